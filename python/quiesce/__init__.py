@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from quiesce.methods.none import Unmitigated as Unmitigated
     from quiesce.methods.vns import VNS as VNS
     from quiesce.methods.zne import ZNE as ZNE
-    from quiesce.rehearsal import rehearse as rehearse
-    from quiesce.results import load as load
+    from quiesce.results.result import load as load
     from quiesce.simulation import Simulator as Simulator
+    from quiesce.workflow.rehearsal import rehearse as rehearse
 
 # Loaded on first use, so that `import quiesce` and `quiesce --help` stay quick.
 _SUBMODULES = ("files", "layouts", "mapomatic", "models", "plots", "spectrum", "transpiler", "vns")
@@ -44,8 +44,8 @@ _HOMES = {
     "ZNE": "methods.zne",
     "cliffordize": "circuits.clifford",
     "extrapolate": "extrapolation",
-    "load": "results",
-    "rehearse": "rehearsal",
+    "load": "results.result",
+    "rehearse": "workflow.rehearsal",
     "trotter": "circuits.trotter",
 }
 

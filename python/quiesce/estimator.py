@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveResult
 
-from quiesce import checks, records
-from quiesce.connection import Connection
 from quiesce.errors import (
     ExecutionError,
     InputError,
@@ -29,14 +27,17 @@ from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor
 from quiesce.execution.sampled import JOB_SHOTS
-from quiesce.job import Job
-from quiesce.journal import Checkpoint, Journal
 from quiesce.methods import NAMES, Method, as_method
-from quiesce.planner import Planner
-from quiesce.preview import Preview, preview
-from quiesce.pubs import Pub, read_pubs
-from quiesce.results import Result
-from quiesce.runner import LEAST_SHOTS, Prepared, PubRun, review, run_rounds
+from quiesce.planning.pubs import Pub, read_pubs
+from quiesce.results import records
+from quiesce.results.result import Result
+from quiesce.storage.journal import Checkpoint, Journal
+from quiesce.workflow import checks
+from quiesce.workflow.connection import Connection
+from quiesce.workflow.job import Job
+from quiesce.workflow.preparation import Planner
+from quiesce.workflow.preview import Preview, preview
+from quiesce.workflow.rounds import LEAST_SHOTS, Prepared, PubRun, review, run_rounds
 
 
 class Estimator(BaseEstimatorV2):

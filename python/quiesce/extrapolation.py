@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import eye_array
 
-from quiesce.data import Data, Floats
 from quiesce.errors import InputError, check_choice, warn
 from quiesce.methods.amplified import KIND
 from quiesce.methods.vns import VNS
 from quiesce.methods.zne import EXTRAPOLATORS, ZNE, check_factors
-from quiesce.plan import Plan
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Plan
 
 _LARGEST = 1e100  # variances must not overflow
 

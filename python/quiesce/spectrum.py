@@ -19,15 +19,15 @@ from qiskit.quantum_info import PTM
 
 from quiesce.circuits.placement import orient
 from quiesce.circuits.structure import without_final_measurements
-from quiesce.circuits.translation import translate
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
-from quiesce.noise import lanczos
+from quiesce.fitting import lanczos
 from quiesce.noise.blocks import Blocks, light_cone
 from quiesce.noise.channels import Floats
 from quiesce.noise.lindblad import Layer, read_layers
 from quiesce.noise.model import NoiseModel, read_qubits
 from quiesce.noise.tape import Placement, Tape, is_static
+from quiesce.planning.translation import translate
 
 __all__ = ["Layer", "NoiseSpectrum", "noise_spectrum"]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from quiesce import fits
+from quiesce.fitting import fits
 
 LEVELS = np.array([1.0, 2.0, 3.0, 5.0])
 

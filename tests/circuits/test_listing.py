@@ -14,9 +14,9 @@ import quiesce as qs
 from quiesce.circuits.amplification import Folding
 from quiesce.circuits.listing import Listing, numbered, repeats_pair
 from quiesce.circuits.structure import active_qubits, restrict
-from quiesce.circuits.translation import route, translate
 from quiesce.device import Device
 from quiesce.execution.costs import cost, shot_seconds
+from quiesce.planning.translation import route, translate
 
 
 @given(st.lists(st.integers(0, 5)))

@@ -7,8 +7,8 @@ from qiskit.synthesis import synth_qft_full
 
 from quiesce.circuits.legality import fits_target
 from quiesce.circuits.placement import place, spread
-from quiesce.circuits.translation import translate
 from quiesce.device import Device
+from quiesce.planning.translation import translate
 from quiesce.terms import to_labels
 
 

@@ -13,8 +13,9 @@ from qiskit.circuit import Parameter
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeTorino
 
 import quiesce as qs
-from quiesce import journal, records
 from quiesce.methods import NAMES as METHODS
+from quiesce.results import records
+from quiesce.storage import journal
 from tests.devices import Scripted, line
 from tests.workloads import ghz, tilted
 

@@ -12,8 +12,8 @@ from qiskit_algorithms import VQE
 from qiskit_algorithms.optimizers import COBYLA
 
 import quiesce as qs
-from quiesce import auto
 from quiesce.execution import programs
+from quiesce.workflow import auto
 from tests.devices import Scripted, line
 from tests.workloads import ghz, tilted
 

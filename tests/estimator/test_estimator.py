@@ -14,10 +14,10 @@ from qiskit_algorithms import VQE
 from qiskit_algorithms.optimizers import COBYLA
 
 import quiesce as qs
-from quiesce import planner
 from quiesce.circuits.digest import digest
 from quiesce.execution.scheme import CALIBRATION
 from quiesce.methods.none import Unmitigated
+from quiesce.workflow import preparation
 from tests.devices import Scripted, line
 from tests.workloads import ghz, tilted
 
@@ -216,7 +216,7 @@ def test_changing_a_circuit_after_run_does_not_change_the_job(noiseless):
 
 def test_vqe_works_unchanged_and_plans_once(torino, monkeypatch):
     calls = []
-    for owner, name in [(planner, "route"), (Unmitigated, "_plan")]:
+    for owner, name in [(preparation, "route"), (Unmitigated, "_plan")]:
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, f=original, n=name: calls.append(n) or f(*a))
     estimator = qs.Estimator(torino, "none", shots=100_000, seed=3)

@@ -20,7 +20,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import quiesce as qs
 from quiesce.execution import sampled
-from quiesce.journal import Checkpoint
+from quiesce.storage.journal import Checkpoint
 from tests.devices import Scripted, line
 from tests.workloads import ghz, tilted
 

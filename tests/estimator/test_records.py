@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from qiskit.circuit import Parameter
 
 import quiesce as qs
-from quiesce import journal, records
+from quiesce.results import records
+from quiesce.storage import journal
 from tests.devices import Scripted, line
 from tests.estimator.saved import CHECKPOINTED, FOLDER, METHODS, checkpointed, summary
 from tests.workloads import ghz, tilted

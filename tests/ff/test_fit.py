@@ -7,7 +7,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 import quiesce as qs
-from quiesce.data import Data
+from quiesce.planning.data import Data
 from tests.ff.support import PAPER, chain_device, error_sizes
 from tests.signed.support import (
     chain,

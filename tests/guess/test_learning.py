@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import quiesce as qs
-from quiesce.data import Data
-from quiesce.plan import Plan
+from quiesce.planning.data import Data
+from quiesce.planning.plan import Plan
 
 NOMINAL = np.array([1, 1.2, 1.5])
 TRUE = np.array([1, 1.4, 2.0])

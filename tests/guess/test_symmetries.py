@@ -9,7 +9,7 @@ from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector
 
 import quiesce as qs
 from quiesce.circuits.operators import read_operator
-from quiesce.circuits.symmetries import find_symmetries, follow
+from quiesce.methods.guess.symmetries import find_symmetries, follow
 from quiesce.terms import describe, to_labels
 
 

@@ -11,8 +11,8 @@ from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 from qiskit.transpiler import Target
 
 import quiesce as qs
-from quiesce.circuits.twins import derive_twins
 from quiesce.device import Device
+from quiesce.methods.guess.twins import derive_twins
 from quiesce.terms import from_labels, to_labels
 
 BASES = [

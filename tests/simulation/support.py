@@ -11,7 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_gate_errors
 
-from quiesce.samples import Experiment, Moments
+from quiesce.planning.samples import Experiment, Moments
 from quiesce.terms import support, to_labels
 
 _SUPEROPERATORS = {}

@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Rank the methods for a circuit, on simulated copies of a device."""
     from quiesce import plots
-    from quiesce.rehearsal import rehearse
+    from quiesce.workflow.rehearsal import rehearse
 
     check_picture(plot)
     with progress("reading") as update:

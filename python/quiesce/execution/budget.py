@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.execution.scheme import CALIBRATION, Scheme
-from quiesce.plan import Variant
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Variant
 
 _TYPICAL_SQUARED_VALUE = 0.5
 _LEAST_CALIBRATION = 0.1  # relative to the shots that it serves; readout is never quite as quoted

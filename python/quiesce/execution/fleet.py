@@ -12,7 +12,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.device import Device, GateTable
 from quiesce.execution.orders import Backend, Control, Harvest, Order
-from quiesce.journal import Journal
+from quiesce.storage.journal import Journal
 
 
 def offsets_of(devices: Sequence[Device]) -> list[int]:

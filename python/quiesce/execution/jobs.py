@@ -16,7 +16,7 @@ from qiskit.primitives import SamplerPub
 from quiesce.errors import ExecutionError, QuiesceError, RecordError
 from quiesce.execution.orders import Control
 from quiesce.execution.seams import Seam
-from quiesce.journal import Journal
+from quiesce.storage.journal import Journal
 
 _IN_FLIGHT = 8  # a sampler holds a job's angles in memory until the job ends
 

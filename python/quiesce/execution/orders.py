@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.execution.scheme import Scheme
-from quiesce.journal import Journal
-from quiesce.plan import Variant
-from quiesce.samples import Sample
+from quiesce.planning.plan import Variant
+from quiesce.planning.samples import Sample
+from quiesce.storage.journal import Journal
 
 Progress = Callable[[str, int, int], None]
 

@@ -14,7 +14,6 @@ from quiesce.circuits.legality import fits_target
 from quiesce.circuits.placement import orient, spread
 from quiesce.circuits.pulses import TWIRLED_GATES
 from quiesce.circuits.structure import walk
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
 from quiesce.execution.costs import Cost, cost
@@ -22,6 +21,7 @@ from quiesce.execution.decoupling import decouple
 from quiesce.execution.orders import Options, Order
 from quiesce.execution.scheme import CALIBRATION, Setting
 from quiesce.execution.twirling import REGISTER, Template, Templates
+from quiesce.planning.data import Floats
 
 MAX_TWO_QUBIT_GATES = 400_000  # the lower of the limits that IBM has published
 

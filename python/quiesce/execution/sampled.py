@@ -19,8 +19,8 @@ from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.programs import Program, check_rzz_angles, program_for
 from quiesce.execution.seams import Seam
 from quiesce.execution.twirling import REGISTER, Template
-from quiesce.journal import Journal
-from quiesce.samples import Shots
+from quiesce.planning.samples import Shots
+from quiesce.storage.journal import Journal
 
 # IBM's limits on one job, the last two with room for the error of our estimates.
 JOB_SHOTS = 10_000_000

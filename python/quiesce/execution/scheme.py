@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from quiesce._core.execution import group_qubit_wise
 from quiesce.circuits.structure import is_dynamic
-from quiesce.plan import Variant
+from quiesce.planning.plan import Variant
 from quiesce.terms import Terms, Z, support
 
 CALIBRATION = -1  # in place of a variant's index

@@ -20,8 +20,8 @@ from quiesce.execution.angles import NOT_AN_ANGLE
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.pools import map_on
 from quiesce.execution.scheme import CALIBRATION
-from quiesce.journal import Journal
-from quiesce.samples import Experiment, Outcome
+from quiesce.planning.samples import Experiment, Outcome
+from quiesce.storage.journal import Journal
 
 # One evolution: an order, the settings that share a circuit, a parameter set, and their shots.
 _Task = tuple[int, list[int], int, list[int]]

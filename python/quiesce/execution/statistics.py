@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from quiesce._core.execution import parity_squares, parity_sums
-from quiesce.data import Data, Floats
 from quiesce.execution.scheme import CALIBRATION, Scheme, Setting
-from quiesce.samples import Moments, Sample, Shots
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.samples import Moments, Sample, Shots
 
 # A calibration is never trusted below this many standard errors, or this value.
 _READOUT_SIGMAS = 3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce import decay, fits
-from quiesce.fits import Floats, Mask
+from quiesce.fitting import decay, fits
+from quiesce.fitting.fits import Floats, Mask
 from quiesce.methods.series import FOREIGN_BOUND, LINEAR, SIGNIFICANT, Extrapolated, Series
 
 _CLEARLY = 4.0  # standard errors, for what is tested on every term

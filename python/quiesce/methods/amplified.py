@@ -29,10 +29,10 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.exposure import exposures, site_rates
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.circuits.structure import walk
-from quiesce.data import Floats
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice
 from quiesce.methods.base import Method
-from quiesce.plan import Plan, Problem, Variant
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Plan, Problem, Variant
 from quiesce.terms import X, Y
 
 KIND = "amplified"

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from quiesce.data import Curve, Data, Estimate
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan, Problem
 
 
 @dataclass(frozen=True, kw_only=True)

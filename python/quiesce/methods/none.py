@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quiesce.data import Data, Estimate
 from quiesce.methods.base import Method
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Data, Estimate
+from quiesce.planning.plan import Plan, Problem
 
 
 @dataclass(frozen=True, kw_only=True)

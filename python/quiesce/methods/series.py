@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from quiesce import fits
-from quiesce.data import Curve, Data, Estimate, Floats
-from quiesce.fits import Mask
-from quiesce.plan import Plan
+from quiesce.fitting import fits
+from quiesce.fitting.fits import Mask
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan
 from quiesce.terms import describe
 
 _NAMED_TERMS = 20  # in a result's details

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce import fits
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.errors import InputError, LimitError, check_choice
+from quiesce.fitting import fits
 from quiesce.methods.adaptive import checked
 from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying, Point
 from quiesce.methods.series import Extrapolated, Series
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan, Problem
 from quiesce.vns import bounds, functions
 from quiesce.vns.rules import LARGEST_G, RULES, Polynomial
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from quiesce import decay, fits
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
+from quiesce.fitting import decay, fits
 from quiesce.methods.adaptive import adaptive, checked
 from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying, Point
 from quiesce.methods.series import Extrapolated, Series
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan, Problem
 
 EXTRAPOLATORS = ("adaptive", "linear", "polynomial", "richardson", "exponential")
 MAX_FACTORS = 32

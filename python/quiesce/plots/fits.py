@@ -9,7 +9,7 @@ import numpy as np
 
 from quiesce.errors import InputError
 from quiesce.plots.canvas import axes, literal
-from quiesce.results import Result
+from quiesce.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

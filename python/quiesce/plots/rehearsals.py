@@ -8,7 +8,7 @@ import numpy as np
 
 from quiesce.errors import InputError
 from quiesce.plots.canvas import axes, literal
-from quiesce.rehearsal import Rehearsal
+from quiesce.workflow.rehearsal import Rehearsal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -116,7 +116,7 @@ def value_against_g(
         ax: The axes to draw on; by default those of a new figure.
     """
     # Imported here, so that the other two plots load without Qiskit.
-    from quiesce import parallel
+    from quiesce.methods import parallel
     from quiesce.methods.vns import VNS
 
     if not hasattr(result, "_view"):

@@ -11,7 +11,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from quiesce.circuits.structure import PASSIVE, restrict, walk
 from quiesce.errors import ExecutionError, LimitError
 from quiesce.noise.blocks import line_order
-from quiesce.samples import Shots
+from quiesce.planning.samples import Shots
 from quiesce.simulation import sampling
 from quiesce.simulation.job import Draw, Request, Solution
 from quiesce.terms import Terms, X, Z

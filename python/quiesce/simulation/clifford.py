@@ -13,7 +13,7 @@ from quiesce.noise import channels
 from quiesce.noise.blocks import Blocks, light_cone
 from quiesce.noise.channels import Floats
 from quiesce.noise.tape import Table
-from quiesce.samples import Moments, Shots
+from quiesce.planning.samples import Moments, Shots
 from quiesce.simulation import sampling
 from quiesce.simulation.job import Draw, Job, Solution
 from quiesce.terms import LETTERS, Terms, support

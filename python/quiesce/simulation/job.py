@@ -12,7 +12,7 @@ import numpy as np
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.tape import Placement, Tape
-from quiesce.samples import Sample
+from quiesce.planning.samples import Sample
 from quiesce.terms import Terms, support
 
 # Measures one group with a given number of shots.

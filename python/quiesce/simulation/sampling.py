@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from quiesce.errors import LimitError
 from quiesce.noise.channels import Floats
-from quiesce.samples import Moments, Shots
+from quiesce.planning.samples import Moments, Shots
 from quiesce.simulation.job import Draw, Request
 from quiesce.terms import Terms
 

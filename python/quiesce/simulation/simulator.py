@@ -22,7 +22,7 @@ from quiesce.noise.lindblad import Layer, amplified_values
 from quiesce.noise.model import Gain, Hidden, NoiseModel, read_asymmetry
 from quiesce.noise.published import CHANNELS, Changes
 from quiesce.noise.tape import Placement
-from quiesce.samples import Experiment, Outcome
+from quiesce.planning.samples import Experiment, Outcome
 from quiesce.simulation import engines
 from quiesce.simulation.engines import Program
 from quiesce.simulation.job import Request, Solution

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quiesce.fits import Floats, Mask
+from quiesce.fitting.fits import Floats, Mask
 from quiesce.vns.functions import coefficients
 
 RULES = ("variance", "extremum", "inflection", "plateau")

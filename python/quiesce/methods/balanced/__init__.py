@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.data import Curve, Data, Estimate
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer
 from quiesce.methods.balanced import snapshots
 from quiesce.methods.balanced.columns import Columns, Mixture, thin
@@ -19,7 +18,8 @@ from quiesce.methods.signed.budget import Budget
 from quiesce.methods.signed.guards import check_number, check_room
 from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
 from quiesce.methods.signed.weighting import EXTRAPOLATORS
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan, Problem
 
 _LINEAR_ROUNDS = 40
 _WARM_UP_ROUNDS = 4  # of the linear program, when hedging will carry on from it

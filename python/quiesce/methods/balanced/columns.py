@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quiesce.data import Floats
 from quiesce.errors import NotApplicableError
 from quiesce.methods.balanced.masters import Master, Solution
 from quiesce.methods.signed.placing import Placer
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
+from quiesce.planning.data import Floats
 
 _SEARCHES = 8  # for each sign in a round
 _NEW_PER_SIGN = 24

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import cholesky
 from scipy.optimize import linprog, nnls
 
-from quiesce.data import Floats
 from quiesce.errors import NotApplicableError
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
+from quiesce.planning.data import Floats
 
 # A bias that is known to be left counts as much as a random error this many times its size.
 BIAS_PRIORITY = 5.0

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.methods.signed.sites import Sites
+from quiesce.planning.data import Floats
 
 _PRIOR_SNAPSHOTS = 2  # a few snapshots say little of one part, so the assumed drift joins them
 

@@ -8,7 +8,6 @@ from numbers import Real
 
 import numpy as np
 
-from quiesce.data import Curve, Data, Estimate
 from quiesce.errors import InputError, check_choice, check_integer
 from quiesce.methods.base import Method
 from quiesce.methods.clp.rings import Seating
@@ -18,7 +17,8 @@ from quiesce.methods.signed.guards import check_number, check_room
 from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
 from quiesce.methods.signed.sites import CHANNELS, Sites
 from quiesce.methods.signed.weighting import EXTRAPOLATORS
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan, Problem
 
 
 @dataclass(frozen=True, kw_only=True)

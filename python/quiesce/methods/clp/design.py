@@ -6,8 +6,8 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from quiesce.data import Floats
 from quiesce.methods.signed.sites import Indices
+from quiesce.planning.data import Floats
 
 _RANK_TOLERANCE = 1e-9
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 from quiesce.methods.clp import design
@@ -15,6 +14,7 @@ from quiesce.methods.clp.rings import Rotor, Seating, distinct
 from quiesce.methods.signed.placing import Placer
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import CHANNELS, Indices
+from quiesce.planning.data import Floats
 
 _INSTEAD = "Use method='balanced' or method='zne'."
 _SPARE_QUBITS = 12  # how much longer than an open chain its ring may be

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure, exposures
 from quiesce.circuits.pulses import with_twirl_pulses
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
@@ -22,7 +21,8 @@ from quiesce.methods.ff.decay import Decay
 from quiesce.methods.ff.line import Line
 from quiesce.methods.ff.model import Model
 from quiesce.methods.ff.rates import Rates
-from quiesce.plan import Plan, Problem, Variant
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan, Problem, Variant
 
 __all__ = ["FoldingFree"]
 

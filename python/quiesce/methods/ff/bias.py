@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.data import Floats
 from quiesce.methods.ff.model import Fit, Model
 from quiesce.methods.ff.rates import misfit
+from quiesce.planning.data import Floats
 
 _UNSEEN = 0.05  # of the correction: noise that is alike on all layouts leaves no residual
 _LEAST_SCATTER = 1 / 3  # a few residuals can be small by luck

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.layouts import spread
@@ -18,7 +17,8 @@ from quiesce.layouts.selection import drop_outliers, truncate
 from quiesce.layouts.space import Space
 from quiesce.methods.ff.design import FEWEST_LEVELS, term_shares
 from quiesce.methods.ff.rates import coherence_limited, homes_of
-from quiesce.plan import Problem
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
 
 _MOST_LISTED = 2048
 _SAMPLE = 512

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.methods.ff.bias import Leftovers
 from quiesce.methods.ff.line import points
 from quiesce.methods.ff.model import Fit, Model, outer
 from quiesce.methods.ff.rates import misfit
+from quiesce.planning.data import Curve, Data, Estimate, Floats
 
 _SMALLEST_SIGNAL = 0.3  # noise moves a non-Clifford term near zero as if it were this large
 _WITNESSES = 64  # the terms that measure the slope; all of them would make gradients quadratic

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from quiesce.data import Floats
 from quiesce.methods.ff.rates import Rates, misfit
-from quiesce.plan import Problem
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
 
 FEWEST_LEVELS = 3  # two fix the fit, and the third tests it
 MOST_LAYOUTS = 64

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.data import Curve, Data, Estimate, Floats
+from quiesce.planning.data import Curve, Data, Estimate, Floats
 
 
 def points(data: Data, observable: int, first: int) -> tuple[Floats, Floats]:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure
-from quiesce.data import Floats
 from quiesce.methods.ff.rates import Rates
+from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
 # How far a term's own slope strays from the common one: where exposures are exact, where they

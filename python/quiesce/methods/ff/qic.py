@@ -18,11 +18,11 @@ from qiskit.quantum_info import Operator
 
 from quiesce.circuits.exposure import Exposure
 from quiesce.circuits.placement import in_device_gates
-from quiesce.data import Data, Floats
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 from quiesce.methods.ff.model import Model
 from quiesce.methods.ff.rates import COMMON_DOUBT, Rates
+from quiesce.planning.data import Data, Floats
 from quiesce.terms import Terms, Z
 
 _DECAY = 0.15  # of a typical wire: well clear of shot noise, and still nearly linear in the rates

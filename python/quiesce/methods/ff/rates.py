@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from quiesce.circuits.exposure import Site, site_rates
-from quiesce.data import Floats
 from quiesce.device import Device
+from quiesce.planning.data import Floats
 
 # The standard deviations that the method assumes, relative to the calibration.
 COMMON_DOUBT = 0.7  # of a factor on all rates

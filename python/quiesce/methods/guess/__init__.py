@@ -11,11 +11,11 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler.passes import UnrollForLoops
 
 from quiesce.circuits.skeleton import refuse_dynamic
-from quiesce.data import Curve, Data, Estimate
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.methods.base import Method
 from quiesce.methods.guess import estimates, guides, outliers, variants
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan, Problem
 
 __all__ = ["GUESS"]
 

@@ -10,9 +10,9 @@ from qiskit.circuit import CircuitInstruction
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.circuits.skeleton import no_twin
 from quiesce.circuits.structure import walk, without_final_measurements
-from quiesce.circuits.translation import Translation, translate
 from quiesce.errors import InputError
-from quiesce.plan import Problem
+from quiesce.planning.plan import Problem
+from quiesce.planning.translation import Translation, translate
 
 
 def read_twin(problem: Problem, twin: Any) -> QuantumCircuit:

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.methods.guess import learning
 from quiesce.methods.guess.gains import measured_gains, with_prior
 from quiesce.methods.guess.learning import Candidate, Mask
 from quiesce.methods.guess.readings import Readings, read
-from quiesce.plan import Plan
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan
 
 _UNKNOWN = 3**-0.5  # the spread of a value about which only its range, −1 to 1, is known
 _RATE_SPREAD = 0.25  # assumed among the Pauli paths of a term, relative to their mean decay rate

@@ -6,8 +6,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
-from quiesce.data import Floats
-from quiesce.plan import Problem
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
 
 
 class Folder:

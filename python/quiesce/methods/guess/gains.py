@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, diags_array, eye_array, kron
 from scipy.special import softmax
 
-from quiesce.data import Data, Floats
 from quiesce.methods.guess.learning import MAX_POOL, has_logarithm
 from quiesce.methods.guess.readings import Readings
+from quiesce.planning.data import Data, Floats
 
 # The prior, at even odds: the gains' relative error is about the one or about the other.
 _SPREADS = np.array([0.03, 0.5])

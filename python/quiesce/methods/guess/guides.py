@@ -14,12 +14,12 @@ from scipy.sparse.linalg import lsqr
 
 from quiesce.circuits.operators import read_operator
 from quiesce.circuits.skeleton import Floats, Indices
-from quiesce.circuits.symmetries import Verdict, find_symmetries, follow
-from quiesce.circuits.translation import Translation
-from quiesce.circuits.twins import derive_twins
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.methods.guess.alignment import read_twin, translate_together
-from quiesce.plan import Problem
+from quiesce.methods.guess.symmetries import Verdict, find_symmetries, follow
+from quiesce.methods.guess.twins import derive_twins
+from quiesce.planning.plan import Problem
+from quiesce.planning.translation import Translation
 from quiesce.terms import Terms, describe
 
 _AGREEMENT = 1e-3  # relative; lets a value be typed to a few digits

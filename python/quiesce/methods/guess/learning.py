@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, eye_array, hstack, kron
 from scipy.special import chdtri
 
-from quiesce.data import Floats
 from quiesce.methods.guess.readings import Readings
+from quiesce.planning.data import Floats
 
 Mask: TypeAlias = NDArray[np.bool_]
 

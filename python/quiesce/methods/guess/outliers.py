@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.data import Data, Estimate, Floats
 from quiesce.methods.guess.estimates import Fit, listed
 from quiesce.methods.guess.learning import Mask
 from quiesce.methods.guess.readings import Readings, read
-from quiesce.plan import Plan
+from quiesce.planning.data import Data, Estimate, Floats
+from quiesce.planning.plan import Plan
 
 _FENCE = 1.5  # interquartile ranges beyond a quartile
 _FEWEST = 4  # symmetries of one weight; quartiles of fewer mean nothing

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
-from quiesce.data import Data, Floats
-from quiesce.plan import Plan
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Plan
 
 _RESOLUTION = 1e-7  # stands in for the error of an exact value
 _CHANGE = 3.0  # standard errors by which a symmetry must recover for earlier passes to be dropped

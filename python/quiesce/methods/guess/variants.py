@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.data import Floats
 from quiesce.methods.guess.estimates import listed
 from quiesce.methods.guess.folds import Folder
 from quiesce.methods.guess.guides import Guides
-from quiesce.plan import Plan, Problem, Variant
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Plan, Problem, Variant
 from quiesce.terms import Terms, describe
 
 _ADDED_DECAY = 0.3  # of a symmetry's logarithm, between the default factors

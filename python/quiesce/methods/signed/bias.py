@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.data import Data, Floats
 from quiesce.methods.signed import evidence
 from quiesce.methods.signed.risk import EXPOSURE_DOUBT, Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import Weighted
+from quiesce.planning.data import Data, Floats
 
 _SMALLEST_SIGNAL = 0.15  # noise moves a term near zero as if it were this large
 

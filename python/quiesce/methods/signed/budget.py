@@ -9,7 +9,7 @@ import numpy as np
 from quiesce.execution.scheme import group_terms
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
-from quiesce.plan import Problem
+from quiesce.planning.plan import Problem
 
 # Past this many shots nothing is left to buy, and exact values are planned as if they had them.
 _PLENTY = 1e7

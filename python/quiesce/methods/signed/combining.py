@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.data import Curve, Data, Estimate, Floats
 from quiesce.methods.signed.bias import Bias, foresee
 from quiesce.methods.signed.budget import Budget
 from quiesce.methods.signed.evidence import beyond_noise
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import MAX_DAMPING, Weighted, weigh
-from quiesce.plan import Plan, Problem
+from quiesce.planning.data import Curve, Data, Estimate, Floats
+from quiesce.planning.plan import Plan, Problem
 
 
 def weighted_plan(

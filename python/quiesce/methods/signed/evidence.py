@@ -8,9 +8,9 @@ measure how wrong it is, and with that the error in the answer.
 import numpy as np
 from scipy.linalg import eigh, null_space
 
-from quiesce.data import Floats
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
+from quiesce.planning.data import Floats
 
 _MAX_CHECKS = 16
 

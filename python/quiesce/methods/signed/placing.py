@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quiesce.data import Floats
 from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
 from quiesce.methods.signed.sites import Indices, Sites
+from quiesce.planning.data import Floats
 
 _SAMPLED = 2000
 _SAMPLE_WORK = 1 << 23

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from quiesce.circuits.clifford import is_clifford
-from quiesce.data import Floats
 from quiesce.methods.signed.sites import Indices, Sites
-from quiesce.plan import Problem
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
 
 TYPICAL_DRIFT = 0.3
 _TERMS_SAMPLED = 64

@@ -15,10 +15,10 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.placement import SYMMETRIC_GATES
-from quiesce.data import Floats
 from quiesce.device import Device, GateTable
 from quiesce.errors import LimitError
 from quiesce.layouts.pattern import tally
+from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
 Indices = NDArray[np.intp]

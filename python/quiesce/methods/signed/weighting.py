@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-from quiesce.data import Floats
+from quiesce.planning.data import Floats
 
 EXTRAPOLATORS = ("exponential", "linear")
 

@@ -10,20 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from quiesce.data import Data, Floats
 from quiesce.errors import InputError, LimitError
 from quiesce.execution.budget import apportion, prior_shares, shots_for_precision
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
 from quiesce.execution.scheme import CALIBRATION, Scheme
 from quiesce.execution.statistics import Measured, tally
-from quiesce.forecast import gate_decay, variance_per_shot
-from quiesce.journal import Journal
 from quiesce.methods import Method
-from quiesce.parallel import for_plan
-from quiesce.plan import Plan, Problem
-from quiesce.pubs import Question
-from quiesce.records import Record, method_from_tree, method_to_tree, plan_from_tree, plan_to_tree
+from quiesce.methods.parallel import for_plan
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Plan, Problem
+from quiesce.planning.pubs import Question
+from quiesce.results.records import (
+    Record,
+    method_from_tree,
+    method_to_tree,
+    plan_from_tree,
+    plan_to_tree,
+)
+from quiesce.storage.journal import Journal
+from quiesce.workflow.forecast import gate_decay, variance_per_shot
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
 _PILOT_SHARE = 0.05  # of the forecast

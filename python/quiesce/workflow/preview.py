@@ -10,8 +10,8 @@ from qiskit import QuantumCircuit
 
 from quiesce.execution.costs import cost, shot_seconds
 from quiesce.execution.scheme import CALIBRATION
-from quiesce.runner import LEAST_SHOTS, PubRun
-from quiesce.tables import Table
+from quiesce.results.tables import Table
+from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from scipy.sparse import csr_array, diags_array
 from quiesce.circuits.clifford import StandIn, stand_ins
 from quiesce.circuits.placement import place
 from quiesce.circuits.structure import is_dynamic
-from quiesce.data import Floats
 from quiesce.errors import NotApplicableError
-from quiesce.plan import Problem
-from quiesce.pubs import Pub, Question
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
+from quiesce.planning.pubs import Pub, Question
 
 SHARE = 0.2  # of a budget of shots
 

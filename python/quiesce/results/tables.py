@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.pubs import Question
+from quiesce.planning.pubs import Question
 from quiesce.terms import describe
 
 _MOST_ROWS = 50

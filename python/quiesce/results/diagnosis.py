@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.data import Estimate, Floats
-from quiesce.records import Record
+from quiesce.planning.data import Estimate, Floats
+from quiesce.results.records import Record
 
 _ROUNDING = 1e-9
 _MOST_FIT_WARNINGS = 8  # a sweep over parameters can have one for every set

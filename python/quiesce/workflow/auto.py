@@ -13,9 +13,9 @@ from math import sqrt
 import numpy as np
 
 from quiesce.errors import QuiesceError
-from quiesce.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.methods import Method, as_method
-from quiesce.runner import Prepared, PubRun
+from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
+from quiesce.workflow.rounds import Prepared, PubRun
 
 _PREFERENCE = ("zne", "balanced", "ff")
 _LEAST_SHOTS = 20  # for each circuit; with fewer, no fit can tell decay from chance

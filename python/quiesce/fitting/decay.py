@@ -20,8 +20,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from quiesce import fits
-from quiesce.fits import Floats, Mask
+from quiesce.fitting import fits
+from quiesce.fitting.fits import Floats, Mask
 
 # The priors' widths, relative to a term's rate. They were chosen on simulated spin, QAOA and
 # chemistry circuits other than the benchmarks'. The optimum is broad.

@@ -15,8 +15,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from quiesce import archive
 from quiesce.errors import RecordError
+from quiesce.storage import archive
 
 VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"QSCE")

@@ -12,17 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from quiesce import archive
 from quiesce._core import __version__
 from quiesce.device import Device, GateTable
 from quiesce.errors import QuiesceError, RecordError
 from quiesce.execution.orders import Harvest, Options
 from quiesce.execution.scheme import Scheme, Setting
-from quiesce.journal import is_sqlite
 from quiesce.methods import NAMES, Method, method_class
-from quiesce.plan import Plan, Variant
-from quiesce.pubs import Question
-from quiesce.samples import Moments, Sample, Shots
+from quiesce.planning.plan import Plan, Variant
+from quiesce.planning.pubs import Question
+from quiesce.planning.samples import Moments, Sample, Shots
+from quiesce.storage import archive
+from quiesce.storage.journal import is_sqlite
 
 FORMAT = "quiesce run"
 VERSION = 1

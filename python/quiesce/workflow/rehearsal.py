@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.checks import rehearsable
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.structure import is_dynamic
-from quiesce.data import Floats
 from quiesce.device import Device
 from quiesce.errors import InputError, QuiesceError, check_flag, check_integer, warn
 from quiesce.execution.fleet import Fleet
@@ -22,16 +20,18 @@ from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor, map_on
 from quiesce.execution.seams import device_of
 from quiesce.execution.simulated import SimulatedBackend
-from quiesce.journal import Journal
 from quiesce.methods import NAMES, Method, as_method
 from quiesce.methods.none import Unmitigated
-from quiesce.planner import Planner
-from quiesce.preview import preview
-from quiesce.pubs import Pub, read_pub
-from quiesce.results import Result
-from quiesce.runner import Prepared, PubRun, review, run_rounds
+from quiesce.planning.data import Floats
+from quiesce.planning.pubs import Pub, read_pub
+from quiesce.results.result import Result
+from quiesce.results.tables import Table
 from quiesce.simulation import Simulator
-from quiesce.tables import Table
+from quiesce.storage.journal import Journal
+from quiesce.workflow.checks import rehearsable
+from quiesce.workflow.preparation import Planner
+from quiesce.workflow.preview import preview
+from quiesce.workflow.rounds import Prepared, PubRun, review, run_rounds
 
 _WIDEST = 10  # qubits; beyond, hundreds of noisy simulations would take minutes
 _PARAMETER_SETS = 3

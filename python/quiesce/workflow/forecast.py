@@ -6,12 +6,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from quiesce.circuits.structure import PASSIVE, walk
-from quiesce.data import Data, Floats
 from quiesce.device import Device
 from quiesce.execution.costs import delay_seconds
 from quiesce.execution.scheme import Scheme
 from quiesce.methods import Method
-from quiesce.plan import Plan, Problem, Variant
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Plan, Problem, Variant
 
 TYPICAL_MEAN = 0.5  # of a term, without noise
 _STEEPEST = 30  # e-folds; nothing is left to measure long before

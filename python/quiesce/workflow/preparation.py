@@ -9,18 +9,18 @@ from typing import Any, TypeVar
 
 from qiskit import QuantumCircuit
 
-from quiesce import auto, parallel
-from quiesce.circuits.translation import Translation, route
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
-from quiesce.forecast import delay_loss
-from quiesce.methods import Method
+from quiesce.methods import Method, parallel
 from quiesce.methods.none import Unmitigated
-from quiesce.plan import Plan, Problem
-from quiesce.pubs import Pub
-from quiesce.runner import Prepared, PubRun
+from quiesce.planning.plan import Plan, Problem
+from quiesce.planning.pubs import Pub
+from quiesce.planning.translation import Translation, route
+from quiesce.workflow import auto
+from quiesce.workflow.forecast import delay_loss
+from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
 _LAYOUT_METHODS = frozenset({"ff", "clp", "balanced"})  # these range over all devices at once

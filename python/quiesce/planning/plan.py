@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.pulses import with_twirl_pulses
-from quiesce.circuits.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
 from quiesce.device import Device
+from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
 from quiesce.terms import Terms
 
 _DECAY_WORK = 2e8  # terms times gates

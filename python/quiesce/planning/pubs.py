@@ -23,8 +23,8 @@ from quiesce.circuits.structure import (
     without_final_measurements,
     without_needless_resets,
 )
-from quiesce.data import Floats
 from quiesce.errors import InputError, LimitError, warn
+from quiesce.planning.data import Floats
 from quiesce.terms import IDENTITY, Terms, X, Y, Z
 
 MAX_TERMS = 1_000_000

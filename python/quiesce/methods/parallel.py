@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
-from quiesce.data import Data, Estimate
 from quiesce.errors import NotApplicableError
 from quiesce.methods import Method
-from quiesce.plan import Plan, Problem, Variant
+from quiesce.planning.data import Data, Estimate
+from quiesce.planning.plan import Plan, Problem, Variant
 
 KIND = "parallel"
 _SIGNIFICANT = 2.0  # standard errors

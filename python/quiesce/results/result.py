@@ -13,16 +13,16 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, PubResult
 from scipy.sparse import csr_array, diags_array
 
-from quiesce import parallel, records
 from quiesce.circuits.placement import place
-from quiesce.data import Data, Estimate, Floats
-from quiesce.diagnosis import diagnose
 from quiesce.errors import InputError, NotApplicableError, QuiesceError, check_path, warn
 from quiesce.execution.statistics import Measured, tally
-from quiesce.methods import Method, as_method
-from quiesce.plan import Plan
-from quiesce.records import Record
-from quiesce.tables import result_table
+from quiesce.methods import Method, as_method, parallel
+from quiesce.planning.data import Data, Estimate, Floats
+from quiesce.planning.plan import Plan
+from quiesce.results import records
+from quiesce.results.diagnosis import diagnose
+from quiesce.results.records import Record
+from quiesce.results.tables import result_table
 from quiesce.terms import to_labels
 
 _FIELDS = ("evs", "stds", "raw_evs", "raw_stds", "biases")

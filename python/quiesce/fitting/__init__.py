@@ -1,0 +1,1 @@
+"""Curves through noisy points, and the solvers behind them."""

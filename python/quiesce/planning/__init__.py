@@ -1,0 +1,1 @@
+"""The contract between methods, the workflow and the back ends."""

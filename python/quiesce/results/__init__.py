@@ -1,0 +1,1 @@
+"""A finished run: combined, judged, shown and saved."""

@@ -1,0 +1,1 @@
+"""From pubs to results: which method, which rounds, and how many shots."""
