@@ -238,7 +238,7 @@ class Estimator(BaseEstimatorV2):
             else:
                 prepared = Prepared(problem, prepared.method, prepared.method._plan(problem))
             runs.append(PubRun(prepared, question, fleet, self._options, self._max_shots))
-            circuits = len(runs[1].scheme.packs)
+            circuits = len(runs[1].agenda.packs)
             if check_shots is not None and check_shots < LEAST_SHOTS * circuits:
                 raise InputError(
                     f"check=True gets a fifth of the shots, and {check_shots:,} cannot cover its "

@@ -15,7 +15,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import PassManagerStagePlugin
 from quiesce.circuits.placement import orient
 from quiesce.device import Device
 from quiesce.errors import InputError, warn
-from quiesce.layouts.options import Options, check_options, check_seconds, read_space
+from quiesce.layouts.options import SearchOptions, check_options, check_seconds, read_space
 from quiesce.layouts.stage import ChooseLayout, move
 
 __all__ = ["LayoutPlugin", "MoveToBestLayout"]
@@ -46,7 +46,7 @@ class MoveToBestLayout(TransformationPass):
     """
 
     def __init__(
-        self, backend: Any, *, time_limit: float | None = 10.0, **options: Unpack[Options]
+        self, backend: Any, *, time_limit: float | None = 10.0, **options: Unpack[SearchOptions]
     ) -> None:
         super().__init__()
         Device.read(backend)  # refuse what is not a device now, not in the middle of a run

@@ -1,4 +1,4 @@
-"""Sharing shots among the packs of a scheme."""
+"""Sharing shots among the packs of a agenda."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.device import Device
-from quiesce.execution.scheme import CALIBRATION, Scheme
+from quiesce.execution.agenda import CALIBRATION, Agenda
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
 
@@ -16,7 +16,7 @@ _MINIMAX_STEPS = 30
 
 
 def prior_shares(
-    scheme: Scheme,
+    agenda: Agenda,
     variants: Sequence[Variant],
     importance: Floats,
     device: Device,
@@ -28,28 +28,28 @@ def prior_shares(
     coefficients. A calibration's follows the noise that it would add to the variants it serves.
     """
     sizes = np.concatenate([np.ones(len(v.terms)) if v.probe else importance for v in variants])
-    measured_by = scheme.setting_of(scheme.signal)
-    count = len(scheme.settings)
+    measured_by = agenda.setting_of(agenda.signal)
+    count = len(agenda.settings)
     shares = np.sqrt(np.bincount(measured_by, sizes**2, count))
-    owners = scheme.variant_of
+    owners = agenda.variant_of
     signals = owners != CALIBRATION
     weights = np.abs([variant.weight for variant in variants])
     shares[signals] *= (weights / np.bincount(owners[signals], shares[signals]))[owners[signals]]
 
-    served = scheme.reference >= 0
+    served = agenda.reference >= 0
     if served.any():
         fidelity = np.concatenate(
-            [device.readout_factors(s.terms, s.layout) for s in scheme.settings]
+            [device.readout_factors(s.terms, s.layout) for s in agenda.settings]
         )
-        noise = _TYPICAL_SQUARED_VALUE * (1 - fidelity[scheme.reference[served]] ** 2)
+        noise = _TYPICAL_SQUARED_VALUE * (1 - fidelity[agenda.reference[served]] ** 2)
         within = sizes**2 / np.bincount(measured_by, sizes**2, count)[measured_by]
         need = (within * shares[measured_by] ** 2)[served] * np.maximum(
             noise, _LEAST_CALIBRATION**2
         )
         # One calibration serves every parameter set, so each pays for less of it.
-        need = np.bincount(scheme.setting_of(scheme.reference[served]), need, count)
+        need = np.bincount(agenda.setting_of(agenda.reference[served]), need, count)
         shares += np.sqrt(need / parameter_sets)
-    by_pack = np.array([shares[list(members)].max() for members in scheme.packs])
+    by_pack = np.array([shares[list(members)].max() for members in agenda.packs])
     return by_pack / (by_pack.sum() or 1)
 
 

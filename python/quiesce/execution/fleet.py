@@ -41,8 +41,8 @@ class Fleet(Backend):
     def _share(self, order: Order, part: int) -> Order:
         if len(self._backends) == 1:
             return order
-        scheme = order.scheme
-        homes = [self.part_of(scheme.settings[pack[0]].layout[0]) for pack in scheme.packs]
+        agenda = order.agenda
+        homes = [self.part_of(agenda.settings[pack[0]].layout[0]) for pack in agenda.packs]
         return replace(order, shots=order.shots * (np.array(homes) == part)[:, None])
 
     def check(self, order: Order) -> None:

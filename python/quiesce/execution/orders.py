@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from quiesce.execution.scheme import Scheme
+from quiesce.execution.agenda import Agenda
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
 from quiesce.storage.journal import Journal
@@ -34,7 +34,7 @@ class Order:
     """One pub's share of a round."""
 
     variants: Sequence[Variant]
-    scheme: Scheme
+    agenda: Agenda
     # (packs, parameter sets). A calibration serves every set, and stands in the first column.
     shots: NDArray[np.int64]
     unit: int  # from `Backend.unit`; all shot counts are multiples of it

@@ -16,10 +16,10 @@ from quiesce.circuits.pulses import TWIRLED_GATES
 from quiesce.circuits.structure import walk
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
+from quiesce.execution.agenda import CALIBRATION, Setting
 from quiesce.execution.costs import Cost, cost
 from quiesce.execution.decoupling import decouple
 from quiesce.execution.orders import Options, Order
-from quiesce.execution.scheme import CALIBRATION, Setting
 from quiesce.execution.twirling import REGISTER, Template, Templates
 from quiesce.planning.data import Floats
 
@@ -41,7 +41,7 @@ def program_for(order: Order, pack: int, device: Device, options: Options, offse
     """Build a pack's program and check it against the `Target`, once for the life of the plan."""
     if ("program", pack) in order.memo:
         return order.memo["program", pack]
-    settings = [order.scheme.settings[index] for index in order.scheme.packs[pack]]
+    settings = [order.agenda.settings[index] for index in order.agenda.packs[pack]]
     layouts = [[qubit - offset for qubit in setting.layout] for setting in settings]
     prepared = [
         _prepare(order, *pair, device, options) for pair in zip(settings, layouts, strict=True)

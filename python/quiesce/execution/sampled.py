@@ -153,10 +153,10 @@ class SampledBackend(Backend):
 
     def _samples(self, order: Order, piece: _Piece, bits: NDArray[np.uint8]) -> list:
         """Split a pub's (rows, shots, bytes) by setting and by parameter set."""
-        settings = order.scheme.packs[piece.pack]
+        settings = order.agenda.packs[piece.pack]
         parts = [bits]
         if len(settings) > 1:
-            widths = np.cumsum([len(order.scheme.settings[index].wires) for index in settings])
+            widths = np.cumsum([len(order.agenda.settings[index].wires) for index in settings])
             unpacked = np.split(np.unpackbits(bits, axis=2, bitorder="little"), widths, axis=2)
             parts = [np.packbits(part, axis=2, bitorder="little") for part in unpacked[:-1]]
         cluster = order.unit if self._options.twirling or self._options.readout else 1

@@ -16,10 +16,10 @@ from quiesce.circuits.placement import orient
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.device import Device
 from quiesce.errors import InputError
+from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.angles import NOT_AN_ANGLE
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.pools import map_on
-from quiesce.execution.scheme import CALIBRATION
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.storage.journal import Journal
 
@@ -49,7 +49,7 @@ class SimulatedBackend(Backend):
 
     def check(self, order: Order) -> None:
         for _, settings, parameter_set, shots in _tasks(0, order):
-            variant = order.scheme.settings[settings[0]].variant
+            variant = order.agenda.settings[settings[0]].variant
             if variant != CALIBRATION and ("checked", variant) not in order.memo:
                 trial = self._experiment(order, settings, parameter_set, shots)
                 terms = order.variants[variant].terms
@@ -71,7 +71,7 @@ class SimulatedBackend(Backend):
             samples = [
                 (s, parameter_set, x) for s, x in zip(settings, outcome.samples, strict=True)
             ]
-            calibrates = orders[index].scheme.settings[settings[0]].variant == CALIBRATION
+            calibrates = orders[index].agenda.settings[settings[0]].variant == CALIBRATION
             engines = [] if calibrates else [outcome.engine]
             harvests[index].absorb(
                 Harvest(samples, [], engines, list(outcome.warnings), outcome.truncation_error)
@@ -88,7 +88,7 @@ class SimulatedBackend(Backend):
     def _experiment(
         self, order: Order, settings: list[int], parameter_set: int, shots: list[int]
     ) -> Experiment:
-        first = order.scheme.settings[settings[0]]
+        first = order.agenda.settings[settings[0]]
         layout = tuple(qubit - self._offset for qubit in first.layout)
         gain, values = 1.0, {}
         if first.variant == CALIBRATION:
@@ -106,7 +106,7 @@ class SimulatedBackend(Backend):
         return Experiment(
             circuit=_bound(circuit, values) if values else circuit,
             layout=layout,
-            groups=[order.scheme.settings[setting].terms for setting in settings],
+            groups=[order.agenda.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
             twirling=self._options.twirling,
             flip_readout=self._options.readout,
@@ -130,8 +130,8 @@ def _simulate(simulator: Any, experiment: Experiment) -> Outcome:
 def _tasks(index: int, order: Order) -> list[_Task]:
     tasks: dict[tuple[int, int], _Task] = {}
     for pack, parameter_set in np.argwhere(order.shots).tolist():
-        for setting in order.scheme.packs[pack]:
-            variant = order.scheme.settings[setting].variant
+        for setting in order.agenda.packs[pack]:
+            variant = order.agenda.settings[setting].variant
             owner = variant if variant != CALIBRATION else -1 - setting
             task = tasks.setdefault((owner, parameter_set), (index, [], parameter_set, []))
             task[1].append(setting)

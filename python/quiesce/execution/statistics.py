@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from quiesce._core.execution import parity_squares, parity_sums
-from quiesce.execution.scheme import CALIBRATION, Scheme, Setting
+from quiesce.execution.agenda import CALIBRATION, Agenda, Setting
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.samples import Moments, Sample, Shots
 
@@ -95,13 +95,13 @@ class Tally:
 
 
 def tally(
-    scheme: Scheme, samples: Iterable[tuple[int, int, Sample]], parameter_sets: int
+    agenda: Agenda, samples: Iterable[tuple[int, int, Sample]], parameter_sets: int
 ) -> list[list[Tally]]:
     """Each parameter set's tally of each setting. All sets share the calibrations' tallies."""
     pooled = defaultdict(list)
     for setting, parameter_set, sample in samples:
         pooled[setting, parameter_set].append(sample)
-    first = [Tally(setting, tuple(pooled[i, 0])) for i, setting in enumerate(scheme.settings)]
+    first = [Tally(setting, tuple(pooled[i, 0])) for i, setting in enumerate(agenda.settings)]
     return [
         [
             shared
@@ -116,31 +116,31 @@ def tally(
 class Measured:
     """One parameter set's means, with readout divided out, and the means' joint uncertainty."""
 
-    def __init__(self, scheme: Scheme, tallies: Sequence[Tally]) -> None:
-        self.scheme = scheme
+    def __init__(self, agenda: Agenda, tallies: Sequence[Tally]) -> None:
+        self.agenda = agenda
         self.tallies = tallies
         raw = np.concatenate([each.means for each in tallies])
         variances = np.concatenate([each.variances for each in tallies])
-        calibrated = np.flatnonzero(scheme.reference >= 0)
-        reference = scheme.reference[calibrated]
+        calibrated = np.flatnonzero(agenda.reference >= 0)
+        reference = agenda.reference[calibrated]
         trusted = np.clip(_READOUT_SIGMAS * np.sqrt(variances[reference]), _READOUT_FLOOR, 1)
-        factors = np.ones(len(scheme.signal))
+        factors = np.ones(len(agenda.signal))
         factors[calibrated] = np.maximum(raw[reference], trusted)
         self.unreadable = int(np.count_nonzero(raw[reference] < trusted))
-        self.means = raw[scheme.signal] / factors
+        self.means = raw[agenda.signal] / factors
         entries = np.concatenate([1 / factors, -(self.means / factors)[calibrated]])
         rows = np.concatenate([np.arange(len(factors)), calibrated])
-        columns = np.concatenate([scheme.signal, reference])
+        columns = np.concatenate([agenda.signal, reference])
         self.errors = np.sqrt(np.bincount(rows, entries**2 * variances[columns]))
         self._by_raw = csr_array((entries, (rows, columns)), shape=(len(factors), len(raw)))
 
     def _spreads(self, gradient: csr_array) -> Iterator[tuple[int, NDArray, Floats]]:
         """For each setting that matters: the rows of `gradient` it touches, and their spread."""
         entries = (csr_array(gradient) @ self._by_raw).tocoo()
-        settings = self.scheme.setting_of(entries.col)
+        settings = self.agenda.setting_of(entries.col)
         order = np.argsort(settings, kind="stable")
         rows, weights = entries.row[order], entries.data[order].astype(float)
-        terms = (entries.col - self.scheme.offsets[settings])[order].astype(np.int64)
+        terms = (entries.col - self.agenda.offsets[settings])[order].astype(np.int64)
         bounds = np.searchsorted(settings[order], np.arange(len(self.tallies) + 1))
         for setting in np.flatnonzero(np.diff(bounds)).tolist():
             span = slice(bounds[setting], bounds[setting + 1])
@@ -161,25 +161,25 @@ class Measured:
 
     def variance_by_pack(self, gradient: csr_array) -> Floats:
         """What each pack of settings adds to `variance`: (rows, packs)."""
-        pack_of = {s: pack for pack, members in enumerate(self.scheme.packs) for s in members}
-        parts = np.zeros((gradient.shape[0], len(self.scheme.packs), 2))
+        pack_of = {s: pack for pack, members in enumerate(self.agenda.packs) for s in members}
+        parts = np.zeros((gradient.shape[0], len(self.agenda.packs), 2))
         for setting, rows, spread in self._spreads(gradient):
             parts[rows, pack_of[setting]] += spread
         return parts[np.arange(len(parts)), :, parts.sum(axis=1).argmax(axis=1)]
 
     def covariance(self, variant: int) -> Floats:
         """The covariance of one variant's means, taking shots as independent."""
-        start = sum(self.scheme.sizes[:variant])
-        by_raw = self._by_raw[start : start + self.scheme.sizes[variant]]
+        start = sum(self.agenda.sizes[:variant])
+        by_raw = self._by_raw[start : start + self.agenda.sizes[variant]]
         covariance = np.zeros((by_raw.shape[0],) * 2)
-        for setting in np.unique(self.scheme.setting_of(by_raw.indices)):
-            block = by_raw[:, self.scheme.offsets[setting] : self.scheme.offsets[setting + 1]]
+        for setting in np.unique(self.agenda.setting_of(by_raw.indices)):
+            block = by_raw[:, self.agenda.offsets[setting] : self.agenda.offsets[setting + 1]]
             covariance += block @ (block @ _covariance(self.tallies[setting])).T
         return covariance
 
     def data(self, coefficients: csr_array, parameters: Floats) -> Data:
-        ends = np.cumsum(self.scheme.sizes)[:-1]
-        shots = np.zeros(len(self.scheme.sizes), dtype=int)
+        ends = np.cumsum(self.agenda.sizes)[:-1]
+        shots = np.zeros(len(self.agenda.sizes), dtype=int)
         for tally in self.tallies:
             if tally.setting.variant != CALIBRATION:
                 shots[tally.setting.variant] += tally.shots

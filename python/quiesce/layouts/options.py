@@ -34,7 +34,7 @@ class Restrictions(TypedDict, total=False):
     avoid_edges: Iterable[tuple[int, int]]
 
 
-class Options(Restrictions, total=False):
+class SearchOptions(Restrictions, total=False):
     readout: bool
     include_dead: bool
     strict_direction: bool
@@ -43,10 +43,10 @@ class Options(Restrictions, total=False):
 _translators: dict[tuple[str, ...], PassManager] = {}
 
 
-def check_options(options: Options) -> Options:
+def check_options(options: SearchOptions) -> SearchOptions:
     """Refuse an option that no search has."""
     for name in options:
-        check_choice("option", name, Options.__annotations__)
+        check_choice("option", name, SearchOptions.__annotations__)
     return options
 
 
@@ -65,7 +65,7 @@ def check_seconds(time_limit: float | None) -> float | None:
     return None if time_limit is None else check_positive("time_limit", time_limit)
 
 
-def read_space(circuit: QuantumCircuit, backend: Any, options: Options) -> Space:
+def read_space(circuit: QuantumCircuit, backend: Any, options: SearchOptions) -> Space:
     """The layouts of a circuit's active qubits, priced as `options` say."""
     check_options(options)
     check_circuit(circuit)

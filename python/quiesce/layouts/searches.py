@@ -22,7 +22,13 @@ from qiskit import QuantumCircuit
 
 from quiesce.errors import LimitError, check_choice, check_integer, warn
 from quiesce.layouts.found import Layouts
-from quiesce.layouts.options import Options, Restrictions, check_positive, check_seconds, read_space
+from quiesce.layouts.options import (
+    Restrictions,
+    SearchOptions,
+    check_positive,
+    check_seconds,
+    read_space,
+)
 from quiesce.layouts.selection import check_layouts
 from quiesce.layouts.space import Space
 from quiesce.layouts.spread import MEMORY, candidates, choose_three, rows_within
@@ -48,7 +54,9 @@ def search(
     seconds it warns, and returns those found so far.
     """
     seconds = check_seconds(time_limit)
-    flags = Options(readout=readout, include_dead=include_dead, strict_direction=strict_direction)
+    flags = SearchOptions(
+        readout=readout, include_dead=include_dead, strict_direction=strict_direction
+    )
     space = read_space(circuit, backend, {**flags, **restrictions})
     most = rows_within(check_positive("memory_limit", memory_limit), space)
     found = space.listing(most, work_limit=None, time_limit=seconds)
@@ -67,7 +75,7 @@ def best(
     k: int = 1,
     *,
     time_limit: float | None = 10.0,
-    **options: Unpack[Options],
+    **options: Unpack[SearchOptions],
 ) -> Layouts:
     """The `k` best layouts, exactly, without listing the others.
 
@@ -91,7 +99,9 @@ def count(
 ) -> int:
     """The number of layouts. Raises `LimitError` if it is not known in `time_limit` seconds."""
     seconds = check_seconds(time_limit)
-    flags = Options(readout=readout, include_dead=include_dead, strict_direction=strict_direction)
+    flags = SearchOptions(
+        readout=readout, include_dead=include_dead, strict_direction=strict_direction
+    )
     space = read_space(circuit, backend, {**flags, **restrictions})
     number, exact = space.count(work_limit=None, time_limit=seconds)
     if not exact:
@@ -102,7 +112,11 @@ def count(
 
 
 def stream(
-    circuit: QuantumCircuit, backend: Any, *, chunk_size: int = 65536, **options: Unpack[Options]
+    circuit: QuantumCircuit,
+    backend: Any,
+    *,
+    chunk_size: int = 65536,
+    **options: Unpack[SearchOptions],
 ) -> Iterator[Layouts]:
     """Every layout, once, in chunks. Each chunk is sorted; the chunks come in no useful order."""
     size = _rows("chunk_size", chunk_size, _MAX_CHUNK)
@@ -116,7 +130,7 @@ def sample(
     *,
     seed: int | None = None,
     time_limit: float | None = 10.0,
-    **options: Unpack[Options],
+    **options: Unpack[SearchOptions],
 ) -> Layouts:
     """`size` distinct layouts drawn at random, or all of them if there are fewer, best first."""
     size, seconds = _rows("size", size, _MAX_ROWS), check_seconds(time_limit)
@@ -133,7 +147,7 @@ def three(
     a: float = 0.1,
     seed: int | None = 0,
     memory_limit: float = MEMORY,
-    **options: Unpack[Options],
+    **options: Unpack[SearchOptions],
 ) -> Layouts:
     """FF-ZNE's three layouts: the best, and two worse ones with evenly spaced scores.
 
@@ -147,7 +161,7 @@ def three(
 
 
 def score(
-    circuit: QuantumCircuit, backend: Any, layouts: ArrayLike, **options: Unpack[Options]
+    circuit: QuantumCircuit, backend: Any, layouts: ArrayLike, **options: Unpack[SearchOptions]
 ) -> NDArray[np.float64]:
     """The score of each given layout. One that cannot run, or is ruled out, scores 1."""
     space = read_space(circuit, backend, options)

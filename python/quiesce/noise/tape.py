@@ -24,7 +24,7 @@ _SKIPPED = frozenset({"barrier", "global_phase"})
 _FIXED_GATES: dict[str, Floats] = {}  # the channels of standard gates without parameters
 
 
-class Site(NamedTuple):
+class NoiseSource(NamedTuple):
     """A gate on some wires. All its uses share one noise channel."""
 
     name: str  # empty for a noiseless piece of a gate on three qubits or more
@@ -33,7 +33,7 @@ class Site(NamedTuple):
     unit: str = "s"
 
     @classmethod
-    def of(cls, operation: Any, wires: tuple[int, ...]) -> Site:
+    def of(cls, operation: Any, wires: tuple[int, ...]) -> NoiseSource:
         if operation.name != "delay":
             return cls(operation.name, wires)
         try:
@@ -51,7 +51,7 @@ class Placement:
     twirling: bool = False
     excess: float = 1.0
 
-    def noise(self, site: Site) -> Floats:
+    def noise(self, site: NoiseSource) -> Floats:
         """The channel that follows each use of `site`."""
         qubits = tuple([self.layout[wire] for wire in site.wires])
         if not site.name:
@@ -63,10 +63,10 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class GateSet:
     """The distinct gates of one width: each is an ideal channel at a site."""
 
-    sites: list[Site]
+    sites: list[NoiseSource]
     site_of: NDArray[np.intp]
     ideal: Floats
 
@@ -82,8 +82,8 @@ class Tape:
 
     width: int
     gates: NDArray[np.int64]  # rows of (wire, second wire or −1, row of `singles` or `doubles`)
-    singles: Table
-    doubles: Table
+    singles: GateSet
+    doubles: GateSet
 
     @classmethod
     def of(cls, circuit: QuantumCircuit) -> Tape:
@@ -120,7 +120,7 @@ class TapeWriter:
         self._rows: dict[Any, tuple[int, int, int]] = {}
         self._gates: list[tuple[int, int, int]] = []
         # For each width, every distinct gate's site, and its channel or its `rz` angle.
-        self._distinct: dict[int, list[tuple[Site, Floats | float]]] = {1: [], 2: []}
+        self._distinct: dict[int, list[tuple[NoiseSource, Floats | float]]] = {1: [], 2: []}
 
     def __len__(self) -> int:
         return len(self._gates)
@@ -142,7 +142,7 @@ class TapeWriter:
                 key = (name, where, *instruction.params)
                 row = rows.get(key)
                 if row is None:
-                    row = rows[key] = self._add(Site(name, where), _ideal(instruction))
+                    row = rows[key] = self._add(NoiseSource(name, where), _ideal(instruction))
                 gates.append(row)
             else:
                 self._append_unusual(instruction, where, noiseless)
@@ -152,12 +152,12 @@ class TapeWriter:
     ) -> None:
         name, operation = instruction.name, instruction.operation
         if name.startswith(("delay", "reset")):  # its whole channel comes from the noise model
-            self._gates.append(self._add(Site.of(operation, where), np.eye(4)))
+            self._gates.append(self._add(NoiseSource.of(operation, where), np.eye(4)))
         elif instruction.is_control_flow():
             for body in repetitions(operation):
                 self.extend(body.data, dict(zip(body.qubits, where, strict=True)))
         elif isinstance(operation, Gate) and 1 <= len(where) <= 2:
-            site = Site("" if noiseless else name, where)
+            site = NoiseSource("" if noiseless else name, where)
             self._gates.append(self._add(site, _ideal(instruction)))
         elif isinstance(operation, Gate) and operation.definition is not None:
             inner = dict(zip(operation.definition.qubits, where, strict=True))
@@ -167,7 +167,7 @@ class TapeWriter:
                 f"The simulator cannot run {name!r}. Use gates, resets, measurements and delays."
             )
 
-    def _add(self, site: Site, ideal: Floats | float) -> tuple[int, int, int]:
+    def _add(self, site: NoiseSource, ideal: Floats | float) -> tuple[int, int, int]:
         distinct = self._distinct[len(site.wires)]
         distinct.append((site, ideal))
         return site.wires[0], (*site.wires, -1)[1], len(distinct) - 1
@@ -176,9 +176,9 @@ class TapeWriter:
         gates = np.array(self._gates, dtype=np.int64).reshape(-1, 3)
         return Tape(width, gates, self._table(1), self._table(2))
 
-    def _table(self, width: int) -> Table:
+    def _table(self, width: int) -> GateSet:
         distinct = self._distinct[width]
-        sites: dict[Site, int] = {}
+        sites: dict[NoiseSource, int] = {}
         site_of = np.array([sites.setdefault(site, len(sites)) for site, _ in distinct], np.intp)
         ideal = np.empty((len(distinct), 4**width, 4**width))
         angles = {}
@@ -191,7 +191,7 @@ class TapeWriter:
             ideal[list(angles)] = channels.z_rotations(np.array(list(angles.values())))
         if not np.isfinite(ideal).all():
             raise InputError("A gate's angle is not finite. Correct the circuit's parameters.")
-        return Table(list(sites), site_of, ideal)
+        return GateSet(list(sites), site_of, ideal)
 
 
 def repetitions(operation: Any) -> Iterator[QuantumCircuit]:

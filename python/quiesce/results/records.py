@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 from quiesce._core import __version__
 from quiesce.device import Device, GateTable
 from quiesce.errors import QuiesceError, RecordError
+from quiesce.execution.agenda import Agenda, Setting
 from quiesce.execution.orders import Harvest, Options
-from quiesce.execution.scheme import Scheme, Setting
 from quiesce.methods import NAMES, Method, method_class
 from quiesce.planning.plan import Plan, Variant
 from quiesce.planning.pubs import Question
@@ -35,7 +35,7 @@ class Record:
     question: Question
     method: Method
     plan: Plan
-    scheme: Scheme
+    agenda: Agenda
     device: Device
     options: Options
     precision: float | None  # asked for; None under a budget of shots
@@ -97,8 +97,8 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "method": method_to_tree(record.method),
         "plan": plan_to_tree(record.plan),
         "scheme": {
-            **_take(record.scheme, "packs sizes signal reference"),
-            "settings": [_take(s, "variant layout terms") for s in record.scheme.settings],
+            **_take(record.agenda, "packs sizes signal reference"),
+            "settings": [_take(s, "variant layout terms") for s in record.agenda.settings],
         },
         "device": device_to_tree(record.device),
         "options": _take(record.options, "twirling readout decoupling pack"),
@@ -114,7 +114,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
 
 
 def record_from_tree(tree: Mapping[str, Any]) -> Record:
-    asked, scheme = tree["question"], tree["scheme"]
+    asked, agenda = tree["question"], tree["scheme"]
     matrix = asked["coefficients"]
     coefficients = csr_array(
         (matrix["data"], matrix["indices"], matrix["indptr"]),
@@ -122,16 +122,16 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
     )
     coefficients.check_format(full_check=True)
     tuples = {key: tuple(asked[key]) for key in ("names", "observables_shape", "values_shape")}
-    settings = [Setting(s["variant"], tuple(s["layout"]), s["terms"]) for s in scheme["settings"]]
+    settings = [Setting(s["variant"], tuple(s["layout"]), s["terms"]) for s in agenda["settings"]]
     samples = [(s["setting"], s["parameter_set"], _sample_from_tree(s)) for s in tree["samples"]]
     sizes = [len(variant["terms"]) for variant in tree["plan"]["variants"]]
-    if sizes != list(scheme["sizes"]):
+    if sizes != list(agenda["sizes"]):
         raise ValueError("the plan does not match what was measured")
     return Record(
         question=Question(**{**asked, **tuples, "coefficients": coefficients}),
         method=method_from_tree(tree["method"]),
         plan=plan_from_tree(tree["plan"]),
-        scheme=Scheme(**{**scheme, "settings": settings}),
+        agenda=Agenda(**{**agenda, "settings": settings}),
         device=device_from_tree(tree["device"]),
         options=Options(**tree["options"]),
         precision=tree["precision"],

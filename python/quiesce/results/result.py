@@ -40,8 +40,8 @@ class Result(PubResult):
     def __init__(self, record: Record) -> None:
         self._record = record
         question, plan = record.question, record.plan
-        tallies = tally(record.scheme, record.harvest.samples, len(question.values))
-        self._measured = [Measured(record.scheme, own) for own in tallies if plan.variants]
+        tallies = tally(record.agenda, record.harvest.samples, len(question.values))
+        self._measured = [Measured(record.agenda, own) for own in tallies if plan.variants]
         columns = np.zeros((len(_FIELDS), question.places.size))
         estimates, overhead = [], 1.0
         for index in range(len(self._measured)):

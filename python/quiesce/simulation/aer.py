@@ -13,7 +13,7 @@ from quiesce.errors import ExecutionError, LimitError
 from quiesce.noise.blocks import line_order
 from quiesce.planning.samples import Shots
 from quiesce.simulation import sampling
-from quiesce.simulation.job import Draw, Request, Solution
+from quiesce.simulation.evolution import Draw, Request, Solution
 from quiesce.terms import Terms, X, Z
 
 NAME = "aer"
@@ -27,7 +27,7 @@ _FEWEST_SHOTS = 1_000
 
 
 @dataclass(frozen=True)
-class Method:
+class AerMethod:
     """How Aer would run a circuit."""
 
     name: str
@@ -35,7 +35,7 @@ class Method:
     work: float  # of one shot
 
     @classmethod
-    def choose(cls, circuit: QuantumCircuit) -> Method:
+    def choose(cls, circuit: QuantumCircuit) -> AerMethod:
         width = circuit.num_qubits
         gates = [wires for item, wires in walk(circuit) if item.name not in PASSIVE | {"rz"}]
         pairs = np.array([(wires[0], other) for wires in gates for other in wires[1:]], np.int64)
@@ -51,16 +51,16 @@ class Method:
 
 
 def is_quick(circuit: QuantumCircuit, request: Request) -> bool:
-    return not request.exact and Method.choose(circuit).work * _USUAL_SHOTS <= _QUICK_WORK
+    return not request.exact and AerMethod.choose(circuit).work * _USUAL_SHOTS <= _QUICK_WORK
 
 
-def check(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> Method:
+def check(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> AerMethod:
     """Refuse what Aer cannot do either. `instead_of` says why the other engines cannot."""
     if circuit.num_vars:
         raise LimitError(
             f"{instead_of} Aer cannot hold its classical variables. Use bits and registers."
         )
-    method = Method.choose(circuit)
+    method = AerMethod.choose(circuit)
     if method.work * _FEWEST_SHOTS > _MAX_WORK:
         raise LimitError(
             f"{instead_of} Aer would pass its limit of {_MAX_WORK:.0e} amplitude updates within "
@@ -84,7 +84,7 @@ def solve(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> Solu
     return Solution(NAME, [_sampler(noisy, method, group, request) for group in request.groups])
 
 
-def _sampler(noisy: QuantumCircuit, method: Method, group: Terms, request: Request) -> Draw:
+def _sampler(noisy: QuantumCircuit, method: AerMethod, group: Terms, request: Request) -> Draw:
     wires, letters = sampling.basis_of(group)
     readings = request.measurement[wires, letters]
     most = int(_MAX_WORK / method.work)

@@ -23,7 +23,7 @@ from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 from quiesce.noise.model import NoiseModel, read_qubits
 from quiesce.noise.published import blank_target
-from quiesce.noise.tape import Placement, Site
+from quiesce.noise.tape import NoiseSource, Placement
 
 MAX_WIDTH = 24  # for a state vector
 
@@ -67,7 +67,7 @@ def with_noise(
     """The circuit with its errors written out. Nothing will follow a `complete` one."""
     acting = [(k, item) for k, item in enumerate(circuit.data) if item.name != "barrier"]
     last_use = {qubit: k for k, item in acting for qubit in item.qubits}
-    errors: dict[Site, noise.QuantumError | None] = {}
+    errors: dict[NoiseSource, noise.QuantumError | None] = {}
     index = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
     noisy = circuit.copy_empty_like()
     for k, item in enumerate(circuit.data):
@@ -92,7 +92,7 @@ def with_noise(
             if isinstance(operation, Gate):
                 known = item.is_standard_gate()
                 noisy.append(operation if known else UnitaryGate(Operator(operation)), item.qubits)
-            site = Site.of(operation, wires)
+            site = NoiseSource.of(operation, wires)
             if site not in errors:
                 errors[site] = as_error(placement.noise(site)) if len(wires) <= 2 else None
             if errors[site] is not None:
@@ -160,7 +160,7 @@ def _noise_model(target: Target, placement: Placement) -> noise.NoiseModel:
         if isinstance(target.operation_from_name(name), Gate):
             for wires in places:
                 if wires and len(wires) <= 2:
-                    error = as_error(placement.noise(Site(name, wires)))
+                    error = as_error(placement.noise(NoiseSource(name, wires)))
                     if error is not None:
                         found.add_quantum_error(error, name, wires)
     for wire, qubit in enumerate(placement.layout):
@@ -182,4 +182,4 @@ class _Channel:
         self._placement = placement
 
     def __call__(self, operation: Instruction, wires: Sequence[int]) -> Any:
-        return as_error(self._placement.noise(Site.of(operation, tuple(wires))))
+        return as_error(self._placement.noise(NoiseSource.of(operation, tuple(wires))))

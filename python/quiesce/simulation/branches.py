@@ -15,7 +15,7 @@ from quiesce.noise.channels import GROUND, Floats, ground
 from quiesce.noise.tape import Placement, Tape
 from quiesce.simulation import dense, flow
 from quiesce.simulation.classical import Assignment, Memory
-from quiesce.simulation.job import Request, Solution
+from quiesce.simulation.evolution import Request, Solution
 
 MAX_WIDTH = 12
 _MAX_NUMBERS = 2**27  # over all branches: 1 GiB

@@ -12,10 +12,10 @@ from quiesce._core import liouville
 from quiesce.noise import channels
 from quiesce.noise.blocks import Blocks, light_cone
 from quiesce.noise.channels import Floats
-from quiesce.noise.tape import Table
+from quiesce.noise.tape import GateSet
 from quiesce.planning.samples import Moments, Shots
 from quiesce.simulation import sampling
-from quiesce.simulation.job import Draw, Job, Solution
+from quiesce.simulation.evolution import Draw, Evolution, Solution
 from quiesce.terms import LETTERS, Terms, support
 
 # Each term keeps as many Pauli strings as this many string-block steps pay for, within limits.
@@ -25,17 +25,17 @@ _COVARIANCE_SHOTS = 8_192
 _MAX_CORRELATED_TERMS = 500
 
 
-def solve(job: Job) -> Solution:
-    request, tape = job.request, job.tape
+def solve(evolution: Evolution) -> Solution:
+    request, tape = evolution.request, evolution.tape
     noise = [table.noise(request.placement) for table in (tape.singles, tape.doubles)]
     if not request.exact and all(map(_stim_can_run, noise)):
-        return Solution("stim", _samplers(job, noise))
-    values, error = propagate(job.blocks, job.terms)
+        return Solution("stim", _samplers(evolution, noise))
+    values, error = propagate(evolution.blocks, evolution.terms)
     cause = "dropped the lightest Pauli strings"
     if request.exact:
         draws = [sampling.exact(part) for part in request.split(values)]
         return Solution("pauli propagation", draws, error, cause)
-    parts = zip(request.split(values), request.groups, _samplers(job, noise), strict=True)
+    parts = zip(request.split(values), request.groups, _samplers(evolution, noise), strict=True)
     crowded = any(len(group) > _MAX_CORRELATED_TERMS for group in request.groups)
     suffix = sampling.INDEPENDENT if crowded else sampling.GAUSSIAN
     draws = [_with_covariance_of(sampler, means, group) for means, group, sampler in parts]
@@ -74,17 +74,22 @@ def _with_covariance_of(sampler: Draw, means: Floats, group: Terms) -> Draw:
     return sampling.gaussian(means, scatter * np.outer(rescale, rescale))
 
 
-def _samplers(job: Job, noise: list[Floats]) -> list[Draw]:
+def _samplers(evolution: Evolution, noise: list[Floats]) -> list[Draw]:
     """Shots of each group, with every channel but a reset replaced by its Pauli twirl."""
-    tape = job.tape
+    tape = evolution.tape
     singles, doubles = _lines(tape.singles, noise[0]), _lines(tape.doubles, noise[1])
-    gates = tape.gates[light_cone(tape.gates[:, :2], set(support(job.request.terms).tolist()))]
+    gates = tape.gates[
+        light_cone(tape.gates[:, :2], set(support(evolution.request.terms).tolist()))
+    ]
     text = "".join([(singles if wire < 0 else doubles)[row] for _, wire, row in gates.tolist()])
     circuit = stim.Circuit(text)
-    return [_sampler(circuit, group, job.request.measurement) for group in job.request.groups]
+    return [
+        _sampler(circuit, group, evolution.request.measurement)
+        for group in evolution.request.groups
+    ]
 
 
-def _lines(table: Table, noise: Floats) -> list[str]:
+def _lines(table: GateSet, noise: Floats) -> list[str]:
     """Each of the table's gates with its noise, in stim's language."""
     size, chances = noise.shape[1], channels.chances(noise)
     ideals = np.rint(table.ideal).astype(np.int8)

@@ -9,45 +9,47 @@ from numpy.typing import NDArray
 
 from quiesce.noise.channels import Floats
 from quiesce.simulation import sampling
-from quiesce.simulation.job import Draw, Job, Request, Solution
+from quiesce.simulation.evolution import Draw, Evolution, Request, Solution
 from quiesce.terms import support
 
 MAX_WIDTH = 13  # 512 MiB
 
 
-def solve(job: Job) -> Solution:
-    return Solution("dense", read(job.blocks.values, job.wires, job.request))
+def solve(evolution: Evolution) -> Solution:
+    return Solution("dense", read(evolution.blocks.values, evolution.wires, evolution.request))
 
 
-def solve_product(job: Job) -> Solution:
+def solve_product(evolution: Evolution) -> Solution:
     """The same for any number of qubits that never interact."""
-    states = np.ones((job.tape.width, 4))
-    states[job.wires] = job.blocks.start
+    states = np.ones((evolution.tape.width, 4))
+    states[evolution.wires] = evolution.blocks.start
     draws = []
-    for group in job.request.groups:
-        if job.request.exact:
+    for group in evolution.request.groups:
+        if evolution.request.exact:
             draws.append(sampling.exact(states[np.arange(len(states)), group].prod(axis=1)))
         else:
             draws.append(sampling.independent(states[sampling.basis_of(group)]))
     return Solution("product", draws)
 
 
-def clusters(job: Job) -> dict[int, list[int]]:
+def clusters(evolution: Evolution) -> dict[int, list[int]]:
     """The terms' rows, under the largest light cones that hold them."""
     found: dict[int, list[int]] = {}
-    for row in sorted(range(len(job.cones)), key=lambda row: -job.cones[row].bit_count()):
-        cone = job.cones[row]
+    for row in sorted(
+        range(len(evolution.cones)), key=lambda row: -evolution.cones[row].bit_count()
+    ):
+        cone = evolution.cones[row]
         found.setdefault(next((m for m in found if m | cone == m), cone), []).append(row)
     return found
 
 
-def solve_cones(job: Job) -> Solution:
+def solve_cones(evolution: Evolution) -> Solution:
     """One small dense state for each light cone."""
-    values = np.empty(len(job.terms))
-    for rows in clusters(job).values():
-        blocks, qubits = job.blocks.cone(support(job.terms[rows]))
-        values[rows] = blocks.values(job.terms[rows][:, qubits] @ 4 ** np.arange(len(qubits)))
-    return Solution(*sampling.from_values(job.request, values, "dense light cones"))
+    values = np.empty(len(evolution.terms))
+    for rows in clusters(evolution).values():
+        blocks, qubits = evolution.blocks.cone(support(evolution.terms[rows]))
+        values[rows] = blocks.values(evolution.terms[rows][:, qubits] @ 4 ** np.arange(len(qubits)))
+    return Solution(*sampling.from_values(evolution.request, values, "dense light cones"))
 
 
 def cost(width: int, blocks: float) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
-from quiesce.simulation.job import Job, Solution
+from quiesce.simulation.evolution import Evolution, Solution
 from quiesce.simulation.sampling import MAX_TABULATED
 from quiesce.simulation.train import Train
 
@@ -32,9 +32,9 @@ class Ring:
     factors: list[list[tuple[bool, Floats]]]
 
     @classmethod
-    def plan(cls, job: Job) -> Ring | None:
+    def plan(cls, evolution: Evolution) -> Ring | None:
         """None unless the blocks lie on a shallow chain or ring."""
-        blocks = job.blocks
+        blocks = evolution.blocks
         if len(blocks.pairs) > _MAX_BLOCKS_PER_EDGE * blocks.width:
             return None
         order = _line(blocks.pairs.tolist(), blocks.width)
@@ -54,13 +54,13 @@ class Ring:
             factors[second].append((not rightward, seconds[k, :rank].reshape(-1, 4, 4)))
         return cls(order, start, factors)
 
-    def cost(self, job: Job) -> float:
+    def cost(self, evolution: Evolution) -> float:
         """Roughly the multiply-adds that `solve` takes."""
         bonds = [prod(len(f) for rightward, f in site if rightward) for site in self.factors]
         numbers = 4 * sum(bonds[k - 1] * bond for k, bond in enumerate(bonds))
         if numbers > _MAX_NUMBERS:
             return inf
-        request, width = job.request, len(bonds)
+        request, width = evolution.request, len(bonds)
         products = 3.0 * width
         for group in request.groups:
             bits = int(group.any(axis=0).sum())
@@ -70,12 +70,12 @@ class Ring:
                 products += 4 * 2 ** (bits / 2) if bits <= MAX_TABULATED else len(group) * width
         return 30.0 * numbers + products * bonds[-1] * numbers / (4 * width)
 
-    def solve(self, job: Job) -> Solution:
+    def solve(self, evolution: Evolution) -> Solution:
         sites = [
             _site(state, shares) for state, shares in zip(self.start, self.factors, strict=True)
         ]
-        wires = [job.wires[qubit] for qubit in self.order]
-        return Train(sites, wires).solve(job.request, "exact matrix product")
+        wires = [evolution.wires[qubit] for qubit in self.order]
+        return Train(sites, wires).solve(evolution.request, "exact matrix product")
 
 
 def _line(pairs: list[list[int]], width: int) -> list[int] | None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from quiesce.errors import LimitError
 from quiesce.noise.channels import Floats
 from quiesce.planning.samples import Moments, Shots
-from quiesce.simulation.job import Draw, Request
+from quiesce.simulation.evolution import Draw, Request
 from quiesce.terms import Terms
 
 # A group on this many qubits is drawn from the table of all its outcomes.

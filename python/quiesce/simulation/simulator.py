@@ -24,8 +24,8 @@ from quiesce.noise.published import CHANNELS, Changes
 from quiesce.noise.tape import Placement
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.simulation import engines
-from quiesce.simulation.engines import Program
-from quiesce.simulation.job import Request, Solution
+from quiesce.simulation.engines import ReadCircuit
+from quiesce.simulation.evolution import Request, Solution
 from quiesce.terms import Terms
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ class Simulator(BackendV2):
             asymmetry = read_asymmetry(backend)
         self._model: NoiseModel = NoiseModel(device, channel, asymmetry, hidden)
         self._run_seeds = np.random.default_rng(self._seed)
-        self._programs: _Recent[Program] = _Recent(16)
+        self._circuits: _Recent[ReadCircuit] = _Recent(16)
         self._solutions: _Recent[Solution] = _Recent(128)
 
     @property
@@ -177,7 +177,7 @@ class Simulator(BackendV2):
         """Raise a `LimitError` if no engine can measure `terms` on this circuit."""
         placement = Placement(self._model, layout, twirling)
         request = Request(placement, [terms], False, True, self._tolerance, self._max_bond)
-        engines.check(self._program(circuit), request)
+        engines.check(self._read(circuit), request)
 
     def _measure(self, experiment: Experiment) -> Outcome:
         """Run one experiment. The answer depends only on this simulator and the experiment."""
@@ -213,12 +213,12 @@ class Simulator(BackendV2):
             self._tolerance,
             self._max_bond,
         )
-        return engines.solve(self._program(experiment.circuit), request)
+        return engines.solve(self._read(experiment.circuit), request)
 
-    def _program(self, circuit: QuantumCircuit) -> Program:
+    def _read(self, circuit: QuantumCircuit) -> ReadCircuit:
         # Many layouts share one circuit. The entry holds the circuit, so its id stays its own.
         key = (id(circuit), len(circuit.data), circuit.num_parameters)
-        return self._programs.get(key, lambda: Program(circuit))
+        return self._circuits.get(key, lambda: ReadCircuit(circuit))
 
 
 class _Recent(Generic[T]):

@@ -10,7 +10,7 @@ import numpy as np
 
 from quiesce.noise.channels import Floats
 from quiesce.simulation import sampling
-from quiesce.simulation.job import Draw, Request, Solution
+from quiesce.simulation.evolution import Draw, Request, Solution
 from quiesce.terms import Terms
 
 _MAX_NUMBERS = 2**25  # in one stack of partial products: 256 MiB

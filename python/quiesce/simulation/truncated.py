@@ -15,7 +15,7 @@ from quiesce.errors import LimitError
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.simulation import sampling
-from quiesce.simulation.job import Job, Solution
+from quiesce.simulation.evolution import Evolution, Solution
 from quiesce.simulation.train import Train
 from quiesce.terms import Terms
 
@@ -51,29 +51,29 @@ def swaps(parts: Iterable[Blocks]) -> int:
     return sum(2 * int(np.maximum(abs(np.diff(part.pairs)) - 2, 0).sum()) for part in parts)
 
 
-def _largest_bond(job: Job, swap_count: int) -> int:
+def _largest_bond(evolution: Evolution, swap_count: int) -> int:
     """Less than `max_bond` where swaps would take hours. Raising `max_bond` raises it too."""
-    asked = job.request.max_bond
+    asked = evolution.request.max_bond
     affordable = _SWAP_BOND * (MAX_SWAPS / max(swap_count, 1)) ** (1 / 3)
     return min(asked, max(int(affordable * max(asked / _USUAL_BOND, 1)), _SWAP_BOND))
 
 
-def _cause(job: Job, bond: int) -> str:
-    limit = f"max_bond={job.request.max_bond}"
-    if bond < job.request.max_bond:
+def _cause(evolution: Evolution, bond: int) -> str:
+    limit = f"max_bond={evolution.request.max_bond}"
+    if bond < evolution.request.max_bond:
         limit = f"a bond of {bond}, all that {limit} allows for a circuit so far from a chain"
     return f"was truncated at {limit}"
 
 
-def can_go_forward(job: Job) -> bool:
-    return job.blocks.reach <= MAX_REACH and swaps([job.blocks]) <= MAX_SWAPS
+def can_go_forward(evolution: Evolution) -> bool:
+    return evolution.blocks.reach <= MAX_REACH and swaps([evolution.blocks]) <= MAX_SWAPS
 
 
-def solve_forward(job: Job) -> Solution | None:
+def solve_forward(evolution: Evolution) -> Solution | None:
     """Evolve the state once for all terms. None if that is hopeless."""
-    request, blocks = job.request, job.blocks
+    request, blocks = evolution.request, evolution.blocks
     best, earlier = None, np.full(len(request.terms), np.inf)
-    largest = _largest_bond(job, swaps([blocks]))
+    largest = _largest_bond(evolution, swaps([blocks]))
     for bond, cutoff in _truncations(largest, 1e-12):
         evolved = liouville.evolve_chain(
             blocks.start, blocks.pairs, blocks.matrices, bond, cutoff, _HOPELESS
@@ -82,7 +82,7 @@ def solve_forward(job: Job) -> Solution | None:
             if bond > _FIRST_BOND:
                 break
             continue
-        train = Train.from_flat(evolved[0], job.wires)
+        train = Train.from_flat(evolved[0], evolution.wires)
         values = train.values(request.terms)
         error = float(_error(abs(values - earlier).max(), evolved[1]))
         best, earlier = (train, error), values
@@ -90,28 +90,28 @@ def solve_forward(job: Job) -> Solution | None:
             break
     if best is None:
         return None
-    return best[0].solve(request, "matrix-product state", best[1], _cause(job, largest))
+    return best[0].solve(request, "matrix-product state", best[1], _cause(evolution, largest))
 
 
-def solve_backward(job: Job) -> Solution | None:
+def solve_backward(evolution: Evolution) -> Solution | None:
     """Evolve each term by itself, within its light cone. None if that takes too many swaps."""
-    swap_count = swaps(blocks for blocks, _ in lines(job))
+    swap_count = swaps(blocks for blocks, _ in lines(evolution))
     if swap_count > MAX_SWAPS:
         return None
-    largest, tolerance = _largest_bond(job, swap_count), job.request.tolerance
-    parts = [_pull_back(blocks, terms, largest, tolerance) for blocks, terms in lines(job)]
+    largest, tolerance = _largest_bond(evolution, swap_count), evolution.request.tolerance
+    parts = [_pull_back(blocks, terms, largest, tolerance) for blocks, terms in lines(evolution)]
     values, errors = np.concatenate(parts, axis=1)
-    engine, draws = sampling.from_values(job.request, values, "matrix-product operator")
-    return Solution(engine, draws, float(errors.max()), _cause(job, largest))
+    engine, draws = sampling.from_values(evolution.request, values, "matrix-product operator")
+    return Solution(engine, draws, float(errors.max()), _cause(evolution, largest))
 
 
-def lines(job: Job) -> Iterator[tuple[Blocks, Terms]]:
+def lines(evolution: Evolution) -> Iterator[tuple[Blocks, Terms]]:
     """The terms in order, each with the blocks to carry it through."""
-    if job.blocks.reach == 1:
-        yield job.blocks, job.terms
+    if evolution.blocks.reach == 1:
+        yield evolution.blocks, evolution.terms
         return
-    for term in job.terms:  # one term's cone may be a chain where the whole is not
-        cone, qubits = job.blocks.cone(np.flatnonzero(term) if term.any() else [0])
+    for term in evolution.terms:  # one term's cone may be a chain where the whole is not
+        cone, qubits = evolution.blocks.cone(np.flatnonzero(term) if term.any() else [0])
         yield cone, term[qubits][None]
 
 
@@ -130,19 +130,19 @@ def _pull_back(blocks: Blocks, terms: Terms, max_bond: int, tolerance: float) ->
     return np.array([values, errors])
 
 
-def solve(job: Job) -> Solution:
+def solve(evolution: Evolution) -> Solution:
     """The direction that is likely to be cheaper, then the other if that did not converge."""
-    cones = sum(mask.bit_count() for mask in job.cones)
-    many = cones > 4 * job.blocks.width or job.terms.astype(bool).sum(axis=1).max() > 4
+    cones = sum(mask.bit_count() for mask in evolution.cones)
+    many = cones > 4 * evolution.blocks.width or evolution.terms.astype(bool).sum(axis=1).max() > 4
     directions = [solve_forward, solve_backward] if many else [solve_backward, solve_forward]
-    if not can_go_forward(job):
+    if not can_go_forward(evolution):
         directions.remove(solve_forward)
     found = []
     for direction in directions:
-        solution = direction(job)
+        solution = direction(evolution)
         if solution is not None:
             found.append(solution)
-            if solution.error <= job.request.tolerance:
+            if solution.error <= evolution.request.tolerance:
                 break
     if not found:
         raise LimitError(

@@ -71,7 +71,7 @@ def _error_bar(run: PubRun) -> float:
 
 def _objection(run: PubRun, bias: float, noise: float) -> str:
     """Why the shots cannot pay for `run`, if they cannot."""
-    shots, circuits = run.forecast(), len(run.scheme.packs)
+    shots, circuits = run.forecast(), len(run.agenda.packs)
     if run.exact:
         return ""
     if shots > run.max_shots and run.problem.precision:
@@ -101,4 +101,4 @@ def _benefit(run: PubRun, plain: PubRun) -> str:
 
 def _because(run: PubRun, reason: str) -> Prepared:
     plan = replace(run.plan, summary={**run.plan.summary, "reason": reason})
-    return Prepared(run.problem, run.method, plan, run.scheme, run.memo)
+    return Prepared(run.problem, run.method, plan, run.agenda, run.memo)

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from quiesce.circuits.structure import PASSIVE, walk
 from quiesce.device import Device
+from quiesce.execution.agenda import Agenda
 from quiesce.execution.costs import delay_seconds
-from quiesce.execution.scheme import Scheme
 from quiesce.methods import Method
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
@@ -42,7 +42,7 @@ def delay_loss(variant: Variant, device: Device) -> float:
 
 
 def variance_per_shot(
-    method: Method, plan: Plan, problem: Problem, scheme: Scheme, shares: Floats, decay: Floats
+    method: Method, plan: Plan, problem: Problem, agenda: Agenda, shares: Floats, decay: Floats
 ) -> float:
     """The worst observable's variance, times the total shots, if they are shared as `shares`.
 
@@ -51,10 +51,10 @@ def variance_per_shot(
     """
     if plan.share < 1:  # a first round cannot be combined yet
         return float(abs(problem.coefficients).sum(axis=1).max()) ** 2
-    share_of = np.empty(len(scheme.settings))
-    for pack, members in enumerate(scheme.packs):
+    share_of = np.empty(len(agenda.settings))
+    for pack, members in enumerate(agenda.packs):
         share_of[list(members)] = max(shares[pack], 1e-9)
-    variances = 1 / share_of[scheme.setting_of(scheme.signal)]
+    variances = 1 / share_of[agenda.setting_of(agenda.signal)]
     if problem.readout:
         factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
         variances /= np.maximum(np.concatenate(factors), 1e-30) ** 2
@@ -65,7 +65,7 @@ def variance_per_shot(
         ideal = TYPICAL_MEAN if variant.ideal is None else variant.ideal
         means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
     # A fit trusts its data as far as their errors allow, so those must be of the right size.
-    errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(scheme.sizes)[:-1])
+    errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(agenda.sizes)[:-1])
     data = Data.independent(means, errors, problem.coefficients)
     gradient = csr_array(method._combine(plan, data).gradient)
     variance = gradient.power(2) @ variances

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 
+from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.costs import cost, shot_seconds
-from quiesce.execution.scheme import CALIBRATION
 from quiesce.results.tables import Table
 from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
 
@@ -50,13 +50,13 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
     warnings = list(run.plan.warnings)
     if run.problem.precision and run.forecast() > run.max_shots:
         warnings.append(f"This passes max_shots ({run.max_shots:,}), so run() would refuse it.")
-    if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.scheme.packs):
+    if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.agenda.packs):
         warnings.append("These shots cannot cover the circuits, so run() would refuse them.")
     if run.plan.share < 1:
         warnings.append("Only the first round's circuits are known before it has been measured.")
     return Preview(
         method=run.method.name,
-        circuits=sum(len(each.scheme.packs) for each in runs),
+        circuits=sum(len(each.agenda.packs) for each in runs),
         shots=shots,
         total_shots=total,
         device_seconds=sum(map(_seconds, runs)),
@@ -75,7 +75,7 @@ def _seconds(run: PubRun) -> float:
         cost(QuantumCircuit(len(setting.layout)), setting.layout, device).seconds
         if setting.variant == CALIBRATION
         else of_variant[setting.variant]
-        for setting in run.scheme.settings
+        for setting in run.agenda.settings
     ]
-    of_pack = [max(of_setting[setting] for setting in pack) for pack in run.scheme.packs]
+    of_pack = [max(of_setting[setting] for setting in pack) for pack in run.agenda.packs]
     return float(np.sum(of_pack @ run.shares()) * run.forecast())

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
+from quiesce.execution.agenda import CALIBRATION, Agenda
 from quiesce.execution.budget import apportion, prior_shares, shots_for_precision
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
-from quiesce.execution.scheme import CALIBRATION, Scheme
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method
 from quiesce.methods.parallel import for_plan
@@ -49,7 +49,7 @@ class Prepared:
     problem: Problem
     method: Method
     plan: Plan
-    scheme: Scheme = field(default_factory=Scheme)
+    agenda: Agenda = field(default_factory=Agenda)
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -73,7 +73,7 @@ class PubRun:
             options,
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
-        self.scheme = prepared.scheme = self._covering(prepared.scheme)
+        self.agenda = prepared.agenda = self._covering(prepared.agenda)
         self.memo = prepared.memo
         self.bindings = [
             dict(zip(question.names, row, strict=True)) for row in question.values.tolist()
@@ -81,16 +81,16 @@ class PubRun:
         self.harvest = Harvest()
         self.round_shots: list[int] = []
         # (packs, parameter sets), with a calibration's shots booked to the sets that paid for them.
-        self.spent = np.zeros((len(self.scheme.packs), len(self.bindings)), dtype=np.int64)
+        self.spent = np.zeros((len(self.agenda.packs), len(self.bindings)), dtype=np.int64)
         self.exact = self.problem.precision == 0
 
     def first_plan(self) -> dict[str, Any]:
         return {"method": method_to_tree(self.method), "plan": plan_to_tree(self.plan)}
 
-    def _covering(self, scheme: Scheme) -> Scheme:
-        if len(scheme.sizes) == len(self.plan.variants):
-            return scheme
-        return scheme.covering(
+    def _covering(self, agenda: Agenda) -> Agenda:
+        if len(agenda.sizes) == len(self.plan.variants):
+            return agenda
+        return agenda.covering(
             self.plan.variants,
             self.problem.importance,
             self.fleet.part_of,
@@ -114,7 +114,7 @@ class PubRun:
                 for_plan(self.method, self.plan),
                 self.plan,
                 self.problem,
-                self.scheme,
+                self.agenda,
                 self._shares_for(self.problem.importance),
                 gate_decay(self.plan, self.problem, self.memo),
             )
@@ -128,7 +128,7 @@ class PubRun:
 
     def _least_pilot(self) -> int:
         return min(
-            max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(self.scheme.packs)), self.max_shots
+            max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(self.agenda.packs)), self.max_shots
         )
 
     def rounds(self, seed: int, journal: Journal, key: str) -> _Rounds:
@@ -167,15 +167,15 @@ class PubRun:
             saved = plan_to_tree(self.method._revise(self.problem, self.plan, self.data()))
             journal.put(key, saved)
         self.plan = plan_from_tree(saved)
-        self.scheme = self._covering(self.scheme)
+        self.agenda = self._covering(self.agenda)
         self.memo = {}  # the cached one belongs to the first plan
-        self.spent = np.pad(self.spent, ((0, len(self.scheme.packs) - len(self.spent)), (0, 0)))
+        self.spent = np.pad(self.spent, ((0, len(self.agenda.packs) - len(self.spent)), (0, 0)))
 
     def _shares_for(self, importance: Floats) -> Floats:
         key = ("shares", importance.tobytes(), len(self.bindings))
         if key not in self.memo:
             self.memo[key] = prior_shares(
-                self.scheme, self.plan.variants, importance, self.problem.device, len(self.bindings)
+                self.agenda, self.plan.variants, importance, self.problem.device, len(self.bindings)
             )
         return self.memo[key]
 
@@ -208,13 +208,13 @@ class PubRun:
             )
         self.spent += shots
         self.round_shots.append(0 if self.exact else int(shots.sum()))
-        shared = self.scheme.variant_of[[pack[0] for pack in self.scheme.packs]] == CALIBRATION
+        shared = self.agenda.variant_of[[pack[0] for pack in self.agenda.packs]] == CALIBRATION
         shots[shared, 0] = shots[shared].sum(axis=1)
         shots[shared, 1:] = 0
         round_seed = int(np.random.default_rng([seed, len(self.round_shots)]).integers(2**63))
         order = Order(
             self.plan.variants,
-            self.scheme,
+            self.agenda,
             shots,
             unit,
             self.bindings,
@@ -226,8 +226,8 @@ class PubRun:
         self.harvest.absorb((yield order))
 
     def _measured(self) -> list[Measured]:
-        tallies = tally(self.scheme, self.harvest.samples, len(self.bindings))
-        return [Measured(self.scheme, own) for own in tallies]
+        tallies = tally(self.agenda, self.harvest.samples, len(self.bindings))
+        return [Measured(self.agenda, own) for own in tallies]
 
     def data(self) -> list[Data]:
         """Each parameter set's data so far, for all observables."""
@@ -237,8 +237,8 @@ class PubRun:
     def _still_needed(self, precision: float) -> Floats:
         """The further shots that would bring every error bar down to `precision`."""
         method = for_plan(self.method, self.plan)
-        first = [pack[0] for pack in self.scheme.packs]
-        shared = self.scheme.variant_of[first] == CALIBRATION
+        first = [pack[0] for pack in self.agenda.packs]
+        shared = self.agenda.variant_of[first] == CALIBRATION
         shares, wanted = self.shares(), np.zeros(self.spent.shape)
         for index, measured in enumerate(self._measured()):
             data = measured.data(self.question.coefficients_for(index), self.question.values[index])
@@ -271,7 +271,7 @@ class PubRun:
             question=self.question,
             method=self.method,
             plan=self.plan,
-            scheme=self.scheme,
+            agenda=self.agenda,
             device=self.fleet.device,
             options=self.options,
             precision=self.problem.precision,

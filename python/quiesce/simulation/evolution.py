@@ -46,7 +46,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Evolution:
     """A request on a circuit without branches, cut to the light cone of its terms."""
 
     tape: Tape
@@ -55,7 +55,7 @@ class Job:
     wires: list[int]  # the wire behind each qubit of `blocks`
 
     @classmethod
-    def build(cls, tape: Tape, request: Request) -> Job:
+    def build(cls, tape: Tape, request: Request) -> Evolution:
         whole = tape.noisy(request.placement, request.measurement)
         return cls(tape, request, *whole.cone(support(request.terms)))
 

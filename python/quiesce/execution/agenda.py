@@ -50,7 +50,7 @@ def _no_indices() -> Indices:
 
 
 @dataclass(frozen=True, eq=False)
-class Scheme:
+class Agenda:
     """The settings for a plan's variants, and where each of their means is found.
 
     *Raw* means are those of all settings' terms, end to end. A variant's mean is a raw mean
@@ -85,8 +85,8 @@ class Scheme:
         readout: bool,
         pack: bool,
         any_width: bool,
-    ) -> Scheme:
-        """This scheme, extended to those of `variants` that it does not cover yet.
+    ) -> Agenda:
+        """This agenda, extended to those of `variants` that it does not cover yet.
 
         Unless `any_width`, no calibration is wider than a variant, which a simulator may need.
         """
@@ -111,7 +111,7 @@ class Scheme:
             reference += cursor
         fresh = range(len(self.settings), len(settings))
         packs = _pack(fresh, settings, variants, part_of) if pack else [[index] for index in fresh]
-        return Scheme(
+        return Agenda(
             settings=settings,
             packs=[*self.packs, *packs],
             sizes=[*self.sizes, *sizes],
