@@ -1,4 +1,4 @@
-"""Sharing shots among the packs of a agenda."""
+"""Sharing shots among the packs of an agenda."""
 
 from collections.abc import Sequence
 
