@@ -1,14 +1,24 @@
-"""What quiesce raises and warns."""
+"""What quiesce raises and warns, and the checks of plain arguments."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral
+from numbers import Integral, Real
+from typing import Any
+
+
+def printable(value: object, *, keep: str = "") -> str:
+    """`value` as text that cannot steer a terminal. Control codes not in `keep` are spelled out."""
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in str(value))
 
 
 class QuiesceError(ValueError):
     """The base of every error that quiesce raises. Its text names the cause and the next step."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__(), keep="\n")
 
 
 class InputError(QuiesceError):
@@ -37,7 +47,7 @@ class QuiesceWarning(UserWarning):
 
 def warn(message: str, *, stacklevel: int = 2) -> None:
     """Raise a `QuiesceWarning`, by default at the line that called our caller."""
-    warnings.warn(message, QuiesceWarning, stacklevel=stacklevel + 1)
+    warnings.warn(printable(message, keep="\n"), QuiesceWarning, stacklevel=stacklevel + 1)
 
 
 def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
@@ -59,9 +69,42 @@ def check_integer(what: str, value: object, *, minimum: int) -> int:
     return int(value)
 
 
+def check_number(
+    what: str,
+    value: Any,
+    *,
+    minimum: float | None = None,
+    above: float | None = None,
+    maximum: float | None = None,
+    below: float | None = None,
+    advice: str = "",
+) -> float:
+    """Return `value` as a float within the bounds. It must be finite, unless `maximum` is inf."""
+    number = value[()] if getattr(value, "shape", None) == () else value
+    try:
+        real = isinstance(number, Real) and not isinstance(number, bool)
+        number = float(number) if real else math.nan
+    except OverflowError:
+        number = math.nan
+    bounds = {
+        "at least": (minimum, number.__ge__),
+        "above": (above, number.__gt__),
+        "at most": (maximum, number.__le__),
+        "below": (below, number.__lt__),
+    }
+    given = {words: pair for words, pair in bounds.items() if pair[0] is not None}
+    if (math.isfinite(number) or number == maximum) and all(f(b) for b, f in given.values()):
+        return number
+    kind = "real number" if maximum == math.inf else "finite real number"
+    limits = " and ".join(f"{words} {b:.4g}" for words, (b, _) in given.items() if b != math.inf)
+    wanted = ", ".join(filter(None, (kind, limits)))
+    raise InputError(f"{what} must be a {wanted}, not {value!r}. {advice}".rstrip())
+
+
 def check_flag(what: str, value: object) -> bool:
     """Return `value` as a bool. NumPy's pass; numbers and strings do not."""
-    if not isinstance(value, bool) and getattr(value, "dtype", None) != "bool":
+    from_numpy = getattr(value, "dtype", None) == "bool" and getattr(value, "size", 0) == 1
+    if not (isinstance(value, bool) or from_numpy):
         raise InputError(f"{what} must be True or False, not {value!r}.")
     return bool(value)
 

@@ -8,14 +8,6 @@ import pytest
 from quiesce.cli import output
 
 
-@pytest.mark.parametrize(
-    ("value", "error", "text"),
-    [(0.123456, 0.00234, "0.1235 ± 0.0023"), (-1234.5, 56, "-1234 ± 56"), (0.5, 0, "0.5 ± 0")],
-)
-def test_a_value_is_rounded_like_its_error_bar(value, error, text):
-    assert output.with_error(value, error) == text
-
-
 def test_json_is_strict(capsys):
     output.print_json({"a": np.array([[1, np.nan]]), "b": (np.int64(2), np.inf)})
     assert json.loads(capsys.readouterr().out) == {"a": [[1, None]], "b": [2, None]}

@@ -8,14 +8,14 @@ from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Se
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from quiesce.errors import printable
+
 QUIET_SECONDS = 1.0  # work that ends sooner shows no progress bar
 
 
 def safe(value: object, stream: TextIO | None = None) -> str:
     """`value` as text that cannot steer a terminal and that `stream` can encode."""
-    text = "".join(
-        char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in str(value)
-    )
+    text = printable(value, keep="\n")
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     if not "±".encode(encoding, "ignore"):
         text = text.replace("±", "+/-")
@@ -44,9 +44,9 @@ def print_table(
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, header in enumerate(headers):
         justify: Any = "right" if column in right else "left"
-        table.add_column(Text(safe(header)), justify=justify, overflow="fold")
+        table.add_column(Text(safe(printable(header))), justify=justify, overflow="fold")
     for row in rows:
-        table.add_row(*(Text(safe(cell)) for cell in row))
+        table.add_row(*(Text(safe(printable(cell))) for cell in row))
     # A pipe has no width to wrap at.
     Console(width=None if sys.stdout.isatty() else 100_000).print(table)
 
@@ -64,14 +64,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def with_error(value: float, error: float) -> str:
-    """A value and its error bar, both rounded to the bar's second digit."""
-    if not 0 < error < math.inf:
-        return f"{value:.6g} ± {error:g}"
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 12)
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 @contextmanager

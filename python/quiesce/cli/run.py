@@ -9,7 +9,7 @@ import typer
 from quiesce.cli import options
 from quiesce.cli.backends import load_backend
 from quiesce.cli.inputs import Inputs, read_inputs
-from quiesce.cli.output import print_json, print_table, print_text, progress, with_error
+from quiesce.cli.output import print_json, print_table, print_text, progress
 from quiesce.errors import InputError, check_choice
 
 ARRAYS = ("raw_evs", "raw_stds", "evs", "stds", "biases")
@@ -130,6 +130,8 @@ def _print_json(result: Any, inputs: Inputs) -> None:
 
 
 def _print_report(result: Any, inputs: Inputs) -> None:
+    from quiesce.results.tables import with_error
+
     headers, sets = _sweep_columns(inputs)
     columns = [result.data[key].reshape(len(inputs.names), len(sets)) for key in ARRAYS]
     rows = []

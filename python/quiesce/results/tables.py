@@ -1,5 +1,6 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -8,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.errors import printable
 from quiesce.planning.pubs import Question
 from quiesce.terms import describe
 
 _MOST_ROWS = 50
 _MOST_TERMS = 3
+_MOST_DIGITS = 15
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,23 @@ class Table:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        lines = [self.headers, *self.rows]
+        lines = [list(map(printable, cells)) for cells in (self.headers, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join([self.title, *body, *self.notes])
+        return "\n".join(map(printable, [self.title, *body, *self.notes]))
 
     def html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{_html(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         rows = row(self.headers, "th") + "".join(row(cells, "td") for cells in self.rows)
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        return f"<table><caption>{escape(self.title)}</caption>{rows}</table>{notes}"
+        notes = "".join(f"<p>{_html(note)}</p>" for note in self.notes)
+        return f"<table><caption>{_html(self.title)}</caption>{rows}</table>{notes}"
+
+
+def _html(text: str) -> str:
+    # A notebook typesets what stands between dollar signs, unless they are in separate elements.
+    return escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> Table:
@@ -42,9 +50,9 @@ def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> 
         [
             str(list(at)) if at else "",
             _observable(question, int(question.observable_at[at])),
-            _with_error(data.evs[at], data.stds[at]),
+            with_error(data.evs[at], data.stds[at]),
             "unknown" if np.isnan(data.biases[at]) else f"{data.biases[at]:.2g}",
-            _with_error(data.raw_evs[at], data.raw_stds[at]),
+            with_error(data.raw_evs[at], data.raw_stds[at]),
         ]
         for at in islice(np.ndindex(question.shape), _MOST_ROWS)
     ]
@@ -57,10 +65,18 @@ def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> 
     )
 
 
-def _with_error(value: float, error: float) -> str:
-    """With digits enough that rounding stays inside the error bar, as a molecule's energy needs."""
-    digits = np.log10(abs(value) / error) + 3 if value and error > 0 else 10
-    return f"{value:.{int(np.clip(np.nan_to_num(digits), 5, 15))}g} ± {error:.2g}"
+def with_error(value: float, error: float) -> str:
+    """A value and its error bar, both rounded to the bar's second digit, at any scale."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.10g} ± {error:.2g}"
+    first, last = (int(f"{size:.1e}".partition("e")[2]) for size in (max(abs(value), error), error))
+    last -= 1
+    if first - last >= _MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g} ± {error:.2g}"
+    if -5 < first < 7:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    own = int(f"{value:.{_MOST_DIGITS}e}".partition("e")[2])
+    return f"{value:.{max(own - last, 0) if value else 0}e} ± {error:.1e}"
 
 
 def _observable(question: Question, index: int) -> str:
