@@ -95,9 +95,9 @@ def check_number(
     given = {words: pair for words, pair in bounds.items() if pair[0] is not None}
     if (math.isfinite(number) or number == maximum) and all(f(b) for b, f in given.values()):
         return number
-    kind = "real number" if maximum == math.inf else "finite real number"
     limits = " and ".join(f"{words} {b:.4g}" for words, (b, _) in given.items() if b != math.inf)
-    wanted = ", ".join(filter(None, (kind, limits)))
+    finite = "finite " * (maximum != math.inf)
+    wanted = f"{finite}number that is {limits}" if limits else f"{finite}real number"
     raise InputError(f"{what} must be a {wanted}, not {value!r}. {advice}".rstrip())
 
 

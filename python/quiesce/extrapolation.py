@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import eye_array
+from scipy.sparse import csr_array, eye_array
+from scipy.special import chdtri
 
 from quiesce.errors import InputError, check_choice, warn
 from quiesce.methods.amplified import KIND
@@ -18,6 +19,12 @@ from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan
 
 _LARGEST = 1e100  # variances must not overflow
+_CHANCE = 1e-3  # that sound repeats are said to disagree
+_EXACT = 1e-12  # of a series' size: errors below this are rounding
+_SCATTER = (
+    "Values at the same noise factor differ by more than their errors allow, so the error bar is "
+    "too small. Check the errors, and whether the device drifted."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,7 @@ def extrapolate(
 
     Args:
         factors: the noise factor of each point. For layered VNS, a row of factors for each point.
+            Points at the same factor are averaged, each weighted by its inverse variance.
         values: one for each point. Further axes hold separate observables. Subtract any constant
             part of an observable first, since noise does not shrink it.
         errors: the values' independent standard errors, or one for all; zero for exact values.
@@ -82,10 +90,14 @@ def extrapolate(
     units = np.maximum(np.abs(means), spreads).max(axis=0)
     units[units == 0] = 1
     coefficients = eye_array(len(units), format="csr") * units
-    data = Data.independent(list(means / units), list(spreads / units), coefficients)
-    plan = Plan(KIND, [], {"factors": levels.reshape(count, -1)})
+    levels, means, spreads, agree = _pooled(
+        levels.reshape(count, -1), means / units, spreads / units
+    )
+    data = Data.independent(list(means), list(spreads), coefficients)
+    plan = Plan(KIND, [], {"factors": levels})
     estimate = method._combine(plan, data)
-    for message in estimate.warnings:
+    warnings = (*estimate.warnings, *([] if agree else [_SCATTER]))
+    for message in warnings:
         warn(message)
     std = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
     value, std, bias = (
@@ -95,7 +107,20 @@ def extrapolate(
         for array in (estimate.values, std, estimate.bias)
     )
     source = (method, plan, data)
-    return Extrapolation(value, std, bias, estimate.details, tuple(estimate.warnings), source)
+    return Extrapolation(value, std, bias, estimate.details, warnings, source)
+
+
+def _pooled(levels: Floats, means: Floats, errors: Floats) -> tuple[Floats, Floats, Floats, bool]:
+    """One point for each distinct row of `levels`, and whether its repeats agree."""
+    distinct, point = np.unique(levels, axis=0, return_inverse=True)
+    members = csr_array((np.ones(len(levels)), (point.ravel(), np.arange(len(levels)))))
+    precisions = np.maximum(errors, _EXACT) ** -2
+    weights = precisions / (members.T @ (members @ precisions))
+    pooled = members @ (weights * means)
+    scatter = (precisions * (means - members.T @ pooled) ** 2).sum(axis=0)
+    freedom = len(levels) - len(distinct)
+    agree = not freedom or bool(scatter.max() <= chdtri(freedom, _CHANCE / len(scatter)))
+    return distinct, pooled, np.sqrt(members @ (weights * errors) ** 2), agree
 
 
 def _read(what: str, given: ArrayLike) -> Floats:

@@ -1,12 +1,10 @@
 """Spin chains and their usual observables. The defaults are those of the GUESS paper."""
 
 from collections.abc import Iterable
-from math import isfinite
-from numbers import Real
 
 from qiskit.quantum_info import SparsePauliOp
 
-from quiesce.errors import InputError, check_choice, check_integer
+from quiesce.errors import InputError, check_choice, check_integer, check_number
 
 __all__ = ["correlator", "heisenberg", "ising", "magnetization"]
 
@@ -49,8 +47,7 @@ def _chain(num_qubits: int, strengths: dict[str, float], periodic: bool) -> Spar
     num_qubits = check_integer("num_qubits", num_qubits, minimum=3 if periodic else 2)
     terms: list[tuple[str, list[int], float]] = []
     for letters, strength in strengths.items():
-        if not (isinstance(strength, Real) and isfinite(strength)):
-            raise InputError(f"The strength of {letters} must be a real number, not {strength!r}.")
+        check_number(f"The strength of {letters}", strength)
         width = len(letters)
         for site in range(num_qubits if periodic else num_qubits - width + 1):
             if strength:

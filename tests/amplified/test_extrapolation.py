@@ -56,6 +56,29 @@ def test_further_axes_are_separate_series(method):
     assert (found.value[1, 0], found.std[1, 0]) == pytest.approx((alone.value, alone.std), rel=1e-3)
 
 
+@every_method
+def test_repeats_count_as_one_better_point(method):
+    found = qs.extrapolate([3, 1, 1, 3], [0.61, 0.79, 0.81, 0.59], 0.01, method=method)
+    merged = qs.extrapolate([1, 3], [0.8, 0.6], 0.01 / np.sqrt(2), method=method)
+    assert (found.value, found.std) == pytest.approx((merged.value, merged.std))
+    assert found.warnings == merged.warnings
+
+
+def test_repeats_are_weighted_as_least_squares_would():
+    factors, values, errors = [1, 1, 3, 3], [0.79, 0.81, 0.61, 0.59], [0.01, 0.03, 0.02, 0.01]
+    assert qs.extrapolate(factors, values, 0.01, method="linear").value == pytest.approx(0.9)
+    found = qs.extrapolate(factors, values, errors, method="linear")
+    line, covariance = np.polyfit(factors, values, 1, w=1 / np.array(errors), cov="unscaled")
+    assert (found.value, found.std**2) == pytest.approx((line[1], covariance[1, 1]))
+
+
+@pytest.mark.parametrize("error", [0, 0.001])
+def test_repeats_that_disagree_are_flagged(error):
+    with pytest.warns(qs.QuiesceWarning, match="same noise factor"):
+        found = qs.extrapolate([1, 1, 3], [0.7, 0.9, 0.6], error, method="linear")
+    assert found.value == pytest.approx(0.9)
+
+
 def test_layered_data():
     factors = np.array([(1, 1), (1, 3), (3, 1), (3, 3)])
     values = (np.array([0.9, 0.8]) ** factors).prod(axis=1)
@@ -67,7 +90,7 @@ def test_layered_data():
     ("factors", "values", "errors", "method", "message"),
     [
         ([0.5, 1], [1, 1], 0, "zne", "below 1"),
-        ([1, 1], [1, 1], 0, "zne", "repeated"),
+        ([1, 1], [1, 1], 0, "zne", "at least 2"),
         ([1], [1], 0, "zne", "at least 2"),
         ([1], [1], 0, "vns", "odd factor"),
         ([1, 2], [1, 1], 0, "vns", "odd factor"),

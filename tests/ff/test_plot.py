@@ -41,7 +41,7 @@ def test_the_curve_leads_from_the_points_to_the_value_with_its_error(method, ind
         ("none", {}, "made no fit"),
         ("ff", {"index": 2}, "not constant"),
         ("ff", {"index": 3}, "does not pick one value"),
-        ("ff", {"ideal": [1, 2]}, "one real number"),
+        ("ff", {"ideal": [1, 2]}, "real number"),
     ],
 )
 def test_what_cannot_be_drawn_is_refused(method, options, message):

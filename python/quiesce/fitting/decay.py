@@ -184,14 +184,7 @@ def _prior(first: Floats, second: Floats, rates: Floats, sizes: Floats) -> Float
 
 
 def _solve(prior: Floats, noise: Floats) -> tuple[Floats, Floats, Floats]:
-    """Generalised least squares for a constant, under `prior` and independent `noise`.
-
-    Returns the points' weights in the constant, the inverse covariance of what it leaves, and its
-    variance.
-    """
+    """Least squares for a constant, under `prior` and independent `noise`."""
     diagonal = noise + 1e-10 * np.einsum("eii->ei", prior) + 1e-20
-    inverse = np.linalg.inv(prior + diagonal[:, :, None] * np.eye(noise.shape[1]))
-    sums = inverse.sum(axis=2)
-    variance = 1 / sums.sum(axis=1)
-    weights = sums * variance[:, None]
-    return weights, inverse - sums[:, :, None] * weights[:, None, :], variance
+    covariance = prior + diagonal[:, :, None] * np.eye(noise.shape[1])
+    return fits.least_squares(covariance, np.ones(noise.shape))

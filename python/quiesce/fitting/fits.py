@@ -193,3 +193,16 @@ def _least_squares_exponential(x: Floats, y: Floats, weights: Floats) -> Fit:
         predict=lambda at: amplitude * np.exp(-rate * at[:, None] / reach),
         fallback=(np.abs(step) > 1e-6) | (determinant <= 1e-14 * aa * rr),
     )
+
+
+def least_squares(covariance: Floats, shape: Floats) -> tuple[Floats, Floats, Floats]:
+    """Generalised least squares for the size of each row of the (fits, points) `shape`.
+
+    Returns the points' weights in that size, the inverse covariance of what it leaves, and its
+    variance.
+    """
+    inverse = np.linalg.inv(covariance)
+    lever = np.einsum("fij,fj->fi", inverse, shape)
+    variance = 1 / (lever * shape).sum(axis=1)
+    weights = lever * variance[:, None]
+    return weights, inverse - weights[:, :, None] * lever[:, None, :], variance

@@ -29,7 +29,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.exposure import exposures, site_rates
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.circuits.structure import walk
-from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice
+from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
 from quiesce.methods.base import Method
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Problem, Variant
@@ -59,8 +59,7 @@ class Amplifying(Method):
         check_choice("folding", self.folding, STYLES)
         flags = {"readouts": self.readouts, "preparation": self.preparation}
         for name, flag in {**flags, "resets": self.resets or False}.items():
-            if not isinstance(flag, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {flag!r}.")
+            check_flag(name, flag)
         if self.amplifier is not None and not callable(self.amplifier):
             raise InputError(
                 f"The amplifier must be a function (circuit, factor) -> circuit, not "

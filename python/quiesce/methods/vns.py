@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.errors import InputError, LimitError, check_choice
+from quiesce.errors import InputError, LimitError, check_choice, check_number
 from quiesce.fitting import fits
 from quiesce.methods.adaptive import checked
 from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying, Point
@@ -74,10 +74,8 @@ class VNS(Amplifying):
                 g = bounds.scaling_factor(self.s_min, "det") ** (1 / len(orders))
                 object.__setattr__(self, "g", g)
             object.__setattr__(self, "s_min", bounds.check_s_min(self.s_min))
-        if self.tolerance is not None and not (
-            isinstance(self.tolerance, Real) and 0 <= self.tolerance < np.inf
-        ):
-            raise InputError(f"tolerance must be a number of at least 0, not {self.tolerance!r}.")
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance, minimum=0)
         self._check(orders)
 
     def _orders(self, order: Any, layers: int | None) -> tuple[int, ...]:

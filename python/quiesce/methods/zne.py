@@ -64,6 +64,11 @@ class ZNE(Amplifying):
             factors = check_factors(self.factors)
             if factors.ndim != 1:
                 raise InputError(f"factors must be a flat list, such as (1, 3, 5), not {factors}.")
+            distinct, counts = np.unique(factors, return_counts=True)
+            if counts.max() > 1:
+                raise InputError(
+                    f"The noise factor {distinct[counts.argmax()]} is repeated. Give each once."
+                )
             object.__setattr__(self, "factors", tuple(factors.tolist()))
             self._check_enough(factors, "Add a factor")
 
@@ -157,11 +162,6 @@ def check_factors(factors: Any) -> Floats:
     if array.max() > LARGEST_FACTOR:
         raise LimitError(
             f"The noise factor {array.max():g} is past the limit of {LARGEST_FACTOR:,}. Lower it."
-        )
-    distinct, counts = np.unique(array, axis=0, return_counts=True)
-    if (counts > 1).any():
-        raise InputError(
-            f"The noise factor {distinct[counts.argmax()]} is repeated. Give each factor once."
         )
     return array
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from math import isfinite
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +13,7 @@ from qiskit.quantum_info import Operator, Pauli
 from scipy.linalg import expm
 
 from quiesce.circuits.operators import read_operator
-from quiesce.errors import InputError, LimitError, check_integer
+from quiesce.errors import InputError, LimitError, check_integer, check_number
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 
@@ -35,9 +33,7 @@ class Layer:
     """
 
     def __init__(self, hamiltonian: Any, jumps: Sequence[Any] = (), *, time: float = 1.0) -> None:
-        if not (isinstance(time, Real) and isfinite(time) and time >= 0):
-            raise InputError(f"A layer's time must be a finite number of at least 0, not {time!r}.")
-        self._time: float = float(time)
+        self._time: float = check_number("A layer's time", time, minimum=0)
         self._hamiltonian: _Matrix = _matrix(hamiltonian, "Hamiltonian")
         if not np.allclose(self._hamiltonian, self._hamiltonian.conj().T):
             raise InputError("The Hamiltonian is not Hermitian. Put dissipation in `jumps`.")

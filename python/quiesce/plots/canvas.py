@@ -6,7 +6,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from quiesce.errors import InputError
+from quiesce.errors import InputError, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,4 +28,4 @@ def pyplot() -> ModuleType:
 
 def literal(text: str) -> str:
     """A user's text, safe from Matplotlib's math parser."""
-    return text.replace("$", r"\$")
+    return printable(text, keep="\n").replace("$", r"\$")

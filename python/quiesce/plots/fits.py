@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from quiesce.errors import InputError
+from quiesce.errors import InputError, check_number
 from quiesce.plots.canvas import axes, literal
 from quiesce.results.result import Result
+from quiesce.results.tables import with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,8 +34,7 @@ def fit(
         raise InputError(
             f"Cannot draw a {type(result).__name__}. Pass one pub's result: job.result()[0]."
         )
-    if ideal is not None and not (isinstance(_scalar(ideal), Real) and np.isfinite(ideal)):
-        raise InputError(f"ideal must be one real number, not {ideal!r}.")
+    ideal = None if ideal is None else check_number("ideal", ideal)
     method, plan, data, row = result._view(index)
     name = result.metadata["method"]
     curve = method._curve(plan, data, row) if data.coefficients[[row]].nnz else None
@@ -60,17 +59,13 @@ def fit(
         ax.errorbar(
             0, value, reach, color="C1", alpha=0.35, lw=6, ls="none", label="with estimated bias"
         )
-    label = f"mitigated {value:.4g}" + (f" ± {error:.2g}" if error else "")
+    label = f"mitigated {with_error(value, error)}"
     ax.errorbar(0, value, error, fmt="D", color="C1", label=label, **bars)
     ax.set_xlabel(literal(curve.x_label))
     ax.set_ylabel("Expectation value")
     ax.set_title(literal(f"{name} on {result.metadata['backend']}"))
     ax.legend()
     return ax
-
-
-def _scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
 def _pick(array: Any, index: int | tuple[int, ...]) -> float:

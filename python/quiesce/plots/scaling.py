@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import islice
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from quiesce import vns
-from quiesce.errors import InputError, check_integer
+from quiesce.errors import InputError, check_integer, check_number
 from quiesce.plots.canvas import axes
+from quiesce.results.tables import with_error
 from quiesce.vns.bounds import check_s_min, layer_orders
 from quiesce.vns.functions import check_g
 from quiesce.vns.planning import MAX_ORDER, schemes
@@ -123,8 +123,7 @@ def value_against_g(
         raise InputError(
             f"Cannot draw a {type(result).__name__}. Pass one pub's result: job.result()[0]."
         )
-    if ideal is not None and not (isinstance(np.asarray(ideal)[()], Real) and np.isfinite(ideal)):
-        raise InputError(f"ideal must be one real number, not {ideal!r}.")
+    ideal = None if ideal is None else check_number("ideal", ideal)
     outer, plan, data, row = result._view(index)
     method = getattr(outer, "inner", outer)
     if not isinstance(method, VNS) or not all(
@@ -152,7 +151,7 @@ def value_against_g(
         band = (curve + constant - error, curve + constant + error)
         ax.fill_between(grid, *band, color=line.get_color(), alpha=0.2, linewidth=0)
         std = np.sqrt(part[1].variance(estimate.gradient) + estimate.extra_variance)[row]
-        label = f"{prefix}g = {g:.3f}: {chosen:.4g}" + (f" ± {std:.2g}" if std else "")
+        label = f"{prefix}g = {g:.3f}: {with_error(chosen, std)}"
         ax.errorbar(g, chosen, std, fmt="D", color="k", capsize=3, label=label)
         # Far from the plateau the curves run off, and would flatten all that matters.
         starts = [curve[0] + constant for curve, _ in curves.values()]

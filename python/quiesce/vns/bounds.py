@@ -1,13 +1,12 @@
 """What follows from s_min, the smallest eigenvalue of the noise: choices of g, and worst cases."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quiesce.errors import InputError, check_choice, check_integer
+from quiesce.errors import InputError, check_choice, check_integer, check_number
 from quiesce.vns.functions import check_order, infidelity
 
 FORMULAS = ("eq", "bar", "sqrt", "midpoint", "det")
@@ -69,8 +68,8 @@ def bias_bound(observable: Any, infidelity: float, *, purity: float = 1.0) -> fl
     # Imported here, so that the mathematics loads without Qiskit.
     from quiesce.circuits.operators import read_operator
 
-    if not (isinstance(infidelity, Real) and infidelity >= 0 and 0 < purity <= 1):
-        raise InputError("The infidelity must be at least 0, and the purity in (0, 1].")
+    infidelity = check_number("infidelity", infidelity, minimum=0, maximum=np.inf)
+    purity = check_number("purity", purity, above=0, maximum=1)
     terms, weights = read_operator(observable, "observable")
     norm = np.linalg.norm(weights[terms.any(axis=1)]) * 2 ** (terms.shape[1] / 2)
     return float(infidelity * norm * purity**0.5)
@@ -78,13 +77,11 @@ def bias_bound(observable: Any, infidelity: float, *, purity: float = 1.0) -> fl
 
 def check_s_min(s_min: Any) -> float:
     """The number itself, or a noise spectrum's."""
-    s = getattr(s_min, "s_min", s_min)
-    if isinstance(s, bool) or not isinstance(s, Real) or not 0 < float(s) <= 1:
-        raise InputError(
-            f"s_min must be in (0, 1], not {s!r}. It is the smallest eigenvalue of the noise, and "
-            "1 means no noise; qs.spectrum.noise_spectrum finds it for a circuit."
-        )
-    return float(s)
+    advice = (
+        "It is the smallest eigenvalue of the noise, and 1 means no noise; "
+        "qs.spectrum.noise_spectrum finds it for a circuit."
+    )
+    return check_number("s_min", getattr(s_min, "s_min", s_min), above=0, maximum=1, advice=advice)
 
 
 def layer_orders(order: Any, layers: int | None) -> tuple[int, ...]:

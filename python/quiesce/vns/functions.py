@@ -1,15 +1,13 @@
 """The coefficients and mitigation functions. Those of `s` or `g` take a number or any array."""
 
 from collections.abc import Callable
-from math import isfinite
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from quiesce._core import mitigation as kernel
-from quiesce.errors import InputError, LimitError, check_integer
+from quiesce.errors import InputError, LimitError, check_integer, check_number
 
 
 def coefficients(order: int, g: float = 1.0) -> NDArray[np.float64]:
@@ -58,9 +56,7 @@ def check_order(order: object) -> int:
 
 
 def check_g(g: object) -> float:
-    if isinstance(g, bool) or not isinstance(g, Real) or not isfinite(g) or g <= 0:
-        raise InputError(f"g must be a positive number, not {g!r}. Use 1 for no scaling.")
-    return float(g)
+    return check_number("g", g, above=0, advice="Use a positive one; 1 means no scaling.")
 
 
 def _evaluate(

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
-from quiesce.errors import InputError, LimitError, check_integer
+from quiesce.errors import LimitError, check_integer, check_number
 from quiesce.vns import functions
 from quiesce.vns.bounds import check_s_min, infidelity_bound, scaling_factor
 
@@ -49,8 +48,7 @@ def plan(
         g: fix the scaling, to a number (1 is Taylor mitigation) or to a formula of
             `scaling_factor`. By default it is the smallest, and so the cheapest, that suffices.
     """
-    if not isinstance(infidelity, Real) or not 0 < float(infidelity) < 1:
-        raise InputError(f"The target infidelity must be between 0 and 1, not {infidelity!r}.")
+    infidelity = check_number("The target infidelity", infidelity, above=0, below=1)
     if layers is not None and check_integer("layers", layers, minimum=1) > MAX_LAYERS:
         raise LimitError(f"{layers} layers are past the limit of {MAX_LAYERS}. Use fewer.")
     best: Scheme | None = None

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer
+from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.methods.balanced import snapshots
 from quiesce.methods.balanced.columns import Columns, Mixture, thin
 from quiesce.methods.balanced.masters import HedgedMaster, LinearMaster, Master
 from quiesce.methods.base import Method
 from quiesce.methods.signed import combining
 from quiesce.methods.signed.budget import Budget
-from quiesce.methods.signed.guards import check_number, check_room
+from quiesce.methods.signed.guards import check_room
 from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
 from quiesce.methods.signed.weighting import EXTRAPOLATORS
 from quiesce.planning.data import Curve, Data, Estimate
@@ -56,7 +56,7 @@ class Balanced(Method):
 
     def __post_init__(self) -> None:
         check_number("max_overhead", self.max_overhead, above=1)
-        check_number("drift", self.drift, above=0, or_equal=True)
+        check_number("drift", self.drift, minimum=0)
         check_choice("extrapolator", self.extrapolator, EXTRAPOLATORS)
         if not isinstance(self.snapshots, list | tuple):
             raise InputError("snapshots must be a list of calibrations. Put a single one in [ ].")

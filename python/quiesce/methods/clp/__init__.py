@@ -8,12 +8,12 @@ from numbers import Real
 
 import numpy as np
 
-from quiesce.errors import InputError, check_choice, check_integer
+from quiesce.errors import InputError, check_choice, check_integer, check_number
 from quiesce.methods.base import Method
 from quiesce.methods.clp.rings import Seating
 from quiesce.methods.clp.selection import Selector
 from quiesce.methods.signed import combining
-from quiesce.methods.signed.guards import check_number, check_room
+from quiesce.methods.signed.guards import check_room
 from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
 from quiesce.methods.signed.sites import CHANNELS, Sites
 from quiesce.methods.signed.weighting import EXTRAPOLATORS

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure, exposures
 from quiesce.circuits.pulses import with_twirl_pulses
-from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer
+from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
 from quiesce.layouts.spread import choose_three
@@ -68,10 +67,8 @@ class FoldingFree(Method):
                 object.__setattr__(self, option, value)
         if self.layouts > design.MOST_LAYOUTS:
             raise InputError(f"layouts is {self.layouts}. Use at most {design.MOST_LAYOUTS}.")
-        if not isinstance(self.tradeoff, Real) or not 0 <= self.tradeoff <= 1:
-            raise InputError(f"tradeoff must be from 0 to 1, not {self.tradeoff!r}.")
-        if not isinstance(self.probe_share, Real) or not 0 < self.probe_share < 1:
-            raise InputError(f"probe_share must lie between 0 and 1, not {self.probe_share!r}.")
+        check_number("tradeoff", self.tradeoff, minimum=0, maximum=1)
+        check_number("probe_share", self.probe_share, above=0, below=1)
 
     def _plan(self, problem: Problem) -> Plan:
         exposure = _planning_exposure(problem)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from quiesce.fitting.fits import least_squares
 from quiesce.methods.ff.bias import Leftovers
 from quiesce.methods.ff.line import points
 from quiesce.methods.ff.model import Fit, Model, outer
@@ -96,10 +97,7 @@ class Decay:
         # The ridge keeps exact values on layouts that share their places solvable.
         ridge = signals**2 * 1e-7 * (np.diagonal(relative, axis1=1, axis2=2) + 1e-7)
         diagonal = (shot_variance + ridge)[..., None] * np.eye(decays.shape[1])
-        inverse = np.linalg.inv(model_covariance + diagonal)
-        lever = np.einsum("tlm,tm->tl", inverse, decays)
-        weights = lever / (lever * decays).sum(axis=1, keepdims=True)
-        rejector = inverse - weights[:, :, None] * lever[:, None, :]
+        weights, rejector, _ = least_squares(model_covariance + diagonal, decays)
         values = (weights * self.means).sum(axis=1)
         return Fit(
             slope, decays, shot_variance, signals, model_covariance, weights, rejector, values

@@ -1,18 +1,8 @@
 """The refusals that the methods share."""
 
-from math import isfinite, nan
-from numbers import Real
-
 from quiesce.device import Device
-from quiesce.errors import InputError, NotApplicableError
+from quiesce.errors import NotApplicableError
 from quiesce.methods.signed.sites import Sites
-
-
-def check_number(what: str, value: object, *, above: float, or_equal: bool = False) -> None:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else nan
-    if not (isfinite(number) and (number > above or (or_equal and number == above))):
-        bound = f"{'of at least' if or_equal else 'above'} {above:g}"
-        raise InputError(f"{what} must be a finite number {bound}, not {value!r}.")
 
 
 def check_room(sites: Sites, device: Device) -> None:
