@@ -1,4 +1,4 @@
-from . import execution, exposure, layouts, liouville, mitigation
+from . import circuit, execution, exposure, layouts, liouville, mitigation
 
-__all__ = ["__version__", "execution", "exposure", "layouts", "liouville", "mitigation"]
+__all__ = ["__version__", "circuit", "execution", "exposure", "layouts", "liouville", "mitigation"]
 __version__: str

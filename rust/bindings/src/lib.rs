@@ -1,6 +1,7 @@
 //! `quiesce._core`: NumPy arrays in and out of the core, one submodule for each area.
 
 pub mod call;
+mod circuit;
 mod execution;
 mod exposure;
 mod layouts;
@@ -13,7 +14,8 @@ type Register = fn(&Bound<'_, PyModule>) -> PyResult<()>;
 
 #[pymodule]
 fn _core(core: &Bound<'_, PyModule>) -> PyResult<()> {
-    let areas: [(&str, Register); 5] = [
+    let areas: [(&str, Register); _] = [
+        ("circuit", circuit::register),
         ("execution", execution::register),
         ("exposure", exposure::register),
         ("layouts", layouts::register),

@@ -1,5 +1,6 @@
 //! The numerical core of quiesce: plain Rust on slices, with no Python in it.
 
+pub mod circuit;
 pub mod control;
 pub mod execution;
 pub mod exposure;
