@@ -17,6 +17,7 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.placement import orient
 from quiesce.circuits.structure import without_final_measurements
 from quiesce.device import Device
@@ -156,7 +157,7 @@ def _read_circuit(
     layout: Sequence[int] | None,
     qubits: Sequence[int] | None,
 ) -> tuple[Tape, Sequence[int]]:
-    circuit = without_final_measurements(circuit)
+    circuit = without_final_measurements(admit(circuit, device.target))
     ends: Sequence[int] = range(circuit.num_qubits)
     if not is_static(circuit) or any(name.startswith("reset") for name in circuit.count_ops()):
         raise InputError(

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Gate, ParameterExpression
 from qiskit.circuit.library import RZGate, SXGate, get_standard_gate_name_mapping
+from qiskit.quantum_info import Clifford
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.exposure import transfer_matrix
 from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import is_dynamic, walk
@@ -51,7 +53,8 @@ def cliffordize(circuit: QuantumCircuit, *, seed: int | None = None) -> QuantumC
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(f"Cannot cliffordize a {type(circuit).__name__}. Pass a QuantumCircuit.")
     rng = np.random.default_rng(None if seed is None else check_integer("seed", seed, minimum=0))
-    return _rounded(_bound(circuit, rng), lambda angle, step: floor(angle / step + 0.5) * step)
+    bound = _bound(admit(circuit, unrolls=False), rng)
+    return _rounded(bound, lambda angle, step: floor(angle / step + 0.5) * step)
 
 
 def is_clifford(circuit: QuantumCircuit) -> bool:
@@ -135,7 +138,9 @@ def _are_numbers(angles: list[Any]) -> bool:
 
 def _is_clifford(instruction: CircuitInstruction) -> bool:
     if not instruction.is_standard_gate() and not isinstance(instruction.operation, Gate):
-        return instruction.name.startswith((*_NOT_GATES, "clifford"))
+        return instruction.name.startswith(_NOT_GATES) or isinstance(
+            instruction.operation, Clifford
+        )
     if len(instruction.qubits) in (1, 2):
         return _action(instruction) is not None
     definition = instruction.operation.definition

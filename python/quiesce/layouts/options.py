@@ -15,6 +15,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.structure import unwrapped
 from quiesce.device import Device
 from quiesce.errors import InputError, check_choice
@@ -50,11 +51,6 @@ def check_options(options: SearchOptions) -> SearchOptions:
     return options
 
 
-def check_circuit(circuit: Any) -> None:
-    if not isinstance(circuit, QuantumCircuit):
-        raise InputError(f"Pass one QuantumCircuit, not a {type(circuit).__name__}.")
-
-
 def check_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
@@ -68,9 +64,8 @@ def check_seconds(time_limit: float | None) -> float | None:
 def read_space(circuit: QuantumCircuit, backend: Any, options: SearchOptions) -> Space:
     """The layouts of a circuit's active qubits, priced as `options` say."""
     check_options(options)
-    check_circuit(circuit)
     device = Device.read(backend)
-    circuit, counts = in_device_gates(circuit, device)
+    circuit, counts = in_device_gates(admit(circuit, device.target, unrolls=False), device)
     pattern = Pattern.from_tally(counts)
     space = Space.of(
         pattern,

@@ -16,9 +16,9 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
+from quiesce.circuits.admission import admit
 from quiesce.device import Device, GateTable
 from quiesce.errors import InputError, check_integer, warn
-from quiesce.layouts.options import check_circuit
 from quiesce.layouts.pattern import Pattern, Tally, holding, tally
 from quiesce.layouts.selection import check_layouts, check_rows
 from quiesce.layouts.space import Space
@@ -51,7 +51,7 @@ def matching_layouts(
     call_limit: int | None = CALL_LIMIT,
 ) -> list[list[int]]:
     """Every layout of the circuit on a coupling map. It warns if `call_limit` cuts that short."""
-    check_circuit(circ)
+    circ = admit(circ, unrolls=False)
     device, work = _bare_device(cmap), _work(call_limit)
     if circ.num_qubits > device.num_qubits:
         return []
@@ -76,7 +76,7 @@ def evaluate_layouts(
     circ: QuantumCircuit, layouts: Any, backend: Any, cost_function: CostFunction | None = None
 ) -> Scored:
     """Pairs `(layout, cost)` for one layout or many, the cheapest first."""
-    check_circuit(circ)
+    circ = admit(circ, unrolls=False)
     if not isinstance(layouts, Iterable):
         raise InputError(f"layouts must be a list of layouts, not {layouts!r}.")
     layouts = layouts.tolist() if isinstance(layouts, np.ndarray) else list(layouts)
@@ -93,7 +93,7 @@ def evaluate_layouts(
 
 def default_cost(circ: QuantumCircuit, layouts: list[list[int]], backend: Any) -> Scored:
     """Each layout with its 1 − Π(1 − error), in the order given. One that cannot run scores 1."""
-    check_circuit(circ)
+    circ = admit(circ, unrolls=False)
     device = Device.read(backend)
     rows = check_rows(layouts, device.num_qubits)
     if not len(rows):
@@ -114,7 +114,7 @@ def best_overall_layout(
 
     If no backend can take the circuit, it warns and returns an empty list.
     """
-    check_circuit(circ)
+    circ = admit(circ, unrolls=False)
     ranked, refusals = [], []
     for backend in backends if isinstance(backends, list | tuple) else [backends]:
         if refusal := _refusal(circ, backend):

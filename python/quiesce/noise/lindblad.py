@@ -35,7 +35,8 @@ class Layer:
     def __init__(self, hamiltonian: Any, jumps: Sequence[Any] = (), *, time: float = 1.0) -> None:
         self._time: float = check_number("A layer's time", time, minimum=0)
         self._hamiltonian: _Matrix = _matrix(hamiltonian, "Hamiltonian")
-        if not np.allclose(self._hamiltonian, self._hamiltonian.conj().T):
+        skew = abs(self._hamiltonian - self._hamiltonian.conj().T).max()
+        if not skew <= 1e-5 * abs(self._hamiltonian).max():
             raise InputError("The Hamiltonian is not Hermitian. Put dissipation in `jumps`.")
         if not isinstance(jumps, list | tuple):
             raise InputError("jumps must be a list of operators. Write [L] for a single one.")

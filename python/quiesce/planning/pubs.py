@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.exceptions import QiskitError
 from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
-from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit.quantum_info import SparseObservable
 from scipy.sparse import csr_array
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.digest import digest
 from quiesce.circuits.structure import (
     active_qubits,
     without_final_measurements,
     without_needless_resets,
 )
-from quiesce.errors import InputError, LimitError, warn
+from quiesce.errors import InputError, LimitError, check_number, warn
 from quiesce.planning.data import Floats
+from quiesce.planning.observables import read_observables
 from quiesce.terms import IDENTITY, Terms, X, Y, Z
 
 MAX_TERMS = 1_000_000
-_SMALL = 0.01  # an observable whose coefficients are all below this is read in its own units
 _FINEST = 1e-100  # the square of a finer precision would leave the range of a float
 _CODES = np.array([IDENTITY, Z, X, Y], dtype=np.uint8)  # by `SparseObservable.BitTerm`
 
@@ -132,7 +130,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
         )
     circuit = pub[0]
     observables, values, own_precision = (*pub, None, None)[1:4]
-    observables = _read_observables(observables, circuit.num_qubits)
+    observables = read_observables(observables, circuit.num_qubits)
     bindings = _read_values(values, circuit)
     try:
         np.broadcast_shapes(observables.shape, bindings.shape[:-1])
@@ -141,7 +139,8 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             f"Observables of shape {observables.shape} do not broadcast with parameter values of "
             f"shape {bindings.shape[:-1]}. For every pairing, give the observables shape (n, 1)."
         ) from None
-    stripped = without_needless_resets(without_final_measurements(circuit))
+    sets = bindings.reshape(np.prod(bindings.shape[:-1], dtype=int), -1)
+    stripped = without_needless_resets(without_final_measurements(admit(circuit, values=sets)))
     active = active_qubits(stripped)
     if circuit.layout and _acts_outside(observables, active + circuit.layout.final_index_layout()):
         warn(
@@ -155,7 +154,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
         coefficients=coefficients,
         constants=constants,
         names=tuple(parameter.name for parameter in circuit.parameters),
-        values=bindings.reshape(np.prod(bindings.shape[:-1], dtype=int), -1),
+        values=sets,
         observables_shape=observables.shape,
         values_shape=bindings.shape[:-1],
     )
@@ -172,54 +171,10 @@ def _acts_outside(observables: ObservablesArray, qubits: list[int]) -> bool:
 def _read_precision(precision: Any) -> float | None:
     if precision is None:
         return None
-    if not isinstance(precision, Real) or not 0 <= float(precision) < np.inf:
-        raise InputError(f"precision must be a finite number, zero or above, not {precision!r}.")
-    if 0 < float(precision) < _FINEST:
+    precision = check_number("precision", precision, minimum=0)
+    if 0 < precision < _FINEST:
         raise LimitError(f"No number of shots gives a precision of {precision}. Ask for less.")
-    return float(precision)
-
-
-def _read_observables(observables: Any, width: int) -> ObservablesArray:
-    try:
-        observables = _coerce(observables)
-    except (TypeError, ValueError, QiskitError) as error:
-        raise InputError(
-            f"Cannot read the observables: {str(error).rstrip('.')}. "
-            "Pass Hermitian, non-zero operators or Pauli labels, all of one width."
-        ) from None
-    if not observables.size:
-        raise InputError("The pub has no observable. Pass at least one.")
-    if observables.num_qubits != width:
-        raise InputError(
-            f"The observables act on {observables.num_qubits} qubits, but the circuit has {width}. "
-            "Make the widths equal; for a transpiled circuit, use "
-            "observable.apply_layout(circuit.layout)."
-        )
-    return observables
-
-
-def _coerce(observables: Any) -> ObservablesArray:
-    if isinstance(observables, ObservablesArray):
-        return observables
-    items = ObservablesArray(observables, num_qubits=0, validate=False).sparse_observables_array()
-    for index, item in np.ndenumerate(items):
-        items[index] = _coerce_in_any_units(item)
-    if len({item.num_qubits for item in items.flat}) > 1:
-        raise ValueError("their widths differ")
-    return ObservablesArray(items, validate=False)
-
-
-def _coerce_in_any_units(item: Any) -> SparseObservable:
-    """Qiskit drops coefficients under 1e-8, which in joules is all of them."""
-    if isinstance(item, SparsePauliOp):
-        item = SparseObservable.from_sparse_pauli_op(item)
-    sizes = [*item.values()] if isinstance(item, Mapping) else getattr(item, "coeffs", [1])
-    largest = np.abs(sizes).max(initial=0)
-    if not 0 < largest < _SMALL:
-        return ObservablesArray.coerce_observable(item)
-    unit = 2.0 ** np.frexp(largest)[1]  # a power of two divides exactly
-    scaled = {k: v / unit for k, v in item.items()} if isinstance(item, Mapping) else item / unit
-    return ObservablesArray.coerce_observable(scaled) * unit
+    return precision
 
 
 def _read_values(values: Any, circuit: QuantumCircuit) -> Floats:
@@ -236,9 +191,10 @@ def _read_values(values: Any, circuit: QuantumCircuit) -> Floats:
         return np.empty((*getattr(values, "shape", ()), 0))
     try:
         if not isinstance(values, BindingsArray):
-            values = BindingsArray(values if hasattr(values, "keys") else {parameters: values})
+            given = values.items() if hasattr(values, "keys") else [(parameters, values)]
+            values = BindingsArray({key: _real(part) for key, part in given})
         array = values.as_array(parameters)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"The parameter values do not fit the circuit's {len(parameters)} parameters "
             f"({names or 'none'}): {str(error)[:200].rstrip('.')}. "
@@ -251,6 +207,14 @@ def _read_values(values: Any, circuit: QuantumCircuit) -> Floats:
     return array
 
 
+def _real(values: Any) -> Floats:
+    """NumPy would drop an imaginary part, and read the numbers under a mask."""
+    array = np.ma.filled(np.ma.asarray(values, dtype=complex), np.nan)
+    if array.imag.any():
+        raise ValueError("some are complex")
+    return array.real
+
+
 def _collect_terms(
     observables: ObservablesArray, active: list[int]
 ) -> tuple[Terms, csr_array, Floats]:
@@ -259,8 +223,6 @@ def _collect_terms(
     if sum(item.num_terms for item in paulis) > MAX_TERMS:
         raise LimitError(f"The pub has over {MAX_TERMS:,} Pauli terms. Split it into several.")
     coefficients = np.concatenate([np.real(item.coeffs) for item in paulis])
-    if not np.isfinite(coefficients).all():
-        raise InputError("An observable has a NaN or infinite coefficient. Correct it.")
     owners = np.repeat(np.arange(len(paulis)), [item.num_terms for item in paulis])
     lengths = np.concatenate([np.diff(item.boundaries) for item in paulis]).astype(np.intp)
     terms = np.zeros((len(coefficients), max(observables.num_qubits, 1)), dtype=np.uint8)

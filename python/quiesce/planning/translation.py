@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit, transpile
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import InstructionProperties, Target
-from qiskit.transpiler.passes import UnrollForLoops
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
 from quiesce.circuits.listing import Listing, repeats_pair
+from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import PASSIVE, active_qubits, restrict
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -70,8 +71,9 @@ def route(circuit: QuantumCircuit, device: Device, *, optimize: bool = True) -> 
         )
     transpiled = circuit.layout is not None or circuit.num_qubits == device.num_qubits
     width, active = circuit.num_qubits, active_qubits(circuit)
-    if "for_loop" in circuit.count_ops():
-        circuit = UnrollForLoops()(circuit)
+    # Whatever gives way to nothing, such as a loop of no turns, must leave its qubits active.
+    if (written := admit(unrolled(circuit), device.target)) is not circuit:
+        circuit = wake(written, active, device)
     pinned = transpiled and width <= device.num_qubits and fits_target(circuit, device)
     compact = restrict(circuit, active)
     layout, start, end = active, list(range(len(active))), list(range(len(active)))

@@ -17,6 +17,7 @@ from qiskit.quantum_info import Kraus, Operator, pauli_basis
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator, noise
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.structure import active_qubits, restrict
 from quiesce.errors import InputError, LimitError
 from quiesce.noise import channels
@@ -113,6 +114,7 @@ def run(model: NoiseModel, circuits: list[QuantumCircuit], options: dict[str, An
                 f"A circuit has {circuit.num_qubits} qubits, and {model.device.name} only "
                 f"{model.device.num_qubits}. Use a larger device."
             )
+        circuit = admit(circuit, model.device.target)
         layout = active_qubits(circuit)
         if len(layout) > MAX_WIDTH:
             raise LimitError(

@@ -68,7 +68,9 @@ def _read(
     writer = TapeWriter()
     for instruction in body.data:
         name = instruction.name
-        if instruction.is_control_flow() or name.startswith(("measure", "store", "break_", "cont")):
+        if instruction.is_control_flow() or name.startswith(
+            ("measure", "store", "break_", "continue_")
+        ):
             if len(writer):
                 steps.append(Step(writer.finish(width)))
                 writer = TapeWriter()

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from quiesce.circuits.admission import admit
 from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
+from quiesce.circuits.loops import unrolled
 from quiesce.circuits.placement import place
 from quiesce.circuits.structure import PASSIVE, active_qubits, restrict, walk
 from quiesce.errors import InputError
@@ -32,8 +34,7 @@ def amplify_with(
     for piece, factor in zip(pieces, factors, strict=True):
         if factor != 1:
             given = place(piece, layout, device)
-            wide = amplifier(given.copy(), factor)
-            _check(wide, piece, folding)
+            wide = _checked(amplifier(given.copy(), factor), piece, folding)
             changed |= list(wide.data) != list(given.data)
             piece = restrict(wide, layout)
         built._data.extend(piece.data)
@@ -46,13 +47,14 @@ def amplify_with(
     return folding.repeat_readouts(built, folds)
 
 
-def _check(wide: object, piece: QuantumCircuit, folding: Folding) -> None:
+def _checked(wide: object, piece: QuantumCircuit, folding: Folding) -> QuantumCircuit:
     device = folding.device
     if not isinstance(wide, QuantumCircuit) or wide.num_qubits != device.num_qubits:
         raise InputError(
             f"The amplifier must return a QuantumCircuit of {device.num_qubits} qubits, like the "
             "one that it is given."
         )
+    wide = unrolled(admit(wide, device.target))
     if (
         not set(active_qubits(wide)) <= set(folding.layout)
         or not set(wide.parameters) <= set(piece.parameters)
@@ -68,3 +70,4 @@ def _check(wide: object, piece: QuantumCircuit, folding: Folding) -> None:
                 f"The amplifier used {item.name!r} on {qubits}, which {device.name} does not "
                 "offer. Return the device's own gates, or add this one to its Target."
             )
+    return wide

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.transpiler.passes import UnrollForLoops
 
+from quiesce.circuits.loops import unrolled
 from quiesce.circuits.skeleton import refuse_dynamic
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.methods.base import Method
@@ -87,8 +87,8 @@ class GUESS(Method):
             guides.read_claims(self.symmetries)
 
     def _plan(self, problem: Problem) -> Plan:
-        if "for_loop" in problem.circuit.count_ops():
-            problem = replace(problem, circuit=UnrollForLoops()(problem.circuit))
+        if (flat := unrolled(problem.circuit)) is not problem.circuit:
+            problem = replace(problem, circuit=flat)
         refuse_dynamic(problem.circuit)
         if self.twin is None and self.symmetries is None:
             found = guides.derived(problem, self.max_twins)

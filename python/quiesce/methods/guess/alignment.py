@@ -7,6 +7,8 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
+from quiesce.circuits.admission import admit
+from quiesce.circuits.loops import unrolled
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.circuits.skeleton import no_twin
 from quiesce.circuits.structure import walk, without_final_measurements
@@ -21,7 +23,7 @@ def read_twin(problem: Problem, twin: Any) -> QuantumCircuit:
         twin = twin(problem.circuit.copy())
     if not isinstance(twin, QuantumCircuit) or twin.num_qubits != problem.circuit.num_qubits:
         raise InputError(f"The twin must be a circuit on {problem.circuit.num_qubits} qubits.")
-    twin = without_final_measurements(twin)
+    twin = unrolled(without_final_measurements(admit(twin)))
     if strangers := set(twin.parameters) - set(problem.circuit.parameters):
         names = ", ".join(sorted(parameter.name for parameter in strangers))
         raise InputError(f"The twin has parameters that the circuit lacks: {names}. Bind them.")
