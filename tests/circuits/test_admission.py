@@ -283,7 +283,7 @@ _DOORS = {
 @pytest.mark.parametrize("case", _NOT_NUMBERS)
 def test_what_is_no_number_is_refused_at_every_door(case):
     for door in (*_DOORS.values(), qs.cliffordize, lambda c: qs.layouts.best(c, DEVICE)):
-        with pytest.raises(qs.QuiesceError, match=r"real|NaN|not unitary|radians"):
+        with pytest.raises(qs.QuiesceError, match=r"finite|NaN|not unitary|radians"):
             door(_NOT_NUMBERS[case])
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import chain, compress, filterfalse
-from numbers import Real
 from operator import attrgetter
 from typing import Any
 
@@ -32,7 +31,7 @@ from qiskit.transpiler import Target
 
 from quiesce.circuits import names, numbers
 from quiesce.circuits.loops import turns
-from quiesce.errors import InputError, LimitError, warn
+from quiesce.errors import InputError, LimitError, check_number, warn
 
 MAX_GATES = 5_000_000  # that loops, repeats and powers may add
 MAX_NESTING = 100
@@ -141,8 +140,8 @@ class _Reader:
         base, size = self.circuit(alone, depth)
         powers = [m.power for m in operation.modifiers if isinstance(m, PowerModifier)]
         for power in powers:
-            if not (isinstance(power, Real) and -np.inf < power < np.inf):
-                raise InputError(f"A gate is raised to the power {power}. Use a real number.")
+            if not isinstance(power, int):
+                check_number("A gate's power", power)
             size *= max(abs(int(power)), 1)
         if base is not alone:
             operation = AnnotatedOperation(_wrapped(base), operation.modifiers)

@@ -209,7 +209,7 @@ def _read_values(values: Any, circuit: QuantumCircuit) -> Floats:
 
 def _real(values: Any) -> Floats:
     """NumPy would drop an imaginary part, and read the numbers under a mask."""
-    array = np.ma.filled(np.ma.asarray(values, dtype=complex), np.nan)
+    array: NDArray[np.complex128] = np.ma.filled(np.ma.asarray(values, dtype=complex), np.nan)
     if array.imag.any():
         raise ValueError("some are complex")
     return array.real

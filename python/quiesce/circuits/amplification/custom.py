@@ -1,6 +1,7 @@
 """Amplifying with a user's own function, such as one that inserts true pulse inverses."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +48,7 @@ def amplify_with(
     return folding.repeat_readouts(built, folds)
 
 
-def _checked(wide: object, piece: QuantumCircuit, folding: Folding) -> QuantumCircuit:
+def _checked(wide: Any, piece: QuantumCircuit, folding: Folding) -> QuantumCircuit:
     device = folding.device
     if not isinstance(wide, QuantumCircuit) or wide.num_qubits != device.num_qubits:
         raise InputError(
