@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import astuple, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +32,9 @@ from quiesce.results.result import Result
 from quiesce.storage.journal import Checkpoint, Journal
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
+from quiesce.workflow.format1 import checks as format1_checks
+from quiesce.workflow.format1.jobs import Recall
+from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.preview import Preview, preview
@@ -85,22 +86,13 @@ class Estimator(BaseEstimatorV2):
         executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> None:
-        if isinstance(method, str):
-            check_choice("method", method, ("auto", *NAMES))
-        self._method = None if isinstance(method, str) and method == "auto" else as_method(method)
-        self._shots = None if shots is None else check_integer("shots", shots, minimum=1)
+        given = {name: value for name, value in locals().items() if name in _DEFAULTS}
+        self._asked = self._recipe = _recipe(method, **given)
+        self._chosen = self._asked.departures(_recipe("auto", **_DEFAULTS))
         self._max_shots = check_integer("max_shots", max_shots, minimum=1)
-        self._job_shots = check_integer("job_shots", job_shots, minimum=2)
         if seed is None:
             seed = getattr(backend, "_seed", None)  # a seeded simulator repeats by itself
         self._seed = None if seed is None else check_integer("seed", seed, minimum=0)
-        self._options = Options(
-            twirling=check_flag("twirling", twirling),
-            readout=check_flag("readout", readout),
-            decoupling=_sequence(decoupling),
-            pack=check_flag("pack", pack),
-        )
-        self._check = check_flag("check", check)
         if check and isinstance(backend, list | tuple) and len(backend) > 1:
             raise InputError("check=True needs a single backend. Check each device by itself.")
         check_executor(executor)
@@ -114,17 +106,23 @@ class Estimator(BaseEstimatorV2):
             backend,
             sampler,
             calibration,
-            self._options,
-            job_shots=self._job_shots,
+            self._recipe.options,
+            job_shots=self._recipe.job_shots,
             executor=executor,
             seed=self._seed,
         )
         self._entropy = np.random.SeedSequence(self._seed).entropy
-        self._planner = Planner(self._method, self._options, self._max_shots, self._draw_seed())
+        self._follow(self._asked)
         self._checkpoint, self._progress = checkpoint, progress
         self._finished_runs = 0
-        self._unfinished: Journal | None = None
+        self._unfinished: tuple[Request, Journal] | None = None
         self._last_job: Job | None = None
+
+    def _follow(self, recipe: Recipe) -> None:
+        """From now on, which is the estimator's own recipe until it resumes a checkpoint."""
+        self._recipe = recipe
+        self._connection._options, self._connection._fleet = recipe.options, None
+        self._planner = Planner(recipe.method, recipe.options, self._max_shots, self._draw_seed())
 
     def _draw_seed(self, *path: int) -> int:
         sequence = np.random.SeedSequence(self._entropy, spawn_key=path)
@@ -136,9 +134,11 @@ class Estimator(BaseEstimatorV2):
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
         """
-        checked = read_pubs(pubs, precision)
+        if self._last_job is None:
+            self._resumes = self._checkpoint is not None and os.path.exists(self._checkpoint)
+        request = Request(pubs, precision, may_resume=self._resumes)
         control = Control(self._progress)
-        self._last_job = Job(lambda: self._work(checked, control), control, self._last_job)
+        self._last_job = Job(lambda: self._work(request, control), control, self._last_job)
         return self._last_job
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Preview]:
@@ -147,61 +147,71 @@ class Estimator(BaseEstimatorV2):
         fleet = self._connection.fleet(self._connection.devices())
         return [preview(*self._runs_for(pub, fleet)) for pub in checked]
 
-    def _work(self, pubs: Sequence[Pub], control: Control) -> PrimitiveResult:
-        job = self._digest(pubs, self._connection.origins)
-        journal = self._journal_for(job, pubs)
+    def _work(self, request: Request, control: Control) -> PrimitiveResult:
+        journal = self._journal_for(request)
         if (saved := journal.get("records")) is not None:
             finished = [records.record_from_tree(tree) for tree in saved]
         else:
             try:
-                finished = self._measure(pubs, job, journal, control)
+                finished = self._measure(request, journal, control)
             except ExecutionError as error:
+                if not journal.path:
+                    journal.put("job", self._job(request))
                 raise ExecutionError(
                     f"{error} No finished job was lost: run the same pubs again on this estimator, "
                     f"or on a new one with checkpoint={str(journal.rescue())!r}."
                 ) from error.__cause__
             if journal.path:
                 trees = [records.record_to_tree(record) for record in finished]
-                journal.finish({"job": job, "records": trees})
+                journal.finish({"job": self._job(request), "records": trees})
         results = [Result(record) for record in finished]
         self._finished_runs += 1
         self._unfinished = None
         return PrimitiveResult(results, metadata={"version": 2})
 
-    def _digest(self, pubs: Sequence[Pub], *origins: list[str]) -> str:
-        """Tells one job from another. A new calibration or seed does not make a job another."""
-        method = self._method and _choices(self._method)
-        options = (*astuple(self._options), self._shots, self._check, self._job_shots)
-        settings = repr((method, options, self._connection.names, *origins)).encode()
-        return hashlib.blake2b(b"".join([settings, *(pub.digest for pub in pubs)])).hexdigest()
+    @property
+    def _backends(self) -> list[list[str]]:
+        return [self._connection.names, self._connection.origins]
 
-    def _journal_for(self, job: str, pubs: Sequence[Pub]) -> Journal:
+    def _job(self, request: Request) -> dict[str, Any]:
+        return request.to_tree(self._recipe, self._chosen, self._backends)
+
+    def _journal_for(self, request: Request) -> Journal:
         """An earlier attempt's journal, if there was one."""
         if self._checkpoint is None:
-            if self._unfinished is None or self._unfinished.get("job") != job:
-                self._unfinished = Journal()
-            return self._unfinished
+            if self._unfinished is None or not request.repeats(self._unfinished[0]):
+                self._unfinished = request, Journal()
+            return self._unfinished[1]
         journal = Checkpoint(self._checkpoint, self._finished_runs)
-        # Checkpoints of early releases do not say where their shots came from.
-        if journal.get("job") not in (None, job, self._digest(pubs)):
-            raise RecordError(
-                f"The checkpoint {journal.path} was made for another job: its circuits, "
-                "observables, parameter values, backend, simulator or options differ. "
-                "It was left untouched. Give this job another path."
-            )
+        if (job := journal.get("job")) is not None:
+            began = request.recognise(job, self._asked, self._chosen, self._backends)
+            if began is None:
+                raise RecordError(
+                    f"The checkpoint {journal.path} was made for another job: its circuits, "
+                    "observables, parameter values, backend, simulator or options differ. "
+                    "It was left untouched. Give this job another path."
+                )
+            if repr(began.settings) != repr(self._recipe.settings):
+                self._follow(began)
         return journal
 
     def _measure(
-        self, pubs: Sequence[Pub], job: str, journal: Journal, control: Control
+        self, request: Request, journal: Journal, control: Control
     ) -> list[records.Record]:
-        devices = self._connection.devices()
+        devices, opening = self._connection.devices(), {}
         if (start := journal.get("start")) is None:
-            seed = self._draw_seed(self._finished_runs)
-            start = {"seed": seed, "devices": [records.device_to_tree(d) for d in devices]}
+            start = opening["start"] = {
+                "seed": self._draw_seed(self._finished_runs),
+                "devices": [records.device_to_tree(device) for device in devices],
+            }
+            if journal.path:
+                opening["job"] = self._job(request)
         else:  # the calibration may have moved on, but the shots were shared out by the old one
             pairs = zip(start["devices"], devices, strict=True)
             devices = [replace(records.device_from_tree(t), target=d.target) for t, d in pairs]
-        fleet = self._connection.fleet(devices)
+        fleet, pubs = self._connection.fleet(devices), request.pubs
+        if earlier := isinstance(journal.get("job"), str) and request.format1_questions:
+            pubs = [replace(pub, question=own) for pub, own in zip(pubs, earlier, strict=True)]
         groups: list[list[PubRun]] = []
         for pub, saved in zip(pubs, start.get("plans") or [()] * len(pubs), strict=True):
             control.check()
@@ -209,9 +219,8 @@ class Estimator(BaseEstimatorV2):
             groups.append(self._runs_for(pub, fleet, saved))
         start["plans"] = [[run.first_plan() for run in group] for group in groups]
         runs = [run for group in groups for run in group]
-        # Written only once every pub has passed its checks, so a refusal leaves the file free.
-        begin = partial(journal.update, {"job": job, "start": start})
-        run_rounds(runs, fleet, start["seed"], journal, control, begin)
+        recall = Recall(journal, self._recipe.job_shots) if earlier else None
+        run_rounds(runs, fleet, start["seed"], journal, control, opening, recall)
         review([group[0] for group in groups])
         return [
             replace(run.record(), check=check[0].record() if check else None)
@@ -220,24 +229,29 @@ class Estimator(BaseEstimatorV2):
 
     def _runs_for(self, pub: Pub, fleet: Fleet, saved: Sequence[Any] = ()) -> list[PubRun]:
         """The pub's run, and its check's if there is one. `saved` holds their earlier plans."""
-        checked = self._check and len(pub.question.terms)
-        set_aside = int(checks.SHARE * self._shots) if checked and self._shots else 0
-        shots = self._shots and self._shots - set_aside
+        recipe = self._recipe
+        asked = [records.question_from_tree(s["question"]) for s in saved if "question" in s]
+        pub = replace(pub, question=asked[0]) if asked else pub
+        checked = recipe.check and len(pub.question.terms)
+        set_aside = int(checks.SHARE * recipe.shots) if checked and recipe.shots else 0
+        shots = recipe.shots and recipe.shots - set_aside
         if saved:
-            prepared = Prepared.restore(
-                self._planner.problem(pub, fleet.device, shots), saved[0], self._method
-            )
+            problem = self._planner.problem(pub, fleet.device, shots)
+            prepared = Prepared.restore(problem, saved[0], recipe.method)
         else:
             prepared = self._planner.prepare(pub, fleet, shots)
-        runs = [PubRun(prepared, pub.question, fleet, self._options, self._max_shots)]
+        runs = [PubRun(prepared, pub.question, fleet, recipe.options, self._max_shots)]
         if checked:
             check_shots = prepared.problem.shots and set_aside * len(pub.question.values)
-            problem, question = checks.stand_in_for(prepared.problem, check_shots)
+            if saved and not asked:
+                plan = records.plan_from_tree(saved[1]["plan"])
+                asked = [format1_checks.question(prepared.problem, prepared.plan, plan)]
+            problem, question = checks.stand_in_for(prepared.problem, check_shots, *asked[-1:])
             if saved:
-                prepared = Prepared.restore(problem, saved[1], self._method)
+                prepared = Prepared.restore(problem, saved[1], recipe.method)
             else:
                 prepared = Prepared(problem, prepared.method, prepared.method._plan(problem))
-            runs.append(PubRun(prepared, question, fleet, self._options, self._max_shots))
+            runs.append(PubRun(prepared, question, fleet, recipe.options, self._max_shots))
             circuits = len(runs[1].agenda.packs)
             if check_shots is not None and check_shots < LEAST_SHOTS * circuits:
                 raise InputError(
@@ -247,11 +261,25 @@ class Estimator(BaseEstimatorV2):
         return runs
 
 
-def _choices(method: Method) -> tuple[str, list]:
-    """Defaults are left out, so that a later release's new option changes no job's digest."""
-    own, usual = (records.method_to_tree(m)["options"] for m in (method, type(method)()))
-    return method.name, sorted(
-        (k, repr(v)) for k, v in own.items() if repr(v) != repr(usual.get(k))
+_DEFAULTS = Estimator.__init__.__kwdefaults__ or {}
+
+
+def _recipe(method: str | Method, **given: Any) -> Recipe:
+    """From the Estimator's arguments, checked."""
+    if isinstance(method, str):
+        check_choice("method", method, ("auto", *NAMES))
+    shots = given["shots"]
+    return Recipe(
+        method=None if isinstance(method, str) and method == "auto" else as_method(method),
+        options=Options(
+            twirling=check_flag("twirling", given["twirling"]),
+            readout=check_flag("readout", given["readout"]),
+            decoupling=_sequence(given["decoupling"]),
+            pack=check_flag("pack", given["pack"]),
+        ),
+        shots=None if shots is None else check_integer("shots", shots, minimum=1),
+        check=check_flag("check", given["check"]),
+        job_shots=check_integer("job_shots", given["job_shots"], minimum=2),
     )
 
 

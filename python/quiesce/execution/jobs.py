@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from queue import SimpleQueue
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit.primitives import SamplerPub
 
-from quiesce.errors import ExecutionError, QuiesceError, RecordError
+from quiesce.errors import ExecutionError, QuiesceError
 from quiesce.execution.orders import Control
 from quiesce.execution.seams import Seam
 from quiesce.storage.journal import Journal
@@ -38,14 +38,17 @@ class JobOutcome:
 
 def run_jobs(
     seam: Seam,
-    builders: Sequence[Callable[[], Submission]],
-    digests: Sequence[str],
+    builders: Mapping[str, Callable[[], Submission]],
     journal: Journal,
-    key: str,
     control: Control,
 ) -> list[JobOutcome]:
-    """Run the jobs that `journal` does not hold yet. `digests` tell one job from another."""
-    return _Round(seam, builders, digests, journal, key, control).run()
+    """Run the jobs that `journal` does not hold yet. `builders` are by their keys in it."""
+    return _Round(seam, builders, journal, control).run()
+
+
+def is_paid(entry: Mapping[str, Any] | None) -> bool:
+    """Whether a job's entry has shots, or the device may yet have them."""
+    return entry is not None and ("bits" in entry or bool(entry.get("open")))
 
 
 class _Round:
@@ -54,23 +57,13 @@ class _Round:
     def __init__(
         self,
         seam: Seam,
-        builders: Sequence[Callable[[], Submission]],
-        digests: Sequence[str],
+        builders: Mapping[str, Callable[[], Submission]],
         journal: Journal,
-        key: str,
         control: Control,
     ) -> None:
-        self.seam, self.builders, self.journal, self.control = seam, builders, journal, control
-        self.keys = [f"{key}/job {number}" for number in range(len(builders))]
-        self.entries = [
-            journal.get(key) or {"digest": digest, "warnings": []}
-            for key, digest in zip(self.keys, digests, strict=True)
-        ]
-        if [entry["digest"] for entry in self.entries] != list(digests):
-            raise RecordError(
-                f"The checkpoint {journal.path} shares its shots out differently from this run. "
-                "Finish it with the release of quiesce that began it."
-            )
+        self.seam, self.journal, self.control = seam, journal, control
+        self.keys, self.builders = list(builders), list(builders.values())
+        self.entries = [journal.get(key) or {"warnings": []} for key in self.keys]
         self.live: dict[int, Any] = {}
         self.ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self.failures: dict[int, BaseException] = {}

@@ -23,6 +23,8 @@ Progress = Callable[[str, int, int], None]
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """A default here is what runs did before the option existed, and what old checkpoints get."""
+
     twirling: bool
     readout: bool
     decoupling: str | None = None

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil, sqrt
 
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from qiskit.primitives import BindingsArray, SamplerPub
 
 from quiesce.device import Device
-from quiesce.execution.jobs import Submission, run_jobs
+from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.programs import Program, check_rzz_angles, program_for
 from quiesce.execution.seams import Seam
@@ -84,17 +83,14 @@ class SampledBackend(Backend):
     def measure(
         self, orders: Sequence[Order], journal: Journal, key: str, control: Control
     ) -> list[Harvest]:
-        by_unit = defaultdict(list)  # a job has one shot count
-        for index, order in enumerate(orders):
-            by_unit[order.unit].append(index)
-        jobs = [job for indices in by_unit.values() for job in self._deal(orders, indices)]
-        builders = [
-            partial(self._submission, orders, job, number) for number, job in enumerate(jobs)
-        ]
-        digests = [_digest(orders, job) for job in jobs]
-        outcomes = run_jobs(self._seam, builders, digests, journal, key, control)
+        jobs = self._jobs(orders, journal, key)
+        builders = {
+            f"{key}/job {number}": partial(self._submission, orders, job, number)
+            for number, job in jobs.items()
+        }
+        outcomes = run_jobs(self._seam, builders, journal, control)
         harvests = [Harvest() for _ in orders]
-        for job, outcome in zip(jobs, outcomes, strict=True):
+        for job, outcome in zip(jobs.values(), outcomes, strict=True):
             for piece, bits in zip(job, outcome.bits, strict=True):
                 order = orders[piece.order]
                 warnings = [*self._program(order, piece.pack).warnings, *outcome.warnings]
@@ -107,6 +103,33 @@ class SampledBackend(Backend):
                     "simulator does, so the error bars are too small. Leave its seed unset."
                 )
         return harvests
+
+    def _jobs(self, orders: Sequence[Order], journal: Journal, key: str) -> dict[int, list[_Piece]]:
+        """The round's jobs by number, written down. Those that are paid for stay as they were."""
+        jobs = dict(enumerate(self._deal_all(orders)))
+        saved = journal.get(f"{key}/jobs") or {"jobs": {}, "numbers": 0}
+        fresh = _to_tree(jobs)
+        if saved["numbers"] > len(saved["jobs"]) or not saved["jobs"].items() <= fresh.items():
+            jobs = {
+                int(number): [_Piece(order, pack, np.array(rows)) for order, pack, rows in job]
+                for number, job in saved["jobs"].items()
+                if is_paid(journal.get(f"{key}/job {number}"))
+            }
+            rest = [replace(order, shots=order.shots.copy()) for order in orders]
+            for piece in (piece for job in jobs.values() for piece in job):
+                order = rest[piece.order]
+                order.shots[piece.pack] -= piece.rows // self._unit_rows * order.unit
+            jobs.update(enumerate(self._deal_all(rest), saved["numbers"]))
+        numbers = max(saved["numbers"], max(jobs, default=-1) + 1)
+        if (tree := {"jobs": _to_tree(jobs), "numbers": numbers}) != saved:
+            journal.put(f"{key}/jobs", tree)
+        return jobs
+
+    def _deal_all(self, orders: Sequence[Order]) -> list[list[_Piece]]:
+        by_unit = defaultdict(list)  # a job has one shot count
+        for index, order in enumerate(orders):
+            by_unit[order.unit].append(index)
+        return [job for indices in by_unit.values() for job in self._deal(orders, indices)]
 
     def _deal(self, orders: Sequence[Order], indices: list[int]) -> list[list[_Piece]]:
         """Deal rows to jobs like cards, so that drift between jobs falls on all variants alike."""
@@ -184,9 +207,8 @@ def _draw(
     return angles, np.concatenate(flips)
 
 
-def _digest(orders: Sequence[Order], job: list[_Piece]) -> str:
-    parts = [(p.order, p.pack, orders[p.order].unit, p.rows.tolist()) for p in job]
-    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+def _to_tree(jobs: dict[int, list[_Piece]]) -> dict[str, list]:
+    return {str(n): [[p.order, p.pack, p.rows.tolist()] for p in job] for n, job in jobs.items()}
 
 
 def _repeats_itself(harvest: Harvest) -> bool:

@@ -25,7 +25,16 @@ from quiesce.storage import archive
 from quiesce.storage.journal import is_sqlite
 
 FORMAT = "quiesce run"
-VERSION = 1
+VERSION = 2
+# What is saved of each class. To add a field, name it here and give it a default that means
+# "as before there was such a field": older files get that.
+_VARIANT = "circuit layout terms weight noise gain probe label ideal"
+_PLAN = "kind details summary warnings share"
+_DEVICE = "name num_qubits t1 t2"
+_GATE_TABLE = "qubits published durations"
+_OPTIONS = "twirling readout decoupling pack"
+_SETTING = "variant layout terms"
+_AGENDA = "packs sizes signal reference"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,20 +97,14 @@ def damaged(path: str | os.PathLike, error: Exception) -> RecordError:
 
 
 def record_to_tree(record: Record) -> dict[str, Any]:
-    question, harvest, matrix = record.question, record.harvest, record.question.coefficients
+    harvest = record.harvest
     return {
-        "question": {
-            **_take(question, "terms constants names values observables_shape values_shape"),
-            "coefficients": _take(matrix, "data indices indptr"),
-        },
+        "question": question_to_tree(record.question),
         "method": method_to_tree(record.method),
         "plan": plan_to_tree(record.plan),
-        "scheme": {
-            **_take(record.agenda, "packs sizes signal reference"),
-            "settings": [_take(s, "variant layout terms") for s in record.agenda.settings],
-        },
+        "scheme": agenda_to_tree(record.agenda),
         "device": device_to_tree(record.device),
-        "options": _take(record.options, "twirling readout decoupling pack"),
+        "options": _take(record.options, _OPTIONS),
         "precision": record.precision,
         "samples": [
             {"setting": setting, "parameter_set": parameter_set, **_sample_to_tree(sample)}
@@ -114,24 +117,15 @@ def record_to_tree(record: Record) -> dict[str, Any]:
 
 
 def record_from_tree(tree: Mapping[str, Any]) -> Record:
-    asked, agenda = tree["question"], tree["scheme"]
-    matrix = asked["coefficients"]
-    coefficients = csr_array(
-        (matrix["data"], matrix["indices"], matrix["indptr"]),
-        shape=(len(asked["constants"]), len(asked["terms"])),
-    )
-    coefficients.check_format(full_check=True)
-    tuples = {key: tuple(asked[key]) for key in ("names", "observables_shape", "values_shape")}
-    settings = [Setting(s["variant"], tuple(s["layout"]), s["terms"]) for s in agenda["settings"]]
     samples = [(s["setting"], s["parameter_set"], _sample_from_tree(s)) for s in tree["samples"]]
     sizes = [len(variant["terms"]) for variant in tree["plan"]["variants"]]
-    if sizes != list(agenda["sizes"]):
+    if sizes != list(tree["scheme"]["sizes"]):
         raise ValueError("the plan does not match what was measured")
     return Record(
-        question=Question(**{**asked, **tuples, "coefficients": coefficients}),
+        question=question_from_tree(tree["question"]),
         method=method_from_tree(tree["method"]),
         plan=plan_from_tree(tree["plan"]),
-        agenda=Agenda(**{**agenda, "settings": settings}),
+        agenda=agenda_from_tree(tree["scheme"]),
         device=device_from_tree(tree["device"]),
         options=Options(**tree["options"]),
         precision=tree["precision"],
@@ -141,6 +135,33 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
         rounds=tree["rounds"],
         check=tree["check"] and record_from_tree(tree["check"]),
     )
+
+
+def question_to_tree(question: Question) -> dict[str, Any]:
+    return {
+        **_take(question, "terms constants names values observables_shape values_shape"),
+        "coefficients": _take(question.coefficients, "data indices indptr"),
+    }
+
+
+def question_from_tree(tree: Mapping[str, Any]) -> Question:
+    matrix = tree["coefficients"]
+    coefficients = csr_array(
+        (matrix["data"], matrix["indices"], matrix["indptr"]),
+        shape=(len(tree["constants"]), len(tree["terms"])),
+    )
+    coefficients.check_format(full_check=True)
+    tuples = {key: tuple(tree[key]) for key in ("names", "observables_shape", "values_shape")}
+    return Question(**{**tree, **tuples, "coefficients": coefficients})
+
+
+def agenda_to_tree(agenda: Agenda) -> dict[str, Any]:
+    return {**_take(agenda, _AGENDA), "settings": [_take(s, _SETTING) for s in agenda.settings]}
+
+
+def agenda_from_tree(tree: Mapping[str, Any]) -> Agenda:
+    settings = [Setting(**{**s, "layout": tuple(s["layout"])}) for s in tree["settings"]]
+    return Agenda(**{**tree, "settings": settings})
 
 
 def _take(item: Any, names: str) -> dict[str, Any]:
@@ -165,7 +186,7 @@ def method_to_tree(method: Method) -> dict[str, Any]:
 
 
 def method_from_tree(tree: Mapping[str, Any]) -> Method:
-    options = {name: _frozen(value) for name, value in tree["options"].items()}
+    options = {name: frozen(value) for name, value in tree["options"].items()}
     kind = method_class(tree["name"]) if tree["name"] in NAMES else None
     if kind is None or not options.keys() <= {field.name for field in fields(kind)}:
         raise RecordError(
@@ -182,14 +203,13 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, bool | int | float | str | np.number)
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def frozen(value: Any) -> Any:
+    """A value with the tuples that JSON made lists of."""
+    return tuple(map(frozen, value)) if isinstance(value, list) else value
 
 
 def plan_to_tree(plan: Plan) -> dict[str, Any]:
-    names = "circuit layout terms weight noise gain probe label ideal"
-    variants = [_take(variant, names) for variant in plan.variants]
-    return {**_take(plan, "kind details summary warnings share"), "variants": variants}
+    return {**_take(plan, _PLAN), "variants": [_take(v, _VARIANT) for v in plan.variants]}
 
 
 def plan_from_tree(tree: Mapping[str, Any]) -> Plan:
@@ -200,10 +220,8 @@ def plan_from_tree(tree: Mapping[str, Any]) -> Plan:
 
 
 def device_to_tree(device: Device) -> dict[str, Any]:
-    gates = {
-        name: _take(table, "qubits published durations") for name, table in device.gates.items()
-    }
-    return {**_take(device, "name num_qubits t1 t2"), "gates": gates}
+    gates = {name: _take(table, _GATE_TABLE) for name, table in device.gates.items()}
+    return {**_take(device, _DEVICE), "gates": gates}
 
 
 def device_from_tree(tree: Mapping[str, Any]) -> Device:

@@ -18,7 +18,7 @@ from typing import Any
 from quiesce.errors import RecordError
 from quiesce.storage import archive
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"QSCE")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 
@@ -80,6 +80,7 @@ class Checkpoint(Journal):
         return self.path
 
     def _insert(self, database: sqlite3.Connection, entries: dict[str, Any]) -> None:
+        database.execute(f"PRAGMA user_version = {VERSION}")
         rows = [(self._run, key, archive.dumps(value)) for key, value in entries.items()]
         database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?)", rows)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from scipy.sparse import csr_array, diags_array
 
@@ -13,15 +14,19 @@ from quiesce.errors import NotApplicableError
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
 from quiesce.planning.pubs import Pub, Question
+from quiesce.terms import Terms
 
 SHARE = 0.2  # of a budget of shots
 
 
-def stand_in_for(problem: Problem, shots: int | None) -> tuple[Problem, Question]:
+def stand_in_for(
+    problem: Problem, shots: int | None, question: Question | None = None
+) -> tuple[Problem, Question]:
     """A problem with the same gates, in which each observable's true value is zero.
 
     Each is a weighted mean of terms that are +1 on the stand-in, less one, so what is measured
     is a relative error. An observable whose terms all vanish there has no terms and no constant.
+    A resumed run gives the `question` that it began with.
     """
     translation = problem.translation
     if is_dynamic(translation.circuit):
@@ -32,34 +37,40 @@ def stand_in_for(problem: Problem, shots: int | None) -> tuple[Problem, Question
     stand_in = _stand_in(problem, translation.circuit)
     known = np.flatnonzero(stand_in.values)
     sizes = abs(problem.coefficients[:, known])
-    totals = sizes.sum(axis=1)
-    scales = np.divide(1, totals, np.zeros(len(totals)), where=totals > 0)
-    coefficients = csr_array(
-        diags_array(scales) @ sizes @ diags_array(stand_in.values[known] * 1.0)
-    )
+    terms = problem.wire_terms[known]
+    question = question or question_for(problem, known, terms, stand_in.values[known] * 1.0)
     wires = tuple(range(translation.circuit.num_qubits))
     own = replace(translation, circuit=stand_in.circuit, start=wires, end=wires)
-    terms = problem.wire_terms[known]
-    checked = replace(
+    return replace(
         problem,
         circuit=stand_in.circuit,
-        terms=terms,
-        coefficients=coefficients,
+        terms=question.terms,
+        coefficients=question.coefficients,
         shots=shots,
-        precision=problem.precision and problem.precision * _per_unit(sizes, scales),
+        precision=problem.precision and problem.precision * _per_unit(sizes),
         parameters=np.empty(0),
         translator=lambda circuit, device: own,
-    )
-    constants = -1.0 * (totals > 0)
-    return checked, Question(
-        terms, coefficients, constants, (), np.empty((1, 0)), (len(totals),), ()
-    )
+    ), question
 
 
-def _per_unit(sizes: csr_array, scales: Floats) -> float:
+def question_for(problem: Problem, known: ArrayLike, terms: Terms, signs: Floats) -> Question:
+    """`terms` are the problem's `known` ones, on wires, and have these values on the stand-in."""
+    sizes = abs(problem.coefficients[:, known])
+    scales = _scales(sizes)
+    coefficients = csr_array(diags_array(scales) @ sizes @ diags_array(signs))
+    constants = -(scales > 0).astype(float)
+    return Question(terms, coefficients, constants, (), np.empty((1, 0)), (len(scales),), ())
+
+
+def _scales(sizes: csr_array) -> Floats:
+    totals = sizes.sum(axis=1)
+    return np.divide(1, totals, np.zeros(len(totals)), where=totals > 0)
+
+
+def _per_unit(sizes: csr_array) -> float:
     """From the observables' units to a relative error's, so that both cost about as many shots."""
     norms = np.sqrt(sizes.power(2).sum(axis=1))
-    return float((norms * scales).max() / norms.max()) if norms.any() else 1.0
+    return float((norms * _scales(sizes)).max() / norms.max()) if norms.any() else 1.0
 
 
 def rehearsable(problem: Problem, question: Question) -> Pub:

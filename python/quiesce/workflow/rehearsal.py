@@ -227,7 +227,7 @@ class _Stage:
 
     def _run(self, prepared: Prepared, pub: Pub, simulator: Simulator, seed: int) -> Result:
         run = self._start(prepared, pub, simulator)
-        run_rounds([run], run.fleet, seed, Journal(), Control(), lambda: None)
+        run_rounds([run], run.fleet, seed, Journal(), Control())
         review([run])
         return Result(run.record())
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +21,17 @@ from quiesce.methods.parallel import for_plan
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Question
+from quiesce.planning.translation import Translation
 from quiesce.results.records import (
     Record,
+    agenda_from_tree,
+    agenda_to_tree,
+    frozen,
     method_from_tree,
     method_to_tree,
     plan_from_tree,
     plan_to_tree,
+    question_to_tree,
 )
 from quiesce.storage.journal import Journal
 from quiesce.workflow.forecast import gate_decay, variance_per_shot
@@ -39,7 +44,13 @@ _MARGIN = 1.15  # on the shots that a measured variance asks for, which is itsel
 _CAUTION = 0.1  # share of further shots that follow the plan rather than the measured variances
 _FOLLOW_UPS = 3
 
-_Rounds = Generator[Order, Harvest, None]
+
+class Ask(NamedTuple):
+    """The shots that one pub wants in a round."""
+
+    # (packs, parameter sets), with a calibration's shots booked to the sets that pay for them.
+    shots: NDArray[np.int64]
+    unit: int
 
 
 @dataclass(eq=False)
@@ -55,9 +66,11 @@ class Prepared:
     @classmethod
     def restore(cls, problem: Problem, tree: Mapping[str, Any], method: Method | None) -> Prepared:
         """From `PubRun.first_plan`. A user's own `method` keeps the options that are not saved."""
-        return cls(
-            problem, method or method_from_tree(tree["method"]), plan_from_tree(tree["plan"])
-        )
+        if saved := tree.get("routed"):
+            routed = Translation(**{name: frozen(value) for name, value in saved.items()})
+            problem = replace(problem, translator=lambda circuit, device: routed)
+        method = method or method_from_tree(tree["method"])
+        return cls(problem, method, plan_from_tree(tree["plan"]))
 
 
 class PubRun:
@@ -80,12 +93,23 @@ class PubRun:
         ]
         self.harvest = Harvest()
         self.round_shots: list[int] = []
-        # (packs, parameter sets), with a calibration's shots booked to the sets that paid for them.
         self.spent = np.zeros((len(self.agenda.packs), len(self.bindings)), dtype=np.int64)
+        self.measured_agenda = Agenda()  # as of the last round
+        self.last_rounds = 0  # those taken since the plan became final
+        self._probed = 1.0  # the share of the first forecast that probing rounds have left
+        self._first_forecast: int | None = None
+        self._satisfied = not self.plan.variants
         self.exact = self.problem.precision == 0
 
     def first_plan(self) -> dict[str, Any]:
-        return {"method": method_to_tree(self.method), "plan": plan_to_tree(self.plan)}
+        problem, revises = self.problem, self.plan.share < 1
+        return {
+            "question": question_to_tree(self.question),
+            "method": method_to_tree(self.method),
+            "plan": plan_to_tree(self.plan),
+            # A later round's plan must fit the layouts that this one probes.
+            "routed": revises and vars(problem.translator(problem.circuit, problem.device)),
+        }
 
     def _covering(self, agenda: Agenda) -> Agenda:
         if len(agenda.sizes) == len(self.plan.variants):
@@ -122,54 +146,58 @@ class PubRun:
 
     def check(self) -> None:
         """Raise whatever would refuse this run before its first shot."""
-        trial = copy(self)
-        trial.spent, trial.round_shots = self.spent.copy(), []
-        next(trial.rounds(0, Journal(), ""), None)
+        if ask := self.ask():
+            self.fleet.check(self._order(ask, 0))
 
     def _least_pilot(self) -> int:
         return min(
             max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(self.agenda.packs)), self.max_shots
         )
 
-    def rounds(self, seed: int, journal: Journal, key: str) -> _Rounds:
-        """Yield each round's order, and be sent its harvest."""
-        if not self.plan.variants:
-            return
-        left = self.forecast()
-        if self.problem.precision and left > self.max_shots:
+    def ask(self) -> Ask | None:
+        """What the next round should measure, if anything."""
+        if self._satisfied:
+            return None
+        precision = self.problem.precision
+        if not self.round_shots and precision and self.forecast() > self.max_shots:
             raise LimitError(
-                f"A precision of {self.problem.precision:g} with {self.method.name!r} needs about "
-                f"{left:,} shots for each parameter set, and max_shots is {self.max_shots:,}. "
-                "Nothing was run. Ask for less precision, or raise max_shots."
+                f"A precision of {precision:g} with {self.method.name!r} needs about "
+                f"{self.forecast():,} shots for each parameter set, and max_shots is "
+                f"{self.max_shots:,}. Nothing was run. Ask for less precision, or raise max_shots."
             )
-        while self.plan.share < 1:
-            shots = left * self.plan.share
-            left -= int(shots)
-            yield from self._spend(self.shares() * int(shots), seed)
-            self._revise(journal, f"{key}/plan {len(self.round_shots)}")
-        if not self.problem.precision:
-            yield from self._spend(self.shares() * (left and self._budget_left()), seed)
-            return
-        yield from self._spend(
-            self.shares() * max(int(_PILOT_SHARE * left), self._least_pilot()), seed
-        )
-        for _ in range(_FOLLOW_UPS):
-            wanted = self._still_needed(self.problem.precision)
+        if self.plan.share < 1:
+            wanted = self.shares() * int(self._left() * self.plan.share)
+        elif not self.last_rounds and not precision:
+            budget = int(self.problem.shots or 0)
+            wanted = self.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
+        elif not self.last_rounds:
+            wanted = self.shares() * max(int(_PILOT_SHARE * self._left()), self._least_pilot())
+        else:
+            more = precision and self.last_rounds <= _FOLLOW_UPS
+            wanted = self._still_needed(precision) if precision and more else np.zeros(0)
             if not wanted.any():
-                return
-            yield from self._spend(wanted, seed)
+                self._satisfied = True
+                return None
+        return self._apportioned(wanted)
 
-    def _budget_left(self) -> NDArray[np.int64]:
-        return np.maximum(int(self.problem.shots or 0) - self.spent.sum(axis=0), 0)
+    def _left(self) -> int:
+        return int((self._first_forecast or self.forecast()) * self._probed)
 
-    def _revise(self, journal: Journal, key: str) -> None:
-        if (saved := journal.get(key)) is None:
+    def revise(self, journal: Journal, key: str) -> None:
+        """After a probing round, let the method plan the next."""
+        if self.plan.share == 1 or not self.round_shots:
+            return
+        if (saved := journal.get(key := f"{key}/plan {len(self.round_shots)}")) is None:
             saved = plan_to_tree(self.method._revise(self.problem, self.plan, self.data()))
             journal.put(key, saved)
         self.plan = plan_from_tree(saved)
-        self.agenda = self._covering(self.agenda)
-        self.memo = {}  # the cached one belongs to the first plan
-        self.spent = np.pad(self.spent, ((0, len(self.agenda.packs) - len(self.spent)), (0, 0)))
+        self.adopt(self._covering(self.agenda))
+
+    def adopt(self, agenda: Agenda) -> None:
+        """Go on with an agenda that begins with the one measured so far."""
+        measured = self.spent[: len(self.measured_agenda.packs)]
+        self.spent = np.pad(measured, ((0, len(agenda.packs) - len(measured)), (0, 0)))
+        self.agenda, self.memo = agenda, {}
 
     def _shares_for(self, importance: Floats) -> Floats:
         key = ("shares", importance.tobytes(), len(self.bindings))
@@ -188,50 +216,53 @@ class PubRun:
         own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
         return np.transpose([self._shares_for(sizes + 1e-4 * overall) for sizes in own])
 
-    def _spend(self, wanted: Floats, seed: int) -> _Rounds:
+    def _apportioned(self, wanted: Floats) -> Ask:
         unmeasured = self.spent == 0
         if self.exact:
-            shots, unit = unmeasured.astype(np.int64), 1
-        else:
-            totals = wanted.sum(axis=0)
-            unit = self.fleet.unit(int(totals.max() + 0.5), len(wanted))
-            least = unmeasured * -(-LEAST_SHOTS // unit)
-            needed = int(least.sum(axis=0).max()) * unit
-            if needed > totals.max() + 0.5 and not self.round_shots:
-                raise InputError(
-                    f"{totals.max():,.0f} shots cannot cover the {len(wanted)} circuits that "
-                    f"{self.method.name!r} needs here. Allow at least "
-                    f"{int(needed / self.plan.share):,}, or use a method with fewer circuits."
-                )
-            shots = np.transpose(
-                [apportion(*pair, unit) for pair in zip(wanted.T, least.T, strict=True)]
+            return Ask(unmeasured.astype(np.int64), 1)
+        totals = wanted.sum(axis=0)
+        unit = self.fleet.unit(int(totals.max() + 0.5), len(wanted))
+        least = unmeasured * -(-LEAST_SHOTS // unit)
+        needed = int(least.sum(axis=0).max()) * unit
+        if needed > totals.max() + 0.5 and not self.round_shots:
+            raise InputError(
+                f"{totals.max():,.0f} shots cannot cover the {len(wanted)} circuits that "
+                f"{self.method.name!r} needs here. Allow at least "
+                f"{int(needed / self.plan.share):,}, or use a method with fewer circuits."
             )
-        self.spent += shots
-        self.round_shots.append(0 if self.exact else int(shots.sum()))
+        shots = [apportion(*pair, unit) for pair in zip(wanted.T, least.T, strict=True)]
+        return Ask(np.transpose(shots), unit)
+
+    def _order(self, ask: Ask, seed: int) -> Order:
+        shots = ask.shots.copy()
         shared = self.agenda.variant_of[[pack[0] for pack in self.agenda.packs]] == CALIBRATION
         shots[shared, 0] = shots[shared].sum(axis=1)
         shots[shared, 1:] = 0
-        round_seed = int(np.random.default_rng([seed, len(self.round_shots)]).integers(2**63))
-        order = Order(
-            self.plan.variants,
-            self.agenda,
-            shots,
-            unit,
-            self.bindings,
-            round_seed,
-            self.exact,
-            self.memo,
-        )
-        self.fleet.check(order)
-        self.harvest.absorb((yield order))
+        seed = int(np.random.default_rng([seed, len(self.round_shots) + 1]).integers(2**63))
+        variants, bindings = self.plan.variants, self.bindings
+        return Order(variants, self.agenda, shots, ask.unit, bindings, seed, self.exact, self.memo)
 
-    def _measured(self) -> list[Measured]:
+    def spend(self, ask: Ask, seed: int) -> Order:
+        """Book a round's shots, and give the order for them."""
+        order = self._order(ask, seed)
+        self.fleet.check(order)
+        if self.plan.share < 1:
+            self._first_forecast = self._first_forecast or self.forecast()
+            self._probed *= 1 - self.plan.share
+        else:
+            self.last_rounds += 1
+        self.spent += ask.shots
+        self.round_shots.append(0 if self.exact else int(ask.shots.sum()))
+        self.measured_agenda = self.agenda
+        return order
+
+    def measured(self) -> list[Measured]:
         tallies = tally(self.agenda, self.harvest.samples, len(self.bindings))
         return [Measured(self.agenda, own) for own in tallies]
 
     def data(self) -> list[Data]:
         """Each parameter set's data so far, for all observables."""
-        pairs = zip(self._measured(), self.question.values, strict=True)
+        pairs = zip(self.measured(), self.question.values, strict=True)
         return [measured.data(self.question.coefficients, values) for measured, values in pairs]
 
     def _still_needed(self, precision: float) -> Floats:
@@ -240,7 +271,7 @@ class PubRun:
         first = [pack[0] for pack in self.agenda.packs]
         shared = self.agenda.variant_of[first] == CALIBRATION
         shares, wanted = self.shares(), np.zeros(self.spent.shape)
-        for index, measured in enumerate(self._measured()):
+        for index, measured in enumerate(self.measured()):
             data = measured.data(self.question.coefficients_for(index), self.question.values[index])
             estimate = method._combine(self.plan, data)
             parts = measured.variance_by_pack(estimate.gradient)
@@ -286,30 +317,53 @@ def run_rounds(
     seed: int,
     journal: Journal,
     control: Control,
-    begin: Callable[[], None],
+    opening: Mapping[str, Any] | None = None,
+    recall: Callable[[int, Sequence[PubRun]], None] | None = None,
 ) -> None:
     """Take all pubs through their rounds together, so that they share jobs.
 
-    Every first order is made and checked before `begin` is called and any is measured.
+    A round is written down before it is measured, and one that `journal` holds is taken as it
+    stands. The `opening` entries go with the first, once every order has passed its checks.
+    `recall` may supply a round that an older format left out.
     """
     seeds = np.random.default_rng(seed).integers(2**63, size=len(runs)).tolist()
-    loops = [run.rounds(seeds[i], journal, f"pub {i}") for i, run in enumerate(runs)]
-    waiting = {loop: order for loop in loops if (order := next(loop, None))}
-    begin()
-    number = 0
-    while waiting:
+    for number in count():
         control.check()
-        harvests = fleet.measure(list(waiting.values()), journal, f"round {number}", control)
-        pairs = zip(waiting, harvests, strict=True)
-        waiting = {loop: order for loop, harvest in pairs if (order := _advance(loop, harvest))}
-        number += 1
+        for index, run in enumerate(runs):
+            run.revise(journal, f"pub {index}")
+        if recall:
+            recall(number, runs)
+        entries = dict(opening or {}) if not number else {}
+        if (saved := journal.get(key := f"round {number}")) is None:
+            asks = [run.ask() for run in runs]
+            if not any(asks):
+                return
+            entries[key] = round_to_tree(runs, asks)
+        else:
+            asks = _asks_from_tree(runs, saved)
+        asking = [(run, ask, s) for run, ask, s in zip(runs, asks, seeds, strict=True) if ask]
+        orders = [run.spend(ask, seed) for run, ask, seed in asking]
+        if entries:
+            journal.update(entries)
+        harvests = fleet.measure(orders, journal, key, control)
+        for (run, _, _), harvest in zip(asking, harvests, strict=True):
+            run.harvest.absorb(harvest)
 
 
-def _advance(loop: _Rounds, harvest: Harvest) -> Order | None:
-    try:
-        return loop.send(harvest)
-    except StopIteration:
-        return None
+def round_to_tree(runs: Sequence[PubRun], asks: Sequence[Ask | None]) -> dict[str, Any]:
+    def tree(run: PubRun, ask: Ask) -> dict[str, Any]:
+        grown = run.agenda is not run.measured_agenda
+        return {**ask._asdict(), "agenda": agenda_to_tree(run.agenda) if grown else None}
+
+    return {"asks": [ask and tree(run, ask) for run, ask in zip(runs, asks, strict=True)]}
+
+
+def _asks_from_tree(runs: Sequence[PubRun], tree: Mapping[str, Any]) -> list[Ask | None]:
+    for run, ask in zip(runs, tree["asks"], strict=True):
+        run.harvest.warnings += tree.get("warnings", [])
+        if ask and ask["agenda"]:
+            run.adopt(agenda_from_tree(ask["agenda"]))
+    return [ask and Ask(ask["shots"], ask["unit"]) for ask in tree["asks"]]
 
 
 def review(runs: Sequence[PubRun]) -> None:
