@@ -86,7 +86,7 @@ def check_number(
         number = float(number) if real else math.nan
     except OverflowError:
         number = math.nan
-    bounds = {
+    bounds: dict[str, tuple[Any, Any]] = {
         "at least": (minimum, number.__ge__),
         "above": (above, number.__gt__),
         "at most": (maximum, number.__le__),

@@ -1,6 +1,10 @@
+import errno
 import json
+import os
+import re
 import subprocess
 import sys
+from itertools import chain, repeat
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -25,6 +29,9 @@ FILES = {
     "full.qasm": "qreg q[5]; CX q[0], q[1]; CX q[1], q[2]; CX q[2], q[3]; CX q[3], q[4];",
     "turn.qasm": 'OPENQASM 3; include "stdgates.inc"; input float a; qubit q; ry(a) q;',
     "terms.csv": "name;term;coefficient\n[bold]\x1b[2J;XX;0,5\n",
+    "placed.qasm": 'OPENQASM 3; include "stdgates.inc"; x $0; cz $0, $1;',
+    "rates.csv": "Qubit,Readout assignment error,Operational\n"
+    + "".join(f"{q},0.01,{'Yes' if q in (1, 2) else 'No'}\n" for q in range(5)),
     "angles.csv": "a\n0\n2\n",
 }
 BELL = "bell.qasm -b fake_manila -m none"
@@ -133,6 +140,11 @@ def test_a_transpiled_circuit_says_where_its_qubits_went(run):
         (f"{BELL} -o X0 --precision 1e-3 --max-shots 1e3", "max_shots"),
         (f"{BELL} -o Z0 --decoupling XZ", "decoupling"),
         (f"{BELL} -o Z0 --save nowhere/run.qsr", "Cannot save"),
+        (f"{BELL} -o Z0 --save {'n' * 300}", "too long"),
+        (f"{BELL} -o Z0 --save .", "not an ordinary file"),
+        (f"{BELL} -o Z0 --save bell.qasm/run", "Cannot save"),
+        (f"{BELL} -o Z0 --calibration terms.csv", "no header names 'Qubit'"),
+        ("turn.qasm -b fake_manila -o Z0 -p a=0,1", "one value or two"),
         (f"{BELL} -o Z0 --save ./bell.qasm", "would overwrite"),
         (f"{BELL} -o Z0 --checkpoint nowhere/progress", "nowhere"),
     ],
@@ -143,6 +155,90 @@ def test_bad_input_gets_one_line_and_status_2(run, arguments, message):
     assert line.startswith("Error: ")
     assert message in line
     assert not captured.out
+
+
+def test_physical_qubits(run):
+    answer = json.loads(run("placed.qasm -b fake_manila -m none -o Z0 --precision 0 --json").out)
+    assert answer["evs"] == pytest.approx([-1], abs=0.03)
+
+
+def test_tiny_and_zero_observables_keep_their_values(run):
+    table = run(f"{BELL} -o 1e-15*ZZ -o 0*Z0 -o (1+1e-13j)*ZZ --precision 0").out
+    values = [float(line.split()[4]) for line in table.splitlines()[2:5]]
+    assert values == pytest.approx([1e-15, 0, 1], rel=0.03, abs=0)
+
+
+@pytest.mark.parametrize("command", ["run -o ZZ -m none", "layouts", "layouts --route"])
+def test_a_calibration_file_steers_the_layout(command, capsys):
+    assert main(f"{command} bell.qasm -b fake_manila --calibration rates.csv --json".split()) == 0
+    assert sorted(json.loads(capsys.readouterr().out)["layouts"][0]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("command", "figure"),
+    [
+        ("plan", lambda a: 1 - a["s_min"]),
+        ("rehearse -o ZZ -m none", lambda a: a["trials"][0]["bias"]),
+    ],
+)
+def test_a_calibration_file_sets_the_noise(command, figure, capsys):
+    rows = (f"{q},{q + 1}:0.2\n" for q in range(4))
+    Path("noisy.csv").write_text("Qubit,CX error\n" + "".join(rows) + "4,")
+    assert main(f"{command} bell.qasm -b fake_manila --calibration noisy.csv --json".split()) == 0
+    assert figure(json.loads(capsys.readouterr().out)) > 0.1
+
+
+def fill_disk(monkeypatch, full):
+    """Let writing fail whenever `full()` holds."""
+
+    def fsync(_):
+        if full():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+
+
+def test_a_full_disk_is_found_before_any_shot(run, monkeypatch):
+    fill_disk(monkeypatch, lambda: True)
+    monkeypatch.setattr(estimator.Estimator, "run", Mock())
+    assert "No space" in run(f"{BELL} -o Z0 --save run.qsr", status=2).err
+    assert not estimator.Estimator.run.called
+    assert set(os.listdir()) == set(FILES)
+
+
+def test_a_run_that_cannot_be_saved_as_asked_is_kept_elsewhere(run, monkeypatch):
+    fill_disk(monkeypatch, iter([False, True, False]).__next__)
+    captured = run(f"{BELL} -o ZZ --shots 5000 --save run.qsr --json", status=1)
+    (kept,) = Path().glob("run-*.quiesce")
+    assert re.search(f"No space.* 5,000 shots were spent.*{kept}", captured.err)
+    assert qs.load(kept).data.evs.tolist() == json.loads(captured.out)["evs"]
+
+
+def test_with_no_room_anywhere_the_values_are_still_printed(run, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    fill_disk(monkeypatch, chain([False], repeat(True)).__next__)
+    captured = run(f"{BELL} -o ZZ --save run.qsr", status=1)
+    assert "No other folder" in captured.err
+    assert "Mitigated" in captured.out
+    assert set(os.listdir()) == set(FILES)
+
+
+def test_a_result_that_cannot_be_printed_is_saved(run, monkeypatch):
+    full = Mock(encoding="utf-8", flush=Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    monkeypatch.setattr(sys, "stdout", full)
+    assert "Cannot print" in run(f"{BELL} -o ZZ --json", status=1).err
+    (kept,) = Path().glob("run-*.quiesce")
+    assert qs.load(kept).data.evs == pytest.approx([1], abs=0.06)
+
+
+def test_a_picture_is_tried_first_and_never_left_in_part(monkeypatch, capsys):
+    command = ["plan", "--s-min", "0.5", "--plot"]
+    assert main([*command, "n" * 300 + ".png"]) == 2
+    assert not capsys.readouterr().out
+    fill_disk(monkeypatch, iter([False, True]).__next__)
+    assert main([*command, "plan.svg"]) == 1
+    assert "Only the picture is missing" in capsys.readouterr().err
+    assert set(os.listdir()) == set(FILES)
 
 
 def test_a_failed_device_gives_status_1(run, monkeypatch):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.quantum_info import Operator
 
-from quiesce.errors import InputError, LimitError, QuiesceError
+from quiesce.errors import InputError, LimitError, QuiesceError, QuiesceWarning
 from quiesce.files import read_circuit
 
 HEAD2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\n'
@@ -60,6 +60,17 @@ def test_modifiers_on_a_files_own_gate(saved):
     expected = QuantumCircuit(2)
     expected.csdg(1, 0)
     assert Operator(read_circuit(saved(text))).equiv(expected)
+
+
+def test_delays_from_openqasm_2_are_in_dt(saved):
+    circuit = QuantumCircuit(2)
+    circuit.delay(160, 0)
+    circuit.delay(32, 1)
+    with pytest.warns(QuiesceWarning, match="no unit"):
+        assert read_circuit(saved(qasm2.dumps(circuit))) == circuit
+    circuit.delay(0.5, 0, "us")
+    with pytest.raises(InputError, match="lost its unit"):
+        read_circuit(saved(qasm2.dumps(circuit)))
 
 
 def test_includes_are_found_beside_the_file(saved):
@@ -115,6 +126,11 @@ def nested_gates(depth, calls):
         (HEAD2 + nested_gates(20, 3), "5,000,000 gates"),
         (HEAD3 + "for int i in [0:100000000] { x q[0]; }", "5,000,000 gates"),
         (HEAD2 + nested_gates(40, 1), "gates are nested"),
+        (HEAD3 + nested_gates(40, 1), "gates are nested"),
+        (HEAD3 + nested_gates(20, 3), "5,000,000 gates"),
+        (HEAD3 + "pow(1000000000) @ x q[0];", "1,000,000 statements"),
+        (HEAD3 + "const int n = 200; qubit[n * n] r;", "line 4: the registers"),
+        (HEAD3 + "while (true) {}", "100,000 turns"),
         (HEAD2 + 'include "input.txt";', "includes itself"),
         (HEAD3 + " " * 2**21, "2 MiB"),
     ],
@@ -128,6 +144,7 @@ def test_limits(contents, message, saved):
 PIECES = [*'+-*/^,;.$()[]{}"\n 09q', "/*", "//", "gate ", "qreg ", "if", "OPENQASM ", "é", ""]
 
 
+@pytest.mark.filterwarnings("ignore:.*divides integers")
 @settings(max_examples=300)
 @given(
     st.sampled_from([qasm2.dumps(SAMPLE), qasm3.dumps(SAMPLE)]),

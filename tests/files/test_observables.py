@@ -6,9 +6,9 @@ from contextlib import suppress
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparseObservable, SparsePauliOp
 
-from quiesce.errors import InputError, LimitError, QuiesceError
+from quiesce.errors import InputError, LimitError, QuiesceError, QuiesceWarning
 from quiesce.files import paulis, read_observables
 
 ENERGY = SparsePauliOp(["IZZ", "XII", "III"], [0.5, -1.25, 2])
@@ -38,6 +38,43 @@ FORMS = [
     '[{"label": "IZZ", "coeff": 0.5},\n {"label": "X2", "coeff": -1.25}, ["I", 2]]',
     '{"H": "0.5 Z0 Z1 - 1.25 X2 + 2"}',
     "```csv\nIZZ,0.5\nXII,-1.25\nIII,2\n```",
+    "IZZ\n(0.5+0j)\nXII\n(-1.25+0j)\nIII\n(2+0j)",
+    "0.5\nZ0 Z1\n-1.25\nX2\n2\nI",
+    # Qiskit
+    str(ENERGY),
+    f"H = {ENERGY}",
+    str(ENERGY.to_list()),
+    str(ENERGY.to_sparse_list()),
+    str(dict(ENERGY.to_list())),
+    str(list(zip(ENERGY.paulis, ENERGY.coeffs, strict=True))),
+    str(SparseObservable(ENERGY)),
+    'SparsePauliOp.from_list([("IZZ", 0.5), ("XII", -1.25), ("III", 2)])',
+    # PennyLane
+    "(0.5 * Z(0)) @ Z(1) + -1.25 * X(2) + 2 * I(0)",
+    "(\n    0.5 * (Z(0) @ Z(1))\n  + -1.25 * X(2)\n  + 2 * I([0, 1, 2])\n)",
+    "(0.5+0j) * Z(0) @ Z(1)\n+ -1.25 * X(2)\n+ 2.0 * I",
+    "(0.5 * (Z(1) + 3 * I())) @ Z(0) - 1.5 * Z(0) - 5 * (X(2) - 1.6) / 4",
+    "0.5 * qml.PauliZ(wires=[0]) @ PauliZ(1) - 1.25 * qml.X(2) + 2 * Identity(wires=[0])",
+    "  (0.5) [Z0 Z1]\n+ (-1.25) [X2]\n+ (2) [I0]",
+    "term,coefficient\nZ(0) @ Z(1),0.5\nX(2),-1.25\nI(),2",
+    # Cirq, and Tequila
+    "0.500*Z(q(0))*Z(q(1))-1.250*X(q(2))+2.000*I",
+    "((0.5+0j)*cirq.Z(cirq.LineQubit(0))*Z(q_1))-1.25*X(q(2))+2",
+    "+0.5000Z(0)Z(1)-1.2500X(2)+2.0000",
+    # pandas
+    '{"term":{"0":"IZZ","1":"XII","2":"I"},"coefficient":{"0":0.5,"1":-1.25,"2":2}}',
+    '{"0":{"term":"IZZ","coeff":0.5},"1":{"term":"XII","coeff":-1.25},"2":{"term":"I","coeff":2}}',
+    '{"columns":["term","coeff"],"index":[0,1,2],"data":[["IZZ",0.5],["XII",-1.25],["I",2]]}',
+    '{"columns":[0,1],"index":[0,1,2],"data":[["IZZ",0.5],["XII",-1.25],["I",2]]}',
+    '{"columns":["coeff"],"index":["IZZ","XII","I"],"data":[[0.5],[-1.25],[2]]}',
+    '{"name":null,"index":["IZZ","XII","I"],"data":[0.5,-1.25,2]}',
+    '{"schema":{"primaryKey":["index"]},"data":[{"index":0,"term":"IZZ","coeff":0.5},'
+    '{"index":1,"term":"XII","coeff":-1.25},{"index":2,"term":"I","coeff":2}]}',
+    '{"term":"IZZ","coeff":0.5}\n{"term":"XII","coeff":-1.25}\n{"term":"I","coeff":2}\n',
+    '{"IZZ":{"coefficient":0.5},"XII":{"coefficient":-1.25},"I":{"coefficient":2}}',
+    ",0,1\n0,IZZ,0.5\n1,XII,-1.25\n2,III,2",
+    "0,1\nIZZ,0.5\nXII,-1.25\nIII,2",
+    "  term  coefficient\n0  IZZ         0.50\n1  XII        -1.25\n2  III  2.00",
 ]
 
 
@@ -79,7 +116,25 @@ def test_a_file_may_hold_several_observables(text, saved):
         ("(1+2j) Z0", "line 1: .*imaginary part 2"),
         ("0.5+0.1i", "line 1: .*imaginary part 0.1"),
         ("1e999 Z0", "line 1: .*not finite"),
-        ("Z0 - Z0", "line 1: .*empty or zero"),
+        ("A =", "line 1: .*is empty"),
+        ("1e-15j Z0 + 1e-15 Z1", "line 1: .*imaginary part 1e-15"),
+        ("IZZ\n-0.5", "line 2: .*a coefficient or a constant"),
+        ("IZZ\n(0.5+0j)\n+ XII\n(1+0j)", "line 2: .*a coefficient or a constant"),
+        ("IZZ\n(0.5+0j)\nXII", "line 2: .*a coefficient or a constant"),
+        ("Z(0)\n(0.5+0j)", "line 2: .*a coefficient or a constant"),
+        ("Z(0)\nZ(1)", "line 2: 'Z1' is out of place"),
+        ("2 * (Z(0) + X(1)", "line 1: the sum ends early"),
+        ("Z('a') @ X('b')", "line 1: .*Number the qubits"),
+        ("0.500*Z(q(0, 1))", "line 1: .*Number the qubits"),
+        ("0.5 * H(0) @ Z(1)", "line 1: .*Only numbers and the Paulis"),
+        ("Z(0) @ X(0)", "line 1: .*names a qubit twice"),
+        (
+            "SparsePauliOp(['IZZ', 'XII'],\n coeffs=[1.+0.j, ...])",
+            "line 2: printing left entries out",
+        ),
+        ("SparsePauliOp(['IZZ', 'XII'], coeffs=[1.+0.j])", "differ in number"),
+        ("SparsePauliOp(['IZZ'], coeffs=[1.+1.j])", "imaginary part 1"),
+        ("[('IZZ', __import__('os').getpid())]", "cannot read this as Python prints it"),
         ("0.5 [0^ 1]", "line 1: cannot read"),
         ("A = Z0\nA = Z1", "line 2: two observables"),
         ("term,coefficient\nZ0,0,5", "line 2: 3 cells .* semicolons"),
@@ -108,6 +163,28 @@ def test_doubtful_input_gets_a_message_with_its_line(text, message, saved):
         read_observables(saved(text), 3)
 
 
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("ZI\n(0.5+0j)", [("ZI", 0.5)]),
+        ("ZI\n+ 0.5", [("ZI", 1), ("II", 0.5)]),
+        ("Z0 - Z0", [("II", 0)]),
+        ("0", [("II", 0)]),
+        ("(1+1e-13j) Z0", [("IZ", 1)]),
+        ("1e-15 Z0 + 1e-300 X1", [("IZ", 1e-15), ("XI", 1e-300)]),
+        ("1e9 Z0 + 1e-6j X1", [("IZ", 1e9)]),
+        (repr(SparsePauliOp("ZI", 0)), [("II", 0)]),
+    ],
+)
+def test_exact_terms(text, terms, saved):
+    assert read_observables(saved(text), 2)["input"].to_list() == terms
+
+
+def test_cirqs_rounding_is_pointed_out(saved):
+    with pytest.warns(QuiesceWarning, match="three decimals"):
+        assert read_observables(saved("0.171*Z(q(0))"), 1)["input"] == SparsePauliOp("Z", 0.171)
+
+
 def test_a_name_is_the_same_however_its_accent_is_encoded(saved):
     text = "name,term,value\n\u00e9,Z0,1\ne\u0301,Z1,1"
     assert read_observables(saved(text), 2) == {"é": SparsePauliOp(["IZ", "ZI"])}
@@ -118,13 +195,16 @@ def test_limits(saved, monkeypatch):
         read_observables(saved("[" * 100_000), 3)
     with pytest.raises(LimitError, match="16 MiB"):
         read_observables(saved(" " * (2**24 + 1)), 3)
+    with pytest.raises(LimitError, match="brackets expand"):
+        read_observables(saved("@".join(["(Z(0) + X(1))"] * 40)), 3)
     monkeypatch.setattr(paulis, "MAX_LETTERS", 5)
     with pytest.raises(LimitError, match="line 2: terms times qubits"):
         read_observables(saved("Z0\n+ Z1"), 3)
 
 
-def test_a_sum_may_be_one_very_long_line(saved):
-    (operator,) = read_observables(saved("+".join(["0.5*Z0*Z1"] * 20_000)), 2).values()
+@pytest.mark.parametrize("term", ["0.5*Z0*Z1", "0.5 * (Z(0) @ Z(1))"])
+def test_a_sum_may_be_one_very_long_line(term, saved):
+    (operator,) = read_observables(saved("+".join([term] * 20_000)), 2).values()
     assert operator == SparsePauliOp("ZZ", 10_000)
 
 
@@ -140,6 +220,7 @@ def as_csv(terms, delimiter):
 
 WRITERS = [
     json.dumps,
+    lambda terms: str([(p, complex(c)) for p, c in terms.items()]),
     lambda terms: as_csv(terms, ","),
     lambda terms: as_csv({p: f"{c:.17e}".replace(".", ",") for p, c in terms.items()}, ";"),
     lambda terms: " +\n".join(f"{complex(c)} [{indexed(p)}]" for p, c in terms.items()),
@@ -162,9 +243,10 @@ def test_what_is_written_is_read_back_exactly(saved, terms, write):
     assert dict(operator.to_list()) == terms
 
 
-PIECES = [*"+-*/,;.:=#()[]{}\"'\t\n |eijIXZ019٣İ", "null", "term", "name", "Z0", "1e308", "\\"]
+PIECES = [*"+-*/,;.:=#()[]{}\"'\t\n |eijIXZ019٣İ", "null", "term", "name", "Z0", "1e308", "\\", "@"]
 
 
+@pytest.mark.filterwarnings("ignore:.*three decimals")
 @settings(max_examples=600)
 @given(
     st.sampled_from(["", *FORMS]),
@@ -176,7 +258,7 @@ def test_damaged_text_gives_a_usable_operator_or_our_own_error(saved, text, edit
     with suppress(QuiesceError):
         for operator in read_observables(saved(text), 3).values():
             assert operator.num_qubits == 3
-            assert all(0 < abs(c.real) < float("inf") and not c.imag for c in operator.coeffs)
+            assert all(abs(c.real) < float("inf") and not c.imag for c in operator.coeffs)
 
 
 JSON_VALUES = st.recursive(

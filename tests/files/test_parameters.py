@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 from qiskit import QuantumCircuit, qasm3
 from qiskit.circuit import Parameter, ParameterVector
 
-from quiesce.errors import InputError, LimitError, QuiesceError
+from quiesce.errors import InputError, LimitError, QuiesceError, QuiesceWarning
 from quiesce.files import parameters, read_circuit, read_parameters
 
 
@@ -37,6 +37,14 @@ ONE_SET = [
     "gamma -1.25\nbeta 0.5",
     '{"gamma": -1.25,\n"beta": "0,5"}',
     "[0.5,\n-1.25]",
+    "[ 0.5  -1.25]",
+    "array([ 0.5 , -1.25])",
+    "{'gamma': np.float64(-1.25), 'beta': 0.5}",
+    "{Parameter(gamma): -1.25, Parameter(beta): 0.5}",
+    ",0\n0,0.5\n1,-1.25",
+    "0\n0.5\n-1.25",
+    '{"1":-1.25,"0":0.5}',
+    '{"name":{"0":"gamma","1":"beta"},"value":{"0":-1.25,"1":0.5}}',
 ]
 SWEEPS = [
     "gamma = 2, 3\nbeta = 0.5",
@@ -49,6 +57,15 @@ SWEEPS = [
     '{"gamma": [2, 3], "beta": 0.5}',
     '[{"gamma": 2, "beta": 0.5},\n{"beta": 0.5, "gamma": 3}]',
     "[[0.5, 2], [0.5, 3]]",
+    "[[0.5 2. ]\n [0.5 3. ]]",
+    "gamma = [2,3]\nbeta = 0.5",
+    ",0,1\n0,0.5,2\n1,0.5,3",
+    '{"gamma":{"0":2,"1":3},"beta":{"0":0.5,"1":0.5}}',
+    '{"0":{"gamma":2,"beta":0.5},"1":{"gamma":3,"beta":0.5}}',
+    '{"columns":["gamma","beta"],"index":[0,1],"data":[[2,0.5],[3,0.5]]}',
+    '{"columns":[0,1],"index":[0,1],"data":[[0.5,2],[0.5,3]]}',
+    '{"schema":{},"data":[{"index":0,"gamma":2,"beta":0.5},{"index":1,"gamma":3,"beta":0.5}]}',
+    '{"gamma":2,"beta":0.5}\n{"gamma":3,"beta":0.5}',
 ]
 
 
@@ -65,6 +82,30 @@ def test_every_form_of_a_sweep(text, saved, editor):
 @pytest.mark.parametrize("text", ["t\n0,5\n1,5", "0,5\n1,5", "[0.5, 1.5]", "t = 0.5 1.5"])
 def test_a_single_parameter_takes_a_column(text, saved):
     assert read_parameters(saved(text), circuit_with("t")).tolist() == [[0.5], [1.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "message"),
+    [("0\n0.1", [0, 0.1], "pandas"), ("t=0,1", [0.1], "one value"), ("0,1", [0.1], "one value")],
+)
+def test_the_likelier_of_two_readings_comes_with_a_warning(text, values, message, saved):
+    with pytest.warns(QuiesceWarning, match=message):
+        assert read_parameters(saved(text), circuit_with("t"))[:, 0].tolist() == values
+
+
+@pytest.mark.parametrize("text", ["t=0,1", "t=-1,2", "t=0,1/2", "t=0,1, 2", "t = 0,1;"])
+def test_an_argument_that_is_one_value_or_two_is_refused(text):
+    with pytest.raises(InputError, match="one value or two"):
+        parameters.parse_parameters([text], circuit_with("t"), "-p")
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [("0,1,2", [0, 1, 2]), ("[0,1]", [0, 1]), ("0, 1", [0, 1]), ("0,5 1,5", [0.5, 1.5])],
+)
+def test_commas_in_an_argument(text, values):
+    found = parameters.parse_parameters([f"t={text}"], circuit_with("t"), "-p")
+    assert found[:, 0].tolist() == values
 
 
 def test_multiples_of_pi(saved):
@@ -103,6 +144,8 @@ def test_a_vector_keeps_its_order_through_openqasm(text, saved):
         ("1 2\n1 2 3", "line 2: the number of values is 3, not 2"),
         ("0,5\n1,5", "line 1: is '0,5' one number or two"),
         ('{"beta": 1,\n"gamma": null}', "line 2: None is not a number"),
+        ("0,1\n0.1,0.2", "line 1: is this pandas' default header"),
+        ('{"0":{"0":0.1,"1":0.3},"1":{"0":0.2,"1":0.4}}', "parameters or sets"),
         ("[[1, 2], [3]]", "set 2: the number of values is 1"),
     ],
 )
@@ -131,6 +174,7 @@ def test_what_numpy_writes_is_read_back_exactly(saved, values, delimiter, commen
 PIECES = [*"+-*/,;.:=#()[]{}\"'\t\n |ej019٣", "null", "beta", "name", "pi", "1e308", ""]
 
 
+@pytest.mark.filterwarnings("ignore:.*is read as")
 @settings(max_examples=600)
 @given(
     st.sampled_from(["", *ONE_SET, *SWEEPS]),

@@ -13,7 +13,8 @@ from typing import Annotated
 import typer
 
 from quiesce import __version__
-from quiesce.cli.output import print_message
+from quiesce.cli.destinations import OutputError
+from quiesce.cli.output import flush_results, print_message
 from quiesce.errors import ExecutionError, QuiesceError, QuiesceWarning
 
 __all__ = ["main"]
@@ -29,13 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", QuiesceWarning)
         warnings.showwarning = lambda message, *_, **__: print_message("Warning", message)
         try:
-            return _app()(list(arguments) or ["--help"], "quiesce", standalone_mode=False) or 0
+            status = _app()(list(arguments) or ["--help"], "quiesce", standalone_mode=False)
+            flush_results()
+            return status or 0
         except typer.TyperException as error:
             print_message("Error", f"{error.format_message()} See --help.")
             return BAD_INPUT
         except QuiesceError as error:
             print_message("Error", error)
-            return FAILED if isinstance(error, ExecutionError) else BAD_INPUT
+            return FAILED if isinstance(error, ExecutionError | OutputError) else BAD_INPUT
         except OSError as error:
             print_message("Error", error)
             return FAILED

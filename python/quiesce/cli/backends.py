@@ -2,6 +2,7 @@
 
 import re
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 from quiesce.errors import InputError
@@ -25,6 +26,20 @@ def load_backend(name: str) -> Any:
     nearest = get_close_matches(re.sub(r"^(fake|ibmq?)", "", _spelling(name)), places, n=1)
     hint = f"Did you mean {places[nearest[0]]!r}?" if nearest else f"Try {', '.join(fakes)}."
     raise InputError(f"Unknown backend {name!r}. {hint} Real devices are named ibm_NAME.")
+
+
+def load_rates(calibration: Path | None, backend: Any) -> Any:
+    from quiesce.files import read_calibration
+
+    return None if calibration is None else read_calibration(calibration, backend)
+
+
+def load_device(name: str, calibration: Path | None) -> Any:
+    """The gates and rates of a backend, for commands that run nothing on it."""
+    from quiesce.device import Device
+
+    device = Device.read(load_backend(name))
+    return device if calibration is None else device.with_rates(load_rates(calibration, device))
 
 
 def _spelling(name: str) -> str:

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from quiesce.cli import options
-from quiesce.cli.backends import load_backend
+from quiesce.cli.backends import load_device
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.output import print_json, print_table, print_text, progress
-from quiesce.cli.pictures import check_picture
 from quiesce.errors import InputError
 
 
@@ -39,6 +39,7 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="Draw the device and the layouts, as PNG, SVG or PDF."),
     ] = None,
+    calibration: options.Calibration = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the best layouts of a circuit on a device."""
@@ -48,7 +49,7 @@ def command(
     avoid_qubits, avoid_edges = _places(avoid or [])
     check_picture(plot)
     with progress("searching"):
-        circuit, device = read_circuit(file), load_backend(backend)
+        circuit, device = read_circuit(file), load_device(backend, calibration)
         sources: list[int | None] = list(range(circuit.num_qubits))
         if route:
             circuit, sources = _routed(circuit, device)
@@ -95,7 +96,9 @@ def _routed(circuit: Any, device: Any) -> tuple[Any, list[int | None]]:
     from qiskit.exceptions import QiskitError
 
     try:
-        routed = transpile(circuit, device, layout_method="quiesce", seed_transpiler=0)
+        routed = transpile(
+            circuit, target=device.target, layout_method="quiesce", seed_transpiler=0
+        )
     except QiskitError as error:
         raise InputError(f"Cannot transpile for {device.name}: {error.message}") from None
     start = routed.layout.initial_index_layout(filter_ancillas=True)
@@ -123,5 +126,5 @@ def _print_report(found: Any, qubits: list[int | None], name: str) -> None:
 def _draw(found: Any, device: Any, path: Path) -> None:
     from quiesce.plots import devices
 
-    figure: Any = devices.device(device, found._take(slice(devices.MOST_LAYOUTS))).figure
-    figure.savefig(path, dpi=150, bbox_inches="tight")
+    figure = devices.device(device, found._take(slice(devices.MOST_LAYOUTS))).figure
+    save_picture(figure, path, bbox_inches="tight")

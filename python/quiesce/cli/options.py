@@ -33,6 +33,14 @@ Backend = Annotated[
         help="A simulated device such as fake_torino, or ibm_NAME through your saved account.",
     ),
 ]
+Calibration = Annotated[
+    Path | None,
+    typer.Option(
+        "--calibration",
+        metavar="FILE",
+        help="Error rates in place of the backend's, from the CSV on IBM's platform.",
+    ),
+]
 Observables = Annotated[
     list[str] | None,
     typer.Option(

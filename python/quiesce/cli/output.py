@@ -1,5 +1,6 @@
 """What commands print. Results go to standard output, and all else to standard error."""
 
+import io
 import json
 import math
 import sys
@@ -27,6 +28,15 @@ def print_text(text: object = "") -> None:
     print(safe(text))
 
 
+def flush_results() -> None:
+    """Learn now, and not as Python exits, whether standard output took the results."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        sys.stdout = io.StringIO()  # or the failure would be reported again
+        raise
+
+
 def print_message(kind: str, message: object) -> None:
     """Print an error or a warning."""
     print(safe(f"{kind}: {message}", sys.stderr), file=sys.stderr)
@@ -48,7 +58,10 @@ def print_table(
     for row in rows:
         table.add_row(*(Text(safe(printable(cell))) for cell in row))
     # A pipe has no width to wrap at.
-    Console(width=None if sys.stdout.isatty() else 100_000).print(table)
+    console = Console(width=None if sys.stdout.isatty() else 100_000)
+    with console.capture() as text:  # Rich would exit on a closed pipe
+        console.print(table)
+    print(text.get(), end="")
 
 
 def print_json(document: Mapping[str, Any]) -> None:

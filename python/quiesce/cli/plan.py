@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from quiesce.cli import options
-from quiesce.cli.backends import load_backend
+from quiesce.cli.backends import load_device
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.inputs import read_values
 from quiesce.cli.output import print_json, print_table, print_text, progress
-from quiesce.cli.pictures import check_picture
 from quiesce.errors import InputError, LimitError
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def command(
             metavar="FILE", help="Draw the mitigation function and the overhead: PNG, SVG or PDF."
         ),
     ] = None,
+    calibration: options.Calibration = None,
     as_json: options.Json = False,
 ) -> None:
     """Find the cheapest virtual noise scaling for a target infidelity."""
@@ -57,8 +58,8 @@ def command(
     noise: Any = s_min
     if s_min is None and file and backend:
         with progress("finding the noise spectrum"):
-            noise = _spectrum(file, backend, parameter, parameter_file)
-    elif s_min is None or file or backend or parameter or parameter_file:
+            noise = _spectrum(file, load_device(backend, calibration), parameter, parameter_file)
+    elif s_min is None or file or backend or calibration or parameter or parameter_file:
         raise InputError("Give either --s-min, such as 0.4, or a circuit's file and --backend.")
     best = vns.plan(noise, infidelity, layers=layers, g=_number_or_name(g))
     try:
@@ -78,7 +79,7 @@ def command(
         _draw(plot, source["s_min"], infidelity, best)
 
 
-def _spectrum(file: Path, backend: str, texts: list[str] | None, values_file: Path | None) -> Any:
+def _spectrum(file: Path, device: Any, texts: list[str] | None, values_file: Path | None) -> Any:
     from quiesce.files import read_circuit
     from quiesce.spectrum import noise_spectrum
 
@@ -86,7 +87,7 @@ def _spectrum(file: Path, backend: str, texts: list[str] | None, values_file: Pa
     values = read_values(circuit, texts, values_file)
     if len(values) > 1:
         raise InputError(f"A plan is for one parameter set, not {len(values)}. Give one.")
-    return noise_spectrum(circuit.assign_parameters(values[0]), load_backend(backend))
+    return noise_spectrum(circuit.assign_parameters(values[0]), device)
 
 
 def _number_or_name(text: str | None) -> float | str | None:
@@ -131,4 +132,4 @@ def _draw(path: Path, s_min: float, target: float, best: Scheme) -> None:
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     scaling.mitigation_function(best.order, s_min=s_min ** (1 / best.layers), g=best.g, ax=left)
     scaling.overhead(s_min, infidelity=target, ax=right)
-    figure.savefig(path, dpi=150)
+    save_picture(figure, path)

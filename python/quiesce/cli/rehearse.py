@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from quiesce.cli import options
-from quiesce.cli.backends import load_backend
+from quiesce.cli.backends import load_device
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.inputs import read_inputs
 from quiesce.cli.output import print_json, print_table, print_text, progress
-from quiesce.cli.pictures import check_picture
 
 
 def command(
@@ -33,6 +33,7 @@ def command(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save a picture of the ranking.")
     ] = None,
+    calibration: options.Calibration = None,
     as_json: options.Json = False,
 ) -> None:
     """Rank the methods for a circuit, on simulated copies of a device."""
@@ -44,7 +45,7 @@ def command(
         inputs = read_inputs(file, observable, observable_file, parameter, parameter_file)
         ranking = rehearse(
             inputs.pub,
-            load_backend(backend),
+            load_device(backend, calibration),
             shots=shots,
             methods=[name.lower() for name in method] if method else None,
             drift=drift,
@@ -56,8 +57,7 @@ def command(
     else:
         _print_report(ranking)
     if plot:
-        figure: Any = plots.rehearsal(ranking).figure
-        figure.savefig(plot, dpi=150)
+        save_picture(plots.rehearsal(ranking).figure, plot)
 
 
 def _print_report(ranking: Any) -> None:

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from quiesce.cli import options
-from quiesce.cli.backends import load_backend
+from quiesce.cli.backends import load_backend, load_rates
+from quiesce.cli.destinations import OutputError, check_destination, rescue
 from quiesce.cli.inputs import Inputs, read_inputs
-from quiesce.cli.output import print_json, print_table, print_text, progress
-from quiesce.errors import InputError, check_choice
+from quiesce.cli.output import flush_results, print_json, print_table, print_text, progress
+from quiesce.errors import QuiesceError, check_choice
 
 ARRAYS = ("raw_evs", "raw_stds", "evs", "stds", "biases")
 JSON_METADATA = ("backend", "method", "shots", "sampling_overhead", "layouts", "warnings")
@@ -64,6 +65,7 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="Keep progress here; the same command then resumes."),
     ] = None,
+    calibration: options.Calibration = None,
     as_json: options.Json = False,
 ) -> None:
     """Mitigate the observables of a circuit in a file."""
@@ -71,14 +73,14 @@ def command(
     from quiesce.methods import NAMES
 
     check_choice("method", method := method.lower(), ("auto", *NAMES))
-    if save:
-        _check_destination(
-            save, others=[file, *(observable_file or ()), parameter_file, checkpoint]
-        )
+    used = [file, *(observable_file or ()), parameter_file, calibration, checkpoint]
+    check_destination("the run", save, used)
     with progress("reading") as update:
         inputs = read_inputs(file, observable, observable_file, parameter, parameter_file)
+        device = load_backend(backend)
         estimator = Estimator(
-            load_backend(backend),
+            device,
+            calibration=load_rates(calibration, device),
             method=method,
             shots=shots,
             max_shots=max_shots,
@@ -98,21 +100,30 @@ def command(
             if checkpoint is None:  # with one, the same command fetches the device's jobs later
                 job.cancel()
             raise
-    # Neither a closed pipe nor a full disk may take both copies of what the shots paid for.
+    _deliver(result, inputs, save, as_json)
+
+
+def _deliver(result: Any, inputs: Inputs, save: Path | None, as_json: bool) -> None:
+    """Neither a closed pipe nor a full disk may take what the shots paid for."""
+    faults, kept = [], None
+    if save:
+        try:
+            result.save(os.path.realpath(save))
+            kept = f"The run is kept in {save}."
+        except QuiesceError as error:
+            faults.append(str(error))
     try:
-        if save:
-            result.save(save)
-    finally:
-        (_print_json if as_json else _print_report)(result, inputs)
-
-
-def _check_destination(path: Path, others: list[Path | None]) -> None:
-    """Refuse, before any shot is spent, a place where the record could not or should not go."""
-    if os.path.realpath(path) in [os.path.realpath(other) for other in others if other]:
-        raise InputError(f"--save would overwrite {path}, which this run reads. Name another file.")
-    folder = path.parent
-    if os.path.isdir(path) or not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise InputError(f"Cannot save to {path}. Name a file in a folder that you can write to.")
+        try:
+            (_print_json if as_json else _print_report)(result, inputs)
+        finally:
+            flush_results()
+    except OSError as error:
+        faults.append(f"Cannot print the result: {error.strerror}.")
+    if faults:
+        spent = result.metadata["shots"] * len(inputs.values)
+        raise OutputError(
+            f"{' '.join(faults)} {spent:,} shots were spent. {kept or rescue(result)}"
+        )
 
 
 def _print_json(result: Any, inputs: Inputs) -> None:

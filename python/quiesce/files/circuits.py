@@ -32,7 +32,7 @@ def _parse_qpy(data: bytes, place: Place) -> QuantumCircuit:
     except BaseException as error:  # a panic in Qiskit's Rust is not an Exception
         raise place.error(
             f"this QPY file is damaged, or from a newer Qiskit ({str(error)[:200]}). "
-            "Save it again, or upgrade Qiskit."
+            "Save it again, upgrade Qiskit, or use OpenQASM 3, which also keeps delays' units."
         ) from None
     if len(circuits) != 1:
         raise place.error(f"it holds {len(circuits)} circuits. Save one to a file.")

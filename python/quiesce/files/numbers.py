@@ -1,5 +1,6 @@
 """Numbers as people and programs write them: 0.5, 0,5, 5D-1, 1/2, (0.5+0j), 3*pi/4."""
 
+import cmath
 import math
 import re
 
@@ -16,7 +17,7 @@ _REAL = re.compile(
     re.IGNORECASE,
 )
 _MAYBE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
-ROUNDING = 1e-10  # a smaller imaginary part, relative to max(1, the real part), is dropped
+ROUNDING = 1e-10  # a smaller imaginary part, relative to the numbers beside it, is dropped
 
 
 def _bare(text: str) -> str:
@@ -38,13 +39,21 @@ class Numbers:
 
     def read(self, value: object, place: Place) -> float:
         """The finite real number that `value`, a text or a JSON number, stands for."""
+        number = self.read_complex(value, place)
+        check_real(max(abs(number.real), 1), number.imag, place)
+        return number.real
+
+    def read_complex(self, value: object, place: Place) -> complex:
+        number: complex
         if isinstance(value, str):
             number = self._parse(value, place)
-        elif isinstance(value, float):
+        elif isinstance(value, float | complex):
             number = value
+        elif isinstance(value, dict) and value.keys() == {"real", "imag"}:
+            number = complex(self.read(value["real"], place), self.read(value["imag"], place))
         else:
             raise place.error(f"{quoted(value)} is not a number. Write one such as -0.25.")
-        if not math.isfinite(number):
+        if not cmath.isfinite(number):
             raise place.error(f"{quoted(value)} is not finite. Correct it.")
         return number
 
@@ -57,7 +66,7 @@ class Numbers:
                 f"{text!r} could be {decimal} or {whole}. Write {decimal}0 or {whole}."
             )
 
-    def _parse(self, text: str, place: Place) -> float:
+    def _parse(self, text: str, place: Place) -> complex:
         if parts := _REAL.fullmatch(_bare(text)):
             sign, factor, pi, divisor = parts.groups()
             if not sign and "(" in text:
@@ -70,8 +79,7 @@ class Numbers:
             return number / by if by else math.inf
         if parts := _COMPLEX.fullmatch(_bare(text)):
             real = self._decimal(parts[1] or "0", place)
-            check_real(real, self._decimal(parts[3], place), place)
-            return real
+            return complex(real, self._decimal(parts[2] + parts[3], place))
         raise place.error(
             f"{quoted(text)} is not a number. Write one such as -0.25, 1e-3 or pi/2, "
             "with no thousands separator."
@@ -85,9 +93,9 @@ class Numbers:
         return float(text.lower().replace(",", ".").replace("d", "e"))
 
 
-def check_real(real: float, imaginary: float, place: Place) -> None:
-    """Refuse an imaginary part that is more than rounding."""
-    if abs(imaginary) > ROUNDING * max(1, abs(real)):
+def check_real(scale: float, imaginary: float, place: Place) -> None:
+    """Refuse an imaginary part that is more than the rounding of numbers of size `scale`."""
+    if abs(imaginary) > ROUNDING * scale:
         raise place.error(
             f"a number has the imaginary part {imaginary:g}. Only real numbers can be used."
         )

@@ -8,13 +8,22 @@ from typing import Any
 from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.errors import check_integer
-from quiesce.files.documents import Document, parse_json
-from quiesce.files.numbers import check_real, is_number
+from quiesce.files.documents import Document, parse_document, without_index
+from quiesce.files.numbers import is_number
 from quiesce.files.paulis import Sums, is_pauli
-from quiesce.files.tables import SPACES, Row, body_under, find_delimiter, role_of, split_rows
+from quiesce.files.tables import (
+    SPACES,
+    Row,
+    body_under,
+    find_delimiter,
+    has_default_header,
+    role_of,
+    split_rows,
+    without_default_header,
+)
 from quiesce.files.text import FilePath, Line, Place, content_lines, quoted, read_text
 
-_NAMED = re.compile(r"([^=:]+)[=:](.*)")
+_NAMED = re.compile(r"(?!<SparseObservable)([^=:]+)(?<!wires)[=:](.*)")
 
 
 def read_observables(path: FilePath, num_qubits: int) -> dict[str, SparsePauliOp]:
@@ -22,7 +31,7 @@ def read_observables(path: FilePath, num_qubits: int) -> dict[str, SparsePauliOp
     check_integer("num_qubits", num_qubits, minimum=1)
     text, source, name = read_text(path), str(path), Path(path).stem
     sums = Sums(int(num_qubits))
-    if document := parse_json(text, source):
+    if document := parse_document(text, source):
         _add_document(sums, name, document)
     else:
         lines = content_lines(text, source)
@@ -36,8 +45,12 @@ def read_observables(path: FilePath, num_qubits: int) -> dict[str, SparsePauliOp
 def parse_observables(text: str, num_qubits: int, source: str) -> dict[str, SparsePauliOp]:
     """The observables in a command's argument, by name. An unnamed one is named by its text."""
     sums = Sums(num_qubits)
-    lines = [Line(line.text, Place(source)) for line in content_lines(text, source)]
-    _add_sums(sums, " ".join(text.split()), lines or [Line("", Place(source))])
+    name = " ".join(text.split())
+    if document := parse_document(text, source):
+        _add_document(sums, name, document)
+    else:
+        lines = [Line(line.text, Place(source)) for line in content_lines(text, source)]
+        _add_sums(sums, name, lines or [Line("", Place(source))])
     return sums.operators()
 
 
@@ -68,10 +81,15 @@ def _add_table(sums: Sums, name: str, lines: list[Line]) -> bool:
     if not lines or len(lines[0].text) > 100_000:
         return False
     rows = split_rows(lines, delimiter)
+    if rows and has_default_header(rows) and len(rows[0].cells) > 1:
+        rows = without_default_header(rows)
     if delimiter == SPACES:
         rows = [Row(_rejoin_terms(row.cells), row.place) for row in rows]
     for header in rows:
         if _are_headings(header.cells):
+            numbered = [row.cells[0] for row in rows[1:] if len(row.cells) > len(header.cells)]
+            if delimiter == SPACES and numbered == list(map(str, range(len(rows) - 1))):
+                rows[1:] = [Row(row.cells[1:], row.place) for row in rows[1:]]  # pandas prints so
             for row in body_under(header, rows):
                 _add_record(sums, name, list(zip(header.cells, row.cells, strict=True)), row.place)
             return True
@@ -132,21 +150,13 @@ def _add_record(sums: Sums, name: str, fields: list[tuple[str, Any]], place: Pla
     term, name = record.get("term"), record.get("name", name)
     if not (term and isinstance(term, str) and name and isinstance(name, str)):
         raise place.error("a term or its name is missing. Write I for the constant term.")
-    coefficient = _coefficient(sums, record.get("value", ""), place)
-    check_real(coefficient, sums.numbers.read(record.get("imaginary") or 0.0, place), place)
+    coefficient = sums.numbers.read_complex(record.get("value", ""), place)
+    coefficient += 1j * sums.numbers.read(record.get("imaginary") or 0.0, place)
     sums.add_term(name, term, coefficient, place)
 
 
-def _coefficient(sums: Sums, value: Any, place: Place) -> float:
-    if isinstance(value, dict) and value.keys() == {"real", "imag"}:
-        real = sums.numbers.read(value["real"], place)
-        check_real(real, sums.numbers.read(value["imag"], place), place)
-        return real
-    return sums.numbers.read(value, place)
-
-
 def _add_document(sums: Sums, name: str, document: Document) -> None:
-    root = document.root
+    root = without_index(document.root, _are_headings)
     if isinstance(root, list) and all(isinstance(item, str) for item in root):
         named = [(item, item) for item in root]
     elif isinstance(root, dict) and not _is_one_observable(root):
@@ -162,9 +172,13 @@ def _add_document(sums: Sums, name: str, document: Document) -> None:
 def _is_one_observable(mapping: dict[str, Any]) -> bool:
     """Whether `mapping` holds terms, and not named observables."""
     return _are_headings(mapping) or any(
-        isinstance(value, float)
+        isinstance(value, float | complex)
         or (isinstance(value, str) and is_number(value))
-        or (isinstance(value, dict) and "real" in value)
+        or (
+            isinstance(value, dict)
+            and any(role_of(key) == "value" for key in value)
+            and not _are_headings(value)
+        )
         for value in mapping.values()
     )
 
@@ -175,7 +189,8 @@ def _add_json(sums: Sums, name: str, value: Any, document: Document) -> None:
         lines = content_lines(value, document.source)
         sums.add_lines(name, [Line(line.text, document.place(value)) for line in lines])
         return
-    if isinstance(value, dict):
+    read = sums.numbers.read_complex
+    if isinstance(value := without_index(value, _are_headings), dict):
         value = _entries(value, Place(document.source))
     for entry in value if isinstance(value, list) else [value]:
         match entry:
@@ -184,14 +199,14 @@ def _add_json(sums: Sums, name: str, value: Any, document: Document) -> None:
                 _add_record(sums, name, list(entry.items()), document.place(str(next(terms, ""))))
             case [str(term), coefficient] if not is_number(term):
                 place = document.place(term)
-                sums.add_term(name, term, _coefficient(sums, coefficient, place), place)
+                sums.add_term(name, term, read(coefficient, place), place)
             case [coefficient, str(term)]:
                 place = document.place(term)
-                sums.add_term(name, term, _coefficient(sums, coefficient, place), place)
+                sums.add_term(name, term, read(coefficient, place), place)
             case [str(letters), list(qubits), coefficient] if _are_indices(qubits, len(letters)):
                 term = " ".join(f"{p}{q:.0f}" for p, q in zip(letters, qubits, strict=True))
                 place = document.place(letters)
-                sums.add_term(name, term, _coefficient(sums, coefficient, place), place)
+                sums.add_term(name, term, read(coefficient, place), place)
             case _:
                 raise document.place(name).error(
                     f'{quoted(entry)} is not a term. Write terms as in ["Z0 Z1", 0.5].'
@@ -201,7 +216,13 @@ def _add_json(sums: Sums, name: str, value: Any, document: Document) -> None:
 def _entries(mapping: dict[str, Any], place: Place) -> list[Any]:
     """The terms in a map of terms to coefficients, in a pair of columns, or in one record."""
     if not _are_headings(mapping):
-        return list(mapping.items())
+        # pandas puts a coefficient under the name of its column.
+        return [
+            (term, *value.values())
+            if isinstance(value, dict) and len(value) == 1
+            else (term, value)
+            for term, value in mapping.items()
+        ]
     if not all(isinstance(column, list) for column in mapping.values()):
         return [mapping]
     if len(set(map(len, mapping.values()))) > 1:

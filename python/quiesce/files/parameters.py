@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,31 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce.errors import LimitError
-from quiesce.files.documents import Document, parse_json
+from quiesce.files.documents import Document, parse_document, without_index
 from quiesce.files.numbers import Numbers, is_number
 from quiesce.files.qasm import DECLARED_INPUTS
-from quiesce.files.tables import Row, body_under, find_delimiter, role_of, split_rows
+from quiesce.files.tables import (
+    Row,
+    body_under,
+    find_delimiter,
+    has_default_header,
+    role_of,
+    split_rows,
+    without_default_header,
+)
 from quiesce.files.text import FilePath, Line, Place, content_lines, quoted, read_text
 
 MAX_VALUES = 10**7  # parameter sets times parameters
 
 _ASSIGNED_NAME = re.compile(r"(?<![^\s;,])([^\s=:;,]++)\s*+[=:]")
+# Digits around a comma, unless a leading zero or a thousands separator tells more.
+_ONE_OR_TWO = re.compile(r"(?<![\w.,])[0-9]+,(?!0[0-9]|[0-9]{3}(?![0-9]))[0-9]+")
 
 
 def read_parameters(path: FilePath, circuit: QuantumCircuit) -> NDArray[np.float64]:
     """The values in a text, CSV or JSON file: a row for each set, in `circuit.parameters` order."""
     text, columns = read_text(path), _Columns(circuit, str(path))
-    if document := parse_json(text, str(path)):
+    if document := parse_document(text, str(path)):
         _add_document(columns, document)
     else:
         lines = content_lines(_reveal_header(columns, text), str(path))
@@ -42,7 +52,7 @@ def parse_parameters(
     """The values in a command's arguments, each of the form "name=value"."""
     columns = _Columns(circuit, source)
     lines = content_lines("\n".join(texts), source)
-    _add_assignments(columns, [Line(line.text, Place(source)) for line in lines])
+    _add_assignments(columns, [Line(line.text, Place(source)) for line in lines], strict=True)
     return columns.array()
 
 
@@ -132,17 +142,32 @@ def _reveal_header(columns: _Columns, text: str) -> str:
     return text if "=" in text else re.sub(r"(?m)^#(.*)", reveal, text)
 
 
-def _add_assignments(columns: _Columns, lines: list[Line]) -> None:
+def _add_assignments(columns: _Columns, lines: list[Line], *, strict: bool = False) -> None:
     for text, place in lines:
         before, *parts = _ASSIGNED_NAME.split(text.strip())
         if before or not parts:
             raise place.error(f"cannot read {quoted(text)}. Write it as in theta=0.5.")
         for name, values in zip(parts[::2], parts[1::2], strict=True):
-            columns.add(name, [(value, place) for value in _split_values(values)], place)
+            words = _split_values(values)
+            # Values set apart by spaces or semicolons show that a comma is a decimal one.
+            if ", " in values.strip(" ,") or (len(words) == 1 and (strict or ";" not in text)):
+                _question_comma(words, place, strict=strict)
+            columns.add(name, [(word, place) for word in words], place)
+
+
+def _question_comma(words: list[str], place: Place, *, strict: bool = False) -> None:
+    if word := next(filter(_ONE_OR_TWO.search, words), None):
+        one, two = word.replace(",", "."), word.replace(",", " ")
+        advice = f"Write {one} for one value, or {quoted(two)} for two."
+        if strict:
+            raise place.error(f"is {quoted(word)} one value or two? {advice}")
+        place.warn(f"{quoted(word)} is read as one value. {advice}")
 
 
 def _split_values(text: str) -> list[str]:
-    """A lone comma between digits is a decimal comma. Other commas separate values."""
+    """A lone comma between digits is a decimal comma, except in a list. Others separate values."""
+    if re.fullmatch(r"\s*[\[(][^\s;]*[\])][\s;,]*", text) and "," in text.rstrip(" ;,"):
+        return text.strip(" \t;,[]()").split(",")
     text = re.sub(r" ?([*/]) ?", r"\1", " ".join(text.strip(" \t;,[]").split()))
     values: list[str] = []
     for word in re.split(r"[;,]? |;", text):
@@ -172,7 +197,24 @@ def _add_table(columns: _Columns, lines: list[Line]) -> None:
             columns.add_sets(names, sets, row.place)
             return
     if rows:
-        _add_unnamed_rows(columns, rows)
+        _add_unnamed_rows(columns, _below_default_header(columns, rows))
+
+
+def _below_default_header(columns: _Columns, rows: list[Row]) -> list[Row]:
+    """pandas heads unnamed columns 0, 1, …, which could as well be the first set."""
+    (first, place), count = rows[0], len(columns.order)
+    if not has_default_header(rows):
+        return rows
+    if not first[0] or (len(first) == 1 < count == len(rows) - 1):
+        return without_default_header(rows) or rows
+    if len(first) == count > 1:
+        raise place.error(
+            "is this pandas' default header, or the first set of values? Put the parameters' "
+            "names in place of a header, or write the values as 0.0, 1.0."
+        )
+    if len(first) == count and all("." in row.cells[0] for row in rows[1:]):
+        place.warn("0 is read as a value. If it is pandas' header, remove it; if not, write 0.0.")
+    return rows
 
 
 def _add_unnamed_rows(columns: _Columns, rows: list[Row]) -> None:
@@ -188,24 +230,39 @@ def _add_unnamed_rows(columns: _Columns, rows: list[Row]) -> None:
         raise rows[0].place.error(
             f"is {quoted(rows[0].cells[0])} one number or two? Put the names above the columns."
         )
+    if len(rows) == 1:
+        _question_comma(rows[0].cells, rows[0].place)
     for name, (cells, place) in zip(columns.order, rows, strict=True):
         columns.add(name, [(cells[0], place)], place)
 
 
 def _add_document(columns: _Columns, document: Document) -> None:
-    root, place = document.root, Place(document.source)
+    def are_headings(keys: Iterable[str]) -> bool:
+        return any(columns.find(key) or role_of(key) == "name" for key in keys)
+
+    root, place = without_index(document.root, are_headings), Place(document.source)
+    if isinstance(root, list) and root and all(isinstance(item, dict) for item in root):
+        if any(item.keys() != root[0].keys() for item in root):
+            raise place.error("the sets name different parameters. Give all of them in each.")
+        root = {name: [item[name] for item in root] for name in root[0]}
     if isinstance(root, dict):
-        for name, value in root.items():
+        roles = {None if columns.find(key) else role_of(key): key for key in root}
+        pairs = [(name, value) for name, value in root.items() if name != roles.get("ignored")]
+        if roles.keys() - {"ignored"} == {"name", "value"}:
+            names, values = root[roles["name"]], root[roles["value"]]
+            if isinstance(names, list) and isinstance(values, list) and len(names) == len(values):
+                pairs = list(zip(map(str, names), values, strict=True))
+        for name, value in pairs:
+            if name.isdecimal() and not columns.find(name):
+                raise place.error(
+                    "are the outer numbers parameters or sets? Name the columns after the "
+                    "parameters, or save with orient='values'."
+                )
             where = document.place(name)
             values = value if isinstance(value, list) else [value]
             columns.add(name, [(item, where) for item in values], where)
     elif not isinstance(root, list) or not root:
         raise place.error('there are no values in it. Write them as in {"theta": 0.5}.')
-    elif all(isinstance(item, dict) for item in root):
-        if any(item.keys() != root[0].keys() for item in root):
-            raise place.error("the sets name different parameters. Give all of them in each.")
-        for name in root[0]:
-            columns.add(name, [(item[name], place) for item in root], document.place(name))
     elif all(isinstance(item, list) for item in root):
         sets = [(item, Place(f"{place}, set {number}")) for number, item in enumerate(root, 1)]
         columns.add_sets(columns.order, sets, place)

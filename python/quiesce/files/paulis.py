@@ -3,12 +3,13 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.errors import LimitError
-from quiesce.files.numbers import COEFFICIENT, Numbers
+from quiesce.files import algebra
+from quiesce.files.numbers import COEFFICIENT, Numbers, check_real
 from quiesce.files.text import Line, Place, quoted
 
 MAX_LETTERS = 10**8  # terms times qubits, in one source
@@ -23,6 +24,7 @@ _TERM = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _WHOLE_PAULI = re.compile(_PAULI, re.IGNORECASE | re.ASCII)
+_LONE_NUMBER = re.compile(rf"[-+]?{COEFFICIENT}")
 _FORMS = 'Write terms as in "Z0 Z1 - 0.5*X2", "0.5 [X0 Y1]" or "0.5*IZZ", joined by + or -.'
 
 Term = tuple[tuple[int, str], ...]  # qubits, ascending, with their letters
@@ -43,6 +45,8 @@ class Sums:
         self._terms: dict[str, dict[Term, float]] = defaultdict(lambda: defaultdict(float))
         self._spellings: dict[str, str] = {}
         self._count = 0
+        self._sizes: dict[str, float] = defaultdict(float)  # of the largest coefficient
+        self._imaginary: dict[str, tuple[float, Place]] = {}  # the largest such part
 
     def begin(self, name: str, place: Place) -> None:
         """Start an observable, whose name must be new."""
@@ -50,9 +54,11 @@ class Sums:
             raise place.error(f"two observables are called {quoted(name)}. Rename or remove one.")
         self.places[name] = place
 
-    def add_term(self, name: str, pauli: str, coefficient: float, place: Place) -> None:
+    def add_term(self, name: str, pauli: str, coefficient: complex, place: Place) -> None:
         """Add one product of Paulis. An empty one is the identity."""
         pauli = pauli.strip()
+        if not is_pauli(pauli):
+            pauli = algebra.plain(pauli).strip()
         if pauli and not is_pauli(pauli):
             raise place.error(
                 f'{quoted(pauli)} is not a Pauli term. Write one such as "X0 Z2" or "ZIX".'
@@ -65,10 +71,44 @@ class Sums:
             )
         if name not in self.places:
             self._begin_unannounced(name, place)
-        self._terms[name][self._term(pauli.upper(), place)] += coefficient
+        self._terms[name][self._term(pauli.upper(), place)] += coefficient.real
+        self._sizes[name] = max(self._sizes[name], abs(coefficient.real))
+        if abs(coefficient.imag) > abs(self._imaginary.get(name, (0, place))[0]):
+            self._imaginary[name] = coefficient.imag, place
 
-    def add_lines(self, name: str, lines: Iterable[Line]) -> None:
+    def add_lines(self, name: str, lines: Sequence[Line]) -> None:
         """Add a sum that may run over several lines."""
+        if algebra.is_needed(lines):
+            for pauli, coefficient, place in algebra.expand(lines, self.numbers):
+                self.add_term(name, pauli, coefficient, place)
+        elif not self._add_alternating(name, lines):
+            self._add_plain(name, lines)
+
+    def _add_alternating(self, name: str, lines: Sequence[Line]) -> bool:
+        """Add the lines if they take turns at holding a term and its coefficient."""
+        texts = [line.text.strip().rstrip(";,") for line in lines]
+        kinds = "".join(
+            "P" if is_pauli(text) else "C" if _LONE_NUMBER.fullmatch(text) else "-"
+            for text in texts
+        )
+        if re.fullmatch("(?:PC)++|(?:CP)++", kinds) and (kinds != "PC" or texts[1][0] not in "+-"):
+            first = kinds.index("P")
+            for k in range(0, len(lines), 2):
+                text, place = texts[k + 1 - first].strip("()"), lines[k + 1 - first].place
+                coefficient = self.numbers.read_complex(text, place)
+                self.add_term(name, texts[k + first], coefficient, lines[k + first].place)
+            return True
+        bare = "".join(
+            "P" if is_pauli(t.lstrip("+- ")) else k for t, k in zip(texts, kinds, strict=True)
+        )
+        if doubt := re.search("PC", bare) or re.search("CP", kinds):
+            raise lines[doubt.start() + 1].place.error(
+                "is the number on a line of its own a coefficient or a constant term? Write each "
+                "coefficient before its term, and a constant as in '+ 0.5' or '0.5*I'."
+            )
+        return False
+
+    def _add_plain(self, name: str, lines: Sequence[Line]) -> None:
         pending: Line | None = None  # a sign that ends a line belongs to the next one's term
         for number, (text, place) in enumerate(lines):
             text = ((pending.text if pending else "") + text).strip().rstrip(";,\\ ")
@@ -88,9 +128,9 @@ class Sums:
                         "Put + before it, or a name as in 'B = Z0'."
                     )
                 # A sign covers the real part of "-1+0j" only, but the rest must be zero anyway.
-                coefficient = (-1.0) ** signs.count("-")
+                coefficient: complex = (-1.0) ** signs.count("-")
                 for factor in filter(None, (before, after)):
-                    coefficient *= self.numbers.read(factor.strip("()"), place)
+                    coefficient *= self.numbers.read_complex(factor.strip("()"), place)
                 self.add_term(name, pauli or "", coefficient, place)
                 position = found.end()
         if pending:
@@ -101,14 +141,17 @@ class Sums:
         self.numbers.check_marks()
         operators = {}
         for name, place in self.places.items():
+            if not self._terms[name]:
+                raise place.error(f"the observable {quoted(name)} is empty. {_FORMS}")
+            check_real(self._sizes[name], *self._imaginary.get(name, (0, place)))
             terms = [
                 ("".join(letter for _, letter in term), [qubit for qubit, _ in term], coefficient)
                 for term, coefficient in self._terms[name].items()
                 if self.numbers.read(coefficient, place)
             ]
-            if not terms:
-                raise place.error(f"the observable {quoted(name)} is empty or zero. {_FORMS}")
-            operators[name] = SparsePauliOp.from_sparse_list(terms, self.num_qubits)
+            operators[name] = SparsePauliOp.from_sparse_list(
+                terms or [("", [], 0)], self.num_qubits
+            )
         return operators
 
     def _begin_unannounced(self, name: str, place: Place) -> None:

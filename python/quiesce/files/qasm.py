@@ -1,4 +1,4 @@
-"""OpenQASM through Qiskit's parsers, with limits checked first and errors that name the line."""
+"""OpenQASM 2 and 3, with limits checked first and errors that name the line."""
 
 import io
 import math
@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from qiskit import QuantumCircuit, qasm2
+from qiskit.circuit import Delay
 from qiskit.exceptions import QiskitError
+from qiskit.transpiler import PassManager
+from qiskit.transpiler.passes import ApplyLayout, SetLayout
 
 from quiesce.errors import InputError, LimitError
 from quiesce.files.definitions import MAX_GATES, expand_definitions
-from quiesce.files.text import MIB, Place, check_nesting, decode, place_at, read_bytes
+from quiesce.files.text import MAX_BITS, MIB, Place, check_nesting, decode, place_at, read_bytes
 
 MAX_QASM3_BYTES = 2 * MIB  # its parser is pure Python
-MAX_BITS = 20_000
 MAX_INCLUDES = 32
 MAX_OPERATORS = 200  # in one expression
 DECLARED_INPUTS = "openqasm_inputs"  # a key of the circuit's metadata
@@ -27,6 +29,8 @@ _INCLUDE = re.compile(r'\binclude\s*"([^"\n]*)" *;')
 _REGISTER = re.compile(
     r"\b(?:[qc]reg\s+(\w+)\s*\[([^][]*)\]|(?:qu)?bit\s*\[([^][]*)\]\s*(\w+))|\$(\d+)"
 )
+_PHYSICAL = re.compile(r"(?m)^[ \t]*+(?:#?pragma\b|@\w).*|\$([0-9]+)")
+_DELAY = re.compile(r"\bopaque\s+(delay(?:_\d+)?)\s*\(")
 _LONG_EXPRESSION = re.compile(rf"(?:^|[;,])(?:[^-+*/^;,]*+[-+*/^]){{{MAX_OPERATORS + 1}}}")
 # Qiskit's lexer panics on these, and prints a backtrace.
 _HUGE_INTEGER = re.compile(r"(?:\[|OPENQASM\s[\s\d]*+\.?)\s*+\d{19}")
@@ -38,8 +42,10 @@ def parse_qasm(text: str, path: Path) -> QuantumCircuit:
     if not code.strip():
         raise Place(str(path)).error("the file is empty. Give OpenQASM 2, OpenQASM 3 or QPY.")
     _check_limits(code, str(path))
-    parse = _parse_qasm2 if _version(code, str(path)) == 2 else _parse_qasm3
-    return expand_definitions(parse(code, path), Place(str(path)))
+    if _version(code, str(path)) == 2:
+        return expand_definitions(_parse_qasm2(code, path), Place(str(path)))
+    circuit = expand_definitions(_parse_qasm3(code, path), Place(str(path)))
+    return _on_device(circuit) if any(_PHYSICAL.findall(code)) else circuit
 
 
 def _without_comments(text: str) -> str:
@@ -118,23 +124,41 @@ def _with_includes(code: str, path: Path) -> str:
 def _parse_qasm2(code: str, path: Path) -> QuantumCircuit:
     # Qiskit has long written gates that qelib1.inc lacks, but a file's own definitions come first.
     defined = set(re.findall(r"\bgate\s+(\w+)", code))
+    delays = set(_DELAY.findall(code))  # Qiskit writes a new name for each length
+    known = [gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name != "delay"]
+    known += [qasm2.CustomInstruction(name, 1, 1, _delay) for name in delays]
     try:
-        return qasm2.loads(
+        circuit = qasm2.loads(
             code,
             include_path=(),
-            custom_instructions=[
-                gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name not in defined
-            ],
+            custom_instructions=[gate for gate in known if gate.name not in defined],
             custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL,
         )
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Qiskit's Rust is not an Exception
         raise _syntax_error(error, path, 2) from None
+    if delays:
+        Place(str(path)).warn(
+            "OpenQASM 2 gives delays no unit, so they are read in dt. If they had another, save "
+            "the circuit as OpenQASM 3."
+        )
+    return circuit
+
+
+def _delay(length: float) -> Delay:
+    if not float(length).is_integer():
+        raise ValueError(
+            f"the delay of {length:g} is no whole number of dt, and OpenQASM 2 has lost its unit, "
+            "which OpenQASM 3 would keep"
+        )
+    return Delay(int(length))
 
 
 def _parse_qasm3(code: str, path: Path) -> QuantumCircuit:
-    from qiskit_qasm3_import import parse
+    from openqasm3 import parse
+
+    from quiesce.files.qasm3.statements import Builder
 
     if len(code) > MAX_QASM3_BYTES:
         raise LimitError(
@@ -143,12 +167,20 @@ def _parse_qasm3(code: str, path: Path) -> QuantumCircuit:
         )
     try:
         with redirect_stderr(io.StringIO()):  # the lexer prints its errors as well
-            circuit = parse(code)
-    except Exception as error:  # the importer lets its parser's and Qiskit's own errors through
+            program = parse(code)
+    except Exception as error:  # the parser lets its own failures through
         raise _syntax_error(error, path, 3) from None
-    if inputs := re.findall(r"\binput\s+\w+\s*(?:\[[^][]*\]\s*)?(\w+)\s*;", code):
-        circuit.metadata[DECLARED_INPUTS] = inputs
+    physical = max(map(int, filter(None, _PHYSICAL.findall(code))), default=-1) + 1
+    builder = Builder(str(path), physical)
+    circuit = builder.build(program)
+    if builder.inputs:
+        circuit.metadata[DECLARED_INPUTS] = [parameter.name for parameter in builder.inputs]
     return circuit
+
+
+def _on_device(circuit: QuantumCircuit) -> QuantumCircuit:
+    """`circuit` with a layout, which says that its qubits are the device's."""
+    return PassManager([SetLayout(list(range(circuit.num_qubits))), ApplyLayout()]).run(circuit)
 
 
 def _syntax_error(error: BaseException, path: Path, version: int) -> InputError:

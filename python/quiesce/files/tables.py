@@ -79,3 +79,15 @@ def body_under(header: Row, rows: list[Row]) -> list[Row]:
                 "If numbers have decimal commas, separate the cells with semicolons."
             )
     return [Row(row.cells + [""] * (len(header.cells) - len(row.cells)), row.place) for row in body]
+
+
+def has_default_header(rows: list[Row]) -> bool:
+    """Whether the first of several rows could be 0, 1, …, as pandas heads columns with no names."""
+    cells = rows[0].cells[1:] if rows[0].cells[0] == "" else rows[0].cells
+    return len(rows) > 1 and cells == list(map(str, range(len(cells))))
+
+
+def without_default_header(rows: list[Row]) -> list[Row]:
+    """The rows below it, without the index that an empty first heading stands over."""
+    start = int(rows[0].cells[0] == "")
+    return [Row(row.cells[start:], row.place) for row in rows[1:] if row.cells[start:]]

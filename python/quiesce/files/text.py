@@ -10,13 +10,14 @@ import zlib
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from quiesce.errors import InputError, LimitError
+from quiesce.errors import InputError, LimitError, warn
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
 MIB = 2**20
 MAX_TEXT_BYTES = 16 * MIB
 MAX_NESTING = 32
+MAX_BITS = 20_000  # and qubits, declared in OpenQASM
 
 # A spreadsheet's #N/A or #DIV/0! is a cell gone wrong, and not a comment.
 _COMMENT = re.compile(r'(?:^\s*")?#(?!N/A|[A-Z/0]+[!?])|//')
@@ -36,6 +37,9 @@ class Place:
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self}: {message}")
+
+    def warn(self, message: str) -> None:
+        warn(f"{self}: {message}")
 
 
 class Line(NamedTuple):

@@ -78,7 +78,7 @@ def bias_bound(observable: Any, infidelity: float, *, purity: float = 1.0) -> fl
 def check_s_min(s_min: Any) -> float:
     """The number itself, or a noise spectrum's."""
     advice = (
-        "It is the smallest eigenvalue of the noise, and 1 means no noise; "
+        "It is the smallest eigenvalue of the noise, in (0, 1], and 1 means no noise; "
         "qs.spectrum.noise_spectrum finds it for a circuit."
     )
     return check_number("s_min", getattr(s_min, "s_min", s_min), above=0, maximum=1, advice=advice)

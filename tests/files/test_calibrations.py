@@ -1,0 +1,96 @@
+import pytest
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
+
+from quiesce.errors import InputError, QuiesceWarning
+from quiesce.files import read_calibration
+
+LINE = FakeManilaV2()  # five qubits in a row, with cx
+EXPECTED = {
+    **{("measure", (q,)): (q + 1) / 100 for q in range(5)},
+    **{(name, (q,)): (q + 1) / 10_000 for q in range(5) for name in ("sx", "x")},
+    **{("cx", (a, b)): (a + b) / 1000 for a, b in LINE.coupling_map},
+}
+
+
+def table(header, row, entry, between=";", first="0"):
+    """Rows from templates, in the layouts that the platform has used."""
+    lines = [header]
+    for q in range(5):
+        pairs = [entry.format(a=a, b=b, e=(a + b) / 1000) for a, b in LINE.coupling_map if a == q]
+        cells = {"m": (q + 1) / 100, "s": (q + 1) / 10_000, "pairs": between.join(pairs)}
+        lines.append(row.format(q=q or first, **cells))
+    return "\n".join(lines)
+
+
+NEW = table(
+    '"Qubit","T1 (us)","Readout assignment error","Init error","Prob meas0 prep1",'
+    '"Prob meas1 prep0","Z-axis rotation (rz) error","√x (sx) error","Pauli-X error",'
+    '"XSLOW error","CX error","Gate length (ns)","RZZ error","MEASURE error","Operational"',
+    '"{q}","99","{m}","0.1","0.2","0.2","","{s}","{s}","0.1","{pairs}","1:68","{pairs}","0.3","Yes"',
+    "{b}:{e}",
+)
+LAYOUTS = [
+    NEW,
+    table(
+        "Qubit,T1 (us),Readout assignment error ,√x (sx) error ,Pauli-X error ,CNOT error ,"
+        "Gate time (ns),Operational",
+        "{q},99,{m},{s},{s},{pairs},0_1:300;0_2:300,true",
+        "{a}_{b}:{e}",
+    ),
+    table(
+        "Qubit,Prob meas0 prep1 ,Prob meas1 prep0 ,√x (sx) error ,"
+        "Single-qubit Pauli-X error ,CNOT error",
+        "Q{q},{m},{m},{s},{s},{pairs}",
+        "{a}_{b}:{e:.3e}",
+        "; ",
+    ),
+    table(
+        "Qubit,T1 (µs),Readout error,Single-qubit U2 error rate,CNOT error rate,Date",
+        '{q},99,{m},{s},"{pairs}",Fri Feb 28 2020',
+        "cx{a}_{b}: {e} ",
+        ", ",
+        first="",
+    ),
+    "Manila, in May\n" + NEW.replace('","', '";"').replace(".", ","),
+]
+
+
+@pytest.mark.parametrize("text", LAYOUTS, ids=range(len(LAYOUTS)))
+def test_every_layout_gives_the_same_rates(text, saved, editor):
+    assert read_calibration(saved(editor(text)), LINE) == pytest.approx(EXPECTED)
+
+
+def test_a_qubit_out_of_operation_is_dead_and_a_blank_says_nothing(saved):
+    text = NEW.replace('"Yes"', '"No"', 1).replace('"0.0002","0.0002"', '"","undefined"')
+    rates = read_calibration(saved(text), LINE)
+    assert rates["measure", (0,)] == rates["sx", (0,)] == 1
+    assert not {("sx", (1,)), ("x", (1,))} & rates.keys()
+
+
+def test_a_partial_or_misnamed_file_is_pointed_out(saved):
+    with pytest.warns(QuiesceWarning, match="covers 4 of the 5"):
+        read_calibration(saved(NEW.rpartition("\n")[0]), LINE)
+    with pytest.warns(QuiesceWarning, match="another device"):
+        read_calibration(saved(NEW, "ibmq_bogota_calibrations_2021.csv"), LINE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"Qubit"', '"Site"', "no header names 'Qubit'"),
+        ('"4","99"', '"7","99"', "line 6: .*has no qubit 7"),
+        ('"4","99"', '"3","99"', "line 6: qubit 3 has a second row"),
+        ('"0.02"', '"2"', "line 3: the error '2' is not from 0 to 1"),
+        ('"1:0.001"', '"0.001"', "line 2: '0.001' names no coupler"),
+        ('"1:0.001"', '"3:0.001"', r"has no cx on \[0, 3\]"),
+        ('"Yes"', '"Maybe"', "line 2: 'Operational'"),
+    ],
+)
+def test_a_faulty_file_gets_a_message(old, new, message, saved):
+    with pytest.raises(InputError, match=message):
+        read_calibration(saved(NEW.replace(old, new, 1)), LINE)
+
+
+def test_another_devices_gates_are_refused(saved):
+    with pytest.raises(InputError, match="has no cx"):
+        read_calibration(saved(LAYOUTS[1]), FakeTorino())
