@@ -13,7 +13,7 @@ RUST_VERSION := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 MISSING_EXTENSION := $(if $(wildcard python/quiesce/_core*.so),,always)
 DEVELOP := env -u CONDA_PREFIX PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 VIRTUAL_ENV="$(abspath $(VENV))" $(BIN)/maturin develop --release --locked
 
-.PHONY: help build demo test lint bench scoreboard mitiq packages always python rust
+.PHONY: help build demo test braket lint bench scoreboard mitiq packages always python rust
 .DELETE_ON_ERROR:
 
 help:  ## List these rules
@@ -27,6 +27,17 @@ demo: build  ## Mitigate a circuit on a simulated 133-qubit device
 test: build $(VENV)/.tools  ## Run the tests; ARGS="-k name" goes to pytest
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 	cargo test --quiet --release --locked --workspace --exclude quiesce-bindings
+
+braket: build $(VENV)/.tools .venv-braket/.ready  ## Test with Amazon Braket's client
+	PYTHONPATH=python .venv-braket/bin/python -m pytest tests/vendors/test_braket.py $(ARGS)
+
+# Braket pins packages that Dask needs newer, so it gets an environment that looks through to ours.
+SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+.venv-braket/.ready: $(VENV)/.tools
+	$(BIN)/python -m venv --clear .venv-braket
+	$(BIN)/python $(SITE) > "$$(.venv-braket/bin/python $(SITE))/ours.pth"
+	.venv-braket/bin/python $(PIP) --no-warn-conflicts "qiskit-braket-provider>=0.27.1"
+	@touch $@
 
 lint: build $(VENV)/.tools  ## Check formatting, lints, types and stubs
 	@cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || \

@@ -57,6 +57,8 @@ class Device:
     target: Target = field(default=None, repr=False)
     # For several devices as one, the first qubit of each. No layout may span two.
     starts: tuple[int, ...] = (0,)
+    # The seconds between shots, for each of `starts`; None where they are not stated.
+    repetition_delays: tuple[float | None, ...] = (None,)
 
     @classmethod
     def read(cls, backend: Any) -> Device:
@@ -78,6 +80,7 @@ class Device:
             t1=np.array([getattr(qubit, "t1", None) for qubit in qubits], dtype=float),
             t2=np.array([getattr(qubit, "t2", None) for qubit in qubits], dtype=float),
             target=target,
+            repetition_delays=(getattr(backend, "default_rep_delay", None),),
         )
 
     def with_rates(self, calibration: Any) -> Device:

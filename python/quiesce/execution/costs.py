@@ -1,5 +1,6 @@
 """What one shot of a circuit costs the device."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from quiesce.circuits.placement import spread
 from quiesce.circuits.structure import walk
 from quiesce.device import Device
 
-REPETITION_DELAY = 250e-6  # seconds between shots; IBM's default
+REPETITION_DELAY = 250e-6  # seconds between shots where none are stated; IBM's usual
 _USUAL_SECONDS = {"measure": 2e-6, "reset": 2e-6, "rz": 0.0, "barrier": 0.0}
 _USUAL_GATE_SECONDS = (0.0, 50e-9, 500e-9)  # by width, where the device publishes no duration
 # Control instructions on each qubit, by IBM's job limits; a two-qubit gate's include its twirl.
@@ -84,7 +85,9 @@ def _summed_seconds(circuit: QuantumCircuit, device: Device) -> float:
 
 
 def _pause(layout: Sequence[int], device: Device) -> float:
-    return max(_seconds("measure", (qubit,), device) for qubit in layout) + REPETITION_DELAY
+    stated = device.repetition_delays[bisect_right(device.starts, layout[0]) - 1]
+    readout = max(_seconds("measure", (qubit,), device) for qubit in layout)
+    return readout + (REPETITION_DELAY if stated is None else stated)
 
 
 def _seconds(name: str, qubits: tuple[int, ...], device: Device) -> float:

@@ -86,6 +86,7 @@ def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:
         t1=np.concatenate([device.t1 for device in devices]),
         t2=np.concatenate([device.t2 for device in devices]),
         starts=tuple(offsets),
+        repetition_delays=tuple(device.repetition_delays[0] for device in devices),
     )
     common = set.intersection(*(set(device.target.operation_names) for device in devices))
     if any(table.qubits.shape[1] == 2 and name not in common for name, table in gates.items()):

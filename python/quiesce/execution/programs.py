@@ -10,6 +10,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import ParameterVector
 
+from quiesce.circuits.delays import in_dt
 from quiesce.circuits.legality import fits_target
 from quiesce.circuits.placement import orient, spread
 from quiesce.circuits.pulses import TWIRLED_GATES
@@ -81,8 +82,9 @@ def _prepare(
                 "accepts. Shorten it, or use a method that adds no gates."
             )
         untwirled = sorted(pairs - TWIRLED_GATES) if options.twirling else []
+        placed = orient(in_dt(circuit, device), layout, device)
         order.memo[key] = (
-            Templates(orient(circuit, layout, device), device, twirling=options.twirling),
+            Templates(placed, device, twirling=options.twirling),
             cost(circuit, layout, device),
             [
                 f"The {name!r} gates were not twirled: quiesce has no twirl for them."

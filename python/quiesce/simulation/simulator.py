@@ -108,6 +108,7 @@ class Simulator(BackendV2):
         self._settings = _departures(changes, Changes()) + _departures(hidden, Hidden())
         device = Device.read(backend)
         super().__init__(name=device.name)
+        (self.default_rep_delay,) = device.repetition_delays
         if changes != Changes():
             changed = Device.read(changes.apply(device.target))
             device = replace(changed, name=device.name)

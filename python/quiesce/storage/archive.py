@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, qpy
 
+from quiesce.circuits import delays
 from quiesce.errors import InputError, LimitError
 
 MAX_UNPACKED_BYTES = 16 * 2**30
@@ -46,7 +47,7 @@ def dumps(tree: Any) -> bytes:
         archive.writestr("arrays.bin", arrays.getvalue())
         if circuits:
             stream = io.BytesIO()
-            qpy.dump([circuit for _, circuit in circuits.values()], stream)
+            qpy.dump([delays.packed(circuit) for _, circuit in circuits.values()], stream)
             archive.writestr("circuits.qpy", stream.getvalue())
     return packed.getvalue()
 
@@ -65,6 +66,7 @@ def loads(data: bytes, *, shallow: bool = False) -> Any:
         arrays = bytearray(archive.read("arrays.bin"))
         has_circuits = "circuits.qpy" in archive.namelist()
         circuits = qpy.load(io.BytesIO(archive.read("circuits.qpy"))) if has_circuits else []
+        circuits = [delays.unpacked(circuit) for circuit in circuits]
 
     def decode(item: dict) -> Any:
         if "$array" in item:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from quiesce.device import Device
@@ -11,7 +13,7 @@ from quiesce.errors import InputError
 from quiesce.execution.fleet import Fleet, offsets_of
 from quiesce.execution.orders import Backend, Options
 from quiesce.execution.sampled import SampledBackend
-from quiesce.execution.seams import device_of, is_fake, seam_for
+from quiesce.execution.seams import Seam, device_of, is_fake, refresh, repetition_delay, seam_for
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.simulation import Simulator
 
@@ -39,14 +41,16 @@ class Connection:
         )
         samplers = self._one_each("sampler", sampler) if several else [sampler]
         self._options, self._job_shots, self._executor = options, job_shots, executor
-        self._fleet: tuple[list[bytes], Fleet] | None = None
-        self.names = [device.name for device in self.devices()]
+        self._samplers = samplers
+        self._fleet: tuple[list, Fleet] | None = None
+        self.names = [Device.read(device_of(each)).name for each in self._backends]
         self._seams = [
             None
             if own is None and (isinstance(each, Simulator) or is_fake(each))
             else seam_for(each, own, seed)
             for each, own in zip(self._backends, samplers, strict=True)
         ]
+        self.devices()  # refuses a bad calibration
 
     @property
     def origins(self) -> list[str]:
@@ -67,16 +71,33 @@ class Connection:
 
     def devices(self) -> list[Device]:
         """The calibration that methods are to see, as it stands now."""
-        self._published = [Device.read(device_of(backend)) for backend in self._backends]
+        self._published = list(map(_read, map(device_of, self._backends), self._seams))
         return [
             device if rates is None else device.with_rates(rates)
             for device, rates in zip(self._published, self._calibrations, strict=True)
         ]
 
+    def hold(self) -> ExitStack:
+        """Keep the backends' sessions open from now until the returned context ends."""
+        with ExitStack() as stack:
+            for seam in filter(None, self._seams):
+                stack.enter_context(seam.hold())
+            return stack.pop_all()
+
     def fleet(self, devices: Sequence[Device]) -> Fleet:
         """Kept while the calibration stays the same, and with it all that simulators cache."""
-        key = [device.fingerprint for device in (*devices, *self._published)]
+        pauses = [
+            (repetition_delay(sampler, *device.repetition_delays),)
+            for sampler, device in zip(self._samplers, self._published, strict=True)
+        ]
+        key = [pauses, *(device.fingerprint for device in (*devices, *self._published))]
         if self._fleet is None or self._fleet[0] != key:
+            devices = [
+                device
+                if device.repetition_delays == own
+                else replace(device, repetition_delays=own)
+                for device, own in zip(devices, pauses, strict=True)
+            ]
             places = enumerate(zip(devices, offsets_of(devices), strict=True))
             backends = [self._backend(index, *place) for index, place in places]
             self._fleet = key, Fleet(devices, backends)
@@ -92,6 +113,13 @@ class Connection:
         return SimulatedBackend(
             simulator, device, self._options, offset=offset, executor=self._executor
         )
+
+
+def _read(backend: Any, seam: Seam | None) -> Device:
+    if seam is None:
+        return Device.read(backend)
+    seam.staleness = refresh(backend)
+    return seam.read(backend)
 
 
 def _simulated(backend: Any) -> str:

@@ -1,0 +1,62 @@
+"""Delays and their units. QPY, in which circuits are saved and sent to IBM, knows only `dt`."""
+
+from collections.abc import Callable
+from math import lcm
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Delay, Instruction
+from qiskit.circuit.classical import expr
+
+from quiesce.device import Device
+
+_PACKED = "quiesce_delay"
+
+
+def in_dt(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+    """The circuit with each delay of known length as the nearest that the device's clock allows."""
+    target = device.target
+    if not getattr(target, "dt", None):
+        return circuit
+    step = lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+    shortest = -(-target.min_length // step) * step
+
+    def aligned(delay: Delay) -> Delay:
+        length, unit = delay.duration, delay.unit
+        if isinstance(length, expr.Value):
+            length, unit = length.value.value(), length.value.unit()
+        if not isinstance(length, int | float):
+            return delay
+        ticks = length if unit == "dt" else device.seconds(length, unit) / target.dt
+        return Delay(max(round(ticks / step) * step, shortest) if 2 * ticks >= shortest else 0)
+
+    return _replaced(circuit, "delay", aligned)
+
+
+def packed(circuit: QuantumCircuit) -> QuantumCircuit:
+    """For QPY: delays that it would garble become instructions that list their unit."""
+
+    def pack(delay: Delay) -> Instruction:
+        if delay.unit in ("dt", "expr") and not delay.is_parameterized():
+            return delay
+        return Instruction(_PACKED, 1, 0, [delay.duration, delay.unit])
+
+    return _replaced(circuit, "delay", pack)
+
+
+def unpacked(circuit: QuantumCircuit) -> QuantumCircuit:
+    return _replaced(circuit, _PACKED, lambda operation: Delay(*operation.params))
+
+
+def _replaced(circuit: QuantumCircuit, name: str, change: Callable) -> QuantumCircuit:
+    """With `change` applied to the instructions of this name, in control flow too."""
+    if name not in circuit.count_ops() and not circuit.has_control_flow_op():
+        return circuit
+    changed = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name == name:
+            item = item.replace(operation=change(item.operation))
+        elif item.is_control_flow():
+            blocks = [_replaced(block, name, change) for block in item.operation.blocks]
+            item = item.replace(operation=item.operation.replace_blocks(blocks))
+        changed._append(item)
+    return changed

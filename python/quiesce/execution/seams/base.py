@@ -1,0 +1,123 @@
+"""What all ways to a device have in common."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2, SamplerPub, StatevectorSampler
+
+from quiesce.device import Device
+from quiesce.errors import InputError, NotApplicableError
+
+_WIDEST_STATE = 30  # qubits: 16 GiB
+
+
+def is_from(item: Any, package: str, *names: str) -> bool:
+    """An instance check that does not pay for importing a package that the user has not."""
+    module = sys.modules.get(package)
+    return module is not None and isinstance(item, tuple(getattr(module, n) for n in names))
+
+
+def descends_from(item: Any, *packages: str) -> bool:
+    return any(kind.__module__.startswith(packages) for kind in type(item).__mro__)
+
+
+class Seam:
+    """A sampler, with its service's limits and a way to find its jobs again if it has one."""
+
+    bounds_rzz = False
+    is_hardware = False  # for certain: other samplers may be simulators
+    is_backend = False  # the backend itself takes the shots, and not a sampler in its place
+    least_shots = 1  # of a circuit
+    job_seconds = 2 * 3600.0  # IBM ends a job after three hours, and our estimate may be low
+    rewriting = ""  # if a compiler may cancel gates or move qubits: which, and how to prevent it
+    staleness = ""  # a warning, while the calibration cannot be renewed
+
+    def __init__(self, sampler: BaseSamplerV2) -> None:
+        self.sampler = sampler
+
+    def read(self, backend: Any) -> Device:
+        """The gates in which circuits are to reach this seam, and their calibration."""
+        return Device.read(backend)
+
+    def admit(self, circuit: QuantumCircuit) -> float:
+        """Refuse what the service would. Returns the share of a job that one row fills, if any."""
+        return 0.0
+
+    def check_variants(self, count: int) -> None:
+        if self.rewriting and count > 1:
+            raise NotApplicableError(
+                "The method compares circuits that differ only in their noise, so they must run "
+                f"as written. {self.rewriting} Or use the method 'none'."
+            )
+
+    def cautions(self, *, readout: bool) -> list[str]:
+        moved = f"Readout may have been calibrated on other qubits than ran. {self.rewriting}"
+        return [moved] * bool(readout and self.rewriting) + [self.staleness] * bool(self.staleness)
+
+    def hold(self) -> AbstractContextManager:
+        """Keep the way open from now until the returned context ends."""
+        return nullcontext()
+
+    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        return self.sampler.run(pubs, shots=shots)
+
+    def resubmit(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        """`submit` in place of a job that failed, keeping any part of it that did not."""
+        return self.submit(pubs, shots)
+
+    def fetch(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        """The job with this id, or None if this sampler's jobs cannot be found again."""
+        for owner in (self.sampler, getattr(self.sampler, "_service", None)):
+            if callable(find := getattr(owner, "job", None)):
+                return find(job_id)
+        return None
+
+    def reason(self, error: BaseException) -> str:
+        """Why a job failed. Only the type, since a client's messages can hold its credentials."""
+        return str(error) if isinstance(error, BadResultError) else type(error).__name__
+
+
+class BadResultError(Exception):
+    """A job ended without the shots that it was asked for. The text is safe to show."""
+
+
+def is_forgotten(error: BaseException) -> bool:
+    """Whether a service said that it has no such job, as opposed to not answering."""
+    response = getattr(error, "response", None)
+    code = response.get("Error", {}).get("Code", "") if isinstance(response, dict) else ""  # AWS
+    return (
+        isinstance(error, KeyError)
+        or 404 in (getattr(error, "status_code", None), getattr(response, "status_code", None))
+        or ("NotFound" in type(error).__name__ + code and not isinstance(error, OSError))
+    )
+
+
+def has_failed(job: Any) -> bool:
+    try:
+        status = job.status()
+    except Exception:
+        return False
+    return getattr(status, "name", status) in ("ERROR", "CANCELLED")
+
+
+class StatevectorSeam(Seam):
+    """Qiskit's reference sampler, which would start every row of angles from its one seed."""
+
+    def __init__(self, sampler: StatevectorSampler, device: Any) -> None:
+        super().__init__(sampler)
+        if device.num_qubits > _WIDEST_STATE:
+            raise InputError(
+                f"StatevectorSampler would simulate all {device.num_qubits} qubits of the device, "
+                "idle or not. Use Aer's SamplerV2, quiesce.Simulator or a smaller device."
+            )
+        self._seeds = np.random.default_rng(sampler.seed)
+
+    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        stream = np.random.default_rng(self._seeds.integers(2**63))
+        return StatevectorSampler(seed=stream).run(pubs, shots=shots)

@@ -1,0 +1,161 @@
+"""IBM's service, through Runtime's `Sampler`."""
+
+from __future__ import annotations
+
+import atexit
+import re
+import sys
+import threading
+from contextlib import AbstractContextManager, ExitStack, suppress
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from quiesce.circuits.structure import walk
+from quiesce.errors import InputError
+from quiesce.execution.seams.base import Seam, is_from
+from quiesce.execution.seams.feedback import broadcast_load
+
+_ENDINGS = ("RuntimeJobFailureError", "RuntimeJobMaxTimeoutError", "RuntimeInvalidStateError")
+_LONGEST_REASON = 500
+
+
+def is_runtime(item: Any, *names: str) -> bool:
+    return is_from(item, "qiskit_ibm_runtime", *names)
+
+
+def is_fake(backend: Any) -> bool:
+    """Whether this is a mere snapshot of an IBM device, with no way of its own to run circuits."""
+    module = sys.modules.get("qiskit_ibm_runtime.fake_provider.fake_backend")
+    return (
+        module is not None
+        and isinstance(backend, module.FakeBackendV2)
+        and getattr(backend.run, "__func__", None) is module.FakeBackendV2.run
+    )
+
+
+def device_of(backend: Any) -> Any:
+    """The backend behind a `Batch` or a `Session`; anything else as it is."""
+    return backend._backend if is_runtime(backend, "Session") else backend
+
+
+def plain_sampler(mode: Any) -> Any:
+    from qiskit_ibm_runtime import Sampler
+
+    sampler = Sampler(mode=mode)
+    sampler.options.twirling.enable_gates = sampler.options.twirling.enable_measure = False
+    sampler.options.dynamical_decoupling.enable = False
+    return sampler
+
+
+def option(sampler: Any, *path: str) -> Any:
+    """One of Runtime's options, or None if the sampler has no such option or leaves it unset."""
+    value = getattr(sampler, "options", None)
+    for name in path:
+        value = getattr(value, name, None)
+    return value if isinstance(value, bool | int | float | str) else None
+
+
+def check_options(sampler: Any) -> None:
+    if option(sampler, "twirling", "enable_gates") or option(sampler, "twirling", "enable_measure"):
+        raise InputError(
+            "The sampler's own twirling is on, and would change the shots that quiesce counts on. "
+            "Turn it off, and use the estimator's twirling= and readout=."
+        )
+    if option(sampler, "execution", "meas_type") not in (None, "classified"):
+        raise InputError("quiesce needs bits. Set the sampler's meas_type to 'classified'.")
+    if option(sampler, "execution", "init_qubits") is False:
+        raise InputError(
+            "With init_qubits=False, a shot starts where the last one ended. Set it to True."
+        )
+
+
+class IBMSeam(Seam):
+    """A sampler whose jobs go to a real device."""
+
+    bounds_rzz = is_hardware = True
+
+    def __init__(self, sampler: Any) -> None:
+        super().__init__(sampler)
+        if limit := option(sampler, "max_execution_time") or option(
+            sampler, "environment", "max_execution_time"
+        ):
+            self.job_seconds = min(self.job_seconds, limit * 2 / 3)
+
+    def admit(self, circuit: QuantumCircuit) -> float:
+        waits = "delay" in circuit.count_ops() or circuit.has_control_flow_op()
+        if waits and any(i.name == "delay" and i.is_parameterized() for i, _ in walk(circuit)):
+            raise InputError(
+                "A delay's length is a parameter, which cannot be sent to IBM. "
+                "Bind it first, with one pub for each length."
+            )
+        return broadcast_load(circuit)
+
+    def hold(self) -> AbstractContextManager:
+        check_options(self.sampler)  # they can be set at any time
+        stack = ExitStack()
+        if is_runtime(session := getattr(self.sampler, "mode", None), "Session"):
+            stack.callback(_Closer.of(session).hold())
+        return stack
+
+    def reason(self, error: BaseException) -> str:
+        """The service's own words, which hold no credentials."""
+        text = str(getattr(error, "message", error))
+        if type(error).__name__ not in _ENDINGS:  # of a refused request, only the answer's body
+            codes = re.findall(r'"code":\s*"?(\w+)', text)
+            messages = re.findall(r'"message":\s*"((?:[^"\\]|\\.)*)"', text)
+            text = " ".join([*(f"Error code {code};" for code in codes[:1]), *messages[:1]])
+        return super().reason(error) + f": {text[:_LONGEST_REASON]}" * bool(text)
+
+
+class _Closer:
+    """Stands in for a session's `close`, and puts it off until the runs begun in it have ended.
+
+    Runtime's Estimator has submitted its one job by the time that `run` returns. Ours has later
+    rounds, which depend on the first, and a closed session takes no job.
+    """
+
+    _lock = threading.RLock()
+
+    def __init__(self, session: Any) -> None:
+        self._session, self._close = session, session.close
+        self._runs, self._asked = 0, False
+
+    @classmethod
+    def of(cls, session: Any) -> _Closer:
+        with cls._lock:
+            if not isinstance(session.close, cls):
+                session.close = cls(session)
+            return session.close
+
+    def __call__(self) -> None:
+        with self._lock:
+            self._asked = True
+            if self._runs:
+                atexit.register(self._close_quietly)  # an open session costs money
+                return
+        self._close()
+
+    def hold(self) -> Any:
+        """Returns the function that lets go."""
+        with self._lock:
+            if self._asked or not self._session._active:
+                kind = type(self._session).__name__
+                raise InputError(
+                    f"The {kind} is closed, so nothing was submitted. Call run() inside its "
+                    f"`with` block, or make an estimator on a new {kind} or on the backend."
+                )
+            self._runs += 1
+        return self._release
+
+    def _release(self) -> None:
+        with self._lock:
+            self._runs -= 1
+            due = self._asked and not self._runs
+        if due:
+            self._close_quietly()
+
+    def _close_quietly(self) -> None:
+        atexit.unregister(self._close_quietly)
+        with suppress(Exception):  # no reason to lose a result: the service ends an idle session
+            self._close()

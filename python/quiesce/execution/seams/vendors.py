@@ -1,0 +1,221 @@
+"""Any `BackendV2`, through its own `run`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPub, SamplerPubResult
+from qiskit.providers import BackendV2
+
+from quiesce.device import Device
+from quiesce.errors import InputError
+from quiesce.execution.seams import ions
+from quiesce.execution.seams.base import BadResultError, Seam, has_failed, is_forgotten
+
+_ID_SEPARATOR = " + "
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One call of the backend's `run`: some rows, as (pub, row), and some of their shots."""
+
+    rows: Sequence[tuple[int, int]]
+    shots: range
+
+
+class VendorSeam(Seam):
+    """One of our jobs is as many of the backend's as its limits call for."""
+
+    is_backend = True
+    most_shots: int | None = None  # of a circuit
+
+    def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
+        self.backend, self.options = backend, dict(options)
+        self._seeds = None if seed is None else np.random.default_rng(seed)
+        self._spoilt: set[str] = set()  # jobs that ended well by their status, but without shots
+        allowed = getattr(backend.options, "validator", {}).get("shots")
+        if isinstance(allowed, tuple):
+            self.least_shots, self.most_shots = max(int(allowed[0]), 1), int(allowed[1])
+        elif isinstance(most := getattr(backend, "max_shots", None), int) and most > 1:
+            self.most_shots = most
+
+    def most_circuits(self, shots: int) -> int | None:
+        return self.backend.max_circuits
+
+    def bound(self, pub: SamplerPub, row: int) -> QuantumCircuit:
+        return pub.parameter_values.bind(pub.circuit, (row,))
+
+    def run(self, circuits: list[QuantumCircuit], shots: int) -> Any:
+        options = {**self.options, "shots": shots, "memory": True}
+        if self._seeds is not None and hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = int(self._seeds.integers(2**31))
+        return self.backend.run(circuits, **options)
+
+    def retrieve(self, job_id: str, circuits: int) -> Any:
+        find = getattr(self.backend, "retrieve_job", None)
+        return find(job_id) if find else None
+
+    def outcomes(self, job: Any, shots: int, widths: Sequence[int]) -> Iterator[NDArray[np.bool_]]:
+        """For each circuit of a job, (shots, bits)."""
+        for experiment, width in zip_longest(job.result().results, widths):
+            yield _shots(experiment, shots, width)
+
+    def columns(self, circuit: QuantumCircuit) -> Sequence[int]:
+        """Where each classical bit stands in the backend's outcomes."""
+        return range(circuit.num_clbits)
+
+    def _parts(self, pubs: Sequence[SamplerPub], shots: int) -> Iterator[_Part]:
+        rows = [(index, row) for index, pub in enumerate(pubs) for row in range(pub.size)]
+        repeats = -(-shots // (self.most_shots or shots))
+        for repeat in range(repeats):
+            share = range(shots * repeat // repeats, shots * (repeat + 1) // repeats)
+            size = self.most_circuits(len(share)) or len(rows)
+            yield from (_Part(rows[at : at + size], share) for at in range(0, len(rows), size))
+
+    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        return self.resubmit("", pubs, shots)
+
+    def resubmit(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        parts = list(self._parts(pubs, shots))
+        jobs = [
+            None if job is None or has_failed(job) or job.job_id() in self._spoilt else job
+            for job in self._found(job_id, parts)
+        ]
+        new = []
+        try:
+            for number, part in enumerate(parts):
+                if jobs[number] is None:
+                    bound = [self.bound(pubs[index], row) for index, row in part.rows]
+                    jobs[number] = self.run(bound, len(part.shots))
+                    new.append(jobs[number])
+        except BaseException:
+            _cancel(new)  # nothing records them
+            raise
+        return _VendorJob(jobs, lambda: self._collect(jobs, parts, pubs, shots), self._spoilt)
+
+    def fetch(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
+        parts = list(self._parts(pubs, shots))
+        jobs = self._found(job_id, parts)
+        if any(job is None for job in jobs):
+            return None
+        return _VendorJob(jobs, lambda: self._collect(jobs, parts, pubs, shots), self._spoilt)
+
+    def _found(self, job_id: str, parts: Sequence[_Part]) -> list[Any]:
+        jobs: list[Any] = [None] * len(parts)
+        if job_id and len(ids := job_id.split(_ID_SEPARATOR)) == len(parts):
+            for number, part in enumerate(parts):
+                try:
+                    jobs[number] = self.retrieve(ids[number], len(part.rows))
+                except Exception as error:
+                    if not is_forgotten(error):
+                        raise
+        return jobs
+
+    def _collect(
+        self, jobs: Sequence[Any], parts: Sequence[_Part], pubs: Sequence[SamplerPub], shots: int
+    ) -> PrimitiveResult:
+        bits = [np.empty((pub.size, shots, pub.circuit.num_clbits), dtype=bool) for pub in pubs]
+        columns = [list(self.columns(pub.circuit)) for pub in pubs]
+        for job, part in zip(jobs, parts, strict=True):
+            outcomes = self.outcomes(job, len(part.shots), [len(columns[i]) for i, _ in part.rows])
+            try:
+                for (index, row), read in zip(part.rows, outcomes, strict=True):
+                    bits[index][row, part.shots.start : part.shots.stop] = read[:, columns[index]]
+            except BadResultError:
+                self._spoilt.add(job.job_id())
+                raise
+        return PrimitiveResult([_by_register(*pair) for pair in zip(pubs, bits, strict=True)])
+
+
+class StaticSeam(VendorSeam):
+    """A vendor whose circuits measure only at their end, and whose gates may be IonQ's own."""
+
+    def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
+        super().__init__(backend, seed, options)
+        self.native = self.bounds_rzz = ions.is_native(backend.target)
+
+    def read(self, backend: Any) -> Device:
+        return ions.front(self.backend) if self.native else super().read(backend)
+
+    def admit(self, circuit: QuantumCircuit) -> float:
+        counts = circuit.count_ops()
+        early = counts.get("measure", 0) > circuit.cregs[-1].size  # that register is our readout
+        if early or "reset" in counts or circuit.has_control_flow_op():
+            raise InputError(
+                f"quiesce cannot send {self.backend.name} a circuit that measures, resets or "
+                "branches along the way. Use controlled gates on spare qubits instead."
+            )
+        return 0.0
+
+    def bound(self, pub: SamplerPub, row: int) -> QuantumCircuit:
+        circuit = super().bound(pub, row)
+        return ions.lowered(circuit, self.backend.target) if self.native else circuit
+
+
+def _by_register(pub: SamplerPub, bits: NDArray[np.bool_]) -> SamplerPubResult:
+    arrays = {
+        register.name: BitArray.from_bool_array(
+            bits[..., [pub.circuit.find_bit(bit).index for bit in register]], "little"
+        )
+        for register in pub.circuit.cregs
+    }
+    return SamplerPubResult(DataBin(**arrays, shape=pub.shape))
+
+
+def _shots(experiment: Any, shots: int, width: int) -> NDArray[np.bool_]:
+    """Vendors write outcomes in hexadecimal or in binary, listed or counted."""
+    if experiment is None or not experiment.success:
+        raise BadResultError("the backend failed a circuit")
+    if memory := getattr(experiment.data, "memory", None):
+        outcomes, picks = np.unique(memory, return_inverse=True)
+    else:
+        counts = getattr(experiment.data, "counts", None) or {}
+        outcomes = np.array(list(counts))
+        picks = np.repeat(np.arange(len(counts)), _whole(np.array([*counts.values()]), shots))
+    if len(picks) != shots:
+        raise BadResultError(f"the backend returned {len(picks):,} of {shots:,} shots")
+    numbers = [int(o.replace(" ", ""), 16 if o.startswith("0x") else 2) for o in outcomes.tolist()]
+    if max(numbers) >> width:
+        raise BadResultError(f"the backend returned outcomes of more than {width} bits")
+    size = -(-width // 8)
+    table = np.frombuffer(b"".join(n.to_bytes(size, "little") for n in numbers), np.uint8)
+    bits = np.unpackbits(table.reshape(-1, size), axis=1, count=width, bitorder="little")
+    return bits.view(bool)[picks]
+
+
+def _whole(counts: NDArray, shots: int) -> NDArray[np.int64]:
+    """Counts that were rounded from probabilities can miss their sum, by half a shot each."""
+    if not 0 < abs(counts.sum() - shots) <= len(counts):
+        return counts.astype(np.int64)
+    return np.diff(np.rint(np.cumsum(counts) * shots / counts.sum()), prepend=0).astype(np.int64)
+
+
+def _cancel(jobs: Sequence[Any]) -> None:
+    for job in jobs:
+        with suppress(Exception):  # it may have ended
+            if not job.in_final_state():
+                job.cancel()
+
+
+class _VendorJob:
+    """The backend's jobs as one of a sampler's."""
+
+    def __init__(self, jobs: Sequence[Any], result: Callable, spoilt: set[str]) -> None:
+        self._jobs, self.result, self._spoilt = jobs, result, spoilt
+
+    def job_id(self) -> str:
+        return _ID_SEPARATOR.join(str(job.job_id()) for job in self._jobs)
+
+    def status(self) -> Any:
+        failed = any(job.job_id() in self._spoilt or has_failed(job) for job in self._jobs)
+        return "ERROR" if failed else self._jobs[-1].status()
+
+    def cancel(self) -> None:
+        _cancel(self._jobs)

@@ -1,0 +1,130 @@
+"""IBM's real client classes over a stand-in for the REST client beneath them."""
+
+import json
+import threading
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+
+from ibm_quantum_schemas.executor.version_2_0 import models
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
+
+INSTANCE = "stand-in"
+
+
+@dataclass(eq=False)
+class Received:
+    """A job as the service reads it from the request."""
+
+    backend: str
+    session: str | None
+    params: models.ParamsModel
+    state: dict
+
+    def __post_init__(self):
+        self.program, self.options = quantum_program_from_2_0(self.params)
+        self.circuits = [item.circuit for item in self.program.items]
+        self.rows = [len(item.circuit_arguments) for item in self.program.items]
+        self.shots = sum(self.rows) * self.program.shots
+
+
+class IBM:
+    """Serves the snapshot of a device, and runs jobs without noise.
+
+    `states` gives the next jobs' final states, in place of success. While `accepting` is clear,
+    no job is accepted yet. With `offline`, requests about jobs get no answer.
+    """
+
+    _instance = INSTANCE
+
+    def __init__(self, device):
+        folder = Path(fake_provider.__file__).parent / "backends" / device
+        self.configuration, self.properties = (
+            json.loads((folder / f"{kind}_{device}.json").read_text()) for kind in ("conf", "props")
+        )
+        self.name = self.configuration["backend_name"] = f"ibm_{device}"
+        self.received, self.jobs, self.states, self.sessions = [], {}, [], {}
+        self.refusal, self.offline, self.calibrations_read = None, False, 0
+        self.accepting = threading.Event()
+        self.accepting.set()
+
+    def backend(self):
+        service = object.__new__(QiskitRuntimeService)  # its constructor logs in
+        service._channel, service._active_api_client = "ibm_quantum_platform", self
+        service._api_clients, service._backend_configs = {INSTANCE: self}, {}
+        service._backends_info_per_instance, service._backend_instance_groups = {}, []
+        service._check_instance_usage = lambda: None
+        backend = service._create_backend_obj(self.name, INSTANCE, use_fractional_gates=False)
+        service.backends = lambda *args, **filters: [backend]
+        return backend
+
+    def backend_configuration(self, backend_name, **options):
+        self._answer()
+        return deepcopy(self.configuration)
+
+    def backend_properties(self, name, **options):
+        self.calibrations_read += 1
+        return deepcopy(self.properties)
+
+    def backend_status(self, name):
+        status = {"operational": True, "pending_jobs": 0, "status_msg": "active"}
+        return {"backend_name": name, "backend_version": "1.0.0", **status}
+
+    def create_session(self, *args):
+        session = f"session-{len(self.sessions)}"
+        self.sessions[session] = "open"
+        return {"id": session}
+
+    def close_session(self, session):
+        self.sessions[session] = "closed"
+
+    def program_run(self, *, backend_name, params, session_id, **options):
+        assert self.accepting.wait(60)
+        if self.refusal:
+            raise self.refusal
+        if session_id and self.sessions[session_id] != "open":
+            raise RequestsApiError('{"errors":[{"code":1217,"message":"Session closed."}]}', 409)
+        model = models.ParamsModel.model_validate_json(json.dumps(params))
+        state = self.states.pop(0) if self.states else {"status": "Completed"}
+        job_id = f"job-{len(self.received)}"
+        self.jobs[job_id] = Received(backend_name, session_id, model, state)
+        self.received.append(self.jobs[job_id])
+        return {"id": job_id, "backend": backend_name}
+
+    def _answer(self):
+        if self.offline:
+            raise RequestsApiError("503 through http://user:SECRET@proxy", 503)
+
+    def job_get(self, job_id, **options):
+        self._answer()
+        if job_id not in self.jobs:
+            raise RequestsApiError("404 Not Found", 404)
+        job = self.jobs[job_id]
+        program = {"id": "executor"}
+        return {"id": job_id, "backend": job.backend, "program": program, "state": job.state}
+
+    def job_results(self, job_id):
+        job = self.jobs[job_id]
+        if job.state["status"] != "Completed" or job.state.get("erased"):
+            return ""
+        pubs = [(item.circuit, item.circuit_arguments) for item in job.program.items]
+        aer = SamplerV2(seed=1000 * self.received.index(job))
+        data = [
+            models.QuantumProgramResultItemModel(
+                results={
+                    name: models.CompressedTensorModel.from_numpy(bits.to_bool_array("little"))
+                    for name, bits in result.data.items()
+                },
+                metadata=models.ItemMetadataModel(),
+            )
+            for result in aer.run(pubs, shots=job.program.shots).result()
+        ]
+        return models.QuantumProgramResultModel(
+            data=data,
+            metadata=models.MetadataModel(chunk_timing=[]),
+            passthrough_data=job.params.quantum_program.passthrough_data,
+            semantic_role=job.params.quantum_program.semantic_role,
+        ).model_dump_json()
