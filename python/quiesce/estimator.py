@@ -138,7 +138,8 @@ class Estimator(BaseEstimatorV2):
             self._resumes = self._checkpoint is not None and os.path.exists(self._checkpoint)
         request = Request(pubs, precision, may_resume=self._resumes)
         control = Control(self._progress)
-        self._last_job = Job(lambda: self._work(request, control), control, self._last_job)
+        held = self._connection.hold()
+        self._last_job = Job(lambda: self._work(request, control), control, self._last_job, held)
         return self._last_job
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Preview]:

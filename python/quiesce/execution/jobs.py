@@ -15,7 +15,7 @@ from qiskit.primitives import SamplerPub
 
 from quiesce.errors import ExecutionError, QuiesceError
 from quiesce.execution.orders import Control
-from quiesce.execution.seams import Seam
+from quiesce.execution.seams import Seam, has_failed, is_forgotten
 from quiesce.storage.journal import Journal
 
 _IN_FLIGHT = 8  # a sampler holds a job's angles in memory until the job ends
@@ -64,6 +64,7 @@ class _Round:
         self.seam, self.journal, self.control = seam, journal, control
         self.keys, self.builders = list(builders), list(builders.values())
         self.entries = [journal.get(key) or {"warnings": []} for key in self.keys]
+        self.lost: set[int] = set()  # fetched to no avail
         self.live: dict[int, Any] = {}
         self.ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self.failures: dict[int, BaseException] = {}
@@ -103,9 +104,7 @@ class _Round:
         entry = self.entries[number]
         submission = self.builders[number]()
         try:
-            job = entry.get("id") and self.seam.fetch(
-                entry["id"], submission.pubs, submission.shots
-            )
+            job = number not in self.lost and entry.get("id") and self.fetch(number, submission)
             fetched = bool(job)
             if not fetched:
                 job = self.submit(number, submission)
@@ -118,6 +117,14 @@ class _Round:
         shape = (submission.shots, submission.register, fetched)
         threading.Thread(target=self.wait, args=(number, job, *shape), daemon=True).start()
 
+    def fetch(self, number: int, submission: Submission) -> Any:
+        try:
+            return self.seam.fetch(self.entries[number]["id"], submission.pubs, submission.shots)
+        except Exception as error:
+            if is_forgotten(error):
+                return None
+            raise
+
     def submit(self, number: int, submission: Submission) -> Any:
         entry = self.entries[number]
         warnings = list(entry["warnings"])
@@ -127,22 +134,27 @@ class _Round:
                 f"{which} was under way when the run stopped and could not be fetched, so it was "
                 "submitted again. Cancel the first if the device still has it."
             )
+        # Shots of an earlier attempt are of use only if they were flipped in the same way.
+        alike = all(map(np.array_equal, entry.get("flips") or [None], submission.flips))
+        earlier = entry.get("id") if alike else None
         self.note(number, open=True, id=None, flips=submission.flips, warnings=warnings)
         try:
-            job = self.seam.submit(submission.pubs, submission.shots)
+            job = self.seam.resubmit(earlier or "", submission.pubs, submission.shots)
         except Exception:
-            self.note(number, open=False)
+            self.note(number, open=False, id=earlier)
             raise
         self.note(number, id=str(job.job_id()))
         return job
 
     def wait(self, number: int, job: Any, shots: int, register: str, fetched: bool) -> None:
+        result: Any = ()
         try:
             flips = self.entries[number]["flips"]
-            results = zip(job.result(), flips, strict=True)
+            results = zip(result := job.result(), flips, strict=True)
             ending: Any = [_unflip(item.data[register], flip, shots) for item, flip in results]
         except BaseException as error:
-            ending = _Failure(error, final=_has_failed(job), fetched=fetched)
+            gone = result is None or is_forgotten(error)
+            ending = _Failure(error, final=has_failed(job), fetched=fetched, gone=gone)
         self.ended.put((number, ending))
 
     def collect(self, number: int, ending: Any, waiting: list[int]) -> None:
@@ -150,8 +162,9 @@ class _Round:
             return
         if not isinstance(ending, _Failure):
             self.note(number, bits=ending, flips=None, open=False)
-        elif ending.final and ending.fetched:
-            self.note(number, id=None, open=False)
+        elif ending.fetched and (ending.final or ending.gone):
+            self.note(number, open=not ending.final)
+            self.lost.add(number)
             waiting.append(number)
         else:
             # A job whose result merely did not arrive keeps its id, to be fetched again.
@@ -165,9 +178,8 @@ class _Round:
         self.ended.put((-1, None))
 
     def failure(self) -> ExecutionError:
-        # Only the error's type is quoted: a client's messages can hold its credentials.
         failed = ", ".join(
-            f"{self.entries[number].get('id') or 'not accepted'} ({type(error).__name__})"
+            f"{self.entries[number].get('id') or 'not accepted'} ({self.seam.reason(error)})"
             for number, error in self.failures.items()
         )
         done = sum("bits" in entry for entry in self.entries)
@@ -182,14 +194,7 @@ class _Failure:
     error: BaseException
     final: bool
     fetched: bool
-
-
-def _has_failed(job: Any) -> bool:
-    try:
-        status = job.status()
-    except Exception:
-        return False
-    return getattr(status, "name", status) in ("ERROR", "CANCELLED")
+    gone: bool  # the service has forgotten the job, or erased its result
 
 
 def _unflip(bits: Any, flips: NDArray[np.bool_], shots: int) -> NDArray[np.uint8]:

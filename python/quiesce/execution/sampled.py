@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import ceil, sqrt
+from math import sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from qiskit.primitives import BindingsArray, SamplerPub
 
 from quiesce.device import Device
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
+from quiesce.execution.limits import check_unit, job_count
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.programs import Program, check_rzz_angles, program_for
 from quiesce.execution.seams import Seam
@@ -21,10 +22,9 @@ from quiesce.execution.twirling import REGISTER, Template
 from quiesce.planning.samples import Shots
 from quiesce.storage.journal import Journal
 
-# IBM's limits on one job, the last two with room for the error of our estimates.
+# IBM's limits on one job, the second with room for the error of our estimate.
 JOB_SHOTS = 10_000_000
 _JOB_INSTRUCTIONS = 20_000_000
-_JOB_SECONDS = 2 * 3600
 _JOB_ANGLES = 16_000_000  # ours: 128 MB
 _MAX_ROW_SHOTS = 100_000
 _TWIRLS_PER_PACK = 24  # at least, on average
@@ -64,14 +64,34 @@ class SampledBackend(Backend):
             row_shots = min(2 * sqrt(shots / packs), per_pack / _TWIRLS_PER_PACK)
         else:
             row_shots = per_pack / (_STEPS_PER_PACK * self._unit_rows if packs > 1 else 1)
-        most = int(np.clip(row_shots, 1, _MAX_ROW_SHOTS))
-        units = np.arange(most, most // 2, -1) * self._unit_rows
+        if pause := self._device.repetition_delays[0]:
+            row_shots = min(row_shots, self._seam.job_seconds / pause / 4)
+        least = self._seam.least_shots
+        most = max(int(min(row_shots, _MAX_ROW_SHOTS)), least)
+        units = np.arange(most, max(most // 2, least - 1), -1) * self._unit_rows
         return int(units[np.argmin(shots % units)])
 
     def _program(self, order: Order, pack: int) -> Program:
         return program_for(order, pack, self._device, self._options, self._offset)
 
+    def _loads(self, order: Order, pack: int) -> list[float]:
+        """The share of a job that one unit of a pack's shots fills, by each limit on a job."""
+        program = self._program(order, pack)
+        if ("broadcasts", pack) not in order.memo:
+            order.memo["broadcasts", pack] = self._seam.admit(program.circuit)
+        return [
+            self._unit_rows * order.memo["broadcasts", pack],
+            order.unit * program.cost.seconds / self._seam.job_seconds,
+            1 / max(self._job_shots // order.unit, 1),
+            self._unit_rows * len(program.names) / _JOB_ANGLES,
+            self._unit_rows * program.cost.instructions / _JOB_INSTRUCTIONS,
+        ]
+
     def check(self, order: Order) -> None:
+        own = range(self._offset, self._offset + self._device.num_qubits)
+        self._seam.check_variants(sum(variant.layout[0] in own for variant in order.variants))
+        for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
+            check_unit(order.unit, *self._loads(order, pack)[:2])
         for pack, parameter_set in np.argwhere(order.shots).tolist():
             for template in self._program(order, pack).templates:
                 bounded = template.rzz_slots and self._seam.bounds_rzz
@@ -94,6 +114,7 @@ class SampledBackend(Backend):
             for piece, bits in zip(job, outcome.bits, strict=True):
                 order = orders[piece.order]
                 warnings = [*self._program(order, piece.pack).warnings, *outcome.warnings]
+                warnings += self._seam.cautions(readout=self._options.readout)
                 samples = self._samples(order, piece, bits)
                 harvests[piece.order].absorb(Harvest(samples, [outcome.job_id], [], warnings))
         for harvest in harvests:
@@ -136,16 +157,8 @@ class SampledBackend(Backend):
         unit = orders[indices[0]].unit
         packs = [(i, int(pack)) for i in indices for pack in np.flatnonzero(orders[i].shots.any(1))]
         units = [orders[index].shots[pack] // unit for index, pack in packs]
-        programs = [self._program(orders[index], pack) for index, pack in packs]
-        totals = np.array([counts.sum() for counts in units])
-        rows = totals * self._unit_rows
-        loads = (
-            totals.sum() / max(self._job_shots // unit, 1),
-            rows @ [len(program.names) for program in programs] / _JOB_ANGLES,
-            rows @ [program.cost.instructions for program in programs] / _JOB_INSTRUCTIONS,
-            unit * (totals @ [program.cost.seconds for program in programs]) / _JOB_SECONDS,
-        )
-        count = min(ceil(max(loads, default=0)), int(totals.sum()))
+        loads = [self._loads(orders[index], pack) for index, pack in packs]
+        count = job_count([counts.sum() for counts in units], loads)
         jobs: list[list[_Piece]] = [[] for _ in range(count)]
         dealt = 0
         for (index, pack), counts in zip(packs, units, strict=True):

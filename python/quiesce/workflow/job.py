@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
@@ -18,14 +19,19 @@ _SIGNAL_POLL = 0.2  # seconds; a wait with no timeout ignores Ctrl-C on Windows
 class Job(BasePrimitiveJob):
     """Work on a thread of its own, which starts once the job `after` has ended.
 
+    `held` is left when the work is over, however it ends.
     The thread is a daemon, so that Ctrl-C ends the program even while a device keeps us waiting.
     """
 
     def __init__(
-        self, work: Callable[[], PrimitiveResult], control: Control, after: Job | None
+        self,
+        work: Callable[[], PrimitiveResult],
+        control: Control,
+        after: Job | None,
+        held: AbstractContextManager,
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._control = control
+        self._control, self._held = control, held
         self._status = JobStatus.QUEUED
         self._lock = threading.Lock()
         self._settled = threading.Event()  # the status is final
@@ -37,12 +43,14 @@ class Job(BasePrimitiveJob):
 
     def _run(self, work: Callable[[], PrimitiveResult], turn: threading.Event | None) -> None:
         try:
-            if turn:
-                turn.wait()
-            with self._lock:
-                self._control.check()
-                self._status = JobStatus.RUNNING
-            self._settle(JobStatus.DONE, work())
+            with self._held:
+                if turn:
+                    turn.wait()
+                with self._lock:
+                    self._control.check()
+                    self._status = JobStatus.RUNNING
+                outcome = work()
+            self._settle(JobStatus.DONE, outcome)
         except BaseException as error:
             self._settle(JobStatus.ERROR, error)
         finally:
