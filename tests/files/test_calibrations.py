@@ -51,6 +51,7 @@ LAYOUTS = [
         ", ",
         first="",
     ),
+    NEW.replace("\n", '\n"-","(us)"\n', 1),
     "Manila, in May\n" + NEW.replace('","', '";"').replace(".", ","),
 ]
 
@@ -58,6 +59,10 @@ LAYOUTS = [
 @pytest.mark.parametrize("text", LAYOUTS, ids=range(len(LAYOUTS)))
 def test_every_layout_gives_the_same_rates(text, saved, editor):
     assert read_calibration(saved(editor(text)), LINE) == pytest.approx(EXPECTED)
+
+
+def test_brackets_may_be_full_width(saved):
+    assert read_calibration(saved(NEW.replace("(sx)", "（sx）")), LINE) == pytest.approx(EXPECTED)
 
 
 def test_a_qubit_out_of_operation_is_dead_and_a_blank_says_nothing(saved):

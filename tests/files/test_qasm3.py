@@ -7,8 +7,10 @@ from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Operator
 from qiskit.transpiler.passes import UnrollForLoops
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.linalg import block_diag, expm
 
+import quiesce as qs
 from quiesce.errors import InputError, QuiesceWarning
 from quiesce.files import read_circuit
 
@@ -119,6 +121,12 @@ def test_physical_qubits_keep_their_numbers(read):
     circuit = read("bit b;\n#pragma braket verbatim\nbox { x $3; } b = measure $1;", head="")
     assert circuit.layout.final_index_layout() == [0, 1, 2, 3]
     assert {circuit.find_bit(step.qubits[0]).index for step in circuit} == {1, 3}
+
+
+def test_physical_qubits_from_qiskits_own_importer():
+    circuit = qasm3.loads('OPENQASM 3; include "stdgates.inc"; x $0; cz $0, $1;')
+    result = qs.Estimator(FakeManilaV2(), "none").run([(circuit, "IZ")], precision=0).result()
+    assert result[0].data.evs == pytest.approx(-1, abs=0.03)
 
 
 def test_delays_keep_their_units(read):

@@ -74,9 +74,9 @@ def _parse_observable(text: str, num_qubits: int) -> dict[str, SparsePauliOp]:
 
 def _check_transpiled(circuit: QuantumCircuit, operators: list[SparsePauliOp]) -> None:
     """Warn of observables that seem to be written for the circuit before it was transpiled."""
-    if circuit.layout is None:
-        return
-    ends = circuit.layout.final_index_layout()
+    from quiesce.planning.pubs import final_places
+
+    ends = final_places(circuit) if circuit.layout else []
     if ends != list(range(len(ends))) and not any(
         (operator.paulis.x | operator.paulis.z)[:, len(ends) :].any() for operator in operators
     ):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,9 +60,16 @@ def read_calibration(path: FilePath, backend: Any) -> Rates:
     return rates
 
 
+def as_rates(calibration: Any, backend: Any) -> Any:
+    """A `calibration=` argument, with the file read if it is a path."""
+    is_path = isinstance(calibration, str | os.PathLike)
+    return read_calibration(calibration, backend) if is_path else calibration
+
+
 def _spelling(heading: str) -> str:
     """A heading in plain letters. In "√x (sx) error" the brackets hold the gate's name."""
-    heading = re.sub(r".*\((\w+)\)\s*(?=error)", r"\1", heading.lower())
+    heading = unicodedata.normalize("NFKC", heading).lower()
+    heading = re.sub(r".*\((\w+)\)\s*(?=error)", r"\1", heading)
     return re.sub(r"[^a-z0-9_]|\([^()]*\)|(?<![a-z])rate\b", "", heading)
 
 
@@ -75,7 +83,8 @@ def _table(path: FilePath) -> tuple[Row, list[Row]]:
                 if twice := [n for n in names if names.count(n) > 1 and n.endswith("error")]:
                     raise line.place.error(f"two columns are {quoted(twice[0])}. Keep one.")
                 rows = split_rows(lines[start:], delimiter)
-                return rows[0], body_under(rows[0], rows)
+                body = body_under(rows[0], rows)  # a row with no digit gives units, or a remark
+                return rows[0], [row for row in body if re.search("[0-9]", "".join(row.cells))]
     raise Place(str(path)).error(
         "no header names 'Qubit' and errors, such as 'CZ error'. Download the calibrations as CSV "
         "from the device's page on IBM's platform."

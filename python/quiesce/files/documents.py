@@ -170,13 +170,13 @@ def _are_labels(index: Any, count: int) -> bool:
 def without_index(root: Any, are_headings: Callable[[Iterable[str]], bool]) -> Any:
     """`root` with lists where pandas keys rows by their numbers."""
     if _is_numbered(root):
-        if all(isinstance(item, float) for item in root.values()):
+        items = root.values()
+        are_records = all(isinstance(item, dict) and are_headings(item) for item in items)
+        if are_records or all(isinstance(item, float) for item in items):
             return [root[key] for key in sorted(root, key=int)]
-        if all(isinstance(item, dict) and are_headings(item) for item in root.values()):
-            return list(root.values())
     elif isinstance(root, dict) and are_headings(root) and all(map(_is_numbered, root.values())):
-        keys = next(iter(root.values())).keys()
-        if all(column.keys() == keys for column in root.values()):
+        keys = sorted(next(iter(root.values())), key=int)
+        if all(column.keys() == set(keys) for column in root.values()):
             return {name: [column[key] for key in keys] for name, column in root.items()}
     return root
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
@@ -18,7 +17,7 @@ from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 from quiesce.circuits.admission import admit
 from quiesce.circuits.structure import unwrapped
 from quiesce.device import Device
-from quiesce.errors import InputError, check_choice
+from quiesce.errors import InputError, check_choice, check_number
 from quiesce.layouts.costs import charge
 from quiesce.layouts.idle import idle_costs
 from quiesce.layouts.pattern import Pattern, Tally, holding, tally
@@ -52,9 +51,7 @@ def check_options(options: SearchOptions) -> SearchOptions:
 
 
 def check_positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    return check_number(name, value, above=0, maximum=np.inf, advice="Give a positive one.")
 
 
 def check_seconds(time_limit: float | None) -> float | None:

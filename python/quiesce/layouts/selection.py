@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from numbers import Real
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from quiesce._core import layouts as kernels
-from quiesce.errors import InputError, check_integer
+from quiesce.errors import InputError, check_integer, check_number
 
 
 def select_exhaustive(scores: ArrayLike, a: float = 0.1) -> tuple[int, int, int]:
@@ -17,8 +15,7 @@ def select_exhaustive(scores: ArrayLike, a: float = 0.1) -> tuple[int, int, int]
     The pair minimises a·(1 − j/(m − 1)) + (1 − a)·Δ, where Δ = |(sᵢ − s₀) − (sⱼ − sᵢ)| is scaled
     to span 0 to 1 over all pairs. Ties go to the lower Δ, then i, then j. `scores` must ascend.
     """
-    if not (isinstance(a, Real) and 0 <= a <= 1):
-        raise InputError(f"a must be between 0 and 1, not {a!r}.")
+    a = check_number("a", a, minimum=0, maximum=1, advice="Give a weight between 0 and 1.")
     return (0, *kernels.select_exhaustive(_ascending(scores), a))
 
 
@@ -31,8 +28,7 @@ def select_binary(
     as the two spacings differ by at most `tolerance`.
     """
     values = _ascending(scores)
-    if not (isinstance(tolerance, Real) and float(tolerance) >= 0):
-        raise InputError(f"tolerance must be zero or more, not {tolerance!r}.")
+    tolerance = check_number("tolerance", tolerance, minimum=0, maximum=np.inf)
     end = len(values) - 1 if end is None else check_integer("end", end, minimum=2)
     if end >= len(values):
         raise InputError(f"end is {end}, but the last index of the scores is {len(values) - 1}.")
@@ -55,8 +51,7 @@ def drop_outliers(scores: ArrayLike, *, sigmas: float = 3.0) -> NDArray[np.intp]
     Scores of 1 go first, then those more than `sigmas` standard deviations above the mean.
     """
     values = _finite(scores)
-    if not (isinstance(sigmas, Real) and 0 <= sigmas < np.inf):
-        raise InputError(f"sigmas must be zero or more, not {sigmas!r}.")
+    sigmas = check_number("sigmas", sigmas, minimum=0)
     live = values[values < 1]
     if not live.size:
         return np.empty(0, dtype=np.intp)

@@ -142,7 +142,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
     sets = bindings.reshape(np.prod(bindings.shape[:-1], dtype=int), -1)
     stripped = without_needless_resets(without_final_measurements(admit(circuit, values=sets)))
     active = active_qubits(stripped)
-    if circuit.layout and _acts_outside(observables, active + circuit.layout.final_index_layout()):
+    if circuit.layout and _acts_outside(observables, active + final_places(circuit)):
         warn(
             "An observable acts on qubits that the transpiled circuit does not use, and that stay "
             "in |0>. If it is for the original, use observable.apply_layout(circuit.layout).",
@@ -161,6 +161,14 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
     return Pub(
         stripped, question, _read_precision(precision if own_precision is None else own_precision)
     )
+
+
+def final_places(circuit: QuantumCircuit) -> list[int]:
+    """Where the qubits of a transpiled circuit's original end."""
+    try:
+        return circuit.layout.final_index_layout()
+    except AttributeError:  # Qiskit's OpenQASM 3 importer gives physical qubits half a layout
+        return list(range(circuit.num_qubits))
 
 
 def _acts_outside(observables: ObservablesArray, qubits: list[int]) -> bool:

@@ -20,6 +20,7 @@ from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor, map_on
 from quiesce.execution.seams import device_of
 from quiesce.execution.simulated import SimulatedBackend
+from quiesce.files.calibrations import as_rates
 from quiesce.methods import NAMES, Method, as_method
 from quiesce.methods.none import Unmitigated
 from quiesce.planning.data import Floats
@@ -135,7 +136,7 @@ def rehearse(
     if not len(checked.question.terms):
         raise InputError("The observables are constants here, so there is nothing to rehearse.")
     device = Device.read(device_of(backend))
-    device = device if calibration is None else device.with_rates(calibration)
+    device = device if calibration is None else device.with_rates(as_rates(calibration, device))
     plan_seed, *seeds = np.random.default_rng(seed).integers(2**31, size=devices + 1).tolist()
     stage = _Stage(
         device,
