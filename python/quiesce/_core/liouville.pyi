@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["apply", "evolve", "evolve_chain", "fuse", "propagate", "pull_back_chain"]
+__all__ = ["apply", "evolve", "evolve_chain", "fuse", "propagate", "pull_back_chain", "timeline"]
 
 def fuse(
     width: int,
@@ -46,3 +46,10 @@ def pull_back_chain(
     max_bond: int,
     cutoff: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def timeline(
+    words: NDArray[np.int64],
+    durations: NDArray[np.float64],
+    wires: tuple[NDArray[np.float64], NDArray[np.float64]],
+    couplers: tuple[NDArray[np.int64], NDArray[np.float64]],
+    marked: bool | None,
+) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]: ...

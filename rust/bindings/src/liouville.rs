@@ -2,11 +2,14 @@
 
 use numpy::{IntoPyArray, PyArray1, PyReadonlyArrayDyn, PyReadwriteArrayDyn};
 use pyo3::prelude::*;
+use quiesce_core::circuit::Circuit;
 use quiesce_core::control::{Result, ensure};
 use quiesce_core::liouville::chain::{self, Truncation};
+use quiesce_core::liouville::timeline::{self as time, Chip, Frames};
 use quiesce_core::liouville::{blocks, dense, sparse};
 
 use crate::call::{interruptible, run};
+use crate::circuit::{self, Words};
 
 type Floats<'py> = PyReadonlyArrayDyn<'py, f64>;
 type Integers<'py> = PyReadonlyArrayDyn<'py, i64>;
@@ -157,11 +160,48 @@ fn pull_back_chain<'py>(
     Ok((values.into_pyarray(py), dropped.into_pyarray(py)))
 }
 
+#[pyfunction]
+fn timeline<'py>(
+    py: Python<'py>,
+    words: Words<'py>,
+    durations: Floats<'py>,
+    wires: (Floats<'py>, Floats<'py>),
+    couplers: (Integers<'py>, Floats<'py>),
+    marked: Option<bool>,
+) -> PyResult<(Flat<'py, i64>, Flat<'py>, Flat<'py>)> {
+    let (ops, durations) = (circuit::rows(&words)?, durations.as_slice()?);
+    let (detunings, decay_rates) = (wires.0.as_slice()?, wires.1.as_slice()?);
+    let (ends, shifts) = (couplers.0.as_slice()?, couplers.1.as_slice()?);
+    let frames = match marked {
+        None => Frames::Fixed,
+        Some(true) => Frames::Marked,
+        Some(false) => Frames::AtGates,
+    };
+    let found = run(py, ops.len() << 10, |stop| {
+        let chip = Chip {
+            detunings,
+            decay_rates,
+            couplers: rows(ends)?,
+            shifts,
+        };
+        let circuit = Circuit::new(ops, detunings.len())?;
+        time::timeline(circuit, durations, &chip, frames, stop)
+    })?;
+    let labels = (found.steps.iter()).flat_map(|s| [s.what, s.a, s.b, s.row, s.random.into()]);
+    let values = found.steps.iter().flat_map(|step| step.values);
+    Ok((
+        labels.collect::<Vec<_>>().into_pyarray(py),
+        values.collect::<Vec<_>>().into_pyarray(py),
+        found.trailing.into_pyarray(py),
+    ))
+}
+
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(fuse, module)?)?;
     module.add_function(wrap_pyfunction!(evolve, module)?)?;
     module.add_function(wrap_pyfunction!(evolve_chain, module)?)?;
     module.add_function(wrap_pyfunction!(pull_back_chain, module)?)?;
+    module.add_function(wrap_pyfunction!(timeline, module)?)?;
     module.add_function(wrap_pyfunction!(apply, module)?)?;
     module.add_function(wrap_pyfunction!(propagate, module)?)
 }

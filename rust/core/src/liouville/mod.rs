@@ -7,3 +7,4 @@ pub mod blocks;
 pub mod chain;
 pub mod dense;
 pub mod sparse;
+pub mod timeline;
