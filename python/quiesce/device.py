@@ -11,14 +11,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations
+from math import nan
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from quiesce.errors import InputError
+
+_HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_EXTRAS: WeakKeyDictionary[Any, tuple[Target, Extras]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,33 @@ class GateTable:
 
 
 @dataclass(frozen=True, eq=False)
+class Extras:
+    """What IBM's backends publish outside their `Target`."""
+
+    # For each qubit, the chance of misreading 1 minus that of misreading 0, over their sum.
+    asymmetry: Mapping[int, float] = field(default_factory=dict)
+    zz: Mapping[tuple[int, int], float] = field(default_factory=dict)  # by arc
+    layer_factor: float = nan
+
+    @classmethod
+    def of(cls, backend: Any, device: Device) -> Extras:
+        """Those of a backend whose `Target` reads as `device`. Simulators carry their own."""
+        if isinstance(backend, Device):
+            zz = dict(zip(map(tuple, device.arcs.tolist()), device.zz.tolist(), strict=True))
+            return cls({}, zz, device.layer_factor)
+        if isinstance(own := getattr(backend, "_extras", None), Extras):
+            return own
+        if not (isinstance(backend, BackendV2) and callable(getattr(backend, "properties", None))):
+            return cls()
+        # A fake backend parses its properties at each call. A new calibration brings a new Target.
+        target, extras = _EXTRAS.get(backend, (None, cls()))
+        if target is not device.target and hasattr(found := backend.properties(), "general"):
+            extras = cls(_asymmetry(found), _zz(found, device), _layer_factor(found, device))
+        _EXTRAS[backend] = device.target, extras
+        return extras
+
+
+@dataclass(frozen=True, eq=False)
 class Device:
     """All that a method may know about the hardware."""
 
@@ -59,6 +92,15 @@ class Device:
     starts: tuple[int, ...] = (0,)
     # The seconds between shots, for each of `starts`; None where they are not stated.
     repetition_delays: tuple[float | None, ...] = (None,)
+    # For each of `arcs`, the hertz by which one qubit's frequency shifts when the other is
+    # excited. NaN where unpublished.
+    zz: NDArray[np.float64] = field(default_factory=lambda: np.empty(0), repr=False)
+    # The error measured for gates that run together, over what their own errors predict.
+    layer_factor: float = nan
+
+    def __post_init__(self) -> None:
+        if not len(self.zz):
+            object.__setattr__(self, "zz", np.full(len(self.arcs), nan))
 
     @classmethod
     def read(cls, backend: Any) -> Device:
@@ -73,7 +115,7 @@ class Device:
             )
         tables = {name: _read_gate(target, name) for name in sorted(target.operation_names)}
         qubits = target.qubit_properties or [None] * target.num_qubits
-        return cls(
+        device = cls(
             name=str(getattr(backend, "name", None) or target.description or "device"),
             num_qubits=target.num_qubits,
             gates={name: table for name, table in tables.items() if table is not None},
@@ -82,6 +124,13 @@ class Device:
             target=target,
             repetition_delays=(getattr(backend, "default_rep_delay", None),),
         )
+        return device.with_extras(Extras.of(backend, device))
+
+    def with_extras(self, extras: Extras) -> Device:
+        if not extras.zz and np.isnan(extras.layer_factor) and np.isnan(self.zz).all():
+            return self
+        zz = np.array([extras.zz.get(arc, nan) for arc in map(tuple, self.arcs.tolist())])
+        return replace(self, zz=zz, layer_factor=extras.layer_factor)
 
     def with_rates(self, calibration: Any) -> Device:
         """This device under a user's own error rates.
@@ -246,6 +295,7 @@ class Device:
     def fingerprint(self) -> bytes:
         """A digest that changes whenever the calibration does, for caches."""
         digest = hashlib.blake2b(self.t1.tobytes() + self.t2.tobytes(), digest_size=16)
+        digest.update(np.append(self.zz, self.layer_factor).tobytes())
         for name, table in self.gates.items():
             digest.update(name.encode())
             for array in (table.qubits, table.published, table.durations):
@@ -273,3 +323,42 @@ def _read_gate(target: Target, name: str) -> GateTable | None:
         published=np.minimum(published, 1.0),
         durations=np.array([p and p.duration for p in places.values()], dtype=float),
     )
+
+
+def _asymmetry(properties: Any) -> dict[int, float]:
+    asymmetry = {}
+    for qubit, entries in enumerate(properties.qubits):
+        values = {entry.name: entry.value for entry in entries}
+        zero, one = values.get("prob_meas1_prep0"), values.get("prob_meas0_prep1")
+        if zero is not None and one is not None and zero + one > 0:
+            asymmetry[qubit] = (one - zero) / (one + zero)
+    return asymmetry
+
+
+def _zz(properties: Any, device: Device) -> dict[tuple[int, int], float]:
+    """Entries run two qubits' numbers together, as in `zz_717`. A zero was never measured."""
+    hertz = {entry.name: entry.value * _HERTZ.get(entry.unit, nan) for entry in properties.general}
+    found = {}
+    for a, b in device.arcs.tolist():
+        value = hertz.get(f"zz_{min(a, b)}{max(a, b)}", hertz.get(f"zz_{max(a, b)}{min(a, b)}"))
+        if value and np.isfinite(value):
+            found[a, b] = value
+    return found
+
+
+def _layer_factor(properties: Any, device: Device) -> float:
+    """From the longest chain whose layer fidelity is published. Dead gates count as the rest."""
+    values = {entry.name: entry.value for entry in properties.general}
+    chains = [
+        (len(chain["qubits"]), chain["name"], chain["qubits"])
+        for chain in getattr(properties, "general_qlists", None) or ()
+        if chain["name"].startswith("lf_") and 0 < values.get(chain["name"], 0) < 1
+    ]
+    size, name, qubits = max(chains, default=(0, "", []))
+    if size < 2 or max(qubits) >= device.num_qubits:
+        return nan
+    errors = np.append(device.coupler_errors, 1.0)[device.arc_index(qubits[:-1], qubits[1:])]
+    live = 1.25 * errors[errors < 0.8]  # as process errors, which a layer fidelity counts
+    if not live.any():
+        return nan
+    return float((1 - values[name] ** (1 / (size - 1))) / -np.expm1(np.log1p(-live).mean()))

@@ -78,7 +78,7 @@ def test_published_changes_leave_the_backend_alone():
 def test_hidden_options_publish_nothing():
     hidden = {"drift": 1, "scale": 3, "pauli_bias": 9, "over_rotation": 0.1, "true_gain": {2: 3}}
     seen = Device.read(qs.Simulator(small_target(), **hidden))
-    assert seen.fingerprint == Device.read(small_target()).fingerprint
+    assert seen.fingerprint == Device.read(qs.Simulator(small_target())).fingerprint
 
 
 def test_each_single_channel_is_of_its_kind():

@@ -79,6 +79,7 @@ def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:
             published=np.concatenate([table.published for table, _ in parts]),
             durations=np.concatenate([table.durations for table, _ in parts]),
         )
+    factors = [d.layer_factor for d in devices if not np.isnan(d.layer_factor)]
     union = Device(
         name=" + ".join(device.name for device in devices),
         num_qubits=sum(device.num_qubits for device in devices),
@@ -87,6 +88,8 @@ def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:
         t2=np.concatenate([device.t2 for device in devices]),
         starts=tuple(offsets),
         repetition_delays=tuple(device.repetition_delays[0] for device in devices),
+        zz=np.concatenate([device.zz for device in devices]),
+        layer_factor=float(np.mean(factors)) if factors else np.nan,
     )
     common = set.intersection(*(set(device.target.operation_names) for device in devices))
     if any(table.qubits.shape[1] == 2 and name not in common for name, table in gates.items()):

@@ -8,10 +8,8 @@ from functools import cached_property
 from math import exp, inf, isnan, sqrt
 from numbers import Integral, Real
 from typing import Any, TypeAlias
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from qiskit.providers import BackendV2
 
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -28,7 +26,6 @@ _CLIFFORD_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
 _ROTATION_GATES = frozenset({"rxx", "ryy", "rzz", "rzx"})
 _GATE_DRIFT, _T1_T2_DRIFT, _READOUT_DRIFT = range(3)
 _MAX_REMEMBERED = 20_000
-_ASYMMETRIES: WeakKeyDictionary[Any, tuple[Any, dict[int, float]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -193,27 +190,3 @@ def read_qubits(name: str, given: Any, count: int) -> list[int]:
     if not (chosen and valid and len(set(chosen)) == len(chosen)):
         raise InputError(f"{name} must list distinct qubits from 0 to {count - 1}, not {given!r}.")
     return [int(qubit) for qubit in chosen]
-
-
-def read_asymmetry(backend: Any) -> dict[int, float]:
-    """Each qubit's readout asymmetry, which IBM's backends publish outside their `Target`."""
-    if not (isinstance(backend, BackendV2) and callable(getattr(backend, "properties", None))):
-        return {}
-    # A fake backend parses its properties at each call. A new calibration brings a new Target.
-    target, asymmetry = _ASYMMETRIES.get(backend, (None, {}))
-    if target is not backend.target:
-        asymmetry = _asymmetry(backend.properties())
-        _ASYMMETRIES[backend] = backend.target, asymmetry
-    return asymmetry
-
-
-def _asymmetry(properties: Any) -> dict[int, float]:
-    if not hasattr(properties, "qubit_property"):
-        return {}
-    asymmetry = {}
-    for qubit, entries in enumerate(properties.qubits):
-        values = {entry.name: entry.value for entry in entries}
-        zero, one = values.get("prob_meas1_prep0"), values.get("prob_meas0_prep1")
-        if zero is not None and one is not None and zero + one > 0:
-            asymmetry[qubit] = (one - zero) / (one + zero)
-    return asymmetry

@@ -15,11 +15,11 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 
-from quiesce.device import Device
+from quiesce.device import Device, Extras
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.noise.channels import Floats
 from quiesce.noise.lindblad import Layer, amplified_values
-from quiesce.noise.model import Gain, Hidden, NoiseModel, read_asymmetry
+from quiesce.noise.model import Gain, Hidden, NoiseModel
 from quiesce.noise.published import CHANNELS, Changes
 from quiesce.noise.tape import Placement
 from quiesce.planning.samples import Experiment, Outcome
@@ -107,6 +107,7 @@ class Simulator(BackendV2):
         _check_compatible(changes, hidden)
         self._settings = _departures(changes, Changes()) + _departures(hidden, Hidden())
         device = Device.read(backend)
+        asymmetry = Extras.of(backend, device).asymmetry
         super().__init__(name=device.name)
         (self.default_rep_delay,) = device.repetition_delays
         if changes != Changes():
@@ -114,10 +115,7 @@ class Simulator(BackendV2):
             device = replace(changed, name=device.name)
         if (device.t1 < 0).any() or (device.t2 < 0).any():
             raise InputError(f"A T1 or T2 of {device.name} is negative. Correct the Target.")
-        if isinstance(backend, Simulator):
-            asymmetry = backend._model.asymmetry
-        else:
-            asymmetry = read_asymmetry(backend)
+        self._extras = Extras(asymmetry, dict.fromkeys(map(tuple, device.arcs.tolist()), 0.0), 1.0)
         self._model: NoiseModel = NoiseModel(device, channel, asymmetry, hidden)
         self._run_seeds = np.random.default_rng(self._seed)
         self._circuits: _Recent[ReadCircuit] = _Recent(16)

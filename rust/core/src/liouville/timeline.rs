@@ -537,7 +537,9 @@ impl<'a> Walk<'a> {
             }
             let random = frames[0] != frames[1];
             if !random {
-                ends.map(|wire| self.decay(wire, (since + self.now) / 2.0));
+                for wire in ends {
+                    self.decay(wire, (since + self.now) / 2.0);
+                }
             }
             self.push(
                 step::TURN,
