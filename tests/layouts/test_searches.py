@@ -341,3 +341,11 @@ def test_a_forked_process_can_search(torino):
 def test_bad_input(call, message):
     with pytest.raises(qs.QuiesceError, match=message):
         call(grid_target(2, 3))
+
+
+def test_only_a_million_layouts_are_kept_as_bytes(nighthawk):
+    assert qs.layouts.search(chain(5), nighthawk).layouts.dtype == np.uint16
+    found = qs.layouts.search(chain(11), nighthawk)
+    assert found.layouts.dtype == np.uint8
+    scores = qs.layouts.score(chain(11), nighthawk, found.layouts[::997])
+    np.testing.assert_allclose(scores, found.scores[::997], rtol=1e-12)

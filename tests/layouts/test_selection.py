@@ -84,6 +84,25 @@ def test_truncation_agrees_with_sets(seed, width, eta, stride):
     assert truncate(layouts, eta).tolist() == slow_truncate(layouts, eta)
 
 
+@settings(max_examples=15, deadline=None)
+@given(st.integers(0, 2**32), st.integers(0, 3), st.sampled_from([40, 100, 160, 250, 400]))
+def test_truncation_by_its_index_agrees_with_a_scan(seed, apart, qubits):
+    """Enough rows for several batches, and enough kept for the index to be used."""
+    random = np.random.default_rng(seed)
+    families = random.random((300, qubits)).argsort(axis=1)[:, :13]
+    layouts = random.permuted(families[random.integers(300, size=9000)], axis=1)[:, :10]
+    sets = np.zeros((len(layouts), qubits), dtype=np.int8)
+    np.put_along_axis(sets, layouts, 1, axis=1)
+    expected, closest = [], np.zeros(len(layouts))
+    columns = np.ascontiguousarray(sets.T)
+    for row, layout in enumerate(layouts):
+        if closest[row] < 10 - apart:
+            expected.append(row)
+            closest = np.maximum(closest, columns[layout].sum(axis=0, dtype=np.int8))
+    narrow = layouts.astype(np.uint8 if qubits <= 256 else int)
+    assert truncate(narrow, 10 - apart).tolist() == expected
+
+
 def test_truncation_of_real_layouts(torino):
     layouts = qs.layouts.search(chain(10), torino, include_dead=True).layouts
     assert truncate(layouts, 8).tolist() == slow_truncate(layouts, 8)

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from quiesce._core import layouts as kernels
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Layouts:
     """Layouts of one circuit on one device, best first.
 
     Attributes:
-        layouts: A row for each layout, with the device qubit of each of `qubits`.
+        layouts: A row for each layout, with the device qubit of each of `qubits`. They are
+            `uint16`, or `uint8` if there are a million or more on a device of up to 256 qubits.
         costs: Each layout's −Σ log(1 − error).
         qubits: The circuit's active qubits, one for each column.
         edges: The pairs of columns that a two-qubit gate joins.
@@ -54,5 +57,5 @@ class Layouts:
 
 def to_scores(costs: Any) -> NDArray[np.float64]:
     """1 − Π(1 − error), from −Σ log(1 − error)."""
-    with np.errstate(over="ignore"):
-        return 0.0 - np.expm1(-np.asarray(costs))
+    flat = np.ascontiguousarray(costs, dtype=float).ravel()
+    return kernels.to_scores(flat).reshape(np.shape(costs))

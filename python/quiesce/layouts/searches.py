@@ -58,14 +58,18 @@ def search(
         readout=readout, include_dead=include_dead, strict_direction=strict_direction
     )
     space = read_space(circuit, backend, {**flags, **restrictions})
-    most = rows_within(check_positive("memory_limit", memory_limit), space)
-    found = space.listing(most, work_limit=None, time_limit=seconds)
+    memory = check_positive("memory_limit", memory_limit)
+    as_bytes = space.device.num_qubits <= 256 and rows_within(memory, space) >= _MAX_ROWS
+    most = rows_within(memory, space, as_bytes=as_bytes)
+    found = space.listing(most, work_limit=None, time_limit=seconds, as_bytes=as_bytes)
     if found is None:
         raise LimitError(
             f"The circuit has more than {most:,} layouts on {space.device.name}, which would pass "
             f"the memory limit of {memory_limit / 2**20:,.4g} MiB. Use best(), sample() or "
             "stream(), or raise memory_limit."
         )
+    if len(found) < _MAX_ROWS:  # sums on bytes overflow easily, so only a long list is kept in them
+        found = replace(found, layouts=found.layouts.astype(np.uint16, copy=False))
     return _reported(found, space, "Raise time_limit, or use best().")
 
 

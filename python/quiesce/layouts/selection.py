@@ -66,8 +66,9 @@ def truncate(layouts: ArrayLike, eta: int) -> NDArray[np.intp]:
     rows = check_rows(layouts, 2**16)
     if not rows.size:
         return np.arange(len(rows))
+    kind = np.uint8 if rows.dtype == np.uint8 else np.uint16
     try:
-        return kernels.truncate(np.ascontiguousarray(rows, np.uint16), min(eta, rows.shape[1] + 1))
+        return kernels.truncate(np.ascontiguousarray(rows, kind), min(eta, rows.shape[1] + 1))
     except ValueError as error:
         raise InputError(f"Cannot truncate: {error}.") from None
 
@@ -94,7 +95,8 @@ def check_rows(layouts: ArrayLike, num_qubits: int) -> NDArray[np.integer]:
         return np.empty((0, 0), dtype=np.intp)
     if rows.ndim != 2 or (rows.size and rows.dtype.kind not in "iu"):
         raise InputError("Layouts must be rows of whole numbers, such as found.layouts.")
-    if rows.size and (rows.min() < 0 or rows.max() >= num_qubits):
+    fits = rows.dtype.kind == "u" and np.iinfo(rows.dtype).max < num_qubits
+    if rows.size and not fits and (rows.min() < 0 or rows.max() >= num_qubits):
         raise InputError(f"A layout names a qubit outside 0 to {num_qubits - 1}.")
     return rows
 

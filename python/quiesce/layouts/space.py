@@ -167,7 +167,12 @@ class Space:
         return ways * prod(factors), outcome == "complete"
 
     def listing(
-        self, most: int, *, work_limit: int | None = WORK_LIMIT, time_limit: float | None = None
+        self,
+        most: int,
+        *,
+        work_limit: int | None = WORK_LIMIT,
+        time_limit: float | None = None,
+        as_bytes: bool = False,
     ) -> Layouts | None:
         """Every layout, cheapest first, or None if there are more than `most`.
 
@@ -178,7 +183,9 @@ class Space:
         # Shuffled components multiply the layouts, and counting those needs no walk.
         if self._is_disconnected and self.count(most=most, work_limit=_QUICK_WORK)[0] > most:
             return None
-        rows, outcome = self._problem.listing(min(most, 2**32 - 1), work_limit, time_limit)
+        rows, outcome = self._problem.listing(
+            min(most, 2**32 - 1), work_limit, time_limit, as_bytes
+        )
         return None if outcome == "too many" else self._found(rows, outcome == "complete")
 
     def sample(

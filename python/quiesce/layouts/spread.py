@@ -19,9 +19,10 @@ MEMORY = 2**28
 _SAMPLE = 4096
 
 
-def rows_within(memory: float, space: Space) -> int:
+def rows_within(memory: float, space: Space, *, as_bytes: bool = False) -> int:
     """How many layouts can be listed and sorted in so many bytes."""
-    return int(min(memory / (2 * space.pattern.num_wires + 48), 2**32))
+    wires = space.pattern.num_wires
+    return int(min(memory / (wires + 35 if as_bytes else 2 * wires + 48), 2**32))
 
 
 def candidates(space: Space, *, seed: int = 0, memory: float = MEMORY) -> Layouts:

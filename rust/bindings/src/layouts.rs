@@ -6,11 +6,12 @@ use numpy::{
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use quiesce_core::layouts::{self, Budget, Listing, Outcome, Rows};
+use quiesce_core::layouts::{self, Budget, Listing, Outcome, Qubit, Rows};
 
 use crate::call::{interruptible, quick};
 
 type Arrays<'py> = (Bound<'py, PyArray2<u16>>, Bound<'py, PyArray1<f64>>);
+type Listed<'py> = ((Bound<'py, PyAny>, Bound<'py, PyArray1<f64>>), &'static str);
 
 fn arrays(py: Python<'_>, rows: Rows, wires: usize) -> PyResult<Arrays<'_>> {
     let layouts = rows
@@ -45,6 +46,28 @@ fn describe(outcome: Outcome) -> &'static str {
         Outcome::OutOfBudget => "stopped",
         Outcome::TooMany => "too many",
     }
+}
+
+fn list<'py, Q: Qubit + numpy::Element>(
+    py: Python<'py>,
+    problem: &layouts::Problem,
+    most: u32,
+    work: Option<u64>,
+    seconds: Option<f64>,
+) -> PyResult<Listed<'py>> {
+    let listing = interruptible(py, |stop| {
+        Listing::<Q>::new(problem, most, &Budget::new(stop, work, seconds))
+    })?;
+    let outcome = describe(listing.outcome);
+    // NumPy asks for huge pages, which makes the scattered writes much cheaper.
+    let layouts = PyArray2::zeros(py, [listing.size, problem.wires()], false);
+    let costs = PyArray1::zeros(py, listing.size, false);
+    {
+        let (mut layouts, mut costs) = (layouts.readwrite(), costs.readwrite());
+        let (layouts, costs) = (layouts.as_slice_mut()?, costs.as_slice_mut()?);
+        interruptible(py, |stop| listing.write(layouts, costs, stop))?;
+    }
+    Ok(((layouts.into_any(), costs), outcome))
 }
 
 #[pyclass(frozen, module = "quiesce._core.layouts")]
@@ -89,6 +112,23 @@ impl Problem {
         ))
     }
 
+    /// As `best` for a chain or a ring, by sweeps of the chip alone, so that tests can reach them.
+    fn sweep<'py>(
+        &self,
+        py: Python<'py>,
+        k: usize,
+        work: Option<u64>,
+    ) -> PyResult<(Arrays<'py>, bool, f64)> {
+        let best = interruptible(py, |stop| {
+            layouts::best_by_sweeps(&self.0, k, &Budget::new(stop, work, None))
+        })?;
+        Ok((
+            arrays(py, best.rows, self.0.wires())?,
+            best.complete,
+            best.floor,
+        ))
+    }
+
     fn count(
         &self,
         py: Python<'_>,
@@ -102,25 +142,18 @@ impl Problem {
         Ok((count.factors, describe(count.outcome)))
     }
 
+    /// With `bytes`, each qubit takes one byte.
+    #[pyo3(signature = (most, work, seconds, bytes = false))]
     fn listing<'py>(
         &self,
         py: Python<'py>,
         most: u32,
         work: Option<u64>,
         seconds: Option<f64>,
-    ) -> PyResult<(Arrays<'py>, &'static str)> {
-        let listing = interruptible(py, |stop| {
-            Listing::new(&self.0, most, &Budget::new(stop, work, seconds))
-        })?;
-        // NumPy asks for huge pages, which makes the scattered writes much cheaper.
-        let layouts = PyArray2::zeros(py, [listing.size, self.0.wires()], false);
-        let costs = PyArray1::zeros(py, listing.size, false);
-        {
-            let (mut layouts, mut costs) = (layouts.readwrite(), costs.readwrite());
-            let (layouts, costs) = (layouts.as_slice_mut()?, costs.as_slice_mut()?);
-            interruptible(py, |stop| listing.write(layouts, costs, stop))?;
-        }
-        Ok(((layouts, costs), describe(listing.outcome)))
+        bytes: bool,
+    ) -> PyResult<Listed<'py>> {
+        let list = if bytes { list::<u8> } else { list::<u16> };
+        list(py, &self.0, most, work, seconds)
     }
 
     fn sample<'py>(
@@ -173,13 +206,45 @@ fn select_exhaustive(
 }
 
 #[pyfunction]
+fn to_scores<'py>(
+    py: Python<'py>,
+    costs: PyReadonlyArray1<f64>,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    let (costs, scores) = (costs.as_slice()?, PyArray1::zeros(py, costs.len(), false));
+    let mut written = scores.readwrite();
+    let written = written.as_slice_mut()?;
+    quick(py, || {
+        layouts::to_scores(costs, written);
+        Ok(())
+    })?;
+    Ok(scores)
+}
+
+#[derive(FromPyObject)]
+enum AnyRows<'py> {
+    Bytes(PyReadonlyArray2<'py, u8>),
+    Words(PyReadonlyArray2<'py, u16>),
+}
+
+fn truncated<Q: Qubit + Ord + numpy::Element>(
+    py: Python<'_>,
+    layouts: &PyReadonlyArray2<Q>,
+    eta: usize,
+) -> PyResult<Vec<usize>> {
+    let (rows, width) = (row_major(layouts)?, layouts.shape()[1]);
+    interruptible(py, |stop| layouts::truncate(rows, width, eta, stop))
+}
+
+#[pyfunction]
 fn truncate<'py>(
     py: Python<'py>,
-    layouts: PyReadonlyArray2<u16>,
+    layouts: AnyRows<'py>,
     eta: usize,
 ) -> PyResult<Bound<'py, PyArray1<isize>>> {
-    let (rows, width) = (row_major(&layouts)?, layouts.shape()[1]);
-    let kept = interruptible(py, |stop| layouts::truncate(rows, width, eta, stop))?;
+    let kept = match &layouts {
+        AnyRows::Bytes(rows) => truncated(py, rows, eta),
+        AnyRows::Words(rows) => truncated(py, rows, eta),
+    }?;
     Ok(PyArray1::from_iter(
         py,
         kept.into_iter().map(|row| row as isize),
@@ -190,5 +255,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Problem>()?;
     module.add_class::<Stream>()?;
     module.add_function(wrap_pyfunction!(select_exhaustive, module)?)?;
+    module.add_function(wrap_pyfunction!(to_scores, module)?)?;
     module.add_function(wrap_pyfunction!(truncate, module)?)
 }

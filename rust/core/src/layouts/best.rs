@@ -1,7 +1,8 @@
 //! The cheapest `k` layouts, exactly.
 //!
 //! Most searches end in a first short dive. One that does not starts again, with tighter bounds
-//! and better layouts to beat, and with more effort spent on both each time.
+//! and better layouts to beat, and with more effort spent on both each time. For a chain or
+//! a ring, a sweep of the chip gets its turn before each new start.
 
 use rayon::prelude::*;
 
@@ -9,17 +10,21 @@ use super::beam::scout;
 use super::bounds::Bounds;
 use super::budget::Budget;
 use super::dive::{Dive, Leaders, Tree};
+use super::frontier::Frontier;
 use super::penalties::Penalties;
 use super::plan::{Path, Plan};
 use super::polish::polish;
 use super::problem::{Cost, NEVER, Problem, Rows, allowed};
 use super::symmetry::Symmetry;
-use crate::control::{Result, ensure};
+use crate::control::{Error, Result, ensure};
 
 /// Dives advance in step and share their finds only between turns. Their number is fixed, so
 /// the answer does not depend on the number of threads.
 const DIVES: usize = 16;
 const TURN: u64 = 1 << 15;
+const GLANCE: u64 = 1 << 14;
+/// The most work that a sweep may spend on pricing the lines that it finds.
+const SWEEP_QUOTA: u64 = 1 << 28;
 
 struct Attempt {
     tuning_rounds: u32,
@@ -27,7 +32,12 @@ struct Attempt {
     work: u64,
 }
 
-const ATTEMPTS: [Attempt; 4] = [
+const ATTEMPTS: [Attempt; 5] = [
+    Attempt {
+        tuning_rounds: 0,
+        beam_width: 0,
+        work: GLANCE,
+    },
     Attempt {
         tuning_rounds: 0,
         beam_width: 0,
@@ -84,11 +94,21 @@ pub fn best(
     // No layout that has not been seen costs less than this.
     let mut floor = plain.total();
     let settled = |leaders: &Leaders| any && !leaders.found.is_empty();
+    let is_over = |floor: Cost, leaders: &Leaders| -> Result<bool> {
+        Ok(floor >= leaders.cutoff
+            || settled(leaders)
+            || (budget.spent() > 0 && !budget.spend(0)?))
+    };
+    let mut frontier = None;
     for attempt in &ATTEMPTS {
-        if floor >= leaders.cutoff
-            || settled(&leaders)
-            || (attempt.beam_width > 0 && !budget.spend(0)?)
+        if attempt.work > GLANCE
+            && !is_over(floor, &leaders)?
+            && let Some(frontier) = frontier.get_or_insert_with(|| Frontier::new(problem))
         {
+            let (quota, last) = (attempt.work.min(SWEEP_QUOTA), attempt.work > SWEEP_QUOTA);
+            floor = floor.max(frontier.search(quota, last, &mut leaders, settled, budget)?);
+        }
+        if is_over(floor, &leaders)? {
             break;
         }
         let mut tree = Tree {
@@ -126,6 +146,27 @@ pub fn best(
             budget,
         )?);
     }
+    conclude(problem, &symmetry, leaders, k, floor, budget)
+}
+
+/// As [`best`] for a chain or a ring, by sweeps alone. Small problems reach them in no other way.
+pub fn best_by_sweeps(problem: &Problem, k: usize, budget: &Budget) -> Result<Best> {
+    let mut leaders = Leaders::new(k, problem.ceiling);
+    let mut frontier = Frontier::new(problem)
+        .ok_or_else(|| Error::Invalid("the pattern or the chip does not suit a sweep".into()))?;
+    let floor = frontier.search(SWEEP_QUOTA, true, &mut leaders, |_| false, budget)?;
+    conclude(problem, &Symmetry::default(), leaders, k, floor, budget)
+}
+
+/// No layout that has not been seen costs less than `floor`.
+fn conclude(
+    problem: &Problem,
+    symmetry: &Symmetry,
+    leaders: Leaders,
+    k: usize,
+    floor: Cost,
+    budget: &Budget,
+) -> Result<Best> {
     let complete = floor >= leaders.cutoff;
     let unseen = if complete { NEVER } else { floor };
     let floor = leaders
@@ -181,7 +222,7 @@ fn exhaust(
         }
         let advance = |dive: &mut Dive| {
             let mut finds = leaders.fork();
-            (dive.advance(tree, &mut finds, TURN), finds)
+            (dive.advance(tree, &mut finds, TURN.min(work)), finds)
         };
         let turns: Vec<_> = match dives.as_mut_slice() {
             [only] => vec![advance(only)],

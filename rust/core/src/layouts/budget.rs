@@ -31,6 +31,10 @@ impl<'a> Budget<'a> {
         Ok(spent <= self.limit && self.deadline.is_none_or(|end| Instant::now() < end))
     }
 
+    pub(super) fn affords(&self, work: u64) -> bool {
+        self.spent().saturating_add(work) <= self.limit
+    }
+
     pub(super) fn is_overworked(&self) -> bool {
         self.spent() > self.limit
     }

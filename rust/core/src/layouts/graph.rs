@@ -17,6 +17,32 @@ pub struct Survey {
     pub odd: bool,
 }
 
+impl Survey {
+    /// Whether a node is an odd number of edges away.
+    pub fn side(&self, node: usize) -> usize {
+        self.distances[node] % 2
+    }
+
+    /// The nodes of a component that could take each side of a connected `guest`.
+    ///
+    /// Without an odd cycle, each side of the guest lies within one side of its host.
+    pub fn hosts(&self, guest: &Self) -> [Vec<usize>; 2] {
+        let sizes = |survey: &Self| {
+            let odd: usize = survey.reached.iter().map(|&node| survey.side(node)).sum();
+            [survey.reached.len() - odd, odd]
+        };
+        let (room, need) = (sizes(self), sizes(guest));
+        let fits = |flip: usize| match self.odd {
+            true => self.reached.len() >= guest.reached.len(),
+            false => !guest.odd && room[flip] >= need[0] && room[1 - flip] >= need[1],
+        };
+        [0, 1].map(|side| {
+            let nodes = self.reached.iter().copied();
+            nodes.filter(|&node| fits(self.side(node) ^ side)).collect()
+        })
+    }
+}
+
 impl Graph {
     pub fn new(size: usize, edges: impl IntoIterator<Item = [usize; 2]>) -> Self {
         let mut neighbours = vec![Vec::new(); size];
@@ -85,6 +111,23 @@ impl Graph {
             }
         }
         components
+    }
+
+    /// If the graph is one chain or ring of three or more: its nodes in order, and whether a ring.
+    pub fn line(&self) -> Option<(Vec<usize>, bool)> {
+        if self.size() < 3 || self.neighbours.iter().any(|beside| beside.len() > 2) {
+            return None;
+        }
+        let end = (0..self.size()).find(|&node| self.degree(node) < 2);
+        let (mut nodes, mut before) = (vec![end.unwrap_or(0)], FAR);
+        while let Some(&node) = nodes.last()
+            && let Some(&next) = self.neighbours[node].iter().find(|&&next| next != before)
+            && next != nodes[0]
+        {
+            nodes.push(next);
+            before = node;
+        }
+        (nodes.len() == self.size()).then_some((nodes, end.is_none()))
     }
 
     pub fn has_cycle(&self, component: &[usize]) -> bool {

@@ -1,18 +1,24 @@
 //! Counting, listing and streaming all layouts.
 
+use std::hint::black_box;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
 
 use super::budget::Budget;
+use super::mirror::Mirror;
 use super::plan::Plan;
 use super::problem::{Cost, Problem, Rows};
+use super::ranking::rank;
 use super::symmetry::Symmetry;
 use super::walk::{Prefix, Walk, pruned_plan};
 use crate::control::{Result, Stop, ensure};
 
 const TURN: u64 = 1 << 16;
+/// How many rows are fetched into the cache at once.
+const AHEAD: usize = 128;
+const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Outcome {
@@ -94,100 +100,178 @@ pub fn count(problem: &Problem, most: f64, budget: &Budget) -> Result<Count> {
 /// The layouts of one task. Each is stored as the number of steps that it shares with the one
 /// before, then its other qubits: a few numbers in place of a row.
 #[derive(Default)]
-struct Trail {
+struct Trail<Q> {
     costs: Vec<Cost>,
-    changes: Vec<u16>,
+    changes: Vec<Q>,
+    extras: Vec<Cost>,
+}
+
+/// A number that holds any qubit of the chip.
+pub trait Qubit: Copy + Default + Into<usize> + Send + Sync {
+    fn narrow(qubit: u16) -> Self;
+}
+
+impl Qubit for u8 {
+    fn narrow(qubit: u16) -> Self {
+        qubit as u8
+    }
+}
+
+impl Qubit for u16 {
+    fn narrow(qubit: u16) -> Self {
+        qubit
+    }
 }
 
 /// All layouts, found but not yet written out.
-pub struct Listing {
-    trails: Vec<Trail>,
-    wires: Vec<usize>,
+pub struct Listing<Q> {
+    trails: Vec<Trail<Q>>,
+    /// The wire of each step: once, or twice if each layout stands for its reversal too.
+    readings: Vec<Vec<usize>>,
+    /// How many rows have one cost in the trails, and so stay together.
+    together: usize,
     unit: f64,
     pub size: usize,
     pub outcome: Outcome,
 }
 
-impl Listing {
+impl<Q: Qubit> Listing<Q> {
     /// The listing is empty if there are more than `most` layouts.
     pub fn new(problem: &Problem, most: u32, budget: &Budget) -> Result<Self> {
-        let plan = pruned_plan(Plan::new(problem));
-        let record = |trail: &mut Trail, cost, qubits: &[u16], shared: usize| {
+        let highest = problem.chip.size - 1;
+        ensure(
+            Q::narrow(highest as u16).into() == highest,
+            "too many qubits for the type",
+        )?;
+        let (plan, mirror) = Mirror::new(problem).unzip();
+        let plan = pruned_plan(plan.unwrap_or_else(|| Plan::new(problem)));
+        let uneven = mirror.as_ref().filter(|mirror| mirror.is_uneven());
+        let record = |trail: &mut Trail<Q>, cost, qubits: &[u16], shared: usize| {
             trail.costs.push(cost);
-            trail.changes.push(shared as u16);
-            trail.changes.extend_from_slice(&qubits[shared..]);
+            if let Some(mirror) = uneven {
+                let extra = mirror.extra(&plan, qubits, shared, &mut trail.extras);
+                trail.costs.push(cost + extra);
+            }
+            trail.changes.push(Q::narrow(shared as u16));
+            trail
+                .changes
+                .extend(qubits[shared..].iter().map(|&qubit| Q::narrow(qubit)));
         };
-        let (mut trails, mut size, outcome) = walk_all(&plan, most.into(), budget, record)?;
+        let mut readings = vec![plan.steps.iter().map(|step| step.wire).collect()];
+        readings.extend(mirror.as_ref().map(|mirror| mirror.wires.clone()));
+        let most = u64::from(most) / readings.len() as u64;
+        let (mut trails, mut size, outcome) = walk_all(&plan, most, budget, record)?;
         if outcome == Outcome::TooMany {
             (trails, size) = (Vec::new(), 0);
         }
-        let wires = plan.steps.iter().map(|step| step.wire).collect();
         Ok(Self {
             trails,
-            wires,
+            size: size as usize * readings.len(),
+            together: if uneven.is_some() { 1 } else { readings.len() },
+            readings,
             unit: problem.unit,
-            size: size as usize,
             outcome,
         })
     }
 
     /// Writes the layouts and their costs, cheapest first.
-    pub fn write(&self, layouts: &mut [u16], costs: &mut [f64], stop: &Stop) -> Result<()> {
-        let width = self.wires.len();
+    pub fn write(mut self, layouts: &mut [Q], costs: &mut [f64], stop: &Stop) -> Result<()> {
+        let width = self.readings[0].len();
         ensure(
             costs.len() == self.size && layouts.len() == self.size * width,
             "wrong size",
         )?;
-        let mut order: Vec<(Cost, u32)> = Vec::with_capacity(self.size);
-        order.extend(
-            self.trails
-                .iter()
-                .flat_map(|trail| &trail.costs)
-                .copied()
-                .zip(0..),
-        );
-        order.par_sort_unstable_by_key(|&(cost, _)| cost);
-        stop.check()?;
-        order
-            .par_chunk_by_mut(|a, b| a.0 == b.0)
-            .for_each(|ties| ties.sort_unstable());
-        let mut ranks = vec![0; self.size];
-        for (rank, (&(cost, index), slot)) in order.iter().zip(costs).enumerate() {
-            ranks[index as usize] = rank as u32;
-            *slot = cost as f64 * self.unit;
+        let runs: Vec<_> = self
+            .trails
+            .iter_mut()
+            .map(|trail| std::mem::take(&mut trail.costs))
+            .collect();
+        let ranked = self.size / self.together;
+        let ranks = rank(&runs, self.unit, &mut costs[..ranked], stop)?;
+        drop(runs);
+        for rank in (0..ranked).rev().take_while(|_| self.together > 1) {
+            (costs[2 * rank], costs[2 * rank + 1]) = (costs[rank], costs[rank]);
         }
-        drop(order);
         // Each thread replays every trail, and keeps the rows that fall in its own share.
-        let share = self
-            .size
+        let share = ranked
             .div_ceil(rayon::current_num_threads().min(8))
             .max(1 << 12);
-        layouts
-            .par_chunks_mut(share * width)
+        let shares = layouts.par_chunks_mut(share * self.together * width);
+        shares
             .enumerate()
-            .try_for_each(|(part, rows)| {
-                let mut ranks = ranks
-                    .iter()
-                    .map(|&rank| (rank as usize).wrapping_sub(part * share));
-                let mut row = vec![0; width];
-                for trail in &self.trails {
-                    stop.check()?;
-                    let mut changes = &trail.changes[..];
-                    while let Some((&shared, rest)) = changes.split_first() {
-                        let wires = &self.wires[usize::from(shared)..];
-                        wires
-                            .iter()
-                            .zip(rest)
-                            .for_each(|(&wire, &qubit)| row[wire] = qubit);
-                        changes = &rest[wires.len()..];
-                        if let Some(rank) = ranks.next().filter(|&rank| rank < share) {
-                            rows[rank * width..][..width].copy_from_slice(&row);
-                        }
-                    }
-                }
-                Ok(())
+            .try_for_each(|(part, rows)| match &self.readings[..] {
+                [one, other] => self.replay([one, other], &ranks, part * share, rows, stop),
+                readings => self.replay([&readings[0]], &ranks, part * share, rows, stop),
             })
     }
+
+    /// Fills `rows`, which start at the rank `first`.
+    fn replay<const N: usize>(
+        &self,
+        readings: [&[usize]; N],
+        ranks: &[u32],
+        first: usize,
+        rows: &mut [Q],
+        stop: &Stop,
+    ) -> Result<()> {
+        let width = readings[0].len();
+        let places: Vec<[usize; N]> = (0..width)
+            .map(|step| std::array::from_fn(|reading| reading * width + readings[reading][step]))
+            .collect();
+        let (size, each) = (self.together * width, N / self.together);
+        let start = |rank: u32| (rank as usize).wrapping_sub(first).wrapping_mul(size);
+        let mut current = vec![Q::default(); N * width];
+        let mut trails = self.trails.iter().filter(|trail| !trail.changes.is_empty());
+        let mut changes: &[Q] = &[];
+        // Writes that miss the cache wait in turn, but reads overlap, so each row is read first.
+        // A page must be written before that, or the system would provide it twice.
+        rows.iter_mut()
+            .step_by(PAGE / size_of::<Q>())
+            .for_each(|qubit| *qubit = Q::narrow(1));
+        for ranks in ranks.chunks(AHEAD) {
+            stop.check()?;
+            let fetch = |&rank: &u32| {
+                let row = &rows[start(rank).min(rows.len() - size)..][..size];
+                row[0].into() + row[size / 2].into() + row[size - 1].into()
+            };
+            black_box(ranks.iter().map(fetch).sum::<usize>());
+            for ranks in ranks.chunks(each) {
+                if changes.is_empty()
+                    && let Some(trail) = trails.next()
+                {
+                    changes = &trail.changes;
+                }
+                let places = &places[changes[0].into()..];
+                for (places, &qubit) in places.iter().zip(&changes[1..]) {
+                    places.iter().for_each(|&place| current[place] = qubit);
+                }
+                changes = &changes[1 + places.len()..];
+                for (reading, &rank) in ranks.iter().enumerate() {
+                    if start(rank) < rows.len() {
+                        rows[start(rank)..][..size]
+                            .copy_from_slice(&current[reading * size..][..size]);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Turns each cost into the chance of an error, 1 − exp(−cost).
+pub fn to_scores(costs: &[f64], scores: &mut [f64]) {
+    let pieces = scores
+        .par_chunks_mut(1 << 14)
+        .zip(costs.par_chunks(1 << 14));
+    pieces.for_each(|(scores, costs)| {
+        let mut last = (0.0, 0.0);
+        for (score, &cost) in scores.iter_mut().zip(costs) {
+            if cost != last.0 {
+                last = (cost, 0.0 - (-cost).exp_m1());
+            }
+            *score = last.1;
+        }
+    });
 }
 
 /// All layouts, a chunk at a time, in the order of the walk.

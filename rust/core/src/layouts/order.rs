@@ -24,8 +24,15 @@ struct Outlook {
     size: usize,
 }
 
-pub fn visits(pattern: &Graph, component: &[usize], girths: &[usize]) -> Vec<Visit> {
-    let root = if pattern.has_cycle(component) {
+pub fn visits(
+    pattern: &Graph,
+    component: &[usize],
+    girths: &[usize],
+    root: Option<usize>,
+) -> Vec<Visit> {
+    let root = if root.is_some() {
+        root.as_ref()
+    } else if pattern.has_cycle(component) {
         component
             .iter()
             .min_by_key(|&&wire| (girths[wire], Reverse(pattern.degree(wire))))

@@ -33,7 +33,7 @@ pub struct Step {
     pub floor: Vec<Cost>,
     /// Earlier steps, and the distances within which this one must stay of them.
     pub anchors: Vec<(usize, usize)>,
-    /// The root of an interchangeable component, whose qubit must be lower than this root's.
+    /// An interchangeable step, such as the root of an equal component. Its qubit must be lower.
     pub twin: Option<usize>,
     /// Whether any free qubit at the end of an allowed arc will do.
     pub plain: bool,
@@ -106,6 +106,11 @@ impl Path {
 
 impl Plan {
     pub fn new(problem: &Problem) -> Self {
+        Self::rooted(problem, None)
+    }
+
+    /// A connected pattern may be given the wire to place first.
+    pub fn rooted(problem: &Problem, root: Option<usize>) -> Self {
         let (pattern, device) = (&problem.pattern, &problem.device);
         let parts = pattern.components();
         let mut wire_girths = vec![FAR; pattern.size()];
@@ -123,13 +128,10 @@ impl Plan {
         }
         let regions = device.components();
         let component = |part: &Survey| {
-            let roomy = regions.iter().filter(|region| {
-                region.reached.len() >= part.reached.len() && (region.odd || !part.odd)
-            });
-            let hosts: Vec<usize> = roomy.flat_map(|region| &region.reached).copied().collect();
+            let hosts: Vec<_> = regions.iter().map(|region| region.hosts(part)).collect();
             let step = |(depth, visit): (usize, Visit)| {
                 let (wire, mut costs) = (visit.wire, vec![NEVER; device.size() + 1]);
-                for &qubit in &hosts {
+                for &qubit in hosts.iter().flat_map(|sides| &sides[part.side(wire)]) {
                     if device.degree(qubit) >= pattern.degree(wire)
                         && qubit_girths[qubit] <= wire_girths[wire]
                     {
@@ -138,7 +140,7 @@ impl Plan {
                 }
                 (depth, visit, costs)
             };
-            let visits = visits(pattern, &part.reached, &wire_girths);
+            let visits = visits(pattern, &part.reached, &wire_girths, root);
             let wires: Vec<usize> = visits.iter().map(|visit| visit.wire).collect();
             let priced = visits.into_iter().enumerate().map(step);
             priced
@@ -199,7 +201,12 @@ impl Plan {
     pub fn choices(&self, step: &Step, path: &Path) -> Range<usize> {
         let entries = self.chip.entries();
         match (step.parent, step.twin) {
-            (Some(parent), _) => self.chip.leaving(path.qubit(parent)),
+            (Some(parent), None) => self.chip.leaving(path.qubit(parent)),
+            (Some(parent), Some(twin)) => {
+                let arcs = self.chip.leaving(path.qubit(parent));
+                let heads = &self.chip.heads[arcs.clone()];
+                arcs.start + heads.partition_point(|&head| head <= path.qubits[twin])..arcs.end
+            }
             (None, Some(twin)) => entries.start + path.qubit(twin) + 1..entries.end,
             (None, None) => entries,
         }

@@ -143,7 +143,8 @@ impl Problem {
         self.pattern.size()
     }
 
-    fn costs_between(&self, a: usize, b: usize) -> &Vec<Cost> {
+    /// The cost on each arc of the edge between two wires, with the lower one on the tail.
+    pub(super) fn costs_between(&self, a: usize, b: usize) -> &Vec<Cost> {
         &self.edge_costs[self
             .edges
             .partition_point(|&edge| edge < [a.min(b), a.max(b)])]
@@ -169,6 +170,22 @@ impl Problem {
                 .map(|&back| costs[back as usize])
                 .collect()
         }
+    }
+
+    /// The cost on each arc of a wire and of its edge `from` another; without one, of entering.
+    pub(super) fn step_costs(&self, from: Option<usize>, wire: usize) -> Vec<Cost> {
+        let mut costs = vec![NEVER; self.chip.arcs()];
+        match from {
+            Some(from) => {
+                costs[..self.chip.back.len()].copy_from_slice(&self.arc_costs(from, wire))
+            }
+            None => costs[self.chip.entries()].fill(0),
+        }
+        for (cost, &head) in costs.iter_mut().zip(&self.chip.heads) {
+            let own = self.wire_costs[wire].get(usize::from(head));
+            *cost = add(*cost, *own.unwrap_or(&NEVER));
+        }
+        costs
     }
 
     /// Whether each wire has a qubit of its own.
