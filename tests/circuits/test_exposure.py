@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,8 +9,10 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import DensityMatrix, Operator, Pauli, Statevector, pauli_basis
 from qiskit_aer.noise import depolarizing_error
 
-from quiesce._core import exposure as kernel
+from quiesce._core import pauli as kernel
 from quiesce.circuits.exposure import exposures, site_rates
+from quiesce.circuits.layered import Layered
+from quiesce.circuits.paulis import Transfers
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.terms import from_labels
@@ -150,6 +154,10 @@ def test_wide_gates_and_bad_rows_are_refused():
     circuit.ccx(0, 1, 2)
     with pytest.raises(InputError, match="Translate"):
         by_site(circuit, "ZZZ")
-    for row in ([5, -1, 0, 1, 0], [0, -1, 9, 1, 0], [0, -1, 0, 1, 7], [0, 1, 0, 1, 0]):
-        with pytest.raises(ValueError, match="gate's"):
-            kernel.exposures(np.array([row]), np.eye(4).ravel(), from_labels(["ZZ"]), 1)
+    circuit = QuantumCircuit(2)
+    circuit.cz(0, 1)
+    good, coherent = Transfers.of(Layered.of(circuit)), np.ones(1, dtype=bool)
+    short = replace(good, entries=good.entries[:16])
+    for transfers, site, label in ((good, 7, "ZZ"), (short, 0, "ZZ"), (good, 0, "Z")):
+        with pytest.raises(ValueError, match=r"gate's|wires"):
+            kernel.exposures(transfers, coherent, np.array([site]), from_labels([label]), 1)

@@ -18,6 +18,7 @@ import quiesce
 from quiesce.circuits import layered as module
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import durations, schedule
+from quiesce.circuits.structure import active_qubits, restricted, tally
 from quiesce.device import Device
 
 
@@ -117,3 +118,59 @@ def test_no_other_file_uses_qiskits_private_names():
     assert [path.name for path in files if private.search(path.read_text("utf-8"))] == [
         "layered.py"
     ]
+
+
+def test_pieces_are_spliced_in_on_their_wires():
+    circuit, one, two, expected = (QuantumCircuit(width) for width in (3, 1, 2, 3))
+    circuit.x(range(3))
+    one.h(0)
+    one.global_phase = 0.1
+    two.crz(theta := Parameter("theta"), 1, 0)
+    two.rz(theta, 0)
+    wires, dropped = np.array([[2, 0], [1, -1], [0, -1]]), np.array([False, True, False])
+    spliced = Layered.of(circuit).spliced([one, two], [1, 0, 0], [1, 3, 0], wires, dropped)
+    expected.compose(one, [0], inplace=True)
+    expected.x(0)
+    expected.compose(two, [2, 0], inplace=True)
+    expected.x(2)
+    assert spliced.circuit == expected.compose(one, [1])
+
+
+@pytest.mark.parametrize("unusual", [False, True])
+def test_binding_is_qiskits(unusual):
+    a, b = Parameter("a"), Parameter("b")
+    circuit = QuantumCircuit(2, global_phase=b)
+    circuit.rz(2 * a + 1, 0)
+    circuit.rzz(a.sin(), 0, 1)
+    if unusual:
+        circuit.u(a, 0, b, 1)
+    layered, values = Layered.of(circuit), {a: 0.3, b: 0.4}
+    assert layered.parameters == [a, b]
+    assert layered.bound({**values, Parameter("c"): 1}).circuit == circuit.assign_parameters(values)
+
+
+def test_idle_wires_leave_barriers_and_blocks():
+    def built(width, a, b):
+        circuit, body = QuantumCircuit(width, 1), QuantumCircuit(width, 1)
+        body.barrier()
+        body.cx(b, a)
+        circuit.measure(a, 0)
+        circuit.barrier()
+        circuit.if_test((0, 1), body, range(width), [0])
+        return circuit
+
+    wide = built(4, 1, 3)
+    wide.delay(16, 0)
+    assert active_qubits(wide) == [1, 3]
+    assert restricted(wide, [1, 3]).circuit == built(2, 0, 1)
+
+
+def test_a_tally_counts_every_turn_and_no_jump():
+    circuit = QuantumCircuit(3)
+    with circuit.for_loop(range(3)):
+        circuit.ccx(2, 0, 1)
+        with circuit.for_loop(range(2)):
+            circuit.cz(1, 0)
+        circuit.continue_loop()
+    circuit.barrier()
+    assert tally(circuit) == {("ccx", (2, 0, 1)): 3, ("cz", (1, 0)): 6}

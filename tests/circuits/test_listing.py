@@ -12,8 +12,8 @@ from qiskit.quantum_info import Operator
 
 import quiesce as qs
 from quiesce.circuits.amplification import Folding
-from quiesce.circuits.listing import Listing, numbered, repeats_pair
-from quiesce.circuits.structure import active_qubits, restrict
+from quiesce.circuits.listing import Listing, numbered
+from quiesce.circuits.structure import active_qubits, repeats_pair, restrict
 from quiesce.device import Device
 from quiesce.execution.costs import cost, shot_seconds
 from quiesce.planning.translation import route, translate

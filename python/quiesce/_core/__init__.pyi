@@ -1,4 +1,4 @@
-from . import circuit, execution, exposure, layouts, liouville, mitigation
+from . import circuit, execution, layouts, liouville, mitigation, pauli
 
-__all__ = ["__version__", "circuit", "execution", "exposure", "layouts", "liouville", "mitigation"]
+__all__ = ["__version__", "circuit", "execution", "layouts", "liouville", "mitigation", "pauli"]
 __version__: str

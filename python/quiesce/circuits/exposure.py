@@ -9,35 +9,34 @@ on one pair.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, ParameterExpression
+from qiskit.circuit import ParameterExpression
 
-from quiesce._core import exposure as kernel
-from quiesce.circuits.structure import PASSIVE
+from quiesce._core import pauli as kernel
+from quiesce.circuits.layered import Kind, Layered, numbered
+from quiesce.circuits.paulis import Floats, Transfers, unitary
+from quiesce.circuits.structure import blocks
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.terms import Terms
 
-Floats: TypeAlias = NDArray[np.float64]
 Site: TypeAlias = tuple[str, tuple[int, ...]]  # a gate's name and its wires
 
-_ONE_QUBIT = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_PAULIS = {2: _ONE_QUBIT, 4: np.array([np.kron(b, a) for b in _ONE_QUBIT for a in _ONE_QUBIT])}
 # These average a squared transfer matrix exactly, even over the 4π of a controlled rotation.
 _ANGLES = np.arange(5) * 4 * np.pi / 5
 
-# Column k is where letter k goes on the way back.
-_TO_IDENTITY = np.eye(4)[:, [0, 0, 0, 0]]
-_TO_Z = np.eye(4)[:, [3, 3, 3, 3]]
-_COLLAPSE = np.eye(4)[:, [0, 3, 3, 3]]
+# Row k is where letter k goes on the way back.
+_TO_IDENTITY = np.eye(4)[[0, 0, 0, 0]]
+_TO_Z = np.eye(4)[[3, 3, 3, 3]]
+_COLLAPSE = np.eye(4)[[0, 3, 3, 3]]
 
 # Turning a one-way gate round adds two sx a qubit, which 12 of the 15 two-qubit Paulis meet.
 _TURN_EXPOSURE = 2 * 12 / 15
@@ -57,38 +56,27 @@ class Exposure:
         return site_rates(self.sites, layouts, device) @ self.weights.T
 
 
-def exposures(circuit: QuantumCircuit, terms: Terms) -> Exposure:
+def exposures(circuit: QuantumCircuit | Layered, terms: Terms) -> Exposure:
     """The exposures of `terms`, measured after a circuit of one- and two-qubit gates.
 
     Unbound angles are averaged over. Dynamic circuits err towards too much: every branch counts
     as run, and every term depends on every measurement, whose readout is then a site too.
     """
-    feeds_forward = circuit.has_control_flow_op()
-    sites: dict[Site, int] = {}
-    offsets: dict[Any, tuple[int, bool]] = {}
-    rows: list[tuple[int, ...]] = []
-    matrices, size = [np.empty(0)], 0
-    for instruction, wires, certain in _unrolled(circuit, range(circuit.num_qubits), True):
-        name = instruction.name
-        angles = instruction.is_standard_gate() or not instruction.params
-        key = (name, certain, *(instruction.params if angles else [len(rows)]))
-        if key not in offsets:
-            matrix, coherent = _step(instruction, certain, feeds_forward)
-            offsets[key] = size, coherent
-            matrices.append(matrix.ravel())
-            size += matrix.size
-        measures = name.startswith("measure")
-        noisy = feeds_forward if measures else not name.startswith("reset")
-        site = sites.setdefault((name, wires), len(sites)) if noisy else -1
-        rows.append((wires[0], wires[1] if len(wires) == 2 else -1, *offsets[key], site))
-    gates = np.array(rows, dtype=np.int64).reshape(-1, 5)
-    letters = np.ascontiguousarray(terms, dtype=np.uint8)
-    weights = kernel.exposures(gates, np.concatenate(matrices), letters, len(sites))
-    weights = weights.reshape(len(terms), len(sites))
-    counts = np.bincount(gates[gates[:, 4] >= 0, 4], minlength=len(sites))
-    readouts = [site for (name, _), site in sites.items() if name.startswith("measure")]
+    layered = Layered.of(circuit)
+    feeds_forward = bool(layered.where(Kind.OPEN).any())
+    layered, certain = _unrolled(layered)
+    transfers, coherent = _steps(layered, certain, feeds_forward)
+    noisy = ~layered.where(Kind.RESET) & (feeds_forward | ~layered.where(Kind.MEASURE))
+    numbers, places = layered.places
+    used, firsts, counts = np.unique(numbers[noisy], return_index=True, return_counts=True)
+    used, counts = used[firsts.argsort()], counts[firsts.argsort()]
+    columns = np.full(len(places), -1)
+    columns[used] = np.arange(len(used))
+    weights = kernel.exposures(transfers, coherent, columns[numbers], terms, len(used))
+    weights = weights.reshape(len(terms), len(used))
+    readouts = np.isin(used, numbers[layered.where(Kind.MEASURE)])
     weights[:, readouts] = counts[readouts]
-    return Exposure(tuple(sites), counts, weights)
+    return Exposure(tuple(places[place] for place in used.tolist()), counts, weights)
 
 
 def site_rates(sites: Sequence[Site], layouts: ArrayLike, device: Device) -> Floats:
@@ -122,53 +110,65 @@ def _rate_table(name: str, device: Device) -> Floats | None:
     return table
 
 
-def _unrolled(
-    circuit: QuantumCircuit, wires: Sequence[int], certain: bool
-) -> Iterator[tuple[CircuitInstruction, tuple[int, ...], bool]]:
-    """Each active instruction, its wires, and whether it is sure to run."""
-    index = dict(zip(circuit.qubits, wires, strict=True))
-    for instruction in circuit.data:
-        where = tuple([index[qubit] for qubit in instruction.qubits])
-        if instruction.is_control_flow():
-            repeats = len(instruction.params[0]) if instruction.name == "for_loop" else 1
-            runs = certain and instruction.name in ("for_loop", "box")
-            for block in instruction.operation.blocks * repeats:
-                yield from _unrolled(block, where, runs)
-        elif where and instruction.name not in (*PASSIVE, "break_loop", "continue_loop"):
-            yield instruction, where, certain
+def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_]]:
+    """The active rows, with every turn of a loop, and whether each is sure to run."""
+    rows = layered.rows
+    order, certain = np.flatnonzero(layered.acts & ~layered.jumps), np.ones(len(rows), dtype=bool)
+    for inside, turns, runs in blocks(layered):
+        certain[inside] &= runs
+        if turns != 1:
+            before, after = order < inside.start, order >= inside.stop
+            order = np.concatenate(
+                [order[before], *[order[~before & ~after]] * turns, order[after]]
+            )
+    if (wide := order[layered.wide[order]]).size:
+        gate = layered.extras[rows["extra"][wide[0]]]
+        raise InputError(
+            f"{gate.name!r} acts on {len(gate.qubits)} qubits. Translate the circuit first."
+        )
+    return layered.with_rows(rows.take(order)), certain[order]
 
 
-def _step(gate: CircuitInstruction, certain: bool, feeds_forward: bool) -> tuple[Floats, bool]:
-    """A gate's matrix for the walk, and whether it holds amplitudes or probabilities."""
-    width = len(gate.qubits)
-    if width > 2:
-        raise InputError(f"{gate.name!r} acts on {width} qubits. Translate the circuit first.")
-    if gate.name.startswith("measure"):
-        chances = _TO_Z if feeds_forward else _COLLAPSE
-    elif gate.name.startswith("reset"):
-        chances = _TO_IDENTITY
-    elif gate.is_standard_gate() and gate.is_parameterized():
+def _steps(
+    layered: Layered, certain: NDArray[np.bool_], feeds_forward: bool
+) -> tuple[Transfers, NDArray[np.bool_]]:
+    """A matrix for every row, and whether it holds amplitudes or probabilities."""
+    known = Transfers.of(layered)
+    coherent = certain & (known.offsets >= 0)
+    rows, offsets, sure = layered.rows[~coherent], known.offsets[~coherent], certain[~coherent]
+    extras = np.where(rows["kind"] == Kind.GATE, rows["extra"], -1)
+    numbers, firsts = numbered(
+        map(tuple, np.column_stack([rows["kind"], extras, offsets, sure]).tolist())
+    )
+    added = []
+    for row, offset, runs in zip(rows[firsts], offsets[firsts], sure[firsts], strict=True):
+        size = 16 if row["b"] >= 0 else 4
+        if offset >= 0:
+            chances = known.entries[offset : offset + size**2].reshape(size, size) ** 2
+        else:
+            chances = _chances(layered, row, size, feeds_forward)
+        added.append((chances if runs else (chances + np.eye(size)) / 2).ravel())
+    starts = np.cumsum([len(known.entries), *map(len, added)])
+    known.offsets[~coherent] = starts[numbers]
+    return replace(known, entries=np.concatenate([known.entries, *added])), coherent
+
+
+def _chances(layered: Layered, row: np.void, size: int, feeds_forward: bool) -> Floats:
+    """Where a row without a transfer matrix takes each Pauli."""
+    if row["kind"] == Kind.MEASURE:
+        return _TO_Z if feeds_forward else _COLLAPSE
+    if row["kind"] == Kind.RESET:
+        return _TO_IDENTITY
+    if row["kind"] < Kind.GATE or layered.extras[row["extra"]].is_standard_gate():
+        gate = layered.operation(row)
         angles = (None if isinstance(p, ParameterExpression) else p for p in gate.params)
-        chances = _averaged(gate.operation.base_class, *angles)
-    elif (unitary := gate.matrix) is None:  # opaque, so it may do anything to what it meets
-        chances = np.pad(np.full((4**width - 1,) * 2, 1 / (4**width - 1)), (1, 0))
-        chances[0, 0] = 1
-    elif certain:
-        return transfer_matrix(unitary), True
-    else:
-        chances = transfer_matrix(unitary) ** 2
-    return (chances if certain else (chances + np.eye(len(chances))) / 2), False
+        return _averaged(gate.base_class, *angles)
+    chances = np.pad(np.full((size - 1, size - 1), 1 / (size - 1)), (1, 0))
+    chances[0, 0] = 1  # it is opaque, so it may do anything to what it meets
+    return chances
 
 
 @lru_cache(maxsize=256)
 def _averaged(gate: type, *angles: float | None) -> Floats:
     choices = product(*(_ANGLES if angle is None else [angle] for angle in angles))
-    return np.mean([transfer_matrix(gate(*choice).to_matrix()) ** 2 for choice in choices], axis=0)
-
-
-def transfer_matrix(unitary: NDArray[np.complex128]) -> Floats:
-    """The Pauli coefficients of U† P U, in a column for each P, on one or two qubits."""
-    paulis = _PAULIS[len(unitary)]
-    moved = (unitary.conj().T @ paulis @ unitary).reshape(len(paulis), -1)
-    matrix = (paulis.reshape(len(paulis), -1).conj() @ moved.T).real / len(unitary)
-    return matrix.round(14)  # so that a Clifford gate is an exact permutation
+    return np.mean([unitary(gate(*choice).to_matrix()) ** 2 for choice in choices], axis=0)

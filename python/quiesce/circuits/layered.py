@@ -10,18 +10,28 @@ This file alone uses Qiskit's private names, for speed, and does without any tha
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from itertools import count, pairwise, repeat
 from operator import attrgetter
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Measure, Qubit, Reset
+from qiskit.circuit import (
+    Barrier,
+    CircuitInstruction,
+    Delay,
+    Gate,
+    Measure,
+    Parameter,
+    Qubit,
+    Reset,
+)
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from quiesce._core import circuit as kernel
@@ -61,6 +71,7 @@ ROW = np.dtype(
 _NAMES = tuple(kind.name.lower() for kind in Kind)
 _STANDARD = get_standard_gate_name_mapping()
 _CHUNK = 1 << 16  # rows that are Python objects at one time
+_HELD: WeakValueDictionary[int, Layered] = WeakValueDictionary()  # each keeps its circuit alive
 _PRIVATE = (
     hasattr(getattr(QuantumCircuit(), "_data", None), "extend")
     and hasattr(CircuitInstruction, "from_standard")
@@ -81,6 +92,35 @@ def extend(circuit: QuantumCircuit, items: Iterable[CircuitInstruction]) -> Quan
         for item in items:
             circuit.append(item, copy=False)
     return circuit
+
+
+def touched(circuit: QuantumCircuit) -> Iterable[Qubit]:
+    """The qubits that any instruction names."""
+    if _PRIVATE and hasattr(circuit._data, "active_bits"):
+        return circuit._data.active_bits()[0]
+    return {qubit for item in circuit.data for qubit in item.qubits}
+
+
+def resized(circuit: QuantumCircuit, width: int, *, classical: bool = True) -> QuantumCircuit:
+    """An empty circuit of another width, with this one's phase, classical bits and variables."""
+    empty = QuantumCircuit(width, name=circuit.name, global_phase=circuit.global_phase)
+    if classical:
+        empty.add_bits(circuit.clbits)
+        for add, items in (
+            (empty.add_register, circuit.cregs),
+            (empty.add_input, circuit.iter_input_vars()),
+            (empty.add_capture, circuit.iter_captures()),
+            (empty.add_uninitialized_var, circuit.iter_declared_vars()),
+            (empty.add_stretch, circuit.iter_declared_stretches()),
+        ):
+            for item in items:
+                add(item)
+    return empty
+
+
+def standard_gate(kind: int, angle: Any = 0.0) -> Gate:
+    """The gate of a kind below `GATE`. Only rotations take the angle."""
+    return _STANDARD[_NAMES[kind]].base_class(*[angle] * (kind <= Kind.RXX))
 
 
 def numbered(keys: Iterable[Hashable]) -> tuple[Indices, Indices]:
@@ -163,6 +203,60 @@ class Layered:
         symbols = [*self.symbols, *other.symbols] if len(other.symbols) else self.symbols
         return replace(self, names=names, extras=self.extras + other.extras, symbols=symbols), rows
 
+    def spliced(
+        self,
+        pieces: Sequence[QuantumCircuit],
+        which: ArrayLike,
+        places: ArrayLike,
+        wires: NDArray[np.integer],
+        dropped: NDArray[np.bool_] | None = None,
+    ) -> Layered:
+        """With `pieces[which[k]]` on `wires[k]` before row `places[k]`, and without some rows."""
+        which, places = (np.broadcast_to(each, len(wires)).astype(int) for each in (which, places))
+        reader = _Reader(self)
+        read = [reader.read(piece, range(piece.num_qubits)) for piece in pieces]
+        lengths = np.array([len(rows) for rows in read], dtype=np.intp)
+        sizes = lengths[which]
+        owners = np.arange(len(sizes)).repeat(sizes)
+        picks = np.arange(len(owners)) + (lengths.cumsum()[which] - sizes.cumsum())[owners]
+        added = np.concatenate([self.rows[:0], *read]).take(picks)
+        for end in "ab":
+            added[end] = np.where(added[end] < 0, -1, wires[owners, added[end]])
+        kept = np.arange(len(self)) if dropped is None else np.flatnonzero(~dropped)
+        order = np.argsort(np.append(places[owners], kept), kind="stable")
+        rows = np.concatenate([added, self.rows.take(kept)]).take(order)
+        uses = np.bincount(which, minlength=len(pieces)).tolist()
+        phase = sum(n * piece.global_phase for n, piece in zip(uses, pieces, strict=True))
+        tables = tuple(reader.names), tuple(reader.extras), reader.symbols
+        return Layered(self.frame, rows, *tables).with_rows(rows, phase=phase)
+
+    @cached_property
+    def _symbols_say_all(self) -> bool:
+        return not any(item.is_control_flow() or item.is_parameterized() for item in self.extras)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """Those that `bound` needs, by name."""
+        found = set((self.frame if self._symbols_say_all else self.circuit).parameters)
+        if self._symbols_say_all:
+            found.update(*(symbol.parameters for symbol in self.symbols))
+        return sorted(found, key=attrgetter("name"))
+
+    def bound(self, values: Mapping[Parameter, float]) -> Layered:
+        """With a value for every parameter. `values` may hold others too."""
+        if not self.parameters:
+            return self
+        if not self._symbols_say_all:
+            return Layered.of(self.circuit.assign_parameters(values, strict=False))
+        angles = np.array([0.0, *(symbol.bind_all(values) for symbol in self.symbols)])
+        if np.iscomplexobj(angles) or not np.isfinite(angles).all():
+            raise ArithmeticError("An angle is not a finite real number.")
+        rows = self.rows.copy()
+        rows["angle"] += np.sign(rows["symbol"]) * angles[abs(rows["symbol"])]
+        rows["symbol"] = 0
+        frame = self.frame.assign_parameters(values, strict=False)
+        return replace(self, frame=frame, rows=rows, symbols=())
+
     def where(self, *kinds: Kind) -> NDArray[np.bool_]:
         chosen = np.zeros(len(Kind), dtype=bool)
         chosen[list(kinds)] = True
@@ -172,6 +266,24 @@ class Layered:
     def pairs(self) -> NDArray[np.bool_]:
         """Whether each row is a two-qubit gate."""
         return (self.rows["kind"] <= Kind.GATE) & (self.rows["b"] >= 0)
+
+    @cached_property
+    def acts(self) -> NDArray[np.bool_]:
+        """Whether each row does something to a wire: delays, barriers and brackets do not."""
+        passive = self.where(Kind.DELAY, Kind.BARRIER, Kind.OPEN, Kind.ELSE, Kind.CLOSE)
+        return ~passive & (self.rows["a"] >= 0)
+
+    @cached_property
+    def jumps(self) -> NDArray[np.bool_]:
+        """Whether each row leaves a loop, or its turn."""
+        exits = np.isin(self.names, ("break_loop", "continue_loop"))
+        return exits[self.rows["name"]]
+
+    @cached_property
+    def wide(self) -> NDArray[np.bool_]:
+        """Whether each row is one of several that make an instruction."""
+        joined = self.rows["joined"]
+        return joined | np.roll(joined, -1)
 
     @cached_property
     def layers(self) -> tuple[NDArray[np.uint32], int]:
@@ -208,8 +320,7 @@ class Layered:
             return Delay(int(row["angle"]))
         if kind >= Kind.GATE:
             return {Kind.MEASURE: Measure, Kind.RESET: Reset}.get(Kind(kind), lambda: Barrier(1))()
-        angles = [self.angle(float(row["angle"]), int(row["symbol"]))] * (kind <= Kind.RXX)
-        return _STANDARD[_NAMES[kind]].base_class(*angles)
+        return standard_gate(kind, self.angle(float(row["angle"]), int(row["symbol"])))
 
     def angle(self, number: float, symbol: int) -> Any:
         """A row's whole angle: a float, or an expression."""
@@ -219,6 +330,34 @@ class Layered:
         return expression + number if number else expression
 
 
+class _EitherName(type):
+    def __call__(cls, *args: Any, **fields: Any) -> Any:
+        if "circuit" in fields:
+            fields["layered"] = fields.pop("circuit")
+        return super().__call__(*args, **fields)
+
+
+@dataclass(frozen=True, eq=False)
+class Holder(metaclass=_EitherName):
+    """Something that has a circuit, given in either form as `layered` or as `circuit`.
+
+    Those that are given the same circuit share what is read from it.
+    """
+
+    layered: Layered
+
+    def __post_init__(self) -> None:
+        if not isinstance(given := self.layered, Layered):
+            if (read := _HELD.get(id(given))) is None:
+                read = _HELD[id(given)] = Layered.of(given)
+            object.__setattr__(self, "layered", read)
+
+    @property
+    def circuit(self) -> QuantumCircuit:
+        """Written when it is first asked for."""
+        return self.layered.circuit
+
+
 def _distinct(rows: Rows, width: int) -> tuple[Indices, Indices]:
     keys = (rows["name"].astype(np.int64) * (width + 1) + rows["a"] + 1) * (width + 1) + rows["b"]
     _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
@@ -226,10 +365,13 @@ def _distinct(rows: Rows, width: int) -> tuple[Indices, Indices]:
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.names = {name: number for number, name in enumerate(_NAMES)}
-        self.extras: list[CircuitInstruction] = []
-        self.symbols: list[Any] = []
+    def __init__(self, start: Layered | None = None) -> None:
+        names, extras, symbols = (
+            (_NAMES, (), ()) if start is None else (start.names, start.extras, start.symbols)
+        )
+        self.names = {name: number for number, name in enumerate(names)}
+        self.extras: list[CircuitInstruction] = list(extras)
+        self.symbols: list[Any] = list(symbols)
         self._known: dict[Hashable, int] = {}  # extras that are the same wherever they stand
 
     def read(self, circuit: QuantumCircuit, wires: Iterable[int]) -> Rows:
@@ -377,13 +519,17 @@ def _unusual(layered: Layered, rows: Rows, qubit_of: dict[int, Qubit]) -> Circui
     leading = np.where(rows["joined"], 0, rows["kind"])
     depths = np.cumsum(leading == Kind.OPEN) - np.cumsum(leading == Kind.CLOSE)
     cuts = [0, *np.flatnonzero((leading == Kind.ELSE) & (depths == 1)), len(rows) - width]
+    frames = [
+        block.copy_empty_like() if block.num_qubits == len(wires) else resized(block, len(wires))
+        for block in item.operation.blocks
+    ]
     blocks = [
         _write(
             layered,
             rows[start + width : stop],
-            block.copy_empty_like(),
-            dict(zip(wires, block.qubits, strict=True)),
+            frame,
+            dict(zip(wires, frame.qubits, strict=True)),
         )
-        for (start, stop), block in zip(pairwise(cuts), item.operation.blocks, strict=True)
+        for (start, stop), frame in zip(pairwise(cuts), frames, strict=True)
     ]
     return CircuitInstruction(item.operation.replace_blocks(blocks), qubits, item.clbits)

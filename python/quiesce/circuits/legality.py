@@ -1,16 +1,18 @@
 """Whether a device can run a circuit as it stands, and small repairs that keep its meaning."""
 
 from collections.abc import Iterable
-from math import pi, remainder
+from math import pi
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate
-from qiskit.circuit.library import RZGate, RZZGate, XGate
+from qiskit.circuit import Gate
+from qiskit.circuit.library import RZGate, XGate
 from qiskit.converters import circuit_to_dag
 from qiskit.transpiler.passes import GatesInBasis
 
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.placement import in_device_gates
-from quiesce.circuits.structure import active_qubits
+from quiesce.circuits.structure import active_qubits, in_a_row
 from quiesce.device import Device
 
 
@@ -30,51 +32,32 @@ def fits_target(circuit: QuantumCircuit, device: Device) -> bool:
     )
 
 
-def wake(circuit: QuantumCircuit, qubits: Iterable[int], device: Device) -> QuantumCircuit:
+def wake(circuit: QuantumCircuit | Layered, qubits: Iterable[int], device: Device) -> Layered:
     """Give a gate that does nothing to those of `qubits` whose own gates all cancelled."""
-    idle = set(qubits).difference(active_qubits(circuit))
-    if not idle:
-        return circuit
+    layered = Layered.of(circuit)
+    idle = np.setdiff1d(list(qubits), active_qubits(layered))
+    if not len(idle):
+        return layered
     nothing = in_device_gates([RZGate(0.0)], device) or 2 * in_device_gates([XGate()], device)
-    woken = circuit.copy()
-    for qubit in sorted(idle):
-        for gate in nothing:
-            woken.append(gate, [qubit])
-    return woken
+    return layered.spliced([in_a_row(nothing)], 0, len(layered), idle[:, None])
 
 
-def with_legal_rzz(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+def with_legal_rzz(layered: Layered, device: Device) -> Layered:
     """The same unitary, up to a phase, with every known `rzz` angle from 0 to π/2."""
-    if "rzz" not in device.gates or not (
-        "rzz" in circuit.count_ops() or circuit.has_control_flow_op()
-    ):
-        return circuit
-    legal = circuit.copy_empty_like()
-    for instruction in circuit.data:
-        if instruction.is_control_flow():
-            blocks = [with_legal_rzz(block, device) for block in instruction.operation.blocks]
-            legal.append(
-                instruction.operation.replace_blocks(blocks), instruction.qubits, instruction.clbits
-            )
-        elif instruction.name == "rzz" and not instruction.is_parameterized():
-            _append_rzz(legal, instruction, device)
-        else:
-            legal._append(instruction)
-    return legal
-
-
-def _append_rzz(circuit: QuantumCircuit, gate: CircuitInstruction, device: Device) -> None:
-    def on(qubit: int, operation: Gate) -> None:
-        for piece in in_device_gates([operation], device):
-            circuit._append(CircuitInstruction(piece, (gate.qubits[qubit],)))
-
-    whole = float(gate.params[0])
-    angle = remainder(whole, pi)
-    if round((whole - angle) / pi) % 2:  # rzz(π) is Z on both qubits
-        on(0, RZGate(pi))
-        on(1, RZGate(pi))
-    if angle < 0:  # X on one qubit reverses the rotation
-        on(0, XGate())
-    circuit._append(CircuitInstruction(RZZGate(abs(angle)), gate.qubits))
-    if angle < 0:
-        on(0, XGate())
+    rows = layered.rows.copy()
+    legal = (rows["angle"] >= 0) & (rows["angle"] <= pi / 2)
+    at = np.flatnonzero(layered.where(Kind.RZZ) & (rows["symbol"] == 0) & ~legal)
+    if "rzz" not in device.gates or not len(at):
+        return layered
+    turns = np.rint(rows["angle"][at] / pi)
+    angles = rows["angle"][at] - turns * pi
+    rows["angle"][at], rows["extra"][at] = np.minimum(abs(angles), pi / 2), -1
+    # rzz(π) is Z on both qubits, and X on one qubit reverses the rotation.
+    odd, back = at[turns % 2 == 1], at[angles < 0]
+    pieces = [in_a_row(in_device_gates([gate], device)) for gate in (RZGate(pi), XGate())]
+    return layered.with_rows(rows).spliced(
+        pieces,
+        np.repeat([1, 0, 1], [len(back), 2 * len(odd), len(back)]),
+        np.concatenate([back + 1, odd, odd, back]),
+        np.concatenate([rows["a"][back], rows["a"][odd], rows["b"][odd], rows["a"][back]])[:, None],
+    )

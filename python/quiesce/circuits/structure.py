@@ -3,11 +3,20 @@
 A circuit's *wires* are its active qubits, numbered from zero.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, CircuitInstruction, Clbit, Qubit
+from qiskit.circuit import CircuitInstruction, Clbit, Gate, Qubit
 from qiskit.circuit.classical import expr
+
+from quiesce.circuits.layered import Indices, Kind, Layered, extend, resized, touched
+
+# How often each instruction, by name, acts on each tuple of qubits.
+Tally = Counter[tuple[str, tuple[int, ...]]]
 
 # These wake no qubit and join none.
 PASSIVE = frozenset({"barrier", "delay", "global_phase"})
@@ -27,85 +36,112 @@ def walk(
             yield instruction, where
 
 
-def active_qubits(circuit: QuantumCircuit) -> list[int]:
+def active_qubits(circuit: QuantumCircuit | Layered) -> list[int]:
     """The qubits on which something happens, in ascending order."""
-    if circuit.has_control_flow_op() or not PASSIVE.isdisjoint(circuit.count_ops()):
-        return sorted({q for item, at in walk(circuit) if item.name not in PASSIVE for q in at})
-    used, _ = circuit._data.active_bits()
-    return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
+    if isinstance(circuit, QuantumCircuit) and not (
+        circuit.has_control_flow_op() or PASSIVE.intersection(circuit.count_ops())
+    ):
+        used = set(touched(circuit))
+        return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
+    layered = Layered.of(circuit)
+    ends = np.concatenate([layered.rows[end][layered.acts] for end in "ab"])
+    return np.flatnonzero(np.bincount(ends + 1)[1:]).tolist()
 
 
-def is_dynamic(circuit: QuantumCircuit) -> bool:
+def is_dynamic(circuit: QuantumCircuit | Layered) -> bool:
     """Whether the circuit measures, resets or branches along the way."""
+    if isinstance(circuit, Layered):
+        return bool(circuit.where(Kind.MEASURE, Kind.RESET, Kind.OPEN).any())
     names = circuit.count_ops()
     return circuit.has_control_flow_op() or any(n.startswith(("measure", "reset")) for n in names)
 
 
-def blank(circuit: QuantumCircuit, num_qubits: int) -> QuantumCircuit:
+def blocks(layered: Layered) -> Iterator[tuple[slice, int, bool]]:
+    """The rows inside each piece of control flow, inner ones first; their turns; whether they run.
+
+    Only a `for` loop has more turns than one.
+    """
+    opened, rows = [], layered.rows
+    for at in np.flatnonzero(layered.where(Kind.OPEN, Kind.CLOSE) & ~rows["joined"]).tolist():
+        if rows["kind"][at] == Kind.OPEN:
+            opened.append(at)
+            continue
+        flow = layered.extras[rows["extra"][at]]
+        counted = flow.name == "for_loop" and isinstance(flow.params[0], Sequence)
+        turns = len(flow.params[0]) if counted else 1
+        yield slice(opened.pop(), at), turns, flow.name in ("for_loop", "box")
+
+
+def tally(circuit: QuantumCircuit | Layered) -> Tally:
+    """Count a circuit's instructions. A `for` loop counts in full, any other block once."""
+    layered = Layered.of(circuit)
+    rows, (numbers, places) = layered.rows, layered.places
+    turns = np.ones(len(rows))
+    for inside, count, _ in blocks(layered):
+        turns[inside] *= count
+    counted = layered.acts & ~layered.jumps
+    narrow = counted & ~layered.wide
+    present, firsts = np.unique(numbers[narrow], return_index=True)
+    totals = np.bincount(numbers[narrow], turns[narrow])
+    counts = Counter({places[k]: int(totals[k]) for k in present[firsts.argsort()].tolist()})
+    wide = np.flatnonzero(counted & layered.wide)
+    for at in np.split(wide, np.flatnonzero(~rows["joined"][wide]))[1:]:
+        counts[places[numbers[at[0]]][0], tuple(rows["a"][at].tolist())] += int(turns[at[0]])
+    return counts
+
+
+def repeats_pair(pairs: Indices) -> NDArray[np.bool_]:
+    """Whether each pair follows one on the same two wires, with no other between on either."""
+    wires = pairs.ravel()
+    order = np.argsort(wires, kind="stable")
+    follows = np.diff(wires[order]) == 0
+    previous = np.full(len(wires), -1)
+    previous[order[1:][follows]] = order[:-1][follows] // 2
+    return (previous[::2] == previous[1::2]) & (previous[::2] >= 0)
+
+
+def in_a_row(gates: Iterable[Gate], width: int = 1) -> QuantumCircuit:
+    """A circuit of gates that each act on all its qubits."""
+    circuit = QuantumCircuit(width)
+    return extend(circuit, [CircuitInstruction(gate, circuit.qubits) for gate in gates])
+
+
+def blank(circuit: QuantumCircuit | Layered, num_qubits: int) -> QuantumCircuit:
     """An empty circuit of another width, with this one's phase and any classical bits in use."""
-    empty = QuantumCircuit(num_qubits, name=circuit.name, global_phase=circuit.global_phase)
-    if circuit.num_vars or circuit.num_stretches or _uses_clbits(circuit):
-        _copy_classical(circuit, empty)
-    return empty
+    if isinstance(circuit, Layered):
+        frame, stores = circuit.frame, circuit.where(Kind.OTHER).any()
+    else:
+        frame, stores = circuit, "store" in circuit.count_ops()
+    classical = frame.num_vars or frame.num_stretches or stores or is_dynamic(circuit)
+    return resized(frame, num_qubits, classical=bool(classical))
 
 
-def _uses_clbits(circuit: QuantumCircuit) -> bool:
-    return is_dynamic(circuit) or "store" in circuit.count_ops()
-
-
-def _copy_classical(source: QuantumCircuit, empty: QuantumCircuit) -> None:
-    empty.add_bits(source.clbits)
-    for register in source.cregs:
-        empty.add_register(register)
-    for variable in source.iter_input_vars():
-        empty.add_input(variable)
-    for variable in source.iter_captures():
-        empty.add_capture(variable)
-    for variable in source.iter_declared_vars():
-        empty.add_uninitialized_var(variable)
-    for stretch in source.iter_declared_stretches():
-        empty.add_stretch(stretch)
+def restricted(circuit: QuantumCircuit | Layered, qubits: Sequence[int]) -> Layered:
+    """The circuit on `qubits` alone, numbered from zero. The others must be idle."""
+    layered = Layered.of(circuit)
+    wire_of = np.full(layered.width + 1, -1)
+    wire_of[list(qubits)] = np.arange(len(qubits))
+    rows = layered.rows.copy()
+    rows["a"], rows["b"] = wire_of[rows["a"]], wire_of[rows["b"]]
+    owners = np.cumsum(~rows["joined"])
+    kept = (rows["a"] >= 0) | (layered.rows["a"] < 0)
+    # Control flow stays even if none of its wires do.
+    bare = np.bincount(owners, kept)[owners] == 0
+    kept |= bare & ~rows["joined"] & layered.where(Kind.OPEN, Kind.ELSE, Kind.CLOSE)
+    rows = rows[kept]
+    rows["joined"] = np.diff(owners[kept], prepend=0) == 0
+    return replace(layered, frame=blank(layered, len(qubits)), rows=rows)
 
 
 def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
-    """The circuit on `qubits` alone, numbered from zero. The others must be idle."""
+    """`restricted`, for a circuit that goes back to Qiskit."""
+    if list(qubits) != list(range(circuit.num_qubits)) or circuit.num_vars or circuit.num_stretches:
+        return restricted(circuit, qubits).circuit
     narrow = blank(circuit, len(qubits))
-    whole = list(qubits) == list(range(circuit.num_qubits))
-    if (
-        whole
-        and narrow.clbits == circuit.clbits
-        and not (circuit.num_vars or circuit.num_stretches)
-    ):
-        narrow.global_phase = 0
-        narrow.compose(circuit, narrow.qubits, narrow.clbits, inplace=True, copy=False)
-        return narrow
-    kept = {circuit.qubits[qubit]: wire for qubit, wire in zip(qubits, narrow.qubits, strict=True)}
-    _append_restricted(circuit, narrow, kept)
-    return narrow
-
-
-def _append_restricted(
-    source: QuantumCircuit, narrow: QuantumCircuit, kept: dict[Qubit, Qubit]
-) -> None:
-    for instruction in source.data:
-        wires = [kept[qubit] for qubit in instruction.qubits if qubit in kept]
-        if len(wires) == len(instruction.qubits):
-            narrow._append(instruction.replace(qubits=wires))
-        elif instruction.is_control_flow():
-            stays = [qubit in kept for qubit in instruction.qubits]
-            operation = instruction.operation
-            blocks = [_restrict_block(block, stays) for block in operation.blocks]
-            narrow.append(operation.replace_blocks(blocks), wires, instruction.clbits)
-        elif wires:  # only a barrier can span active and idle qubits
-            barrier = Barrier(len(wires), label=instruction.label)
-            narrow._append(CircuitInstruction(barrier, wires))
-
-
-def _restrict_block(block: QuantumCircuit, stays: list[bool]) -> QuantumCircuit:
-    narrow = QuantumCircuit(sum(stays), global_phase=block.global_phase)
-    _copy_classical(block, narrow)
-    staying = (qubit for qubit, kept in zip(block.qubits, stays, strict=True) if kept)
-    _append_restricted(block, narrow, dict(zip(staying, narrow.qubits, strict=True)))
+    if narrow.clbits != circuit.clbits:
+        return restricted(circuit, qubits).circuit
+    narrow.global_phase = 0
+    narrow.compose(circuit, narrow.qubits, narrow.clbits, inplace=True, copy=False)
     return narrow
 
 
@@ -120,7 +156,7 @@ def without_needless_resets(circuit: QuantumCircuit) -> QuantumCircuit:
             body.data = [step for step in body.data if step.name != "reset"]
             lean.compose(body, instruction.qubits, inplace=True)
         else:
-            lean._append(instruction)
+            extend(lean, [instruction])
         if instruction.name not in PASSIVE:
             used.update(instruction.qubits)
     return lean
@@ -140,10 +176,7 @@ def without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
         kept.append(instruction)
         if instruction.name not in PASSIVE:
             busy.update(bits, _bits_read(instruction, circuit))
-    stripped = circuit.copy_empty_like()
-    for instruction in reversed(kept):
-        stripped._append(instruction)
-    return stripped
+    return extend(circuit.copy_empty_like(), reversed(kept))
 
 
 def _bits_read(instruction: CircuitInstruction, circuit: QuantumCircuit) -> Sequence[Clbit]:
@@ -173,10 +206,10 @@ def unwrapped(circuit: QuantumCircuit) -> QuantumCircuit:
             bits = instruction.qubits, instruction.clbits
             flat.compose(unwrapped(body), *bits, inplace=True, inline_captures=True)
         elif instruction.is_control_flow():
-            blocks = [unwrapped(block) for block in instruction.operation.blocks]
-            flat._append(instruction.replace(instruction.operation.replace_blocks(blocks)))
+            inner = [unwrapped(block) for block in instruction.operation.blocks]
+            extend(flat, [instruction.replace(instruction.operation.replace_blocks(inner))])
         else:
-            flat._append(instruction)
+            extend(flat, [instruction])
     return flat
 
 

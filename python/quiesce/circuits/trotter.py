@@ -21,6 +21,7 @@ from qiskit.circuit.library import (
 )
 from qiskit.quantum_info import SparsePauliOp
 
+from quiesce.circuits.layered import extend
 from quiesce.circuits.operators import read_operator
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
 from quiesce.terms import LETTERS
@@ -92,11 +93,11 @@ def trotter(
                 )
                 for term in stages[stage]
             ]
-        for instruction in built[stage, share]:
-            if isinstance(time, ParameterExpression):  # binding must not reach a shared gate
+        if isinstance(time, ParameterExpression):  # binding must not reach a shared gate
+            for instruction in built[stage, share]:
                 circuit.append(instruction)
-            else:
-                circuit._append(instruction)
+        else:
+            extend(circuit, built[stage, share])
     return circuit
 
 

@@ -15,6 +15,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from quiesce.circuits.layered import extend
 from quiesce.errors import LimitError, QuiesceError
 from quiesce.files.text import MAX_NESTING, Place, quoted
 
@@ -78,7 +79,7 @@ def _expand(circuit: QuantumCircuit, place: Place) -> QuantumCircuit:
         elif any(isinstance(a, float) and not math.isfinite(a) for a in instruction.params):
             raise place.error(f"an angle of {quoted(instruction.name)} is not finite. Correct it.")
         else:
-            expanded._append(instruction)
+            extend(expanded, [instruction])
     return expanded
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay
 
-from quiesce.circuits.structure import walk
+from quiesce.circuits.layered import Kind, Layered
+from quiesce.circuits.schedule import published_durations, schedule
 from quiesce.device import Device
 from quiesce.errors import InputError
 
@@ -34,32 +34,25 @@ def idle_times(circuit: QuantumCircuit, device: Device) -> NDArray[np.float64]:
         for name, table in device.gates.items()
         if (known := table.durations[~np.isnan(table.durations)]).size
     }
-    # Time runs backwards from the end.
-    clock, busy, start = ([0.0] * circuit.num_qubits for _ in range(3))
-    for instruction, where in reversed(list(walk(circuit))):
-        name = instruction.name
-        if name == "delay":
-            clock[where[0]] += _seconds(instruction.operation, device)
-        elif where:
-            if name != "barrier" and name not in medians:
-                raise InputError(
-                    f"{device.name} publishes no duration for {name!r}. Search without idle=True."
-                )
-            duration = medians.get(name, 0.0)
-            begins = max(clock[qubit] for qubit in where) + duration
-            for qubit in where:
-                clock[qubit] = begins
-                if name != "barrier":
-                    busy[qubit] += duration
-                    start[qubit] = begins
-    return np.maximum(np.subtract(start, busy), 0.0)
-
-
-def _seconds(delay: Delay, device: Device) -> float:
-    seconds = device.seconds(delay.duration, delay.unit)
-    if np.isnan(seconds):
+    layered = Layered.of(circuit)
+    rows, acts = layered.rows, layered.acts & ~layered.jumps
+    seconds = np.array([medians.get(name, np.nan) for name in layered.names])[rows["name"]]
+    if (unknown := rows["name"][acts & np.isnan(seconds)]).size:
+        raise InputError(
+            f"{device.name} publishes no duration for {layered.names[unknown[0]]!r}. "
+            "Search without idle=True."
+        )
+    seconds[~acts] = 0.0
+    delays = layered.with_rows(rows[is_delay := layered.where(Kind.DELAY)])
+    seconds[is_delay] = published_durations(delays, range(layered.width), device)
+    if np.isnan(seconds).any():
         raise InputError("The length of a delay is unknown. Fix it, or search without idle=True.")
-    return seconds
+    starts, total = schedule(layered, seconds)
+    first, busy = np.full(layered.width + 1, total), np.zeros(layered.width + 1)
+    for end in "ab":
+        np.minimum.at(first, rows[end][acts], starts[acts])
+        np.add.at(busy, rows[end][acts], seconds[acts])
+    return np.maximum(total - first - busy, 0.0)[:-1]
 
 
 def _filled(times: NDArray[np.float64]) -> NDArray[np.float64] | None:

@@ -3,45 +3,21 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import ForLoopOp
 
 from quiesce._core.layouts import Problem
-from quiesce.circuits.structure import PASSIVE
+from quiesce.circuits.layered import Layered
+from quiesce.circuits.structure import Tally, tally
 from quiesce.errors import InputError
-
-# How often each instruction, by name, acts on each tuple of qubits.
-Tally = Counter[tuple[str, tuple[int, ...]]]
 
 _AUTOMORPHISM_WORK = 10**7
 # The names of no instruction, which only keep a wire or an edge in a pattern.
 _HELD = ("(wire)", "(edge)")
-
-
-def tally(circuit: QuantumCircuit) -> Tally:
-    """Count a circuit's instructions. A `for` loop counts in full, any other block once."""
-    counts: Tally = Counter()
-    index = {qubit: position for position, qubit in enumerate(circuit.qubits)}
-    branching = circuit.has_control_flow_op()
-    simple = [i for i in circuit.data if not i.is_control_flow()] if branching else circuit._data
-    for (name, qubits), count in Counter(map(attrgetter("name", "qubits"), simple)).items():
-        if qubits and name not in PASSIVE:
-            counts[name, tuple([index[qubit] for qubit in qubits])] = count
-    for instruction in circuit.data if branching else ():
-        if instruction.is_control_flow():
-            operation = instruction.operation
-            outer = [index[qubit] for qubit in instruction.qubits]
-            repeats = _repeats(operation)
-            for block in operation.blocks:
-                for (name, inner), count in tally(block).items():
-                    counts[name, tuple(outer[qubit] for qubit in inner)] += repeats * count
-    return counts
 
 
 def holding(counts: Mapping[tuple[str, tuple[int, ...]], int], needed: Tally) -> Tally:
@@ -54,12 +30,6 @@ def active(counts: Tally) -> list[int]:
     return sorted({qubit for _, where in counts for qubit in where})
 
 
-def _repeats(operation: object) -> int:
-    if isinstance(operation, ForLoopOp) and isinstance(operation.params[0], Sequence):
-        return len(operation.params[0])
-    return 1
-
-
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """A circuit's interaction graph, with its gate counts. Its wires are the nodes."""
@@ -70,9 +40,10 @@ class Pattern:
     on_edges: Mapping[str, NDArray[np.float64]]  # (edges, 2) counts: along the edge, and against
 
     @classmethod
-    def of(cls, circuit: QuantumCircuit) -> Pattern:
+    def of(cls, circuit: QuantumCircuit | Layered) -> Pattern:
         """The pattern of a circuit in which every qubit, idle or not, is a wire."""
-        return cls.from_tally(tally(circuit), range(circuit.num_qubits))
+        layered = Layered.of(circuit)
+        return cls.from_tally(tally(layered), range(layered.width))
 
     @classmethod
     def from_tally(cls, counts: Tally, qubits: Iterable[int] | None = None) -> Pattern:

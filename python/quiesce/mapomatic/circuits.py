@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Qubit
 
 from quiesce.circuits.admission import admit
+from quiesce.circuits.layered import extend
 from quiesce.circuits.placement import spread
 from quiesce.circuits.structure import active_qubits, restrict
 from quiesce.device import Device
@@ -40,9 +41,7 @@ def deflate_circuit(input_circ: QuantumCircuit) -> QuantumCircuit:
     clbits = dict(zip(filter(used.__contains__, narrow.clbits), flat.clbits, strict=True))
     for stretch in narrow.iter_declared_stretches():
         flat.add_stretch(stretch)
-    for item in narrow.data:
-        flat._append(item.replace(clbits=[clbits[clbit] for clbit in item.clbits]))
-    return flat
+    return extend(flat, (i.replace(clbits=[clbits[bit] for bit in i.clbits]) for i in narrow.data))
 
 
 def inflate_circuit(

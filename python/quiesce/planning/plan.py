@@ -13,6 +13,7 @@ from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
 from quiesce.circuits.exposure import exposures
+from quiesce.circuits.layered import Holder, Layered
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.device import Device
 from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
@@ -23,10 +24,12 @@ _DECAY_TERMS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Variant:
-    """One circuit on one layout. Variants that share a circuit should share the object."""
+class Variant(Holder):
+    """One circuit on one layout. Variants that share a circuit should share the object.
 
-    circuit: QuantumCircuit  # on wires, in device gates; its parameters are among the source's
+    It is on wires and in the device's gates, and its parameters are among the source's.
+    """
+
     layout: tuple[int, ...]  # the physical qubit under each wire
     terms: Terms  # on wires; none is the identity
     weight: float = 1.0  # shots are shared in proportion to its size
@@ -42,9 +45,9 @@ class Variant:
 
         Past a few seconds' work, a sample of the terms speaks for the rest.
         """
-        affordable = int(np.clip(_DECAY_WORK / max(len(self.circuit.data), 1), 1, _DECAY_TERMS))
+        affordable = int(np.clip(_DECAY_WORK / max(len(self.layered), 1), 1, _DECAY_TERMS))
         step = -(-len(self.terms) // affordable)
-        scores = exposures(self.circuit, self.terms[::step]).scores(self.layout, device)[0]
+        scores = exposures(self.layered, self.terms[::step]).scores(self.layout, device)[0]
         decay = np.full(len(self.terms), scores.mean())
         decay[::step] = scores
         return decay
@@ -92,7 +95,7 @@ class Problem:
     def translation(self) -> Translation:
         routed = self.translator(self.circuit, self.device)
         if self.twirling:  # so that scores, exposures and folds count their noise
-            routed = replace(routed, circuit=with_twirl_pulses(routed.circuit, self.device))
+            routed = replace(routed, layered=with_twirl_pulses(routed.circuit, self.device))
         measured = routed.map_terms(self.terms).any(axis=0)
         weight = MITIGATED_READOUT_WEIGHT if self.readout else 1.0
         return settle(routed, self.device, np.where(measured, weight, 0.0))
@@ -117,12 +120,12 @@ class Problem:
         return float(abs(self.coefficients).sum(axis=1).max() / self.precision) ** 2
 
     def variant(
-        self, *, layout: Any = None, circuit: QuantumCircuit | None = None, **options: Any
+        self, *, layout: Any = None, circuit: QuantumCircuit | Layered | None = None, **options: Any
     ) -> Variant:
         """A variant that measures `terms`; by default the translation on its own layout."""
         layout = self.translation.layout if layout is None else layout
         return Variant(
-            circuit=self.translation.circuit if circuit is None else circuit,
+            layered=self.translation.layered if circuit is None else Layered.of(circuit),
             layout=tuple(int(qubit) for qubit in layout),
             terms=self.wire_terms,
             **options,

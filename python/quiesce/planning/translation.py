@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +12,13 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.circuits.admission import admit
 from quiesce.circuits.clifford import is_clifford
+from quiesce.circuits.layered import Holder, Kind, Layered
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
-from quiesce.circuits.listing import Listing, repeats_pair
 from quiesce.circuits.loops import unrolled
-from quiesce.circuits.structure import PASSIVE, active_qubits, restrict
+from quiesce.circuits.structure import active_qubits, repeats_pair, restrict, restricted
 from quiesce.device import Device
 from quiesce.errors import InputError
-from quiesce.layouts.pattern import Pattern, Tally
+from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
 from quiesce.terms import Terms
 
@@ -35,13 +33,12 @@ _MANY_GATES = 1000  # two-qubit ones; with fewer, a second translation costs lit
 
 
 @dataclass(frozen=True, eq=False)
-class Translation:
+class Translation(Holder):
     """A circuit on wires, in the device's gates, that fits the device without further routing.
 
     Every wire is active. One-way gates may point either way: `placement.orient` turns them.
     """
 
-    circuit: QuantumCircuit
     start: tuple[int, ...]  # the wire on which each source qubit starts; -1 for an idle one
     end: tuple[int, ...]  # the wire on which it ends
     layout: tuple[int, ...]  # a transpiled circuit's own qubits; otherwise the best layout
@@ -52,7 +49,7 @@ class Translation:
     def map_terms(self, terms: Terms) -> Terms:
         """Terms on the source's active qubits, moved to the wires where those qubits end."""
         end = np.array(self.end)
-        mapped = np.zeros((len(terms), self.circuit.num_qubits), dtype=np.uint8)
+        mapped = np.zeros((len(terms), self.layered.width), dtype=np.uint8)
         mapped[:, end[end >= 0]] = terms[:, end >= 0]
         return mapped
 
@@ -73,19 +70,20 @@ def route(circuit: QuantumCircuit, device: Device, *, optimize: bool = True) -> 
     width, active = circuit.num_qubits, active_qubits(circuit)
     # Whatever gives way to nothing, such as a loop of no turns, must leave its qubits active.
     if (written := admit(unrolled(circuit), device.target)) is not circuit:
-        circuit = wake(written, active, device)
+        circuit = wake(written, active, device).circuit
     pinned = transpiled and width <= device.num_qubits and fits_target(circuit, device)
-    compact = restrict(circuit, active)
     layout, start, end = active, list(range(len(active))), list(range(len(active)))
-    if not pinned:
-        compact, layout, start, end = _transpiled(compact, device, optimize)
+    if pinned:
+        compact = restricted(circuit, active)
+    else:
+        compact, layout, start, end = _transpiled(restrict(circuit, active), device, optimize)
 
     def by_source_qubit(wires: list[int]) -> tuple[int, ...]:
         known = dict(zip(active, wires, strict=True))
         return tuple(known.get(qubit, -1) for qubit in range(width))
 
     return Translation(
-        circuit=with_legal_rzz(compact, device),
+        layered=with_legal_rzz(compact, device),
         start=by_source_qubit(start),
         end=by_source_qubit(end),
         layout=tuple(layout),
@@ -98,7 +96,7 @@ def settle(
     translation: Translation, device: Device, readout_weights: float | NDArray[np.float64]
 ) -> Translation:
     """Move to the best layout, counting each wire's final readout `readout_weights` times."""
-    pattern = _pattern(translation.circuit)
+    pattern = Pattern.of(translation.layered)
     layout, warnings = translation.layout, []
     if not translation.pinned:
         readouts = pattern.on_wires.get("measure", np.zeros(pattern.num_wires)) + readout_weights
@@ -118,46 +116,38 @@ def settle(
     return replace(translation, layout=layout, score=score, warnings=tuple(warnings))
 
 
-def _pattern(circuit: QuantumCircuit) -> Pattern:
-    """`Pattern.of`, from the listing that a method's plan will read again."""
-    if circuit.has_control_flow_op():
-        return Pattern.of(circuit)
-    listing = Listing.shared(circuit)
-    counts: Tally = Counter()
-    for gate, count in zip(listing.examples, np.bincount(listing.kinds).tolist(), strict=True):
-        if gate.qubits and gate.name not in PASSIVE:
-            counts[gate.name, tuple(circuit.find_bit(q).index for q in gate.qubits)] = count
-    return Pattern.from_tally(counts, range(circuit.num_qubits))
-
-
 def _transpiled(
     circuit: QuantumCircuit, device: Device, optimize: bool
-) -> tuple[QuantumCircuit, list[int], list[int], list[int]]:
+) -> tuple[Layered, list[int], list[int], list[int]]:
     """The circuit on wires; a layout if it had to be routed; where its qubits start and end."""
     names = set(device.target.operation_names)
     if circuit.num_parameters and names & {"cz", "cx", "ecr"}:
         names.discard("rzz")  # an unknown angle cannot be folded into the gate's range
     usable = (names & device.gates.keys()) | {"barrier"}
     if circuit.count_ops().keys() <= usable:
-        translated = circuit  # as the user wrote it, so that folds and echoes survive
+        translated = Layered.of(circuit)  # as the user wrote it, so that folds and echoes survive
     else:
         translated = _leanest(circuit, device, _target(device, names, coupled=False), optimize)
     translated = wake(translated, range(circuit.num_qubits), device)
     wires = list(range(circuit.num_qubits))
     if Space.of(Pattern.of(translated), device).exists(work_limit=_FIT_WORK):
-        end = translated.layout.final_index_layout() if translated.layout else wires
-        return restrict(translated, wires), [], wires, end
+        moves = translated.frame.layout
+        end = moves.final_index_layout() if moves else wires
+        return restricted(translated, wires), [], wires, end
     routed = _leanest(circuit, device, _target(device, names, coupled=True), optimize)
-    start = routed.layout.initial_index_layout(filter_ancillas=True)
-    end = routed.layout.final_index_layout()
+    start = routed.frame.layout.initial_index_layout(filter_ancillas=True)
+    end = routed.frame.layout.final_index_layout()
     routed = wake(routed, [*start, *end], device)
     layout = active_qubits(routed)
-    return restrict(routed, layout), layout, [*map(layout.index, start)], [*map(layout.index, end)]
+    return (
+        restricted(routed, layout),
+        layout,
+        [*map(layout.index, start)],
+        [*map(layout.index, end)],
+    )
 
 
-def _leanest(
-    circuit: QuantumCircuit, device: Device, target: Target, optimize: bool
-) -> QuantumCircuit:
+def _leanest(circuit: QuantumCircuit, device: Device, target: Target, optimize: bool) -> Layered:
     """Level 1, unless resynthesis or another routing saves two-qubit gates.
 
     Resynthesis would leave a Clifford circuit with angles that no wide simulator can take.
@@ -181,29 +171,31 @@ def _leanest(
                 f"{error.message[:300]} Remove that instruction, or choose a device that has it."
             ) from error
 
-    plain = at_level(int(optimize))
-    if not optimize or not plain.num_nonlocal_gates():
+    plain = Layered.of(at_level(int(optimize)))
+    size = plain.circuit.num_nonlocal_gates()
+    if not optimize or not size:
         return plain
-    large, clifford = plain.num_nonlocal_gates() > _MANY_GATES, is_clifford(plain)
+    large, clifford = size > _MANY_GATES, is_clifford(plain)
     if routing and not large:
         others = [at_level(1 if clifford else 3, seed) for seed in _ROUTING_SEEDS]
     elif clifford or (large and not routing and _has_lone_rotations(circuit)):
         others = []
     else:
         others = [at_level(2)]
-    return min([plain, *others], key=QuantumCircuit.num_nonlocal_gates)
+    best = min([plain.circuit, *others], key=QuantumCircuit.num_nonlocal_gates)
+    return plain if best is plain.circuit else Layered.of(best)
 
 
 def _has_lone_rotations(circuit: QuantumCircuit) -> bool:
     """Whether all interactions are rotations that resynthesis can neither merge nor shorten."""
-    listing = Listing.of(circuit)
-    joins = [len(e.qubits) > 1 and e.name != "barrier" for e in listing.examples]
-    if any(e.name not in _ROTATIONS for e in compress(listing.examples, joins)):
+    layered = Layered.of(circuit)
+    joins = layered.rows[layered.pairs | layered.wide & ~layered.where(Kind.BARRIER)]
+    if not _ROTATIONS.issuperset(layered.names[name] for name in np.unique(joins["name"])):
         return False
-    positions = listing.where(joins)
-    known = [gate.params[0] for gate in listing.pick(positions) if not gate.is_parameterized()]
+    gates = layered.with_rows(joins).operations()[1]
+    known = [gate.params[0] for gate in gates if not gate.is_parameterized()]
     clifford = np.abs(np.sin(2 * np.array(known, dtype=float))) < 2 * _NEARLY_CLIFFORD
-    return not (clifford.any() or repeats_pair(listing.ends[listing.kinds[positions]]).any())
+    return not (clifford.any() or repeats_pair(np.column_stack([joins["a"], joins["b"]])).any())
 
 
 def _target(device: Device, names: set[str], *, coupled: bool) -> Target:

@@ -17,6 +17,7 @@ import numpy as np
 from qiskit import QuantumCircuit, qpy
 
 from quiesce.circuits import delays
+from quiesce.circuits.layered import Layered
 from quiesce.errors import InputError, LimitError
 
 MAX_UNPACKED_BYTES = 16 * 2**30
@@ -34,6 +35,8 @@ def dumps(tree: Any) -> bytes:
             return {"$array": [item.dtype.str, item.shape, offset]}
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
+        if isinstance(item, Layered):
+            item = item.circuit
         if isinstance(item, QuantumCircuit):
             return {"$circuit": circuits.setdefault(id(item), (len(circuits), item))[0]}
         if isinstance(item, Mapping):

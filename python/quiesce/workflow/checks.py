@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit import QuantumCircuit
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.circuits.clifford import StandIn, stand_ins
+from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import place
 from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import NotApplicableError
@@ -29,18 +29,18 @@ def stand_in_for(
     A resumed run gives the `question` that it began with.
     """
     translation = problem.translation
-    if is_dynamic(translation.circuit):
+    if is_dynamic(translation.layered):
         raise NotApplicableError(
             "check=True needs a Clifford stand-in, and a circuit that measures, resets or branches "
             "along the way has none. Run it with check=False."
         )
-    stand_in = _stand_in(problem, translation.circuit)
+    stand_in = _stand_in(problem, translation.layered)
     known = np.flatnonzero(stand_in.values)
     sizes = abs(problem.coefficients[:, known])
     terms = problem.wire_terms[known]
     question = question or question_for(problem, known, terms, stand_in.values[known] * 1.0)
-    wires = tuple(range(translation.circuit.num_qubits))
-    own = replace(translation, circuit=stand_in.circuit, start=wires, end=wires)
+    wires = tuple(range(translation.layered.width))
+    own = replace(translation, layered=stand_in.layered, start=wires, end=wires)
     return replace(
         problem,
         circuit=stand_in.circuit,
@@ -80,10 +80,10 @@ def rehearsable(problem: Problem, question: Question) -> Pub:
     """
     translation = problem.translation
     values = dict(zip(question.names, question.values[0], strict=True))
-    bound = translation.circuit.assign_parameters(
-        [values[parameter.name] for parameter in translation.circuit.parameters]
+    source = translation.layered
+    stand_in = _stand_in(
+        problem, source.bound({p: float(values[p.name]) for p in source.parameters})
     )
-    stand_in = _stand_in(problem, bound)
     circuit, terms = stand_in.circuit, problem.wire_terms
     if translation.pinned:
         circuit = place(circuit, translation.layout, problem.device)
@@ -97,7 +97,7 @@ def rehearsable(problem: Problem, question: Question) -> Pub:
     return Pub(circuit, own, None)
 
 
-def _stand_in(problem: Problem, circuit: QuantumCircuit) -> StandIn:
+def _stand_in(problem: Problem, circuit: Layered) -> StandIn:
     """The one in which the most important terms are definite."""
     order = np.argsort(-problem.importance, kind="stable")
     first = next(stand_ins(circuit, problem.wire_terms[order], problem.device, seed=problem.seed))

@@ -3,10 +3,10 @@
 pub mod call;
 mod circuit;
 mod execution;
-mod exposure;
 mod layouts;
 mod liouville;
 mod mitigation;
+mod pauli;
 
 use pyo3::prelude::*;
 
@@ -17,10 +17,10 @@ fn _core(core: &Bound<'_, PyModule>) -> PyResult<()> {
     let areas: [(&str, Register); _] = [
         ("circuit", circuit::register),
         ("execution", execution::register),
-        ("exposure", exposure::register),
         ("layouts", layouts::register),
         ("liouville", liouville::register),
         ("mitigation", mitigation::register),
+        ("pauli", pauli::register),
     ];
     let loaded = core.py().import("sys")?.getattr("modules")?;
     for (name, register) in areas {

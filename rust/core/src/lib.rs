@@ -3,7 +3,7 @@
 pub mod circuit;
 pub mod control;
 pub mod execution;
-pub mod exposure;
 pub mod layouts;
 pub mod liouville;
 pub mod mitigation;
+pub mod pauli;

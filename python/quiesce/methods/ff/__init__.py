@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure, exposures
+from quiesce.circuits.layered import Kind
 from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.layouts.found import Layouts
@@ -119,7 +120,7 @@ class FoldingFree(Method):
         rates = Rates.published(exposure.sites, probed.layouts, problem.device)
         circuit, terms = qic.probe(exposure, rates, problem.device)
         if problem.twirling:  # or the couplers would be blamed for the twirls' own noise
-            circuit = with_twirl_pulses(circuit, problem.device)
+            circuit = with_twirl_pulses(circuit.circuit, problem.device)
         variants = [
             Variant(circuit, tuple(layout), terms, noise=score, probe=True, label="QIC probe")
             for layout, score in zip(probed.layouts.tolist(), probed.scores.tolist(), strict=True)
@@ -134,13 +135,13 @@ class FoldingFree(Method):
         found = Layouts(**plan.details["found"])
         means, errors = qic.pooled(data)
         if self.recipe == "paper":
-            scores, errors = qic.scores(means, errors, probe.circuit.num_qubits)
+            scores, errors = qic.scores(means, errors, probe.layered.width)
             order = np.argsort(scores, kind="stable")
             found = replace(found, costs=-np.log1p(-np.minimum(scores, 1 - 1e-9)))._take(order)
             final = self._plan_line(problem, exposure, found, errors[order])
         else:
             rates = Rates.published(exposure.sites, found.layouts, problem.device)
-            seen = exposures(probe.circuit, probe.terms)
+            seen = exposures(probe.layered, probe.terms)
             probed = Rates.published(seen.sites, found.layouts, problem.device)
             model = Model(seen, probed.take(plan.details["probed"]), probe.terms, problem.readout)
             rates = qic.measured_rates(rates, model, means, errors)
@@ -164,18 +165,19 @@ def _line(plan: Plan, data: Data) -> Line:
 def _decay(plan: Plan, data: Data) -> Decay:
     details, first = plan.details, sum(variant.probe for variant in plan.variants)
     # Light cones depend on the angles, so each parameter set gets its own.
-    circuit, terms = plan.variants[first].circuit, plan.variants[first].terms
+    circuit, terms = plan.variants[first].layered, plan.variants[first].terms
     angles = dict(zip(details["parameters"], data.parameters, strict=False))
-    known = {p: angles[p.name] for p in circuit.parameters if p.name in angles}
-    exposure = exposures(circuit.assign_parameters(known) if known else circuit, terms)
+    if all(parameter.name in angles for parameter in circuit.parameters):
+        circuit = circuit.bound({p: float(angles[p.name]) for p in circuit.parameters})
+    exposure = exposures(circuit, terms)
     rates = Rates(**details["rates"])
-    model = Model(exposure, rates, terms, details["readout"], circuit.has_control_flow_op())
+    model = Model(exposure, rates, terms, details["readout"], bool(circuit.where(Kind.OPEN).any()))
     return Decay(model, data, first, np.array([v.weight for v in plan.variants[first:]]))
 
 
 def _planning_exposure(problem: Problem) -> Exposure:
     """Exposures averaged over unbound angles, since a plan serves every parameter set."""
-    return exposures(problem.translation.circuit, problem.wire_terms)
+    return exposures(problem.translation.layered, problem.wire_terms)
 
 
 def _row_of(layout: NDArray[np.uint16], found: Layouts) -> int:

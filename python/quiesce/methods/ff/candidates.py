@@ -69,7 +69,7 @@ def _promising_in(space: Space, problem: Problem, exposure: Exposure) -> Layouts
 
 def _spaces(problem: Problem, device: Device) -> list[Space]:
     """One for each device of a fleet, so that a circuit in several pieces stays on one."""
-    space = Space.of(Pattern.of(problem.translation.circuit), device)
+    space = Space.of(Pattern.of(problem.translation.layered), device)
     homes = homes_of(np.arange(device.num_qubits), device)
     roomy = np.flatnonzero(np.bincount(homes) >= space.pattern.num_wires)
     if not len(roomy):

@@ -17,7 +17,9 @@ from qiskit.circuit.library import HGate
 from qiskit.quantum_info import Operator
 
 from quiesce.circuits.exposure import Exposure
+from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import in_device_gates
+from quiesce.circuits.structure import in_a_row
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 from quiesce.methods.ff.model import Model
@@ -33,7 +35,7 @@ _COMMON_DOUBT = 0.2  # the same, for all places together
 _CLEARANCE = 3  # errors between zero and a mean whose logarithm is taken
 
 
-def probe(target: Exposure, rates: Rates, device: Device) -> tuple[QuantumCircuit, Terms]:
+def probe(target: Exposure, rates: Rates, device: Device) -> tuple[Layered, Terms]:
     """The probe circuit, and its terms: Z on each wire, then ZZ on each edge.
 
     Each edge keeps its share of the target's gates. The device's own gate stands in for CX,
@@ -49,23 +51,19 @@ def probe(target: Exposure, rates: Rates, device: Device) -> tuple[QuantumCircui
     decay = 2 * np.median(rates.gates[:, edges]) * counts.sum() / width
     scale = min(_DECAY / max(decay, 1e-12), _MOST_GATES / counts.max())
     cycles = {name: _cycle(name, device) for name in {target.sites[edge][0] for edge in edges}}
-    network = []
-    for edge, count in zip(edges, counts, strict=True):
-        name, wires = target.sites[edge]
-        network.append((cycles[name], wires, max(1, round(scale * count / len(cycles[name])))))
-
-    hadamards = QuantumCircuit(width)
-    for gate in in_device_gates([HGate()], device):
-        hadamards.append(gate, [range(width)])
-    circuit = hadamards.copy("qic")
-    for turn in range(max(turns for *_, turns in network)):
-        for cycle, wires, turns in network:
-            for gate in cycle * (turn < turns):
-                circuit.append(gate, wires)
+    names, ends = zip(*(target.sites[edge] for edge in edges), strict=True)
+    turns = np.maximum(1, np.rint(scale * counts / [len(cycles[name]) for name in names]))
+    network = np.nonzero(np.arange(turns.max())[:, None] < turns)[1]  # the edges, turn by turn
+    pieces = [in_a_row(cycles[name], 2) for name in names]
+    pieces.append(in_a_row(in_device_gates([HGate()], device)))
+    lone, hadamards = np.arange(width).repeat(2).reshape(-1, 2), np.full(width, len(names))
+    which = np.concatenate([hadamards, network, hadamards])
+    wires = np.concatenate([lone, np.array(ends)[network], lone])
+    circuit = Layered.of(QuantumCircuit(width, name="qic")).spliced(pieces, which, 0, wires)
     singles = Z * np.eye(width, dtype=np.uint8)
-    pairs = sorted({tuple(sorted(wires)) for _, wires, _ in network})
+    pairs = sorted({tuple(sorted(pair)) for pair in ends})
     terms = np.vstack([singles, *(singles[a] + singles[b] for a, b in pairs)])
-    return circuit.compose(hadamards), terms
+    return circuit, terms
 
 
 def _cycle(name: str, device: Device) -> list[Gate]:

@@ -10,10 +10,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from quiesce.circuits.loops import unrolled
-from quiesce.circuits.skeleton import refuse_dynamic
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.methods.base import Method
 from quiesce.methods.guess import estimates, guides, outliers, variants
+from quiesce.methods.guess.refusals import refuse_dynamic
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
 

@@ -1,18 +1,18 @@
 """Translating a user's twin so that it matches the circuit gate for gate."""
 
-from collections import deque
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction
 
 from quiesce.circuits.admission import admit
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.pulses import with_twirl_pulses
-from quiesce.circuits.skeleton import no_twin
-from quiesce.circuits.structure import walk, without_final_measurements
+from quiesce.circuits.structure import without_final_measurements
 from quiesce.errors import InputError
+from quiesce.methods.guess.refusals import no_twin
 from quiesce.planning.plan import Problem
 from quiesce.planning.translation import Translation, translate
 
@@ -30,9 +30,7 @@ def read_twin(problem: Problem, twin: Any) -> QuantumCircuit:
     return twin
 
 
-def translate_together(
-    problem: Problem, twin: QuantumCircuit
-) -> tuple[Translation, QuantumCircuit]:
+def translate_together(problem: Problem, twin: QuantumCircuit) -> tuple[Translation, Layered]:
     """The problem's translation, and the twin's on the same wires and in the same order.
 
     Neither is optimised, which would strip the gates that an impurity has made idle.
@@ -40,44 +38,57 @@ def translate_together(
     target = translate(problem.circuit, problem.device, optimize=False)
     other = translate(twin, problem.device, optimize=False)
     moved = {a: b for a, b in zip(other.start, target.start, strict=True) if a >= 0}
-    spare = iter(sorted(set(range(target.circuit.num_qubits)) - set(target.start)))
-    wires = [moved[w] if w in moved else next(spare, -1) for w in range(other.circuit.num_qubits)]
+    spare = iter(sorted(set(range(target.layered.width)) - set(target.start)))
+    wires = [moved[w] if w in moved else next(spare, -1) for w in range(other.layered.width)]
     if -1 in wires or any(
         a >= 0 and wires[a] != b for a, b in zip(other.end, target.end, strict=True)
     ):
         raise _mismatch("it ends on other qubits")
 
-    aligned = target.circuit.copy_empty_like()
-    aligned.global_phase = 0
-    queues: list[deque[tuple[CircuitInstruction, tuple[int, ...]]]]
-    queues = [deque() for _ in aligned.qubits]
-    for gate, where in walk(other.circuit, wires):
-        if gate.clbits:
-            raise no_twin(gate)
-        for wire in where if gate.name != "barrier" else ():
-            queues[wire].append((gate.replace(qubits=[aligned.qubits[w] for w in where]), where))
-
-    def advance(wire: int) -> None:
-        while queues[wire] and len(queues[wire][0][1]) == 1:
-            aligned._append(queues[wire].popleft()[0])
-
-    for gate, where in walk(target.circuit):
-        if len(where) == 2 and gate.name != "barrier":
-            for wire in where:
-                advance(wire)
-            heads = [queues[wire].popleft() for wire in where if queues[wire]]
-            if [(head.name, set(at)) for head, at in heads] != [(gate.name, set(where))] * 2:
-                places = [target.layout[wire] for wire in where]
-                raise _mismatch(f"it lacks a {gate.name!r} on the device's qubits {places}")
-            aligned._append(heads[0][0])
-    for wire in range(len(queues)):
-        advance(wire)
-        if queues[wire]:
-            raise _mismatch(f"it has an extra {queues[wire][0][0].name!r}")
+    if (classical := other.layered.where(Kind.MEASURE, Kind.OPEN, Kind.OTHER)).any():
+        raise no_twin(repr(other.layered.names[other.layered.rows["name"][classical][0]]))
+    aligned = _aligned(target, other.layered, wires)
     if problem.twirling:
-        target = replace(target, circuit=with_twirl_pulses(target.circuit, problem.device))
-        aligned = with_twirl_pulses(aligned, problem.device)
+        target = replace(target, layered=with_twirl_pulses(target.circuit, problem.device))
+        aligned = Layered.of(with_twirl_pulses(aligned.circuit, problem.device))
     return target, aligned
+
+
+def _aligned(target: Translation, twin: Layered, wires: list[int]) -> Layered:
+    """The twin on `wires`, with its two-qubit gates in the target's order, between its barriers."""
+    both, rows = target.layered.adopt(twin, wires)
+    rows = rows[(rows["kind"] != Kind.BARRIER) & (rows["a"] >= 0)]
+    theirs, ours = _turns(both), _turns(both.with_rows(rows))
+    for turn, (at, gate) in theirs.items():
+        if ours.get(turn, (0, None))[1] != gate:
+            qubits = [target.layout[both.rows[end][at]] for end in "ab"]
+            raise _mismatch(f"it lacks a {gate[0]!r} on the device's qubits {qubits}")
+    if extra := ours.keys() - theirs.keys():
+        raise _mismatch(f"it has an extra {ours[min(extra)][1][0]!r}")
+    # Each row goes where the next two-qubit gate on its wire does.
+    places, coming = np.empty(len(rows), dtype=np.intp), [len(both)] * both.width
+    matches = {at: theirs[turn][0] for turn, (at, _) in ours.items()}
+    for at, (a, b) in reversed(list(enumerate(rows[["a", "b"]].tolist()))):
+        if b >= 0:
+            coming[a] = coming[b] = matches[at]
+        places[at] = coming[a]
+    barriers = np.flatnonzero(both.where(Kind.BARRIER))
+    order = np.argsort(np.append(places, barriers), kind="stable")
+    frame = both.frame.copy_empty_like()
+    frame.global_phase = 0
+    return replace(both, frame=frame, rows=np.append(rows, both.rows[barriers])[order])
+
+
+def _turns(layered: Layered) -> dict[tuple[int, int], tuple[int, tuple[str, int]]]:
+    """For a wire's nth two-qubit gate: its row, then its name and its other wire."""
+    found, counts = {}, [0] * layered.width
+    pairs = np.flatnonzero(layered.pairs)
+    gates = layered.rows[pairs][["name", "a", "b"]].tolist()
+    for at, (name, a, b) in zip(pairs.tolist(), gates, strict=True):
+        for wire, partner in (a, b), (b, a):
+            found[wire, counts[wire]] = at, (layered.names[name], partner)
+            counts[wire] += 1
+    return found
 
 
 def _mismatch(cause: str) -> InputError:

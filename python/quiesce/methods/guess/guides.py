@@ -12,8 +12,9 @@ from qiskit import QuantumCircuit
 from scipy.sparse import block_diag, csr_array, diags_array
 from scipy.sparse.linalg import lsqr
 
+from quiesce.circuits.layered import Holder, Indices, Layered
 from quiesce.circuits.operators import read_operator
-from quiesce.circuits.skeleton import Floats, Indices
+from quiesce.circuits.paulis import Floats
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.methods.guess.alignment import read_twin, translate_together
 from quiesce.methods.guess.symmetries import Verdict, find_symmetries, follow
@@ -27,10 +28,9 @@ _FAINTEST = 1e-3  # of a symmetry's largest possible value; below it, nothing co
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class Probe(Holder):
     """A circuit on wires, and the terms to measure in it."""
 
-    circuit: QuantumCircuit
     terms: Terms
     ideal: Floats  # values that give each symmetry its own; for forecasts of the cost
     weight: float = 1.0
@@ -98,7 +98,7 @@ def derived(problem: Problem, limit: int) -> Guides:
     served = order[np.concatenate([twin.terms for twin in twins])]
     probes = [
         Probe(
-            twin.circuit,
+            twin.layered,
             terms[twin.terms],
             twin.values,
             np.hypot.reduce(problem.importance[order[twin.terms]]),
@@ -113,7 +113,7 @@ def supplied(problem: Problem, twin: Any, symmetries: Any, *, check: bool) -> Gu
     """The user's symmetries, or else the problem's terms, in their twin or else the circuit."""
     if twin is None:
         source, translation = problem.circuit, problem.translation
-        measured = translation.circuit
+        measured = translation.layered
     else:
         source = read_twin(problem, twin)
         translation, measured = translate_together(problem, source)
@@ -161,16 +161,14 @@ def _term_guides(
     return Guides(translation, probes, csr_array(diags_array(1 / values)), names, own)
 
 
-def _at_rest(problem: Problem) -> QuantumCircuit:
+def _at_rest(problem: Problem) -> Layered:
     """The translation with its parameters at zero, so that one twin serves every set of them."""
-    circuit = problem.translation.circuit
-    if not circuit.num_parameters:
-        return circuit
+    layered = problem.translation.layered
     try:
-        return circuit.assign_parameters(np.zeros(circuit.num_parameters))
-    except (ZeroDivisionError, RuntimeError, TypeError):  # an angle such as 1/θ
-        values = dict(zip(problem.circuit.parameters, problem.parameters, strict=True))
-        return circuit.assign_parameters(values, strict=False)
+        return layered.bound(dict.fromkeys(layered.parameters, 0.0))
+    except (ArithmeticError, RuntimeError, TypeError):  # an angle such as 1/θ
+        values = problem.parameters.tolist()
+        return layered.bound(dict(zip(problem.circuit.parameters, values, strict=True)))
 
 
 def _generic(circuit: QuantumCircuit, draw: int) -> QuantumCircuit:
@@ -228,7 +226,7 @@ def _values(circuit: QuantumCircuit, claims: list[Claim], check: bool) -> list[f
 
 
 def _conserved_terms(
-    problem: Problem, twin: QuantumCircuit, translation: Translation, measured: QuantumCircuit
+    problem: Problem, twin: QuantumCircuit, translation: Translation, measured: Layered
 ) -> Guides:
     verdicts = _judge(twin, [(term[None], np.ones(1)) for term in problem.terms])
     served = np.flatnonzero([not v.fault and abs(v.value) > _FAINTEST for v in verdicts])

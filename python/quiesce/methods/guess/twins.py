@@ -1,161 +1,116 @@
 """Twins: copies of a translated circuit, with impurities that give Pauli terms the value ±1.
 
-A term walks backward through the circuit's Clifford skeleton. Wherever the circuit would turn it
-off that path, the twin takes the skeleton's gate; everything else stays. A term's path does not
+A term walks backward through a Clifford rounding of the circuit. Wherever the circuit would turn it
+off that path, the twin takes the rounded gate; everything else stays. A term's path does not
 depend on the impurities made for others, so under Pauli noise it decays exactly as it would in a
 twin of its own. Terms need separate twins only if no product state suits them all at the start.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
-from itertools import chain, compress, product
+from itertools import permutations, product
 from math import pi
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate
+from qiskit.circuit import Gate
 from qiskit.circuit.library import RZGate, SXGate, XGate
 
-from quiesce.circuits.exposure import transfer_matrix
-from quiesce.circuits.listing import bare
+from quiesce._core import pauli as kernel
+from quiesce.circuits.layered import Holder, Indices, Kind, Layered
+from quiesce.circuits.paulis import Floats, Transfers, unitary
 from quiesce.circuits.placement import in_device_gates
-from quiesce.circuits.skeleton import (
-    CLIFFORDS,
-    TOLERANCE,
-    Floats,
-    Indices,
-    Skeleton,
-    read_skeleton,
-    switched_off,
-)
+from quiesce.circuits.structure import in_a_row
 from quiesce.device import Device
-from quiesce.terms import IDENTITY, Terms, X, Y, Z
+from quiesce.methods.guess.refusals import refuse_rows
+from quiesce.terms import Terms, X, Y, Z
 
+_SIGNED = (
+    np.diag([1, *signs]) @ np.eye(4)[[0, *order]]
+    for order, signs in product(permutations((1, 2, 3)), product((1, -1), repeat=3))
+)
+# The transfer matrices of the one-qubit Cliffords. The first is the identity.
+CLIFFORDS = np.array([matrix for matrix in _SIGNED if np.linalg.det(matrix) > 0])
 _NUMBERS = {matrix.astype(np.int8).tobytes(): number for number, matrix in enumerate(CLIFFORDS)}
 # From |0⟩ to the +1 eigenstate of a letter: on the way back, the letter becomes Z.
-_PREPARATIONS = {letter: next(m for m in CLIFFORDS if m[Z, letter] == 1) for letter in (X, Y)}
+_PREPARATIONS = {letter: next(m for m in CLIFFORDS if m[letter, Z] == 1) for letter in (X, Y)}
 
 
 @dataclass(frozen=True, eq=False)
-class Twin:
+class Twin(Holder):
     """A circuit with the two-qubit gates of another, in which some terms have known values."""
 
-    circuit: QuantumCircuit
     terms: Indices  # the rows of the terms that it serves
     values: Floats  # their ideal values
 
 
-@dataclass(frozen=True, eq=False)
-class _Paths:
-    origins: Terms  # each term at the start of the circuit
-    signs: Floats
-    # For each run and each gate, a bit for each term: whether it would leave its path there.
-    leaves_run: NDArray[np.uint8]
-    leaves_gate: NDArray[np.uint8]
-
-
 def derive_twins(
-    circuit: QuantumCircuit, terms: Terms, device: Device, *, limit: int
+    circuit: QuantumCircuit | Layered, terms: Terms, device: Device, *, limit: int
 ) -> list[Twin]:
     """At most `limit` twins of a bound, translated circuit. Earlier terms are served first."""
-    skeleton = read_skeleton(circuit)
-    paths = _walk_back(skeleton, terms)
-    twins: list[Twin] = []
-    unserved = list(range(len(terms)))
-    while unserved and len(twins) < limit:
-        bases = np.zeros(circuit.num_qubits, dtype=np.uint8)
-        served = np.zeros(len(terms), dtype=bool)
-        for term in unserved:
-            origin = paths.origins[term]
-            if ((origin == bases) | (origin == IDENTITY) | (bases == IDENTITY)).all():
-                bases |= origin
-                served[term] = True
-        unserved = [term for term in unserved if not served[term]]
-        twin = circuit.copy_empty_like()
-        twin._data.extend(_with_impurities(circuit, skeleton, paths, served, bases, device))
-        twins.append(Twin(twin, np.flatnonzero(served), paths.signs[served]))
+    layered = Layered.of(circuit)
+    rows, pairs, width = layered.rows, np.flatnonzero(layered.pairs), layered.width
+    real = Transfers.of(layered)
+    refuse_rows(layered, real.offsets < 0)
+    idle = _switched_off(layered, layered.pairs & ~real.is_clifford)
+    stand_ins = Transfers.of(idle)
+    refuse_rows(layered, layered.pairs & ~stand_ins.is_clifford)
+    stand_ins.offsets[~layered.pairs] = -1
+    found = kernel.twins(real, stand_ins, CLIFFORDS.ravel(), terms, min(limit, len(terms)))
+    members, rounded, origins, signs, groups, changes = found
+
+    # The steps are two runs of one-qubit gates before each two-qubit gate, then a run on each wire.
+    gates, members = np.flatnonzero(real.offsets >= 0), members.astype(np.intp)
+    ends = np.column_stack([rows["a"][pairs], rows["b"][pairs], np.full(len(pairs), -1)])
+    wires = np.append(ends, np.arange(width))
+    pulses = np.bincount(members[rows["kind"][gates] != Kind.RZ], minlength=len(wires))
+    # A new run takes the place of the old one's first gate, or else stands just before its end.
+    places = np.append(pairs.repeat(3), [len(rows)] * width)
+    np.minimum.at(places, members, gates)
+    first_runs = np.unique(wires, return_index=True)[1][-width:]
+
+    @cache
+    def spelled(key: int) -> QuantumCircuit:
+        return in_a_row(in_device_gates(_spelling(key % 24, key // 24), device))
+
+    twins = []
+    for number, changed in enumerate(changes.reshape(-1, len(wires))):
+        served, cliffords = np.flatnonzero(groups == number), rounded.astype(np.intp)
+        bases = origins.reshape(terms.shape)[served].max(axis=0)
+        for run, letter in zip(first_runs.tolist(), bases.tolist(), strict=True):
+            if letter in _PREPARATIONS:
+                changed[run] = True
+                cliffords[run] = _number(CLIFFORDS[cliffords[run]] @ _PREPARATIONS[letter])
+        touched = np.zeros(len(rows), dtype=bool)
+        touched[gates] = changed[members]
+        impure = idle.with_rows(np.where(touched, idle.rows, rows))
+        runs = np.flatnonzero(changed & (wires >= 0))
+        keys, which = np.unique(cliffords[runs] + 24 * pulses[runs], return_inverse=True)
+        pieces = [spelled(key) for key in keys.tolist()]
+        twin = impure.spliced(
+            pieces, which, places[runs], wires[runs, None], touched & ~layered.pairs
+        )
+        twins.append(Twin(twin, served, signs[served]))
     return twins
 
 
-def _walk_back(skeleton: Skeleton, terms: Terms) -> _Paths:
-    runs = CLIFFORDS[skeleton.run_cliffords]
-    run_table = _table(runs, skeleton.run_matrices[skeleton.run_kinds])
-    gate_table = _table(skeleton.gate_cliffords, skeleton.gate_matrices)
-    letters = terms.T.copy()
-    flips = np.zeros(len(terms), dtype=np.uint8)
-    width = (len(terms) + 7) // 8
-    leaves_run = np.zeros((len(runs), width), dtype=np.uint8)
-    leaves_gate = np.zeros((len(skeleton.wires), width), dtype=np.uint8)
-
-    def cross(
-        table: Terms, rows: Indices, paulis: NDArray[np.integer]
-    ) -> tuple[Terms, NDArray[np.uint8]]:
-        entries = table.take(rows[:, None] * table.shape[1] + paulis)
-        flips[:] ^= np.bitwise_xor.reduce(entries, axis=0)
-        return entries & 15, np.packbits(entries & 32, axis=1)
-
-    last = np.arange(len(runs) - len(letters), len(runs))
-    letters, leaves_run[last] = cross(run_table, last, letters)
-    order = np.argsort(-skeleton.layers, kind="stable")
-    for gates in np.split(order, np.flatnonzero(np.diff(skeleton.layers[order])) + 1):
-        a, b = skeleton.wires[gates].T
-        kinds = skeleton.gate_kinds[gates]
-        paulis, leaves_gate[gates] = cross(gate_table, kinds, letters[a] + 4 * letters[b])
-        letters[a], leaves_run[2 * gates] = cross(run_table, 2 * gates, paulis & 3)
-        letters[b], leaves_run[2 * gates + 1] = cross(run_table, 2 * gates + 1, paulis >> 2)
-    return _Paths(letters.T, np.where(flips & 16, -1.0, 1.0), leaves_run, leaves_gate)
-
-
-def _table(cliffords: Floats, matrices: Floats) -> NDArray[np.uint8]:
-    """Each Pauli's image, plus 16 if its sign flips and 32 if the real gate does otherwise."""
-    images = np.abs(cliffords).argmax(axis=1)
-    differs = np.abs(cliffords - matrices).max(axis=1) > TOLERANCE
-    return (images + 16 * (cliffords.sum(axis=1) < 0) + 32 * differs).astype(np.uint8)
-
-
-def _with_impurities(
-    circuit: QuantumCircuit,
-    skeleton: Skeleton,
-    paths: _Paths,
-    served: NDArray[np.bool_],
-    bases: Terms,
-    device: Device,
-) -> list[CircuitInstruction]:
-    mask = np.packbits(served)
-    changed = np.flatnonzero((paths.leaves_run & mask).any(axis=1))
-    cliffords = dict(zip(changed.tolist(), skeleton.run_cliffords[changed].tolist(), strict=True))
-    for wire, letter in enumerate(bases.tolist()):
-        if letter in _PREPARATIONS:
-            run = int(skeleton.first_runs[wire])
-            cliffords[run] = _number(_PREPARATIONS[letter] @ CLIFFORDS[skeleton.run_cliffords[run]])
-
-    @cache
-    def operations(clifford: int, pulses: int) -> list[Gate]:
-        return in_device_gates(_spelling(clifford, pulses), device)
-
-    @cache
-    def spelled(clifford: int, pulses: int, wire: int) -> list[CircuitInstruction]:
-        return [bare(gate, circuit.qubits[wire]) for gate in operations(clifford, pulses)]
-
-    items = skeleton.instructions.copy()
-    for position in skeleton.positions[(paths.leaves_gate & mask).any(axis=1)].tolist():
-        items[position] = switched_off(items[position])
-    runs = np.array(list(cliffords), dtype=np.intp)
-    wires = np.append(skeleton.wires, np.arange(circuit.num_qubits))[runs].tolist()
-    pulses = skeleton.run_pulses[skeleton.run_kinds[runs]].tolist()
-    spellings = list(map(spelled, cliffords.values(), pulses, wires))
-
-    # A new run takes the place of the old one's first gate, or else stands just before its end.
-    places = np.append(skeleton.positions.repeat(2), [len(items)] * circuit.num_qubits)
-    replaced = np.isin(skeleton.run_of, runs)
-    np.minimum.at(places, skeleton.run_of[replaced], np.flatnonzero(replaced))
-    places = places[runs].repeat([len(gates) for gates in spellings])
-    pool = [*chain.from_iterable(spellings), *compress(items, (~replaced).tolist())]
-    order = np.argsort(np.append(places, np.flatnonzero(~replaced)), kind="stable")
-    return list(map(pool.__getitem__, order.tolist()))
+def _switched_off(layered: Layered, chosen: NDArray[np.bool_]) -> Layered:
+    """With the angles of the chosen standard gates at zero."""
+    rows, extras = layered.rows.copy(), list(layered.extras)
+    turning = chosen & (rows["kind"] < Kind.GATE)
+    rows["angle"][turning], rows["extra"][turning] = 0.0, -1
+    others = chosen & ~turning
+    distinct, numbers = np.unique(rows["extra"][others], return_inverse=True)
+    rows["extra"][others] = len(extras) + numbers
+    for gate in map(layered.extras.__getitem__, distinct.tolist()):
+        zeros = [0.0] * len(gate.params)
+        extras.append(
+            gate.replace(gate.operation.base_class(*zeros)) if gate.is_standard_gate() else gate
+        )
+    return replace(layered, rows=rows, extras=tuple(extras))
 
 
 def _number(clifford: Floats) -> int:
@@ -165,7 +120,7 @@ def _number(clifford: Floats) -> int:
 def _spelling(clifford: int, pulses: int) -> list[Gate]:
     """A Clifford in `pulses` pulses where it can be, so that the twin keeps their noise."""
     if pulses > 2:
-        rest = transfer_matrix(SXGate().to_matrix()).T @ CLIFFORDS[clifford]
+        rest = CLIFFORDS[clifford] @ unitary(SXGate().to_matrix()).T
         return [SXGate(), *_spelling(_number(rest), pulses - 1)]
     return next(_spellings(n)[clifford] for n in range(pulses, 3) if clifford in _spellings(n))
 
@@ -181,6 +136,6 @@ def _spellings(pulses: int) -> dict[int, list[Gate]]:
     ]
     found: dict[int, list[Gate]] = {}
     for gates in sorted(spellings, key=len):
-        unitary = reduce(lambda u, gate: gate.to_matrix() @ u, gates, np.eye(2, dtype=complex))
-        found.setdefault(_number(transfer_matrix(unitary)), gates)
+        matrix = reduce(lambda u, gate: gate.to_matrix() @ u, gates, np.eye(2, dtype=complex))
+        found.setdefault(_number(unitary(matrix)), gates)
     return found

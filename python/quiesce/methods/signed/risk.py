@@ -45,12 +45,12 @@ class Risk:
             loss[readout.qubits[:, 0]] = -np.log(np.maximum(1 - 2 * readout.errors, 1e-3))
         return cls(
             sites=sites,
-            exposure=sites.exposure(problem.translation.circuit, terms),
+            exposure=sites.exposure(problem.translation.layered, terms),
             coefficients=problem.coefficients,
             measured=(terms != 0).astype(float),
             readout_loss=loss,
             drift=np.broadcast_to(drift, len(sites.places)),
-            signal=1.0 if is_clifford(problem.translation.circuit) else _TYPICAL_VALUE,
+            signal=1.0 if is_clifford(problem.translation.layered) else _TYPICAL_VALUE,
         )
 
     @cached_property

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce.circuits.exposure import exposures
+from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import SYMMETRIC_GATES
+from quiesce.circuits.structure import tally
 from quiesce.device import Device, GateTable
 from quiesce.errors import LimitError
-from quiesce.layouts.pattern import tally
 from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
@@ -37,11 +38,11 @@ class Sites:
     allowed: NDArray[np.bool_]  # (sites, places): the gates exist there, and none is dead
 
     @classmethod
-    def read(cls, circuit: QuantumCircuit, device: Device) -> Sites:
+    def read(cls, circuit: QuantumCircuit | Layered, device: Device) -> Sites:
         """The sites of a circuit on wires, in the device's gates."""
-        gates = tally(circuit)
+        gates = tally(layered := Layered.of(circuit))
         pairs = sorted({(min(where), max(where)) for _, where in gates if len(where) == 2})
-        wires = [(wire, wire) for wire in range(circuit.num_qubits)] + pairs
+        wires = [(wire, wire) for wire in range(layered.width)] + pairs
         if len(wires) > MAX_SITES:
             raise LimitError(
                 f"The circuit has {len(wires)} qubits and coupled pairs, and layouts are weighted "
@@ -117,7 +118,7 @@ class Sites:
         runs = ((self.locate(layouts) >= 0) & self.gather(self.allowed, layouts)).all(axis=1)
         return runs & self.chips[:, layouts].all(axis=2).any(axis=0)
 
-    def exposure(self, circuit: QuantumCircuit, terms: Terms) -> Floats:
+    def exposure(self, circuit: QuantumCircuit | Layered, terms: Terms) -> Floats:
         """(terms, sites): how fast each term is expected to decay with each site's rate."""
         found = exposures(circuit, terms)
         rows = {tuple(pair): row for row, pair in enumerate(self.wires.tolist())}

@@ -7,24 +7,43 @@ mod block;
 
 use rayon::prelude::*;
 
+use super::{Wires, check_terms};
 use crate::control::{Result, Stop, ensure};
 use block::Block;
 
 /// How many blocks are fused at a time, which bounds the memory on deep circuits.
 const BATCH: usize = 128;
 
-/// A gate, in the Heisenberg picture.
+/// A gate, and what its exposure counts towards.
 #[derive(Debug, Clone, Copy)]
 pub struct Gate<'a> {
-    pub wire: usize,
-    pub partner: Option<usize>,
-    /// Row-major, 4 by 4 or 16 by 16: column `q` is what Pauli `q` after the gate was before it.
-    /// On two wires a Pauli's index is `wire`'s letter plus four times `partner`'s.
-    pub matrix: &'a [f64],
+    wires: Wires,
+    matrix: &'a [f64],
     /// Whether `matrix` holds amplitudes, which interfere, rather than probabilities.
-    pub coherent: bool,
+    coherent: bool,
     /// The column of the answer that this gate's exposure joins.
-    pub site: Option<usize>,
+    site: Option<usize>,
+}
+
+/// `coherent` and `sites` have an entry for each row. A negative site stands for none.
+pub fn exposed<'a>(
+    gates: &[super::Gate<'a>],
+    coherent: &[bool],
+    sites: &[i64],
+    count: usize,
+) -> Result<Vec<Gate<'a>>> {
+    let rows = gates.last().map_or(0, |gate| gate.row + 1);
+    ensure(
+        coherent.len().min(sites.len()) >= rows && sites.iter().all(|&site| site < count as i64),
+        "a gate's site is missing or out of range",
+    )?;
+    let gates = gates.iter().map(|gate| Gate {
+        wires: gate.wires,
+        matrix: gate.matrix,
+        coherent: coherent[gate.row],
+        site: sites[gate.row].try_into().ok(),
+    });
+    Ok(gates.collect())
 }
 
 /// The summed exposure of each term (a row of `width` letters) at each site, row-major.
@@ -35,7 +54,7 @@ pub fn exposures(
     sites: usize,
     stop: &Stop,
 ) -> Result<Vec<f64>> {
-    check(gates, terms, width, sites)?;
+    check_terms(terms, width)?;
     if sites == 0 {
         return Ok(Vec::new());
     }
@@ -63,27 +82,6 @@ pub fn exposures(
     Ok(totals)
 }
 
-fn check(gates: &[Gate], terms: &[u8], width: usize, sites: usize) -> Result<()> {
-    ensure(
-        width > 0 && terms.len().is_multiple_of(width) && terms.iter().all(|&letter| letter < 4),
-        "terms must be rows of letters from 0 to 3",
-    )?;
-    gates.iter().try_for_each(|gate| {
-        ensure(
-            gate.wire < width && gate.partner.is_none_or(|p| p < width && p != gate.wire),
-            "a gate's wires must be distinct and within the terms' width",
-        )?;
-        ensure(
-            gate.matrix.len() == if gate.partner.is_some() { 256 } else { 16 },
-            "a gate's matrix does not suit its wires",
-        )?;
-        ensure(
-            gate.site.is_none_or(|site| site < sites),
-            "a gate's site is out of range",
-        )
-    })
-}
-
 /// Consecutive gates on one pair of wires, last gate first.
 struct Run {
     wires: [usize; 2],
@@ -96,12 +94,12 @@ fn runs(gates: &[Gate], width: usize) -> Vec<Run> {
     let mut open = vec![None; width];
     let mut waiting = vec![Vec::new(); width];
     for (index, gate) in gates.iter().enumerate().rev() {
-        let Some(partner) = gate.partner else {
-            waiting[gate.wire].push(index);
+        let Some(partner) = gate.wires.second else {
+            waiting[gate.wires.first].push(index);
             continue;
         };
-        let wires = [gate.wire, partner];
-        let shared = open[gate.wire].filter(|&run| open[partner] == Some(run));
+        let wires = [gate.wires.first, partner];
+        let shared = open[gate.wires.first].filter(|&run| open[partner] == Some(run));
         let run = shared.unwrap_or_else(|| {
             let gates = Vec::new();
             runs.push(Run { wires, gates });

@@ -31,9 +31,9 @@ impl Block {
         let mut hits: Vec<(usize, Row)> = Vec::new();
         for gate in gates {
             stop.check()?;
-            let side = usize::from(gate.wire != wires[0]);
+            let side = usize::from(gate.wires.first != wires[0]);
             if let Some(site) = gate.site {
-                let pair = gate.partner.is_some();
+                let pair = gate.wires.second.is_some();
                 let hit = transfer.chance(|p| if pair { p != 0 } else { letter(p, side) != 0 });
                 match hits.iter_mut().find(|(known, _)| *known == site) {
                     Some((_, total)) => add_scaled(total, 1.0, &hit),
@@ -113,20 +113,20 @@ impl Transfer {
     }
 }
 
-/// The gate's matrix times `right`, with the gate's first wire on `side` of the pair.
+/// The gate's transposed matrix times `right`, with the gate's first wire on `side` of the pair.
 fn multiply(gate: &Gate, side: usize, right: &Matrix) -> Matrix {
     let in_gate_order = |p| letter(p, side) + 4 * letter(p, 1 - side);
     from_fn(|p| {
         let mut row = [0.0; 16];
-        if gate.partner.is_some() {
+        if gate.wires.second.is_some() {
             for (q, other) in right.iter().enumerate() {
-                let entry = gate.matrix[16 * in_gate_order(p) + in_gate_order(q)];
+                let entry = gate.matrix[16 * in_gate_order(q) + in_gate_order(p)];
                 add_scaled(&mut row, entry, other);
             }
         } else {
             let rest = p & !(3 << (2 * side));
             for k in 0..4 {
-                let entry = gate.matrix[4 * letter(p, side) + k];
+                let entry = gate.matrix[4 * k + letter(p, side)];
                 add_scaled(&mut row, entry, &right[rest | (k << (2 * side))]);
             }
         }
