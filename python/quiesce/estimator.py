@@ -33,6 +33,7 @@ from quiesce.storage.journal import Checkpoint, Journal
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.format1 import checks as format1_checks
+from quiesce.workflow.format1.delays import flag_lost_units
 from quiesce.workflow.format1.jobs import Recall
 from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job
@@ -213,6 +214,8 @@ class Estimator(BaseEstimatorV2):
         fleet, pubs = self._connection.fleet(devices), request.pubs
         if earlier := isinstance(journal.get("job"), str) and request.format1_questions:
             pubs = [replace(pub, question=own) for pub, own in zip(pubs, earlier, strict=True)]
+            for pub, saved in zip(pubs, start.get("plans") or (), strict=False):
+                flag_lost_units(pub.circuit, saved[0]["plan"])
         groups: list[list[PubRun]] = []
         for pub, saved in zip(pubs, start.get("plans") or [()] * len(pubs), strict=True):
             control.check()

@@ -63,10 +63,11 @@ def test_methods_are_refused_on_a_device_without_verbatim_circuits(monkeypatch):
     assert not braket.programs
 
 
-@pytest.mark.parametrize(("shots", "twirling"), [(20_000, True), (60_000, False), (200, True)])
+@pytest.mark.parametrize(("shots", "twirling"), [(1020, True), (30_000, False), (200, True)])
 def test_the_limits_on_programs_and_shots_are_kept(braket, shots, twirling):
     options = {"twirling": twirling, "readout": twirling}
-    assert first(braket.backend(), ghz(2), "YY", shots=shots, **options).data.evs == -1
+    result = first(braket.backend(), ghz(2), ["XX", "YY", "ZZ"], shots=shots, **options)
+    assert result.data.evs.tolist() == [1, -1, 1]
     assert sum(each for _, each in braket.programs) == shots
     assert (len(braket.tasks) > 1) == (shots > 200)
 
