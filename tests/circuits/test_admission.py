@@ -376,9 +376,18 @@ def test_a_loop_may_count_in_a_variable():
     assert (counts["store"], counts["if_else"]) == (4, 4)
 
 
-def test_a_loop_of_no_turns_does_nothing():
+def test_each_turn_binds_a_definition_of_its_own():
+    circuit = QuantumCircuit(3, 1)
+    with circuit.for_loop(range(1, 4)) as index, circuit.if_test((0, 0)):
+        circuit.append(named("plain", 1, 0.1 * index), [0])
+    assert [values(circuit, "IIZ"), values(circuit, "IIZ")] == pytest.approx([np.cos(0.6)] * 2)
+
+
+@pytest.mark.parametrize("method", ["none", "guess"])
+def test_a_loop_of_no_turns_does_nothing(torino, method):
     circuit = QuantumCircuit(3)
-    circuit.x(0)
+    circuit.compose(ghz(2), inplace=True)
     with circuit.for_loop(range(0)):
-        circuit.x(1)
-    assert values(circuit, ["IIZ", "IZI"]) == pytest.approx([-1, 1])
+        circuit.x(2)
+    result = qs.Estimator(torino, method).run([(circuit, ["XXX", "ZII"])], precision=0).result()
+    assert result[0].data.evs == pytest.approx([0, 1])

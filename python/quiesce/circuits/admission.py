@@ -131,7 +131,9 @@ class _Reader:
         blocks, sizes = zip(*(self.circuit(block, depth) for block in given), strict=True)
         size = max(sum(sizes), 1)
         if isinstance(operation, ForLoopOp) and self._unrolls:
-            size *= max(turns(operation), 1)
+            size *= turns(operation)
+            if not size:  # its qubits must not pass for active ones
+                return QuantumCircuit(operation.num_qubits, operation.num_clbits), 1
         same = all(new is old for new, old in zip(blocks, given, strict=True))
         return operation if same else operation.replace_blocks(blocks), size
 

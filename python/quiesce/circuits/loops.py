@@ -29,6 +29,20 @@ def unrolled(circuit: QuantumCircuit) -> QuantumCircuit:
     return _unrolled(circuit, count())
 
 
+def detached(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A circuit that is safe to bind: Qiskit's copies share the definitions inside blocks."""
+    if not circuit.has_control_flow_op():
+        return circuit
+    own = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.is_control_flow():
+            blocks = [detached(block).copy() for block in item.operation.blocks]
+            own.append(item.operation.replace_blocks(blocks), item.qubits, item.clbits, copy=False)
+        else:
+            own.append(item, copy=False)
+    return own
+
+
 def _unrolled(circuit: QuantumCircuit, serials: Iterator[int]) -> QuantumCircuit:
     if not _has_loop(circuit):
         return circuit
@@ -51,8 +65,6 @@ def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterato
         variable = None
     jumps = _jumps(body)
     bodies = (_at(body, variable, index) for index in indices)
-    if not indices:
-        return
     if not jumps:
         for turn in bodies:
             _inline(flat, turn, bits, serials)
@@ -73,7 +85,7 @@ def _at(body: QuantumCircuit, variable: Any, index: int) -> QuantumCircuit:
         return body
     if isinstance(variable, Parameter):
         try:
-            return body.assign_parameters({variable: index})
+            return detached(body).assign_parameters({variable: index})
         except (QiskitError, ArithmeticError, RuntimeError, TypeError):
             raise InputError(
                 f"The index {index} of a for loop makes an angle infinite or complex, as 1/0 or "

@@ -111,7 +111,9 @@ def _held_back(series: Series, result: Extrapolated) -> Extrapolated:
 
 
 def _calibrated_decay(series: Series) -> tuple[decay.Decay, Floats]:
-    rates = series.details["rates"]
+    # Exact values that amplification does not move have no decay, whatever the calibration says.
+    moves = np.ptp(series.means, axis=0) + series.errors.max(axis=0) > fits.ROUNDING
+    rates = series.details["rates"] * moves
     offsets = np.minimum(series.details["turn_rates"] / np.maximum(rates, 1e-12), _LONGEST_OFFSET)
     levels = series.averaged("levels") + offsets
     levels = _straightened(series, levels, slice(None))
