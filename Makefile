@@ -13,7 +13,7 @@ RUST_VERSION := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 MISSING_EXTENSION := $(if $(wildcard python/quiesce/_core*.so),,always)
 DEVELOP := env -u CONDA_PREFIX PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 VIRTUAL_ENV="$(abspath $(VENV))" $(BIN)/maturin develop --release --locked
 
-.PHONY: help build demo test braket lint bench scoreboard mitiq packages always python rust
+.PHONY: help build demo test braket floors lint bench scoreboard mitiq packages always python rust
 .DELETE_ON_ERROR:
 
 help:  ## List these rules
@@ -37,6 +37,18 @@ SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 	$(BIN)/python -m venv --clear .venv-braket
 	$(BIN)/python $(SITE) > "$$(.venv-braket/bin/python $(SITE))/ours.pth"
 	.venv-braket/bin/python $(PIP) --no-warn-conflicts "qiskit-braket-provider>=0.27.1"
+	@touch $@
+
+floors: build .venv-floors/.ready  ## Run the tests on the oldest versions allowed; ARGS goes to pytest
+	PYTHONPATH=python .venv-floors/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+.venv-floors/.ready: pyproject.toml scripts/floors.py | $(VENV)/.built
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info >= (3, 13))' || \
+	  { echo "The oldest versions need Python 3.11 or 3.12. Name one: make floors PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) scripts/floors.py > .venv-floors/floors.txt
+	$(BIN)/maturin build --quiet --release --locked --interpreter $(BIN)/python --out .venv-floors
+	.venv-floors/bin/python $(PIP) -c .venv-floors/floors.txt "$$(ls .venv-floors/*.whl)[plot,dask,dev]"
 	@touch $@
 
 lint: build $(VENV)/.tools  ## Check formatting, lints, types and stubs

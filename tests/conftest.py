@@ -22,6 +22,8 @@ settings.load_profile("seeded")
 def _fake(name):
     from qiskit_ibm_runtime import fake_provider
 
+    if not hasattr(fake_provider, name):
+        pytest.skip(f"this release of qiskit-ibm-runtime has no {name}")
     return getattr(fake_provider, name)()
 
 
@@ -48,6 +50,11 @@ def washington():
 @pytest.fixture(scope="session")
 def nighthawk():
     return _fake("FakeNighthawk")
+
+
+@pytest.fixture(scope="session")
+def miami():
+    return _fake("FakeMiami")
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPub, SamplerPubResult
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import JobStatus, QubitProperties
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import InstructionProperties, Target

@@ -7,7 +7,8 @@ import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import PauliEvolutionGate, real_amplitudes
-from qiskit.primitives import BaseEstimatorV2, EstimatorPub, StatevectorEstimator
+from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_algorithms import VQE

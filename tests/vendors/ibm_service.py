@@ -3,32 +3,73 @@
 import json
 import threading
 from copy import deepcopy
-from dataclasses import dataclass
 from pathlib import Path
 
-from ibm_quantum_schemas.executor.version_2_0 import models
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit_aer.primitives import SamplerV2
-from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+from qiskit_ibm_runtime import QiskitRuntimeService, RuntimeDecoder, RuntimeEncoder, fake_provider
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
 
 INSTANCE = "stand-in"
 
 
-@dataclass(eq=False)
-class Received:
-    """A job as the service reads it from the request."""
+class SamplerJob:
+    """A job as the service reads it from the request of an older client."""
 
-    backend: str
-    session: str | None
-    params: models.ParamsModel
-    state: dict
+    def __init__(self, program_id, backend, session, params, state):
+        self.program_id, self.backend, self.session, self.state = (
+            program_id,
+            backend,
+            session,
+            state,
+        )
+        self.pubs, self.each = self.read(params)
+        self.circuits = [circuit for circuit, _ in self.pubs]
+        self.rows = [len(values) for _, values in self.pubs]
+        self.shots = sum(self.rows) * self.each
 
-    def __post_init__(self):
-        self.program, self.options = quantum_program_from_2_0(self.params)
-        self.circuits = [item.circuit for item in self.program.items]
-        self.rows = [len(item.circuit_arguments) for item in self.program.items]
-        self.shots = sum(self.rows) * self.program.shots
+    def read(self, params):
+        sent = json.loads(json.dumps(params, cls=RuntimeEncoder), cls=RuntimeDecoder)
+        pubs = [SamplerPub.coerce(tuple(pub)) for pub in sent["pubs"]]
+        rows = [pub.parameter_values.as_array(pub.circuit.parameters) for pub in pubs]
+        return [(pub.circuit, own) for pub, own in zip(pubs, rows, strict=True)], pubs[0].shots
+
+    def write(self, results):
+        return json.dumps(results, cls=RuntimeEncoder)
+
+
+class ExecutorJob(SamplerJob):
+    """The same from a newer client, whose `Sampler` wraps `Executor`."""
+
+    def read(self, params):
+        from ibm_quantum_schemas.executor.version_2_0 import models
+        from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
+
+        self.models, self.params = (
+            models,
+            models.ParamsModel.model_validate_json(json.dumps(params)),
+        )
+        program, self.options = quantum_program_from_2_0(self.params)
+        return [(item.circuit, item.circuit_arguments) for item in program.items], program.shots
+
+    def write(self, results):
+        models = self.models
+        data = [
+            models.QuantumProgramResultItemModel(
+                results={
+                    name: models.CompressedTensorModel.from_numpy(bits.to_bool_array("little"))
+                    for name, bits in result.data.items()
+                },
+                metadata=models.ItemMetadataModel(),
+            )
+            for result in results
+        ]
+        return models.QuantumProgramResultModel(
+            data=data,
+            metadata=models.MetadataModel(chunk_timing=[]),
+            passthrough_data=self.params.quantum_program.passthrough_data,
+            semantic_role=self.params.quantum_program.semantic_role,
+        ).model_dump_json()
 
 
 class IBM:
@@ -81,16 +122,16 @@ class IBM:
     def close_session(self, session):
         self.sessions[session] = "closed"
 
-    def program_run(self, *, backend_name, params, session_id, **options):
+    def program_run(self, *, program_id, backend_name, params, session_id, **options):
         assert self.accepting.wait(60)
         if self.refusal:
             raise self.refusal
         if session_id and self.sessions[session_id] != "open":
             raise RequestsApiError('{"errors":[{"code":1217,"message":"Session closed."}]}', 409)
-        model = models.ParamsModel.model_validate_json(json.dumps(params))
+        kind = {"sampler": SamplerJob, "executor": ExecutorJob}[program_id]
         state = self.states.pop(0) if self.states else {"status": "Completed"}
         job_id = f"job-{len(self.received)}"
-        self.jobs[job_id] = Received(backend_name, session_id, model, state)
+        self.jobs[job_id] = kind(program_id, backend_name, session_id, params, state)
         self.received.append(self.jobs[job_id])
         return {"id": job_id, "backend": backend_name}
 
@@ -103,28 +144,12 @@ class IBM:
         if job_id not in self.jobs:
             raise RequestsApiError("404 Not Found", 404)
         job = self.jobs[job_id]
-        program = {"id": "executor"}
+        program = {"id": job.program_id}
         return {"id": job_id, "backend": job.backend, "program": program, "state": job.state}
 
     def job_results(self, job_id):
         job = self.jobs[job_id]
         if job.state["status"] != "Completed" or job.state.get("erased"):
             return ""
-        pubs = [(item.circuit, item.circuit_arguments) for item in job.program.items]
         aer = SamplerV2(seed=1000 * self.received.index(job))
-        data = [
-            models.QuantumProgramResultItemModel(
-                results={
-                    name: models.CompressedTensorModel.from_numpy(bits.to_bool_array("little"))
-                    for name, bits in result.data.items()
-                },
-                metadata=models.ItemMetadataModel(),
-            )
-            for result in aer.run(pubs, shots=job.program.shots).result()
-        ]
-        return models.QuantumProgramResultModel(
-            data=data,
-            metadata=models.MetadataModel(chunk_timing=[]),
-            passthrough_data=job.params.quantum_program.passthrough_data,
-            semantic_role=job.params.quantum_program.semantic_role,
-        ).model_dump_json()
+        return job.write(aer.run(job.pubs, shots=job.each).result())

@@ -12,7 +12,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Batch, Sampler, Session
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2, FakeMiami
+from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2
 
 import quiesce as qs
 from quiesce.circuits.structure import walk
@@ -89,12 +89,12 @@ def test_a_delay_of_unknown_length_is_refused(ibm):
     assert not ibm.received
 
 
-def test_plans_count_the_wait_between_shots(ibm):
+def test_plans_count_the_wait_between_shots(ibm, miami):
     def seconds(backend, **options):
         estimator = qs.Estimator(backend, "none", shots=100_000, **options)
         return estimator.plan([(ghz(2), "ZZ")])[0].device_seconds
 
-    miami, backend = FakeMiami(), ibm.backend()
+    backend = ibm.backend()
     assert seconds(miami) == seconds(qs.Simulator(miami)) == pytest.approx(400, rel=0.01)
     assert seconds([backend, miami]) == pytest.approx((25 + 400) / 2, rel=0.05)
     hasty = Sampler(backend, options={"execution": {"rep_delay": 1e-4}})

@@ -35,6 +35,7 @@ from qiskit.circuit import (
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from quiesce._core import circuit as kernel
+from quiesce.circuits.older import evaluate
 
 Rows: TypeAlias = NDArray[np.void]
 Indices: TypeAlias = NDArray[np.intp]
@@ -248,7 +249,7 @@ class Layered:
             return self
         if not self._symbols_say_all:
             return Layered.of(self.circuit.assign_parameters(values, strict=False))
-        angles = np.array([0.0, *(symbol.bind_all(values) for symbol in self.symbols)])
+        angles = np.array([0.0, *(evaluate(symbol, values) for symbol in self.symbols)])
         if np.iscomplexobj(angles) or not np.isfinite(angles).all():
             raise ArithmeticError("An angle is not a finite real number.")
         rows = self.rows.copy()

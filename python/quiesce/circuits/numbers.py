@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Instruction, Parameter, ParameterExpression
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 
+from quiesce.circuits.older import evaluate
 from quiesce.errors import InputError, LimitError
 
 Values: TypeAlias = NDArray[np.float64]  # (parameter sets, the circuit's parameters)
@@ -32,7 +33,7 @@ def check(what: str, values: Iterable[Any], *, angles: bool = False) -> set[Para
             if isinstance(value, Parameter) or value.parameters:
                 expressions.add(value)
                 continue
-            value = value.bind_all({})
+            value = evaluate(value, {})
         if not (abs(value) <= _LARGEST and not value.imag):
             raise InputError(f"{what} is {value!s:.30}. Make it a finite, real number.")
         if angles and abs(value) > MAX_ANGLE:
@@ -102,7 +103,7 @@ def _largest(expression: ParameterExpression, own: Sequence[Parameter], rows: Va
         rows = rows[[heights.argmin(), heights.argmax()]]
     largest = 0.0
     for row in rows.tolist():
-        value = expression.bind_all(dict(zip(own, row, strict=True)))
+        value = evaluate(expression, dict(zip(own, row, strict=True)))
         if value.imag or not abs(value) <= _LARGEST:
             given = ", ".join(f"{p.name} = {v:g}" for p, v in zip(own, row, strict=True))
             raise InputError(

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +21,8 @@ __all__ = ["main"]
 
 SUBCOMMANDS = ("run", "rehearse", "layouts", "plan")
 FAILED, BAD_INPUT = 1, 2
+# Click's, which newer releases of Typer hold a copy of.
+_USAGE_ERROR: Any = typer.BadParameter.__base__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _app()(list(arguments) or ["--help"], "quiesce", standalone_mode=False)
             flush_results()
             return status or 0
-        except typer.TyperException as error:
+        except _USAGE_ERROR as error:
             print_message("Error", f"{error.format_message()} See --help.")
             return BAD_INPUT
         except QuiesceError as error:

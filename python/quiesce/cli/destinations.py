@@ -60,11 +60,9 @@ def save_picture(figure: Any, path: Path, **options: Any) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150, **options)
     try:
-        write_atomically(os.path.realpath(path), picture.getvalue())
+        write_atomically(path, picture.getvalue())
     except InputError as error:
-        raise OutputError(
-            f"{error} Only the picture is missing, and no shot was spent on a device."
-        ) from None
+        raise OutputError(f"{error} Only the picture is missing, and no shot was spent.") from None
 
 
 def rescue(result: Any) -> str:

@@ -1,6 +1,5 @@
 """`quiesce run`: mitigate the observables of a circuit in a file."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -108,7 +107,7 @@ def _deliver(result: Any, inputs: Inputs, save: Path | None, as_json: bool) -> N
     faults, kept = [], None
     if save:
         try:
-            result.save(os.path.realpath(save))
+            result.save(save)
             kept = f"The run is kept in {save}."
         except QuiesceError as error:
             faults.append(str(error))

@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.primitives import BindingsArray, EstimatorPub, ObservablesArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 from scipy.sparse import csr_array
 
+from quiesce.circuits import older
 from quiesce.circuits.admission import admit
 from quiesce.circuits.digest import digest
+from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import (
     active_qubits,
     without_final_measurements,
@@ -128,7 +132,13 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             "A pub is (circuit, observables), with optional parameter values and precision. "
             "Put even a single one in a list: run([(circuit, observables)])."
         )
-    circuit = pub[0]
+    circuit = older.with_conditions_seen(pub[0])
+    if (
+        circuit.num_parameters
+        and circuit.has_control_flow_op()
+        and older.takes_index_for_parameter()
+    ):
+        circuit = unrolled(admit(circuit))
     observables, values, own_precision = (*pub, None, None)[1:4]
     observables = read_observables(observables, circuit.num_qubits)
     bindings = _read_values(values, circuit)

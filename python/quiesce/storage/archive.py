@@ -84,16 +84,19 @@ def loads(data: bytes, *, shallow: bool = False) -> Any:
 
 def write_atomically(path: str | os.PathLike, data: bytes) -> None:
     """Replace the file whole, or leave it as it was."""
-    path = Path(path)
-    draft = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}"
     try:
+        target = Path(os.path.realpath(path))  # a link stays a link
+        if target.exists() and not target.is_file():
+            raise OSError(0, "It is not an ordinary file")
+        draft = target.parent / f".quiesce-{uuid.uuid4().hex[:8]}"
         try:
             with draft.open("xb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {cause}. Save it to another path.") from None

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseSamplerV2, SamplerPub, StatevectorSampler
+from qiskit.primitives import BaseSamplerV2, StatevectorSampler
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError

@@ -1,0 +1,60 @@
+"""What older releases of Qiskit lack or get wrong. Each fault is found by trying it."""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit.classical import expr
+from qiskit.converters import circuit_to_dag
+
+
+def evaluate(expression: ParameterExpression, values: Mapping[Parameter, float]) -> Any:
+    """`expression.bind_all(values)`, which came with Qiskit 2.2."""
+    if hasattr(expression, "bind_all"):
+        return expression.bind_all(values)
+    try:
+        return expression.bind({p: values[p] for p in expression.parameters}).numeric()
+    except (ZeroDivisionError, RuntimeError):
+        return math.nan
+
+
+@cache
+def takes_index_for_parameter() -> bool:
+    """Whether a `for` loop's index is among its circuit's parameters."""
+    circuit = QuantumCircuit(1)
+    with circuit.for_loop(range(2)) as index:
+        circuit.rx(index, 0)
+    return bool(circuit.num_parameters)
+
+
+@cache
+def _overlooks_conditions() -> bool:
+    circuit = QuantumCircuit(1, 1)
+    circuit.if_test((circuit.clbits[0], 1), QuantumCircuit(1), [0], [])
+    dag = circuit_to_dag(circuit)
+    return dag.clbits[0] in set(dag.idle_wires())
+
+
+def with_conditions_seen(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Before Qiskit 2.3, a branch may be moved ahead of the measurement that it tests.
+
+    That happens to a (bits, value) test of bits that the branch does not list, and never to an
+    expression.
+    """
+    if not (circuit.has_control_flow_op() and _overlooks_conditions()):
+        return circuit
+    mended = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.is_control_flow():
+            flow = item.operation
+            flow = flow.replace_blocks(map(with_conditions_seen, flow.blocks))
+            if isinstance(test := getattr(flow, "condition", None), tuple):
+                bits = test[0] if hasattr(test[0], "size") else [test[0]]
+                if not set(bits) <= set(item.clbits):
+                    flow.condition = expr.lift_legacy_condition(test)
+            item = item.replace(operation=flow)
+        mended.append(item, copy=False)
+    return mended
