@@ -129,7 +129,8 @@ def _rounded(layered: Layered, rounding: _Rounding) -> Layered:
         return layered
     heads = np.flatnonzero(rough & ~rows["joined"])
     numbers: dict[Hashable, int] = {}
-    pieces, which = [], []
+    pieces: list[QuantumCircuit] = []
+    which = []
     for row in rows[heads]:
         operation = layered.operation(row)
         item = layered.extras[row["extra"]] if row["extra"] >= 0 else None

@@ -109,7 +109,7 @@ def in_a_row(gates: Iterable[Gate], width: int = 1) -> QuantumCircuit:
 def blank(circuit: QuantumCircuit | Layered, num_qubits: int) -> QuantumCircuit:
     """An empty circuit of another width, with this one's phase and any classical bits in use."""
     if isinstance(circuit, Layered):
-        frame, stores = circuit.frame, circuit.where(Kind.OTHER).any()
+        frame, stores = circuit.frame, bool(circuit.where(Kind.OTHER).any())
     else:
         frame, stores = circuit, "store" in circuit.count_ops()
     classical = frame.num_vars or frame.num_stretches or stores or is_dynamic(circuit)
