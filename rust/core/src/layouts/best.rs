@@ -24,7 +24,7 @@ const DIVES: usize = 16;
 const TURN: u64 = 1 << 15;
 const GLANCE: u64 = 1 << 14;
 /// The most work that a sweep may spend on pricing the lines that it finds.
-const SWEEP_QUOTA: u64 = 1 << 28;
+const SWEEP_QUOTA: u64 = 1 << 29;
 
 struct Attempt {
     tuning_rounds: u32,
@@ -105,8 +105,8 @@ pub fn best(
             && !is_over(floor, &leaders)?
             && let Some(frontier) = frontier.get_or_insert_with(|| Frontier::new(problem))
         {
-            let (quota, last) = (attempt.work.min(SWEEP_QUOTA), attempt.work > SWEEP_QUOTA);
-            floor = floor.max(frontier.search(quota, last, &mut leaders, settled, budget)?);
+            let quota = attempt.work.min(SWEEP_QUOTA);
+            floor = floor.max(frontier.search(quota, &mut leaders, settled, budget)?);
         }
         if is_over(floor, &leaders)? {
             break;
@@ -154,7 +154,7 @@ pub fn best_by_sweeps(problem: &Problem, k: usize, budget: &Budget) -> Result<Be
     let mut leaders = Leaders::new(k, problem.ceiling);
     let mut frontier = Frontier::new(problem)
         .ok_or_else(|| Error::Invalid("the pattern or the chip does not suit a sweep".into()))?;
-    let floor = frontier.search(SWEEP_QUOTA, true, &mut leaders, |_| false, budget)?;
+    let floor = frontier.search(SWEEP_QUOTA, &mut leaders, |_| false, budget)?;
     conclude(problem, &Symmetry::default(), leaders, k, floor, budget)
 }
 

@@ -21,6 +21,7 @@ use crate::control::Result;
 const WIDTHS: [usize; 5] = [1 << 4, 1 << 9, 1 << 12, 1 << 15, 1 << 17];
 /// Over all stations, which is some 400 MB.
 const MAX_STATES: usize = 1 << 24;
+const LONG: u64 = 1 << 22;
 
 pub struct Frontier<'a> {
     problem: &'a Problem,
@@ -52,12 +53,10 @@ impl<'a> Frontier<'a> {
     }
 
     /// Returns a floor for the layouts not seen. It gives up once pricing the lines that the
-    /// sweeps cannot tell apart has taken `quota` work, or, unless it is the `last_resort`, as
-    /// soon as the wires prove too unlike.
+    /// sweeps cannot tell apart has taken `quota` work, and sooner if the wires are unlike.
     pub fn search(
         &mut self,
         quota: u64,
-        last_resort: bool,
         leaders: &mut Leaders,
         settled: impl Fn(&Leaders) -> bool,
         budget: &Budget,
@@ -66,7 +65,9 @@ impl<'a> Frontier<'a> {
         if stations.len() < line.wires.len() || !allowed(line.fixed) {
             return Ok(NEVER);
         }
-        if self.work / 4 > quota || !(last_resort || self.suits(leaders)) {
+        // Unlike wires may yet have few lines to choose from, if they nearly fill the chip.
+        let patience = if quota < LONG { 0 } else { quota / 4 };
+        if self.work / 4 > quota || !(self.work < patience || self.suits(leaders)) {
             return Ok(line.fixed);
         }
         if self.tables.is_none() && budget.affords(2 * self.work) {
@@ -83,7 +84,7 @@ impl<'a> Frontier<'a> {
                 let done = line.offer(self.problem, qubits, leaders) + stations.len() as u64;
                 work += done;
                 let goes_on = budget.spend(done)? && work < quota && !settled(leaders);
-                let useful = last_resort || self.suits(leaders);
+                let useful = work < patience || self.suits(leaders);
                 Ok((goes_on && useful).then_some(leaders.cutoff - line.fixed))
             })?;
             floor = floor.max(pass.floor.min(unread));
