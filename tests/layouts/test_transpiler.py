@@ -190,3 +190,44 @@ def test_the_passes_survive_the_trip_to_another_process():
         (PassManager([MoveToBestLayout(target)]), ours(chain(3), target)),
     ):
         assert dill.loads(dill.dumps(manager)).run(source) == manager.run(source)
+
+
+def test_the_plugin_sees_a_calibration_that_changed_in_place():
+    target = grid_target(3, 3)
+    before = ours(chain(3), target, 1).layout.final_index_layout()
+    target["sx"][before[1],].error = 0.5
+    assert before[1] not in ours(chain(3), target, 1).layout.final_index_layout()
+
+
+def test_kept_stages_follow_the_seed_and_the_options():
+    def run(target, seed, **options):
+        options |= {"layout_method": "quiesce", "seed_transpiler": seed, "optimization_level": 1}
+        return transpile(synth_qft_full(7), target=target, **options)
+
+    kept, jobs = grid_target(3, 3), [(1, {}), (2, {}), (1, {"routing_method": "basic"}), (1, {})]
+    results = [run(kept, seed, **options) for seed, options in jobs]
+    assert results == [run(grid_target(3, 3), seed, **options) for seed, options in jobs]
+    assert results[1] != results[0] != results[2]
+
+
+def test_the_plugin_takes_classical_variables_and_idle_barriers(torino):
+    circuit = QuantumCircuit(4, 1)
+    flag = circuit.add_var("flag", False)
+    circuit.cx(0, 2)
+    circuit.barrier()
+    circuit.delay(16, 1)
+    circuit.measure(2, 0)
+    circuit.store(flag, circuit.clbits[0])
+    with circuit.if_test(flag):
+        circuit.x(3)
+
+    placed = ours(circuit, torino, 1)
+    assert placed.num_vars == 1
+    assert len(set(placed.layout.final_index_layout())) == 4
+
+
+def test_a_low_level_searches_less_and_says_so(nighthawk):
+    with pytest.warns(qs.QuiesceWarning, match="may not be the best"):
+        quick = circuit_score(ours(chain(70), nighthawk, 1), nighthawk.target)
+    proven = circuit_score(ours(chain(70), nighthawk, 2), nighthawk.target)
+    assert quick >= proven == pytest.approx(qs.layouts.best(chain(70), nighthawk).scores[0])

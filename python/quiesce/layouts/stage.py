@@ -7,53 +7,46 @@ through those stages on a copy. A circuit that needs routing gets several drafts
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.passmanager import PassManagerState, WorkflowStatus
 from qiskit.transpiler import (
-    CouplingMap,
     Layout,
-    PassManager,
     PassManagerConfig,
     PropertySet,
     TransformationPass,
     TranspilerError,
 )
-from qiskit.transpiler.passes import ApplyLayout, SetLayout
-from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
-from qiskit.transpiler.preset_passmanagers.plugin import PassManagerStagePluginManager
+from qiskit.transpiler.passes import ApplyLayout
 
+from quiesce.circuits.structure import Tally
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError, warn
+from quiesce.layouts.drafts import Draft, Stages, needs
 from quiesce.layouts.found import Layouts
-from quiesce.layouts.pattern import Pattern, holding, tally
-from quiesce.layouts.space import WORK_LIMIT, Space
-
-# By optimization level. Limits on work, unlike limits on time, let a seeded run repeat exactly.
-_WORK = (WORK_LIMIT // 10, WORK_LIMIT // 4, WORK_LIMIT, 4 * WORK_LIMIT)
-# Each further draft is routed without this share of the live couplers, the worst ones.
-# Levels 0 and 1 make a second draft only if the first cannot avoid dead parts.
-_SHUNNED = ((), (), (0.0, 0.1), (0.0, 0.05, 0.1, 0.2))
+from quiesce.layouts.pattern import Pattern, holding
+from quiesce.layouts.space import Space
 
 
-@dataclass
-class _Draft:
-    """A circuit part way through the transpiler."""
+@dataclass(frozen=True)
+class _Effort:
+    # For each search. A limit on work, unlike one on time, lets a seeded run repeat exactly.
+    work: int
+    # Each further draft is routed without the dead couplers and this share of the live ones.
+    shunned: tuple[float, ...] = ()
+    # A small circuit gets fewer, since Qiskit's searches would not have been slow for it.
+    shunned_if_small: tuple[float, ...] = ()
 
-    dag: DAGCircuit
-    properties: PropertySet
 
-    def after(self, *stages: PassManager | None) -> _Draft:
-        dag = copy(self.dag)
-        properties = PropertySet({key: copy(value) for key, value in self.properties.items()})
-        for stage in filter(None, stages):
-            state = PassManagerState(WorkflowStatus(), properties)
-            dag, _ = stage.to_flow_controller().execute(dag, state)
-        return _Draft(dag, properties)
+_SMALL = 8  # qubits
+# By optimization level.
+_EFFORTS = (
+    _Effort(500_000),
+    _Effort(500_000),
+    _Effort(12_000_000, (0.0, 0.1)),
+    _Effort(200_000_000, (0.0, 0.05, 0.1, 0.2), (0.0, 0.1)),
+)
 
 
 class ChooseLayout(TransformationPass):
@@ -64,96 +57,80 @@ class ChooseLayout(TransformationPass):
         self.config, self.level = config, level
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        source = _Draft(dag, self.property_set)
-        device = Device.read(self.config.target)
+        source, stages = Draft(dag, self.property_set), Stages.of(self.config, self.level)
+        if self.property_set["layout"] or dag.num_qubits() > stages.device.num_qubits:
+            return source.run(stages.layout("default")).dag
         try:
-            chosen = self._choose(source, device)
+            chosen = _choose(source, stages)
         except (InputError, LimitError) as error:
             warn(f"Qiskit's default layout was used. {error}")
-            chosen = source.after(self._stage("layout", "default"))
+            chosen = source.run(stages.layout("default"))
         self.property_set.update(chosen.properties)
         for key in self.property_set.keys() - chosen.properties.keys():
             del self.property_set[key]
         return chosen.dag
 
-    def _choose(self, source: _Draft, device: Device) -> _Draft:
-        if self.property_set["layout"] or source.dag.num_qubits() > device.num_qubits:
-            return source.after(self._stage("layout", "default"))
-        later = (
-            self._stage("translation", self.config.translation_method),
-            self._stage("optimization", self.config.optimization_method),
+
+def _choose(source: Draft, stages: Stages) -> Draft:
+    device, size, needed = stages.device, source.dag.num_qubits(), needs(source.dag)
+    shape = Space.of(Pattern.from_tally(needed), device)
+    fit = shape.first(work_limit=_EFFORTS[stages.level].work)
+    if len(fit):
+        places = _filled(_places(fit), size, device)
+        found = _best(stages.finished(source.dag, places), needed, fit.layouts[0].tolist(), stages)
+        places = _filled(_places(found), size, device) if _reported(found) else places
+        layout = source.properties["layout"] = Layout(
+            dict(zip(source.dag.qubits, places, strict=True))
         )
-        judged: list[tuple[float, _Draft, Layouts]] = []
-        for draft in self._drafts(source, device):
-            found = self._best(draft, draft.after(*later), device)
-            judged.append((found.costs[0] if len(found) else np.inf, draft, found))
-            if len(found) and not _SHUNNED[self.level]:
-                break
-        _, draft, found = min(judged, key=lambda item: item[0])
-        if not len(found):
-            warn("No layout was found that avoids the dead qubits and couplers (error 1).")
-            return draft
-        if not found.complete:
-            warn(f"The layout may not be the best one. {found.reason}")
-        places = dict(zip(found.qubits, found.layouts[0].tolist(), strict=True))
-        return _Draft(move(draft.dag, draft.properties, places, device), draft.properties)
+        for register in source.dag.qregs.values():
+            layout.add_register(register)
+        return source.run(stages.embedding)
+    # Where the search could not tell, Qiskit's own may yet find a layout that needs no swaps.
+    drafts = _routed(source, stages, "sabre" if fit.complete else "default")
+    draft, found = min(drafts, key=lambda item: min(item[1].costs, default=np.inf))
+    if _reported(found):
+        draft.dag = move(draft.dag, draft.properties, _places(found), device)
+    return draft
 
-    def _drafts(self, source: _Draft, device: Device) -> Iterator[_Draft]:
-        """Routed circuits. If routing is needed, the first is the one that Qiskit would make."""
-        fit = _any_fit(source.dag, device, _WORK[self.level])
-        if len(fit):
-            places = dict(zip(fit.qubits, fit.layouts[0].tolist(), strict=True))
-            full = _filled(places, source.dag.num_qubits(), device)
-            embed = generate_embed_passmanager(self.config.target)
-            yield source.after(PassManager([SetLayout(full)]), embed)
+
+def _routed(source: Draft, stages: Stages, method: str) -> Iterator[tuple[Draft, Layouts]]:
+    """Routed circuits and their best layouts. The first circuit is the one Qiskit would make."""
+
+    def judged(draft: Draft) -> tuple[Draft, Layouts]:
+        return draft, _best(stages.finished(draft.dag), needs(draft.dag), None, stages)
+
+    draft, found = judged(source.copy().run(stages.layout(method), stages.routing()))
+    yield draft, found
+    effort = _EFFORTS[stages.level]
+    shares = effort.shunned if source.dag.num_qubits() >= _SMALL else effort.shunned_if_small
+    # At any level, a draft that cannot keep off the dead parts is followed by one that does.
+    for number, share in enumerate(shares if shares or len(found) else [0.0], start=1):
+        try:
+            steps = stages.layout("sabre", share, number), stages.routing(share, number)
+            yield judged(source.copy().run(*steps))
+        except TranspilerError:  # the couplers that are left have no room for it
             return
-        routing = self._stage("routing", self.config.routing_method)
-        first = "sabre" if fit.complete else "default"
-        yield source.after(self._stage("layout", first), routing)
-        for number, share in enumerate(_SHUNNED[self.level] or (0.0,), start=1):
-            config = copy(self.config)
-            config.target, config.coupling_map = None, _good_couplers(device, share)
-            if config.seed_transpiler is not None:
-                config.seed_transpiler += number
-            layout = self._stage("layout", "sabre", config)
-            try:
-                yield source.after(layout, self._stage("routing", config.routing_method, config))
-            except TranspilerError:  # the couplers that are left have no room for it
-                return
-
-    def _best(self, draft: _Draft, finished: _Draft, device: Device) -> Layouts:
-        """The best layout for the finished gates, among those that the draft fits."""
-        counts = tally(dag_to_circuit(finished.dag, copy_operations=False))
-        needed = tally(dag_to_circuit(draft.dag, copy_operations=False))
-        pattern = Pattern.from_tally(holding(counts, needed))
-        # The later stages turn one-way gates round, and merge away most of what that adds.
-        space = Space.of(pattern, device.two_way, readout=True)
-        return space.best(start=pattern.qubits, work_limit=_WORK[self.level])
-
-    def _stage(
-        self, stage: str, method: str | None, config: PassManagerConfig | None = None
-    ) -> PassManager | None:
-        plugins = PassManagerStagePluginManager()
-        config = config or self.config
-        return plugins.get_passmanager_stage(stage, method or "default", config, self.level)
 
 
-def _any_fit(dag: DAGCircuit, device: Device, work: int) -> Layouts:
-    """A layout on live parts that needs no routing, if there is one."""
-    needed = tally(dag_to_circuit(dag, copy_operations=False))
-    pattern = Pattern.from_tally(holding({}, needed))
-    return Space.of(pattern, device).first(work_limit=work)
+def _best(finished: Tally, needed: Tally, start: list[int] | None, stages: Stages) -> Layouts:
+    """The best layout for the finished gates, among those that the draft fits."""
+    pattern = Pattern.from_tally(holding(finished, needed))
+    # The later stages turn one-way gates round, and merge away most of what that adds.
+    space = Space.of(pattern, stages.device.two_way, readout=True)
+    return space.best(start=start or pattern.qubits, work_limit=_EFFORTS[stages.level].work)
 
 
-def _good_couplers(device: Device, shunned: float) -> CouplingMap:
-    errors = device.coupler_errors
-    live = (errors < 1) & ~device.dead_qubits[device.arcs].any(axis=1)
-    if live.any():
-        live &= errors <= np.quantile(errors[live], 1 - shunned)
-    couplers = CouplingMap()
-    couplers.graph.add_nodes_from(range(device.num_qubits))
-    couplers.graph.add_edges_from_no_data([(a, b) for a, b in device.arcs[live].tolist()])
-    return couplers
+def _reported(found: Layouts) -> bool:
+    """Whether there is a layout to go to."""
+    if not len(found):
+        warn("No layout was found that avoids the dead qubits and couplers (error 1).")
+    elif not found.complete:
+        warn(f"The layout may not be the best one. {found.reason} A higher level searches longer.")
+    return bool(len(found))
+
+
+def _places(found: Layouts) -> dict[int, int]:
+    return dict(zip(found.qubits, found.layouts[0].tolist(), strict=True))
 
 
 def move(

@@ -8,7 +8,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use quiesce_core::layouts::{self, Budget, Listing, Outcome, Qubit, Rows};
 
-use crate::call::{interruptible, quick};
+use crate::call::{interruptible, quick, run};
 
 type Arrays<'py> = (Bound<'py, PyArray2<u16>>, Bound<'py, PyArray1<f64>>);
 type Listed<'py> = ((Bound<'py, PyAny>, Bound<'py, PyArray1<f64>>), &'static str);
@@ -102,7 +102,9 @@ impl Problem {
         seconds: Option<f64>,
         start: Vec<u16>,
     ) -> PyResult<(Arrays<'py>, bool, f64)> {
-        let best = interruptible(py, |stop| {
+        // A unit of work is some twenty elementary steps.
+        let steps = work.and_then(|work| usize::try_from(work).ok()?.checked_mul(20));
+        let best = run(py, steps.unwrap_or(usize::MAX), |stop| {
             layouts::best(&self.0, k, any, &start, &Budget::new(stop, work, seconds))
         })?;
         Ok((
