@@ -210,6 +210,14 @@ class Device:
         return np.exp((terms > 0) @ np.log(np.maximum(1 - 2 * errors, 1e-3)))
 
     @cached_property
+    def static_zz(self) -> NDArray[np.float64]:
+        """The size of each arc's ZZ. A missing one is the others' median, or the usual one."""
+        sizes = np.abs(self.zz)
+        if (known := sizes[~np.isnan(sizes)]).size:
+            return np.nan_to_num(sizes, nan=np.median(known))
+        return np.full(len(sizes), 60e3 if {"ecr", "cx"} & self.gates.keys() else 4e3)
+
+    @cached_property
     def dead_qubits(self) -> NDArray[np.bool_]:
         """Whether each qubit has a one-qubit gate or a readout with error 1."""
         dead = np.zeros(self.num_qubits, dtype=bool)

@@ -12,12 +12,14 @@ from qiskit.quantum_info import Operator
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 
-from quiesce.circuits.amplification import STYLES, Folding, with_measured_resets
-from quiesce.circuits.amplification.folding import TWO_QUBIT
-from quiesce.circuits.placement import orient
+from quiesce.circuits.amplification.base import foldable
+from quiesce.circuits.amplification.folding import STYLES, TWO_QUBIT, Folding
+from quiesce.circuits.amplification.readouts import with_measured_resets
+from quiesce.circuits.layered import Layered
 from quiesce.circuits.structure import walk
 from quiesce.device import Device
-from quiesce.execution.twirling import Templates
+from tests.devices import line
+from tests.execution.sent import Sent
 
 NOISY = ("sx", "x", "rx", "cz", "ecr", "rzz")
 
@@ -29,7 +31,7 @@ def device(torino):
 
 def fold(circuit, device, factor, **options):
     folding = Folding(circuit, range(circuit.num_qubits), device, **options)
-    return folding.apply(folding.choose(factor))
+    return folding.apply(folding.choose(factor)).circuit
 
 
 def chain(qubits=5, steps=8):
@@ -44,7 +46,15 @@ def chain(qubits=5, steps=8):
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("factor", [1.6, 3, 4.2])
 @pytest.mark.parametrize(
-    "basis", [["cz", "sx", "x", "rz"], ["ecr", "sx", "x", "rz"], ["iswap", "u"], ["rxx", "r", "rz"]]
+    "basis",
+    [
+        ["cz", "sx", "x", "rz"],
+        ["ecr", "sx", "x", "rz"],
+        ["iswap", "u"],
+        ["iswap", "sx", "rz"],
+        ["rzx", "rx", "rz"],
+        ["rxx", "r", "rz"],
+    ],
 )
 def test_folding_keeps_the_unitary_and_the_gate_set(style, factor, basis):
     device = Device.read(GenericBackendV2(3, basis, seed=1, noise_info=False))
@@ -75,7 +85,7 @@ def test_styles_fold_gates_layers_or_everything(device):
         style: "".join(letters[at] for _, at in walk(fold(circuit, device, 3, style=style)))
         for style in STYLES
     }
-    assert spelled == {"gate": "xxxaaabbb", "layer": "xaaxxabbb", "global": "xabbaxxab"}
+    assert spelled == {**dict.fromkeys(STYLES, "xxxaaabbb"), "global": "xabbaxxab"}
 
 
 @pytest.mark.parametrize("style", STYLES)
@@ -97,7 +107,9 @@ def test_the_gain_is_the_error_of_the_gates_that_run(device, style):
 
     folding = Folding(chain(), range(5), device, style=style)
     folds = folding.choose(1.5)
-    assert folding.gain(folds) == pytest.approx(noise(folding.apply(folds)) / noise(chain()))
+    assert folding.gain(folds) == pytest.approx(
+        noise(folding.apply(folds).circuit) / noise(chain())
+    )
     assert folding.gain(folds) == pytest.approx(1.5, abs=0.15)
 
 
@@ -183,11 +195,9 @@ def test_measured_resets_trade_unknown_errors_for_amplified_ones(device, factor)
 
 def as_sent(circuit, device):
     """Each qubit's pulses and two-qubit gates in the template that a sampler is given."""
-    basis = np.zeros(circuit.num_qubits, dtype=np.uint8)
-    basis[0] = 3
-    oriented = orient(circuit, range(circuit.num_qubits), device)
-    template = Templates(oriented, device, twirling=True).measuring(basis, flip=False)
-    return Counter(at for item, at in walk(template.circuit) if item.name in NOISY)
+    return Counter(
+        at for item, at in walk(Sent(circuit, device, [3, 0, 0]).circuit) if item.name in NOISY
+    )
 
 
 @pytest.mark.parametrize(
@@ -202,11 +212,11 @@ def test_twirled_folds_multiply_every_pulse_that_is_sent(request, backend, style
         first, angle = int(rng.integers(2)), [0.4] * name.startswith("rz")
         getattr(circuit, name)(*angle, *[first, first + 1][: 1 + (name == entangler)])
     circuit.sx(0)
-    folding = Folding(circuit, range(3), device, style=style, twirled=True)
-    once = as_sent(folding.circuit, device)
+    base = foldable(Layered.of(circuit), range(3), device, twirling=True)
+    folding, once = Folding(base, range(3), device, style=style), as_sent(base, device)
     for factor in (3, 5):
         folded = folding.apply(folding.choose(factor))
-        assert Operator(folded).equiv(circuit)
+        assert Operator(folded.circuit).equiv(circuit)
         assert as_sent(folded, device) == {place: factor * n for place, n in once.items()}
 
 
@@ -218,5 +228,23 @@ def test_twirled_folds_keep_parameters_unbound(device):
         circuit.rz(theta, 0)
         circuit.cz(0, 1)
         circuit.rz(2 * theta, 1)
-    folded = fold(circuit, device, 5, twirled=True)
+    folded = fold(foldable(Layered.of(circuit), range(2), device, twirling=True).circuit, device, 5)
     assert Operator(folded.assign_parameters([0.3])).equiv(circuit.assign_parameters([0.3]))
+
+
+@pytest.mark.parametrize(("gate", "gain"), [("iswap", 3), ("rxx", 3), ("cp", 3), ("csx", 5)])
+def test_the_gain_counts_every_gate_of_an_inverse(gate, gain):
+    device = Device.read(line(2, ("rz", "sx", "x", gate), error=lambda edge: 0.01))
+    circuit = QuantumCircuit(2)
+    getattr(circuit, gate)(*[0.3] * (gate in ("rxx", "cp")), 0, 1)
+    folding = Folding(circuit, range(2), device)
+    folded = folding.apply(folding.choose(3)).circuit
+    assert Operator(folded) == Operator(circuit)
+    assert folding.gain(folding.choose(3)) == pytest.approx(folded.count_ops()[gate])
+    assert folded.count_ops()[gate] == gain
+
+
+def test_whole_layers_fold_in_a_deep_circuit(device):
+    folding = Folding(chain(), range(5), device, style="auto")
+    folded = folding.apply(folding.choose(2))
+    assert folded.layers[1] == pytest.approx(2 * 16, abs=2)

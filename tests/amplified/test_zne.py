@@ -241,7 +241,7 @@ def test_the_bias_of_folding_itself_is_estimated(sherbrooke):
     observable = qs.models.correlator(6)
     data = run(sherbrooke, qs.VNS(order=3), (circuit, observable), 0).data
     error = abs(data.evs - Statevector(circuit).expectation_value(observable).real)
-    assert error > 0.005
+    assert 0.002 < error < 0.005
     assert error / 3 < data.biases < 3 * error
 
 

@@ -11,12 +11,10 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator
 
 import quiesce as qs
-from quiesce.circuits.amplification import Folding
 from quiesce.circuits.listing import Listing, numbered
 from quiesce.circuits.structure import active_qubits, repeats_pair, restrict
 from quiesce.device import Device
-from quiesce.execution.costs import cost, shot_seconds
-from quiesce.planning.translation import route, translate
+from quiesce.planning.translation import route
 
 
 @given(st.lists(st.integers(0, 5)))
@@ -77,15 +75,3 @@ def test_a_large_circuit_gets_as_few_gates_as_resynthesis_gives(fez, hamiltonian
     circuit = qs.trotter(hamiltonian, 150 * step, 150)
     best = transpile(circuit, basis_gates=["cz", "rz", "sx", "x"], optimization_level=2)
     assert route(circuit, Device.read(fez)).circuit.count_ops()["cz"] == best.count_ops()["cz"]
-
-
-@pytest.mark.parametrize("backend", ["fez", "sherbrooke"])
-def test_the_quick_duration_of_a_shot_is_near_that_of_the_walk(backend, request):
-    device = Device.read(request.getfixturevalue(backend))
-    translation = translate(qs.trotter(qs.models.heisenberg(8), 6, 60), device)
-    folding = Folding(translation.circuit, translation.layout, device)
-    placed = [(folding.apply(folding.choose(factor)), translation.layout) for factor in (1, 3)]
-    quick, walked = shot_seconds(placed, device), [cost(*each, device).seconds for each in placed]
-    assert len(placed[0][0].data) > 5000
-    assert quick[0] == pytest.approx(walked[0])
-    assert quick[1] == pytest.approx(walked[1], rel=0.1)

@@ -160,7 +160,8 @@ class Detuned(Scripted):
 
 
 @pytest.mark.parametrize(
-    ("decoupling", "pulses", "expected"), [(False, 0, np.cos(2)), ("XX", 2, 1), (True, 4, 1)]
+    ("decoupling", "pulses", "expected"),
+    [(False, 0, np.cos(2)), ("XX", 2, 1), (True, 4, 1)],
 )
 def test_decoupling_cancels_a_steady_detuning(decoupling, pulses, expected):
     circuit, sampler = QuantumCircuit(1), Detuned()
@@ -179,13 +180,26 @@ def test_decoupling_fills_waits_on_a_real_devices_clock(sherbrooke):
     estimator = qs.Estimator(
         sherbrooke, "none", shots=500, sampler=sampler, decoupling="XY4", seed=0
     )
-    assert first(estimator, ghz(5), "XXXXX").data.evs == 1
+    circuit = ghz(5)
+    circuit.barrier()
+    circuit.compose(ghz(5).inverse(), inplace=True)
+    assert first(estimator, circuit, "ZZZZZ").data.evs == 1
     assert sampler.pubs[0].circuit.count_ops()["x"] >= 8
 
 
-def test_the_simulator_says_that_it_does_not_decouple(torino):
-    with pytest.warns(qs.QuiesceWarning, match="decoupling was not applied"):
-        first(qs.Estimator(torino, "none", shots=1000, decoupling=True), ghz(2), "ZZ")
+def test_the_simulator_runs_the_pulses_of_decoupling_and_not_its_waits(torino):
+    circuit = ghz(5)
+    circuit.barrier()
+    circuit.compose(ghz(5).inverse(), inplace=True)
+    device = qs.Simulator(torino)
+    perfect = qs.Simulator(torino, one_qubit_noise=False)
+
+    def value(backend, decoupling):
+        estimator = qs.Estimator(backend, "none", decoupling=decoupling)
+        return estimator.run([(circuit, "IIIIZ")], precision=0).result()[0].data.evs
+
+    assert value(device, "XY4") < value(device, "XX") < value(device, False)
+    assert value(perfect, "XX") == pytest.approx(value(perfect, False), abs=1e-12)
 
 
 def test_packing_runs_disjoint_layouts_in_one_circuit():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.circuit import Parameter
 
-from quiesce.execution.angles import Angles
+from quiesce.execution.angles import Expressions
 
 A, B = Parameter("a"), Parameter("b")
 EXPRESSIONS = [
@@ -21,11 +21,5 @@ EXPRESSIONS = [
 
 @given(st.floats(-7, 7), st.floats(-7, 7))
 def test_angles_equal_qiskits_own_binding(a, b):
-    angles = Angles()
-    angles.append(0.25)
-    before = angles.fork()
-    for expression in EXPRESSIONS:
-        angles.append(expression)
     expected = [float(expression.bind_all({A: a, B: b})) for expression in EXPRESSIONS]
-    assert angles({"a": a, "b": b}) == pytest.approx([0.25, *expected], abs=1e-12)
-    assert before({}).tolist() == [0.25]
+    assert Expressions(EXPRESSIONS)({"a": a, "b": b}) == pytest.approx([0, *expected], abs=1e-12)

@@ -11,10 +11,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import PTM, Operator, Pauli, Statevector, SuperOp
 
+from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.legality import fits_target
 from quiesce.device import Device
-from quiesce.execution.twirling import Templates
 from tests.devices import GATES, line
+from tests.execution.sent import Sent
 
 BASES = [
     ("rz", "sx", "x", "cz"),
@@ -23,15 +24,10 @@ BASES = [
     ("rz", "sx", "x", "rx", "rzz", "cz"),
     ("rz", "rx", "ry", "cx"),
     ("u", "cx"),
+    ("rz", "rx", "ry", "rxx"),
+    ("r", "rxx"),
     ("rz", "sx", "h", "iswap", "cz"),
 ]
-
-
-def rows_of(template, count, values=None, seed=1):
-    rows = np.empty((count, len(template.angles)))
-    flips = template.draw(template.angles(values or {}), seed, rows)
-    unmeasured = template.circuit.remove_final_measurements(inplace=False)
-    return [unmeasured.assign_parameters(row) for row in rows], flips
 
 
 @st.composite
@@ -57,11 +53,11 @@ def circuits(draw):
 )
 def test_every_row_measures_what_the_circuit_would(case, basis, twirling, flip):
     circuit, device = case
-    template = Templates(circuit, device, twirling=twirling).measuring(np.array(basis), flip=flip)
+    template = Sent(circuit, device, basis, twirling=twirling, flip=flip)
     assert fits_target(template.circuit, device)
     state = Statevector(circuit.assign_parameters({"a": 0.3}, strict=False))
     wires = np.flatnonzero(basis)
-    for row, flips in zip(*rows_of(template, 4, {"a": 0.3}), strict=True):
+    for row, flips in zip(*template.rows(4, {"a": 0.3}), strict=True):
         for chosen in [slice(None), *(slice(k, k + 1) for k in range(len(wires)))]:
             qubits = wires[chosen].tolist()
             pauli = Pauli("".join("IXYZ"[basis[q]] for q in reversed(qubits)))
@@ -70,17 +66,17 @@ def test_every_row_measures_what_the_circuit_would(case, basis, twirling, flip):
             assert sign * seen == pytest.approx(state.expectation_value(pauli, qubits), abs=1e-9)
 
 
-@pytest.mark.parametrize("name", ["cz", "cx", "ecr", "rzz"])
+@pytest.mark.parametrize("name", ["cz", "cx", "ecr", "iswap", "rzz", "rxx"])
 def test_the_frames_at_successive_gates_are_uniform_and_independent(name):
     circuit = QuantumCircuit(2)
     gate = GATES[name].base_class(*[0.3] * len(GATES[name].params))
     circuit.append(gate, [0, 1])
     circuit.append(gate, [0, 1])
     device = Device.read(line(2, ("rz", "sx", "x", name)))
-    template = Templates(circuit, device, twirling=True).measuring(np.array([3, 3]), flip=False)
+    template = Sent(circuit, device, [3, 3])
     paulis = np.array([Pauli(a + b).to_matrix() for a in "IXYZ" for b in "IXYZ"])
     frames = []
-    for row in rows_of(template, 600)[0]:
+    for row in template.rows(600)[0]:
         actual, ideal, found = Operator(np.eye(4)), Operator(np.eye(4)), []
         for item in row.data:
             if item.name == name:
@@ -91,7 +87,7 @@ def test_the_frames_at_successive_gates_are_uniform_and_independent(name):
                 ideal = ideal.compose(gate)
             actual = actual.compose(item.operation, [row.find_bit(q).index for q in item.qubits])
         frames.append(tuple(found))
-    kinds = 8 if name == "rzz" else 16
+    kinds = 8 if name in ("rzz", "rxx") else 16
     for counts in (Counter(f[0] for f in frames), Counter(f[1] for f in frames)):
         assert len(counts) == kinds
         assert min(counts.values()) > 0.5 * 600 / kinds
@@ -110,11 +106,9 @@ def test_a_coherent_over_rotation_becomes_plain_decay(name, axis):
     device = Device.read(line(2, ("rz", "sx", "x", name)))
 
     def error_channel(twirling, count):
-        template = Templates(circuit, device, twirling=twirling).measuring(
-            np.array([3, 3]), flip=False
-        )
+        template = Sent(circuit, device, [3, 3], twirling=twirling)
         total = 0
-        for row in rows_of(template, count)[0]:
+        for row in template.rows(count)[0]:
             noisy = row.copy_empty_like()
             for item in row.data:
                 noisy.append(item)
@@ -138,15 +132,27 @@ def test_twirling_adds_no_pulse_where_a_qubit_has_an_sx():
         circuit.rz(pi / 3, 0)
         circuit.cz(0, 1)
     circuit.sx([0, 1])
-    templates = Templates(circuit, Device.read(line(2)), twirling=True)
-    assert templates.measuring(np.array([3, 3]), flip=False).circuit.count_ops()["sx"] == 8
+    assert Sent(circuit, Device.read(line(2)), [3, 3]).circuit.count_ops()["sx"] == 8
 
 
 def test_readout_flips_come_in_opposite_pairs_and_follow_the_seed():
-    templates = Templates(QuantumCircuit(5), Device.read(line(5)), twirling=False)
-    template = templates.measuring(np.full(5, 3), flip=True)
-    flips = rows_of(template, 200, seed=7)[1]
+    template = Sent(QuantumCircuit(5), Device.read(line(5)), [3] * 5, twirling=False, flip=True)
+    flips = template.rows(200, seed=7)[1]
     assert (flips[::2] != flips[1::2]).all()
     assert len(np.unique(flips, axis=0)) == 32
-    assert (flips == rows_of(template, 200, seed=7)[1]).all()
-    assert (flips != rows_of(template, 200, seed=8)[1]).any()
+    assert (flips == template.rows(200, seed=7)[1]).all()
+    assert (flips != template.rows(200, seed=8)[1]).any()
+
+
+@given(circuits())
+def test_a_plan_counts_the_pulses_that_are_sent(case):
+    circuit, device = case
+    padded = with_twirl_pulses(circuit, device)
+    values = dict.fromkeys(circuit.parameters, 0.3)
+    assert Operator(padded.circuit.assign_parameters(values)).equiv(
+        circuit.assign_parameters(values)
+    )
+    if "sx" in device.gates:
+        sent = [Sent(c, device, [0, 0, 0]).circuit.count_ops() for c in (circuit, padded)]
+        for name in ("sx", "x", "rx"):
+            assert sent[0].get(name) == sent[1].get(name) == padded.circuit.count_ops().get(name)

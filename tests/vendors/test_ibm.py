@@ -60,7 +60,7 @@ def test_a_delay_arrives_in_aligned_dt(ibm, length, in_branch):
     else:
         circuit.compose(wait, inplace=True)
     circuit.x(0)
-    assert first(ibm.backend(), circuit, "Z").data.evs == 1
+    assert first(ibm.backend(), circuit, "Z", decoupling=False).data.evs == 1
     assert (18_000, "dt") in delays(ibm.received[0].circuits)  # 2/9 ns each, in steps of 16
 
 

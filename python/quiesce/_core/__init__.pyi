@@ -1,4 +1,13 @@
-from . import circuit, execution, layouts, liouville, mitigation, pauli
+from . import circuit, dressing, execution, layouts, liouville, mitigation, pauli
 
-__all__ = ["__version__", "circuit", "execution", "layouts", "liouville", "mitigation", "pauli"]
+__all__ = [
+    "__version__",
+    "circuit",
+    "dressing",
+    "execution",
+    "layouts",
+    "liouville",
+    "mitigation",
+    "pauli",
+]
 __version__: str

@@ -1,15 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["draw_twirls", "group_qubit_wise", "parity_squares", "parity_sums"]
+__all__ = ["group_qubit_wise", "parity_squares", "parity_sums"]
 
-def draw_twirls(
-    program: NDArray[np.int32],
-    base: NDArray[np.float64],
-    seed: int,
-    angles: NDArray[np.float64],
-    flips: NDArray[np.bool_],
-) -> None: ...
 def group_qubit_wise(terms: NDArray[np.uint8]) -> NDArray[np.int64]: ...
 def parity_squares(
     outcomes: NDArray[np.uint8],

@@ -1,22 +1,24 @@
 """Delays and their units. QPY, in which circuits are saved and sent to IBM, knows only `dt`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import lcm
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Instruction
 from qiskit.circuit.classical import expr
 
+from quiesce.circuits.layered import Kind, Layered, extend
 from quiesce.device import Device
 
 _PACKED = "quiesce_delay"
 
 
-def in_dt(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+def in_dt(layered: Layered, device: Device) -> Layered:
     """The circuit with each delay of known length as the nearest that the device's clock allows."""
     target = device.target
-    if not getattr(target, "dt", None):
-        return circuit
+    if not getattr(target, "dt", None) or not layered.where(Kind.DELAY).any():
+        return layered
     step = lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
     shortest = -(-target.min_length // step) * step
 
@@ -29,7 +31,8 @@ def in_dt(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
         ticks = length if unit == "dt" else device.seconds(length, unit) / target.dt
         return Delay(max(round(ticks / step) * step, shortest) if 2 * ticks >= shortest else 0)
 
-    return _replaced(circuit, "delay", aligned)
+    extras = [e.replace(aligned(e.operation)) if e.name == "delay" else e for e in layered.extras]
+    return replace(layered, extras=tuple(extras))
 
 
 def packed(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -58,5 +61,5 @@ def _replaced(circuit: QuantumCircuit, name: str, change: Callable) -> QuantumCi
         elif item.is_control_flow():
             blocks = [_replaced(block, name, change) for block in item.operation.blocks]
             item = item.replace(operation=item.operation.replace_blocks(blocks))
-        changed._append(item)
+        extend(changed, [item])
     return changed

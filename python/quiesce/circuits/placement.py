@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from math import pi
 
+import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import CircuitInstruction
-from qiskit.circuit.library import RZGate, SXGate
 
+from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
 from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -17,54 +18,71 @@ SYMMETRIC_GATES = frozenset({"cz", "rzz", "rxx", "ryy", "swap", "iswap", "cp"})
 # Each of those is rz(first) sx rz(last): before on a, before on b, after on a, after on b.
 _HADAMARD = (pi / 2, pi / 2)
 _TURNS = {
-    "cx": (_HADAMARD, _HADAMARD, _HADAMARD, _HADAMARD),
-    "ecr": ((pi / 2, -pi / 2), (-pi / 2, pi / 2), _HADAMARD, _HADAMARD),
+    Kind.CX: (_HADAMARD, _HADAMARD, _HADAMARD, _HADAMARD),
+    Kind.ECR: ((pi / 2, -pi / 2), (-pi / 2, pi / 2), _HADAMARD, _HADAMARD),
 }
 
 
-def orient(circuit: QuantumCircuit, layout: Sequence[int], device: Device) -> QuantumCircuit:
+def oriented(circuit: QuantumCircuit | Layered, layout: Sequence[int], device: Device) -> Layered:
     """The circuit, still on wires, with one-way gates turned to suit `layout`.
 
-    Turning a `cx` or an `ecr` costs two `sx` on each qubit. Where the device has only two-way
-    edges, the circuit itself is returned.
+    Turning a `cx` or an `ecr` costs two `sx` on each qubit.
     """
-    one_way = device.one_way_gates
-    if not one_way or not (circuit.has_control_flow_op() or one_way & circuit.count_ops().keys()):
-        return circuit
-    physical = dict(zip(circuit.qubits, map(int, layout), strict=True))
-    oriented = circuit.copy_empty_like()
-    for instruction in circuit.data:
-        if instruction.is_control_flow():
-            inner = [physical[qubit] for qubit in instruction.qubits]
-            blocks = [orient(block, inner, device) for block in instruction.operation.blocks]
-            operation = instruction.operation.replace_blocks(blocks)
-            oriented._append(CircuitInstruction(operation, instruction.qubits, instruction.clbits))
-        elif instruction.name in one_way and not device.offers(
-            instruction.name, tuple(physical[qubit] for qubit in instruction.qubits)
-        ):
-            _append_turned(oriented, instruction, device)
-        else:
-            oriented._append(instruction)
-    return oriented
+    layered = Layered.of(circuit)
+    if not device.one_way_gates:
+        return layered
+    numbers, places = layered.places
+    wrong = [
+        name in device.one_way_gates and not device.offers(name, tuple(int(layout[w]) for w in at))
+        for name, at in places
+    ]
+    if not any(wrong):
+        return layered
+    for (name, _), turns in zip(places, wrong, strict=True):
+        if turns and name not in (*SYMMETRIC_GATES, "cx", "ecr"):
+            raise InputError(
+                f"The one-way gate {name!r} cannot be turned round. "
+                "Transpile the circuit for the device, and use a method that keeps its layout."
+            )
+    rows, backward = layered.rows.copy(), np.array(wrong)[numbers]
+    rows["a"][backward], rows["b"][backward] = rows["b"][backward], rows["a"][backward]
+    for kind, turns in _TURNS.items():
+        # The gate's first wire is now the row's second.
+        pulses = [turn(1 - step % 2, *angles) for step, angles in enumerate(turns)]
+        chosen = backward & (rows["kind"] == kind)
+        sizes = np.where(chosen, 13, 1)
+        rows = surround(rows, chosen, np.concatenate(pulses[:2]), np.concatenate(pulses[2:]))
+        backward = backward.repeat(sizes)
+    return rewritten(layered.with_rows(rows), device)
 
 
-def _append_turned(circuit: QuantumCircuit, gate: CircuitInstruction, device: Device) -> None:
-    turned = gate.replace(qubits=gate.qubits[::-1])
-    if gate.name in SYMMETRIC_GATES:
-        circuit._append(turned)
-        return
-    if gate.name not in _TURNS:
-        raise InputError(
-            f"The one-way gate {gate.name!r} cannot be turned round. "
-            "Transpile the circuit for the device, and use a method that keeps its layout."
-        )
-    for step, (first, last) in enumerate(_TURNS[gate.name]):
-        if step == 2:
-            circuit._append(turned)
-        qubit = (gate.qubits[step % 2],)
-        gates = [RZGate(first), SXGate(), RZGate(last)]
-        for operation in in_device_gates(gates, device):
-            circuit._append(CircuitInstruction(operation, qubit))
+def orient(circuit: QuantumCircuit, layout: Sequence[int], device: Device) -> QuantumCircuit:
+    """`oriented`, for a circuit that goes back to Qiskit."""
+    return oriented(circuit, layout, device).circuit if device.one_way_gates else circuit
+
+
+def turn(wire: int, first: float, last: float) -> Rows:
+    """rz(first) sx rz(last)."""
+    return new_rows([Kind.RZ, Kind.SX, Kind.RZ], wire, -1, [first, 0.0, last])
+
+
+def surround(rows: Rows, chosen: NDArray[np.bool_], before: Rows, after: Rows) -> Rows:
+    """Put one-qubit rows round each chosen gate. Their wire 0 is its first, and 1 its second."""
+    gates = rows[chosen]
+    added = np.tile(np.concatenate([before, after]), (len(gates), 1))
+    added["a"] = np.where(added["a"], gates["b"][:, None], gates["a"][:, None])
+    added["mark"] = Mark.ADDED
+    places = np.flatnonzero(chosen)[:, None] + (np.arange(added.shape[1]) >= len(before))
+    return np.insert(rows, places.ravel(), added.ravel())
+
+
+def rewritten(layered: Layered, device: Device) -> Layered:
+    """The circuit with those of our own one-qubit gates that the device lacks in its own."""
+    present = np.flatnonzero(np.bincount(layered.rows["kind"], minlength=1)[: Kind.Y])
+    if device.target is None or all(layered.names[kind] in device.gates for kind in present):
+        return layered
+    target = device.uncoupled_target
+    return Layered.of(transpile(layered.circuit, target=target, optimization_level=0))
 
 
 def in_device_gates(operations: list, device: Device) -> list:
@@ -79,21 +97,14 @@ def in_device_gates(operations: list, device: Device) -> list:
     return [instruction.operation for instruction in piece.data]
 
 
-def spread(circuit: QuantumCircuit, layout: Sequence[int], num_qubits: int) -> QuantumCircuit:
+def spread(circuit: QuantumCircuit | Layered, layout: Sequence[int], width: int) -> QuantumCircuit:
     """The circuit at the device's width, with wire `k` on qubit `layout[k]`."""
-    wide = blank(circuit, num_qubits)
-    wide.global_phase = 0
-    # `compose` would declare variables twice, and needs every classical bit, used or not.
-    if circuit.num_vars or circuit.num_stretches or wide.num_clbits != circuit.num_clbits:
-        moved = dict(zip(circuit.qubits, (wide.qubits[qubit] for qubit in layout), strict=True))
-        wide.global_phase = circuit.global_phase
-        for instruction in circuit.data:
-            wide._append(instruction.replace(qubits=[moved[q] for q in instruction.qubits]))
-    else:
-        wide.compose(circuit, [int(q) for q in layout], wide.clbits, inplace=True, copy=False)
-    return wide
+    layered = Layered.of(circuit)
+    return layered.write(blank(layered, width), layout)
 
 
-def place(circuit: QuantumCircuit, layout: Sequence[int], device: Device) -> QuantumCircuit:
+def place(
+    circuit: QuantumCircuit | Layered, layout: Sequence[int], device: Device
+) -> QuantumCircuit:
     """The circuit as the device would run it on `layout`."""
-    return spread(orient(circuit, layout, device), layout, device.num_qubits)
+    return spread(oriented(circuit, layout, device), layout, device.num_qubits)

@@ -14,6 +14,7 @@ from quiesce.device import Device
 # Seconds, for a device that publishes none.
 USUAL_SECONDS = {"measure": 2e-6, "reset": 2e-6, "rz": 0.0}
 USUAL_GATE_SECONDS = (0.0, 50e-9, 500e-9)  # by width
+FEED_FORWARD = 600e-9  # from a measurement to the branch that it decides
 
 
 def published_durations(

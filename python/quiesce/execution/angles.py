@@ -1,10 +1,8 @@
-"""A template's angles as a function of the pub's parameters, quick to evaluate many times."""
+"""A circuit's angles as a function of the pub's parameters, quick to evaluate many times."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from copy import copy
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,57 +17,38 @@ NOT_AN_ANGLE = (
 )
 
 
-class Angles:
-    """A list of numbers and expressions. Nearly all of those are affine, and evaluate as arrays."""
+class Expressions:
+    """A circuit's symbols. Nearly all are affine, and evaluate as arrays."""
 
-    def __init__(self) -> None:
-        self._constants: list[float] = []
+    def __init__(self, expressions: Sequence[Any]) -> None:
+        self.expressions = expressions
+        self._constants = np.zeros(len(expressions) + 1)
         self._columns: dict[str, int] = {}
-        self._slopes: list[tuple[int, int, float]] = []  # slot, column, slope
         self._others: list[tuple[int, ParameterExpression]] = []
-
-    def __len__(self) -> int:
-        return len(self._constants)
-
-    @property
-    def affine(self) -> bool:
-        return not self._others
-
-    def fork(self) -> Angles:
-        other = Angles()
-        for name in ("_constants", "_columns", "_slopes", "_others"):
-            setattr(other, name, copy(getattr(self, name)))
-        return other
-
-    def append(self, angle: Any) -> None:
-        slot = len(self._constants)
-        if isinstance(angle, ParameterExpression):
-            slopes = _slopes(angle)
-            if slopes is None:
-                self._others.append((slot, angle))
-            for parameter, slope in (slopes or {}).items():
+        entries = []
+        for place, expression in enumerate(expressions, 1):
+            if (slopes := _slopes(expression)) is None:
+                self._others.append((place, expression))
+                continue
+            self._constants[place] = expression.bind_all(dict.fromkeys(slopes, 0.0))
+            for parameter, slope in slopes.items():
                 column = self._columns.setdefault(parameter.name, len(self._columns))
-                self._slopes.append((slot, column, slope))
-            angle = 0.0 if slopes is None else angle.bind_all(dict.fromkeys(slopes, 0.0))
-        self._constants.append(angle)
-
-    @cached_property
-    def _arrays(self) -> tuple[NDArray, ...]:
-        slots, columns, slopes = np.array(self._slopes, dtype=float).reshape(-1, 3).T
-        constants = np.array(self._constants, dtype=float)
-        return constants, slots.astype(np.intp), columns.astype(np.intp), slopes
+                entries.append((place, column, slope))
+        places, columns, self._slopes = np.array(entries, dtype=float).reshape(-1, 3).T
+        self._entries = places.astype(np.intp), columns.astype(np.intp)
 
     def __call__(self, values: Mapping[str, float]) -> NDArray[np.float64]:
-        """The angles for parameter values by name. No angle may be appended after this."""
-        constants, slots, columns, slopes = self._arrays
+        """Zero, and then each expression, for parameter values by name."""
+        places, columns = self._entries
         given = np.array([values[name] for name in self._columns], dtype=float)
-        angles = constants + np.bincount(slots, slopes * given[columns], len(constants))
-        for slot, expression in self._others:
+        found = np.bincount(places, self._slopes * given[columns], len(self._constants))
+        found = found + self._constants
+        for place, expression in self._others:
             angle = expression.bind_all({p: values[p.name] for p in expression.parameters})
             if np.imag(angle) or not np.isfinite(angle):
                 raise InputError(NOT_AN_ANGLE)
-            angles[slot] = np.real(angle)
-        return angles
+            found[place] = np.real(angle)
+        return found
 
 
 def _slopes(expression: ParameterExpression) -> dict[Any, float] | None:

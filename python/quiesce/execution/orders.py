@@ -12,7 +12,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit import QuantumCircuit
 
+from quiesce.circuits.dressing import Dressed, dress
+from quiesce.circuits.layered import Layered
+from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
@@ -29,6 +33,21 @@ class Options:
     readout: bool
     decoupling: str | None = None
     pack: bool = False
+
+    def dress(
+        self, variant: Variant | None, layout: Sequence[int], device: Device, basis: Any = None
+    ) -> Dressed:
+        """The circuit that runs for a variant, or without one for a readout calibration."""
+        return dress(
+            variant.layered if variant else Layered.of(QuantumCircuit(len(layout))),
+            layout,
+            device,
+            twirling=self.twirling,
+            decoupling=self.decoupling if variant else None,
+            gain=variant.gain if variant else 1.0,
+            basis=basis,
+            flip=self.readout,
+        )
 
 
 @dataclass(frozen=True, eq=False)

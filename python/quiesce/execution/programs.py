@@ -8,127 +8,143 @@ from math import pi
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import CircuitInstruction, Measure, ParameterVector
 
-from quiesce.circuits.delays import in_dt
-from quiesce.circuits.legality import fits_target
-from quiesce.circuits.placement import orient, spread
-from quiesce.circuits.pulses import TWIRLED_GATES
-from quiesce.circuits.structure import walk
+from quiesce.circuits.layered import Kind, Layered, extend
+from quiesce.circuits.placement import rewritten
+from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
-from quiesce.execution.agenda import CALIBRATION, Setting
+from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.costs import Cost, cost
-from quiesce.execution.decoupling import decouple
 from quiesce.execution.orders import Options, Order
-from quiesce.execution.twirling import REGISTER, Template, Templates
+from quiesce.execution.twirling import Template
 from quiesce.planning.data import Floats
 
+REGISTER = "quiesce_readout"
 MAX_TWO_QUBIT_GATES = 400_000  # the lower of the limits that IBM has published
+_KEPT_ROWS = 300_000  # of one plan, for a loop's next run; the rest is built anew for each job
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A device-wide circuit. Its parameters and its readout bits are its templates', in order."""
+    """What it takes to run a pack, without the circuit itself, which may be large."""
 
-    circuit: QuantumCircuit
-    names: tuple[str, ...]  # of its parameters
-    templates: Sequence[Template]
+    rows: int
+    slots: int
     cost: Cost
+    is_plain: bool  # it has only gates, and delays of our own
+    has_rzz: bool
     warnings: Sequence[str]
 
 
-def program_for(order: Order, pack: int, device: Device, options: Options, offset: int) -> Program:
-    """Build a pack's program and check it against the `Target`, once for the life of the plan."""
-    if ("program", pack) in order.memo:
-        return order.memo["program", pack]
-    settings = [order.agenda.settings[index] for index in order.agenda.packs[pack]]
-    layouts = [[qubit - offset for qubit in setting.layout] for setting in settings]
-    prepared = [
-        _prepare(order, *pair, device, options) for pair in zip(settings, layouts, strict=True)
-    ]
-    templates = [
-        source.measuring(setting.basis, flip=options.readout)
-        for (source, _, _), setting in zip(prepared, settings, strict=True)
-    ]
-    circuit = _side_by_side(templates, layouts, device.num_qubits)
-    if options.decoupling:
-        circuit = decouple(circuit, device, options.decoupling)
-    check_against_target(circuit, device)
-    names = tuple(parameter.name for parameter in circuit.parameters)
-    longest = Cost(
-        *map(max, zip(*((c.seconds, c.instructions) for _, c, _ in prepared), strict=True))
-    )
-    warnings = [warning for _, _, found in prepared for warning in found]
-    order.memo["program", pack] = Program(circuit, names, templates, longest, warnings)
-    return order.memo["program", pack]
+class Programs:
+    """`offset` is the number that the device's first qubit has in layouts."""
 
+    def __init__(self, device: Device, options: Options, offset: int) -> None:
+        self._device, self._options, self._offset = device, options, offset
 
-def _prepare(
-    order: Order, setting: Setting, layout: list[int], device: Device, options: Options
-) -> tuple[Templates, Cost, list[str]]:
-    if setting.variant == CALIBRATION:
-        circuit = QuantumCircuit(len(layout))
-        return Templates(circuit, device, twirling=False), cost(circuit, layout, device), []
-    circuit = order.variants[setting.variant].circuit
-    # Layouts share a template, unless one-way gates make it depend on them.
-    key = ("templates", id(circuit), id(device), tuple(layout) if device.one_way_gates else None)
-    if key not in order.memo:
-        counts = circuit.count_ops()
-        pairs = {n for n in counts if n in device.gates and device.gates[n].qubits.shape[1] == 2}
-        if sum(counts[name] for name in pairs) > MAX_TWO_QUBIT_GATES:
-            raise LimitError(
-                f"A circuit has over {MAX_TWO_QUBIT_GATES:,} two-qubit gates, more than a device "
-                "accepts. Shorten it, or use a method that adds no gates."
+    def outline(self, order: Order, pack: int) -> Program:
+        """Check a pack against the `Target`, once for the life of the plan."""
+        if ("program", pack) not in order.memo:
+            templates, warnings = self._dress(order, pack)
+            placed = list(zip(templates, self._layouts(order, pack), strict=True))
+            for template, layout in placed:
+                _check(template.layered, layout, self._device)
+            costs = [cost(template.layered, layout, self._device) for template, layout in placed]
+            rows = np.concatenate(
+                [template.layered.rows[["kind", "extra"]] for template in templates]
             )
-        untwirled = sorted(pairs - TWIRLED_GATES) if options.twirling else []
-        placed = orient(in_dt(circuit, device), layout, device)
-        order.memo[key] = (
-            Templates(placed, device, twirling=options.twirling),
-            cost(circuit, layout, device),
-            [
-                f"The {name!r} gates were not twirled: quiesce has no twirl for them."
-                for name in untwirled
-            ],
-        )
-    return order.memo[key]
+            unusual = (
+                (rows["kind"] > Kind.GATE) & (rows["kind"] != Kind.BARRIER) & (rows["extra"] >= 0)
+            )
+            order.memo["program", pack] = Program(
+                rows=len(rows),
+                slots=sum(map(len, templates)),
+                cost=Cost(max(c.seconds for c in costs), max(c.instructions for c in costs)),
+                is_plain=not unusual.any(),
+                has_rzz=any(len(template.rzz_slots) for template in templates),
+                warnings=warnings,
+            )
+            if (kept := order.memo.get("kept rows", 0) + len(rows)) <= _KEPT_ROWS:
+                order.memo["kept rows"], order.memo["templates", pack] = kept, templates
+        return order.memo["program", pack]
+
+    def templates(self, order: Order, pack: int) -> list[Template]:
+        return order.memo.get(("templates", pack)) or self._dress(order, pack)[0]
+
+    def circuit(
+        self, order: Order, pack: int, templates: Sequence[Template]
+    ) -> tuple[QuantumCircuit, tuple[str, ...]]:
+        """A device-wide circuit with the templates' slots and readouts, and the slots' names."""
+        if (kept := order.memo.get(("circuit", pack))) is not None:
+            return kept
+        slots = ParameterVector("twirl", sum(map(len, templates))).params
+        bits = ClassicalRegister(sum(len(template.measured) for template in templates), REGISTER)
+        # A circuit that uses classical bits is alone in its pack.
+        circuit = blank(templates[0].layered, self._device.num_qubits)
+        if any(register.name == REGISTER for register in circuit.cregs):
+            raise InputError(f"quiesce needs the name {REGISTER!r}. Rename that register.")
+        circuit.global_phase, start, measured = 0, 0, []
+        for template, layout in zip(templates, self._layouts(order, pack), strict=True):
+            filled = template.filled(slots[start : start + len(template)])
+            rewritten(filled, self._device).write(circuit, layout)
+            measured += [circuit.qubits[layout[wire]] for wire in template.measured]
+            start += len(template)
+        circuit.add_register(bits)
+        pairs = zip(measured, bits, strict=True)
+        extend(circuit, [CircuitInstruction(Measure(), (qubit,), (bit,)) for qubit, bit in pairs])
+        built = circuit, tuple(f"twirl[{slot}]" for slot in range(start))
+        if ("templates", pack) in order.memo:
+            order.memo["circuit", pack] = built
+        return built
+
+    def _layouts(self, order: Order, pack: int) -> list[list[int]]:
+        settings = (order.agenda.settings[index] for index in order.agenda.packs[pack])
+        return [[qubit - self._offset for qubit in setting.layout] for setting in settings]
+
+    def _dress(self, order: Order, pack: int) -> tuple[list[Template], list[str]]:
+        templates, warnings = [], []
+        twirling, flip = self._options.twirling, self._options.readout
+        for index, layout in zip(order.agenda.packs[pack], self._layouts(order, pack), strict=True):
+            setting = order.agenda.settings[index]
+            variant = None if setting.variant == CALIBRATION else order.variants[setting.variant]
+            dressed = self._options.dress(variant, layout, self._device, setting.basis)
+            templates.append(
+                Template.of(
+                    dressed.layered, setting.basis, twirling=twirling, flip=flip, memo=order.memo
+                )
+            )
+            warnings += dressed.warnings
+        return templates, warnings
 
 
-def _side_by_side(
-    templates: list[Template], layouts: list[list[int]], width: int
-) -> QuantumCircuit:
-    if len(templates) == 1:
-        return spread(templates[0].circuit, layouts[0], width)
-    bits = ClassicalRegister(sum(len(template.measured) for template in templates), REGISTER)
-    slots = ParameterVector("twirl", sum(len(template.angles) for template in templates))
-    circuit = QuantumCircuit(width)
-    circuit.add_register(bits)
-    bit = slot = 0
-    for template, layout in zip(templates, layouts, strict=True):
-        piece = template.circuit.assign_parameters(slots[slot : slot + len(template.angles)])
-        circuit.compose(piece, layout, bits[bit : bit + len(template.measured)], inplace=True)
-        bit, slot = bit + len(template.measured), slot + len(template.angles)
-    return circuit
-
-
-def check_against_target(circuit: QuantumCircuit, device: Device) -> None:
+def _check(layered: Layered, layout: Sequence[int], device: Device) -> None:
     """Samplers do not all do this: some run whatever they are given."""
-    if fits_target(circuit, device):
-        return
-    supported = device.target.instruction_supported
-    culprits = (
-        f"{instruction.name!r} on qubits {list(qubits)}"
-        for instruction, qubits in walk(circuit)
-        if instruction.name not in ("barrier", "store") and not supported(instruction.name, qubits)
-    )
-    raise InputError(
-        f"{device.name} does not offer {next(culprits, 'the control flow in this circuit')}, so "
-        "nothing was submitted. Remove it, or choose a device that has it."
-    )
+    if layered.pairs.sum() > MAX_TWO_QUBIT_GATES:
+        raise LimitError(
+            f"A circuit has over {MAX_TWO_QUBIT_GATES:,} two-qubit gates, more than a device "
+            "accepts. Shorten it, or use a method that adds no gates."
+        )
+    for name, wires in layered.places[1]:
+        qubits = tuple(layout[wire] for wire in wires)
+        if name in ("barrier", "store") or (
+            name in ("rz", "sx", "rx") and name not in device.gates
+        ):
+            continue  # the last are our own, and will be rewritten
+        if not (
+            device.offers(name, qubits)
+            if name in device.gates
+            else name in device.target.operation_names
+        ):
+            raise InputError(
+                f"{device.name} does not offer {name!r} on qubits {list(qubits)}, so nothing was "
+                "submitted. Remove it, or choose a device that has it."
+            )
 
 
 def check_rzz_angles(template: Template, angles: Floats) -> None:
-    rzz = angles[list(template.rzz_slots)]
+    rzz = angles[template.rzz_slots]
     illegal = (rzz < 0) | (rzz > pi / 2 + 1e-12)
     if illegal.any():
         raise InputError(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +17,18 @@ from quiesce.device import Device
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import check_unit, job_count
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
-from quiesce.execution.programs import Program, check_rzz_angles, program_for
+from quiesce.execution.programs import REGISTER, Programs, check_rzz_angles
 from quiesce.execution.seams import Seam
-from quiesce.execution.twirling import REGISTER, Template
+from quiesce.execution.twirling import Template
 from quiesce.planning.samples import Shots
 from quiesce.storage.journal import Journal
 
 # IBM's limits on one job, the second with room for the error of our estimate.
 JOB_SHOTS = 10_000_000
 _JOB_INSTRUCTIONS = 20_000_000
-_JOB_ANGLES = 16_000_000  # ours: 128 MB
+# Ours, since a job is built and sent as a whole.
+_JOB_ANGLES = 4_000_000
+_JOB_ROWS = 400_000  # in its circuits, unless one alone has more
 _MAX_ROW_SHOTS = 100_000
 _TWIRLS_PER_PACK = 24  # at least, on average
 _STEPS_PER_PACK = 8  # without twirls, rows only serve to share shots out
@@ -54,6 +57,7 @@ class SampledBackend(Backend):
     ) -> None:
         self._seam, self._device, self._options = seam, device, options
         self._offset, self._job_shots = offset, job_shots
+        self._programs = Programs(device, options, offset)
         self.takes_any_width = seam.is_hardware
         self._unit_rows = 2 if options.readout else 1  # flips come in opposite pairs
 
@@ -71,34 +75,32 @@ class SampledBackend(Backend):
         units = np.arange(most, max(most // 2, least - 1), -1) * self._unit_rows
         return int(units[np.argmin(shots % units)])
 
-    def _program(self, order: Order, pack: int) -> Program:
-        return program_for(order, pack, self._device, self._options, self._offset)
-
     def _loads(self, order: Order, pack: int) -> list[float]:
         """The share of a job that one unit of a pack's shots fills, by each limit on a job."""
-        program = self._program(order, pack)
+        program = self._programs.outline(order, pack)
         if ("broadcasts", pack) not in order.memo:
-            order.memo["broadcasts", pack] = self._seam.admit(program.circuit)
+            order.memo["broadcasts", pack] = 0.0 if program.is_plain else self._admit(order, pack)
         return [
             self._unit_rows * order.memo["broadcasts", pack],
             order.unit * program.cost.seconds / self._seam.job_seconds,
             1 / max(self._job_shots // order.unit, 1),
-            self._unit_rows * len(program.names) / _JOB_ANGLES,
+            self._unit_rows * program.slots / _JOB_ANGLES,
             self._unit_rows * program.cost.instructions / _JOB_INSTRUCTIONS,
         ]
+
+    def _admit(self, order: Order, pack: int) -> float:
+        templates = self._programs.templates(order, pack)
+        return self._seam.admit(self._programs.circuit(order, pack, templates)[0])
 
     def check(self, order: Order) -> None:
         own = range(self._offset, self._offset + self._device.num_qubits)
         self._seam.check_variants(sum(variant.layout[0] in own for variant in order.variants))
         for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
             check_unit(order.unit, *self._loads(order, pack)[:2])
-        for pack, parameter_set in np.argwhere(order.shots).tolist():
-            for template in self._program(order, pack).templates:
-                bounded = template.rzz_slots and self._seam.bounds_rzz
-                if bounded or not template.angles.affine:
-                    angles = template.angles(order.bindings[parameter_set])
-                    if bounded:
-                        check_rzz_angles(template, angles)
+            if self._seam.bounds_rzz and self._programs.outline(order, pack).has_rzz:
+                for template in self._programs.templates(order, pack):
+                    for index in np.flatnonzero(order.shots[pack]).tolist():
+                        check_rzz_angles(template, template.angles(order.bindings[index]))
 
     def measure(
         self, orders: Sequence[Order], journal: Journal, key: str, control: Control
@@ -113,7 +115,7 @@ class SampledBackend(Backend):
         for job, outcome in zip(jobs.values(), outcomes, strict=True):
             for piece, bits in zip(job, outcome.bits, strict=True):
                 order = orders[piece.order]
-                warnings = [*self._program(order, piece.pack).warnings, *outcome.warnings]
+                warnings = [*self._programs.outline(order, piece.pack).warnings, *outcome.warnings]
                 warnings += self._seam.cautions(readout=self._options.readout)
                 samples = self._samples(order, piece, bits)
                 harvests[piece.order].absorb(Harvest(samples, [outcome.job_id], [], warnings))
@@ -147,15 +149,38 @@ class SampledBackend(Backend):
         return jobs
 
     def _deal_all(self, orders: Sequence[Order]) -> list[list[_Piece]]:
-        by_unit = defaultdict(list)  # a job has one shot count
-        for index, order in enumerate(orders):
-            by_unit[order.unit].append(index)
-        return [job for indices in by_unit.values() for job in self._deal(orders, indices)]
+        """The jobs of the batches take turns, so that each batch is spread over the round."""
+        dealt = [self._deal(orders, batch) for batch in self._batches(orders)]
+        turns = [((k + 0.5) / len(jobs), job) for jobs in dealt for k, job in enumerate(jobs)]
+        return [job for _, job in sorted(turns, key=itemgetter(0))]
 
-    def _deal(self, orders: Sequence[Order], indices: list[int]) -> list[list[_Piece]]:
+    def _batches(self, orders: Sequence[Order]) -> Iterator[list[tuple[int, int]]]:
+        """The (order, pack)s that share jobs: all with one shot count, unless they are too large.
+
+        They are then split so that the variants of one basis stay together, where they fit.
+        """
+        by_unit = defaultdict(list)
+        for index, order in enumerate(orders):
+            bases: Counter[int] = Counter()
+            for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
+                variant = order.agenda.settings[order.agenda.packs[pack][0]].variant
+                by_unit[order.unit].append((index, bases[variant], pack))
+                bases[variant] += 1
+        for packs in by_unit.values():
+            batch: list[tuple[int, int]] = []
+            held = 0
+            for index, _, pack in sorted(packs):
+                rows = self._programs.outline(orders[index], pack).rows
+                if batch and held + rows > _JOB_ROWS:
+                    yield sorted(batch)
+                    batch, held = [], 0
+                batch.append((index, pack))
+                held += rows
+            yield sorted(batch)
+
+    def _deal(self, orders: Sequence[Order], packs: list[tuple[int, int]]) -> list[list[_Piece]]:
         """Deal rows to jobs like cards, so that drift between jobs falls on all variants alike."""
-        unit = orders[indices[0]].unit
-        packs = [(i, int(pack)) for i in indices for pack in np.flatnonzero(orders[i].shots.any(1))]
+        unit = orders[packs[0][0]].unit
         units = [orders[index].shots[pack] // unit for index, pack in packs]
         loads = [self._loads(orders[index], pack) for index, pack in packs]
         count = job_count([counts.sum() for counts in units], loads)
@@ -176,14 +201,15 @@ class SampledBackend(Backend):
         pubs, flips = [], []
         for piece in job:
             order = orders[piece.order]
-            program = self._program(order, piece.pack)
+            templates = self._programs.templates(order, piece.pack)
+            circuit, names = self._programs.circuit(order, piece.pack, templates)
             drawn = [
                 _draw(template, order, piece, (number, piece.pack, member))
-                for member, template in enumerate(program.templates)
+                for member, template in enumerate(templates)
             ]
             angles = drawn[0][0] if len(drawn) == 1 else np.hstack([rows for rows, _ in drawn])
-            values = BindingsArray({program.names: angles}, shape=(len(angles),))
-            pubs.append(SamplerPub(program.circuit, values, row_shots, validate=False))
+            values = BindingsArray({names: angles}, shape=(len(angles),))
+            pubs.append(SamplerPub(circuit, values, row_shots, validate=False))
             flips.append(np.hstack([flipped for _, flipped in drawn]))
         return Submission(pubs, row_shots, flips, REGISTER)
 
@@ -211,7 +237,7 @@ class SampledBackend(Backend):
 def _draw(
     template: Template, order: Order, piece: _Piece, path: tuple[int, ...]
 ) -> tuple[NDArray, NDArray]:
-    angles = np.empty((piece.rows.sum(), len(template.angles)))
+    angles = np.empty((piece.rows.sum(), len(template)))
     flips = [
         template.draw(template.angles(order.bindings[index]), order.seed_for(*path, index), rows)
         for index, rows in enumerate(np.split(angles, np.cumsum(piece.rows)[:-1]))

@@ -12,8 +12,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError
 
-from quiesce.circuits.placement import orient
-from quiesce.circuits.pulses import with_twirl_pulses
+from quiesce.circuits.dressing import Dressed
+from quiesce.circuits.layered import Layered, Mark
+from quiesce.circuits.placement import rewritten
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.agenda import CALIBRATION
@@ -71,18 +72,15 @@ class SimulatedBackend(Backend):
             samples = [
                 (s, parameter_set, x) for s, x in zip(settings, outcome.samples, strict=True)
             ]
-            calibrates = orders[index].agenda.settings[settings[0]].variant == CALIBRATION
-            engines = [] if calibrates else [outcome.engine]
+            variant = orders[index].agenda.settings[settings[0]].variant
+            engines, warnings = [], list(outcome.warnings)
+            if variant != CALIBRATION:
+                engines.append(outcome.engine)
+                warnings += self._dressed(orders[index], variant)[0].warnings
             harvests[index].absorb(
-                Harvest(samples, [], engines, list(outcome.warnings), outcome.truncation_error)
+                Harvest(samples, [], engines, warnings, outcome.truncation_error)
             )
             control.progress("simulating", done, len(tasks))
-        if self._options.decoupling:
-            for harvest in harvests:
-                harvest.warnings.append(
-                    "Dynamical decoupling was not applied: the simulator has no slow dephasing "
-                    "for it to remove."
-                )
         return harvests
 
     def _experiment(
@@ -90,21 +88,14 @@ class SimulatedBackend(Backend):
     ) -> Experiment:
         first = order.agenda.settings[settings[0]]
         layout = tuple(qubit - self._offset for qubit in first.layout)
-        gain, values = 1.0, {}
         if first.variant == CALIBRATION:
-            circuit, token = QuantumCircuit(len(layout)), None
+            circuit, gain, token = Layered.of(QuantumCircuit(len(layout))), 1.0, None
         else:
-            variant = order.variants[first.variant]
-            if ("oriented", first.variant) not in order.memo:
-                oriented = orient(variant.circuit, layout, self._device)
-                if self._options.twirling:
-                    oriented = self._with_pulses(oriented, order)
-                order.memo["oriented", first.variant] = oriented, uuid.uuid4().int
-            circuit, token = order.memo["oriented", first.variant]
-            gain = variant.gain
-            values = {p: order.bindings[parameter_set][p.name] for p in circuit.parameters}
+            dressed, token = self._dressed(order, first.variant)
+            circuit, gain = dressed.layered, order.variants[first.variant].gain
+        values = {p: order.bindings[parameter_set][p.name] for p in circuit.parameters}
         return Experiment(
-            circuit=_bound(circuit, values) if values else circuit,
+            circuit=_without_waits(_bound(circuit, values)),
             layout=layout,
             groups=[order.agenda.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
@@ -115,12 +106,19 @@ class SimulatedBackend(Backend):
             key=token and (token, tuple(settings), tuple(values.values())),
         )
 
-    def _with_pulses(self, circuit: QuantumCircuit, order: Order) -> QuantumCircuit:
-        """The circuit with the pulses that a sampler would be sent. Layouts may share it."""
-        key = ("pulses", id(circuit), id(self._device))
-        if key not in order.memo:
-            order.memo[key] = circuit, with_twirl_pulses(circuit, self._device)
-        return order.memo[key][1]
+    def _dressed(self, order: Order, index: int) -> tuple[Dressed, int]:
+        """What a sampler is sent for a variant, up to the readout, and a token that names it."""
+        if ("dressed", index) not in order.memo:
+            variant = order.variants[index]
+            layout = [qubit - self._offset for qubit in variant.layout]
+            layered, warnings = self._options.dress(variant, layout, self._device)
+            dressed = Dressed(rewritten(layered, self._device), warnings)
+            order.memo["dressed", index] = dressed, uuid.uuid4().int
+        return order.memo["dressed", index]
+
+
+def _without_waits(layered: Layered) -> QuantumCircuit:
+    return layered.with_rows(layered.rows[layered.rows["mark"] != Mark.WAIT]).circuit
 
 
 def _simulate(simulator: Any, experiment: Experiment) -> Outcome:
@@ -139,8 +137,8 @@ def _tasks(index: int, order: Order) -> list[_Task]:
     return list(tasks.values())
 
 
-def _bound(circuit: QuantumCircuit, values: dict) -> QuantumCircuit:
+def _bound(layered: Layered, values: dict) -> Layered:
     try:
-        return circuit.assign_parameters(values, flat_input=True)
-    except (ZeroDivisionError, CircuitError) as error:
+        return layered.bound(values)
+    except (ArithmeticError, CircuitError) as error:
         raise InputError(NOT_AN_ANGLE) from error

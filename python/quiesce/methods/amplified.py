@@ -15,20 +15,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from quiesce.circuits.amplification import STYLES, Folding, with_measured_resets
+from quiesce.circuits.amplification.base import foldable
 from quiesce.circuits.amplification.custom import amplify_with
-from quiesce.circuits.amplification.folding import READOUT
-from quiesce.circuits.amplification.readouts import fed_forward
+from quiesce.circuits.amplification.folding import READOUT, STYLES, Folding
+from quiesce.circuits.amplification.readouts import fed_forward, with_measured_resets
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.exposure import exposures, site_rates
-from quiesce.circuits.pulses import with_twirl_pulses
-from quiesce.circuits.structure import walk
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
 from quiesce.methods.base import Method
 from quiesce.planning.data import Floats
@@ -40,6 +39,7 @@ MAX_GATES = 20_000_000  # in all the circuits of a plan
 MOST_SHOTS = 1e7  # to plan for: beyond it, the errors of folding itself outweigh those of a fit
 _DIAGONAL = frozenset({"cz", "rzz", "cp"})
 _NET_TRADE = 0.3  # what is typically left of a sum of such trades, over the sum of their sizes
+_EVEN_ENOUGH = 0.005  # of the noise that folds add
 _LEVEL_ERROR = 0.03  # of a fractional factor that rests on one choice of gates
 
 
@@ -48,8 +48,9 @@ class Amplifying(Method):
     """The options that say how noise is amplified. `ZNE` describes them."""
 
     _kinds = (KIND,)
+    _needs_odd_factors: ClassVar[bool] = False
 
-    folding: str = "gate"
+    folding: str = "auto"
     amplifier: Callable[[QuantumCircuit, float], QuantumCircuit] | None = None
     readouts: bool = True
     resets: bool | None = None
@@ -89,32 +90,33 @@ class Amplification:
     def __init__(self, method: Amplifying, problem: Problem) -> None:
         self.method, self.problem = method, problem
         self.device, self.layout = problem.device, problem.translation.layout
-        circuit, resets = problem.translation.circuit, method.resets
+        circuit, resets = problem.translation.layered, method.resets
         self._left_out: list[str] = []
-        places = (
-            [at for item, at in walk(circuit) if item.name == "reset"] if _resets(circuit) else []
-        )
+        places = np.unique(circuit.rows["a"][circuit.where(Kind.RESET)]).tolist()
         if resets is None:
             resets = "if_else" in self.device.target.operation_names and any(
-                self._error("reset", self.layout[wire]) for (wire,) in places
+                self._error("reset", self.layout[wire]) for wire in places
             )
-        if not method.readouts and circuit.num_clbits and fed_forward(circuit):
+        if (
+            not method.readouts
+            and circuit.where(Kind.MEASURE).any()
+            and fed_forward(circuit.circuit)
+        ):
             self._left_out.append("readouts")
         if places and not resets:
             self._left_out.append("resets")
         if (places and resets) or method.preparation:
-            circuit = with_measured_resets(
-                circuit, self.device, resets=resets, preparation=method.preparation
-            )
+            options = {"resets": resets, "preparation": method.preparation}
+            circuit = Layered.of(with_measured_resets(circuit.circuit, self.device, **options))
+        own = method.amplifier is not None
         self.folding = Folding(
-            circuit,
+            foldable(circuit, self.layout, self.device, twirling=problem.twirling, merge=not own),
             self.layout,
             self.device,
-            style=method.folding,
+            style="gate" if own else method.folding,
             readouts=method.readouts,
-            twirled=problem.twirling,
         )
-        self._exposure = exposures(self.folding.circuit, problem.wire_terms)
+        self._exposure = exposures(self.folding.layered, problem.wire_terms)
         self._site_rates = site_rates(self._exposure.sites, [self.layout], self.device)[0]
         if not self._site_rates.any() and len(self.folding):  # no calibration: assume the usual
             each = self.folding.noise.sum() / self._exposure.counts.sum()
@@ -135,6 +137,11 @@ class Amplification:
     @property
     def repeats_readouts(self) -> bool:
         return bool((self.folding.kinds == READOUT).any())
+
+    @cached_property
+    def _stretch(self) -> float:
+        stretch = 1.0 if self.method.amplifier else self.folding.stretch
+        return 1.0 if abs(stretch - 1) < _EVEN_ENOUGH else stretch
 
     @cached_property
     def spectrum(self) -> dict[str, float]:
@@ -194,6 +201,12 @@ class Amplification:
                 f"The amplified circuits would hold {size:.2g} gates, past the limit of "
                 f"{MAX_GATES:,}. Use smaller factors, or a lower order."
             )
+        if self._stretch != 1 and (self.method._needs_odd_factors or len(points[0].factors) > 1):
+            raise NotApplicableError(
+                f"On {self.device.name} a gate's inverse takes other gates than the gate does, so "
+                f"a fold gives the noise factor {1 + 2 * self._stretch:.2g} where "
+                f"{self.method.name!r} needs 3. Use method='zne', or pass your own amplifier."
+            )
         built = [
             self._build(point, draw, layers) for point in points for draw in range(point.draws)
         ]
@@ -216,7 +229,7 @@ class Amplification:
             "rates": self.rates,
             "turn_rates": self._turn_rates(),
             "asymmetry": self._asymmetry(),
-            "many_modes": not is_clifford(self.folding.circuit),
+            "many_modes": not is_clifford(self.folding.layered),
             "terms": self.problem.terms,
             "wires": len(self.layout),
             **self.spectrum,
@@ -227,8 +240,9 @@ class Amplification:
         """The layer of each site: consecutive stretches of equal noise."""
         if count == 1 or not len(self.folding):
             return np.zeros(len(self.folding), dtype=int)
-        noise = self.folding.noise
+        noise = np.bincount(self.folding.units, self.folding.noise)
         layers = np.minimum((np.cumsum(noise) - noise / 2) * count // noise.sum(), count - 1)
+        layers = layers[self.folding.units]
         if len(np.unique(layers)) < count:
             raise NotApplicableError(
                 f"The circuit has too few noisy gates for {count} layers. Use fewer layers."
@@ -254,18 +268,20 @@ class Amplification:
             gain=gain,
             label=" ".join(f"×{factor:g}" for factor in point.factors),
         )
-        if amplifier is not None or point.draws > 1 or point.factors[0] % 2 == 1:
+        if amplifier is None and point.draws == 1 and point.factors[0] % 2 != 1:
+            return _Built(variant, (gain,), self._seen_by_terms(circuit, gain), _LEVEL_ERROR)
+        if self._stretch == 1:
             return _Built(variant, point.factors, nominal, 0.0)
-        return _Built(variant, (gain,), self._seen_by_terms(circuit, gain), _LEVEL_ERROR)
+        factor = 1 + (nominal - 1) * self._stretch
+        return _Built(variant, (factor,), 1 + (nominal - 1) * self._term_stretches, 0.0)
 
-    def _seen_by_terms(self, folded: QuantumCircuit, gain: float) -> Floats:
-        if self.folding.twirled:
-            folded = with_twirl_pulses(folded, self.device)
+    @cached_property
+    def _term_stretches(self) -> Floats:
+        once = np.ones(len(self.folding), dtype=np.intp)
+        return (self._seen_by_terms(self.folding.apply(once), self.folding.gain(once)) - 1) / 2
+
+    def _seen_by_terms(self, folded: Layered, gain: float) -> Floats:
         exposure = exposures(folded, self.problem.wire_terms)
         scores = exposure.scores([self.layout], self.device)[0]
         known = (scores > 0) & (self.rates > 0)
         return np.divide(scores, self.rates, out=np.full(len(scores), gain), where=known)
-
-
-def _resets(circuit: QuantumCircuit) -> bool:
-    return circuit.has_control_flow_op() or "reset" in circuit.count_ops()

@@ -53,6 +53,7 @@ class VNS(Amplifying):
     """
 
     name = "vns"
+    _needs_odd_factors = True
 
     order: int | Sequence[int] | None = None
     layers: int | None = None

@@ -39,7 +39,8 @@ class ZNE(Amplifying):
             for the circuit's noise and the shots, and the others use 1, 3, 5, ….
         extrapolator: "adaptive", "linear", "polynomial", "richardson" or "exponential".
         degree: of the extrapolator "polynomial".
-        folding: fold each "gate", each "layer", or the "global" circuit.
+        folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
+            if the circuit has many, and otherwise gates.
         amplifier: a function `(circuit, factor) -> circuit` to use in place of folding. It is
             given the circuit on the device's qubits, and must return the device's gates.
         readouts: amplify mid-circuit measurements too, by the parity of repeated readouts.
@@ -49,6 +50,7 @@ class ZNE(Amplifying):
     """
 
     name = "zne"
+    _automatic = (1, "Gate folding")
 
     factors: Sequence[float] | None = None
     extrapolator: str = "adaptive"
@@ -173,6 +175,8 @@ def _candidates(amplification: Amplification, rate: float) -> Floats:
     top = 5 if own or not amplification.problem.twirling else np.inf
     top = min(top, 7 if amplification.repeats_readouts else top, _MOST_GATES / max(len(folding), 1))
     factors: list[float] = [factor for factor in _ODD_FACTORS if factor <= max(top, 5)]
-    if rate > _STRONG_NOISE and not own and folding.noise.max() < _SMALL_GATE:
+    # Folding some gates of a layer keeps the other qubits waiting as long as folding all would.
+    divisible = folding.style != "gate" or amplification.method.folding == "gate"
+    if rate > _STRONG_NOISE and divisible and not own and folding.noise.max() < _SMALL_GATE:
         factors = [*_DRAWS, *factors]
     return np.array([(1, a, b) for a, b in combinations(factors, 2) if b >= 1.3 * a], dtype=float)

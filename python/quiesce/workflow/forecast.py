@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.circuits.structure import PASSIVE, walk
+from quiesce.circuits.layered import Kind
+from quiesce.circuits.schedule import durations
 from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
-from quiesce.execution.costs import delay_seconds
 from quiesce.methods import Method
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
@@ -28,17 +28,16 @@ def gate_decay(plan: Plan, problem: Problem, memo: dict[Any, Any]) -> Floats:
 
 def delay_loss(variant: Variant, device: Device) -> float:
     """The most that the circuit's own delays should take from a term, as a share of it."""
-    if "delay" not in variant.circuit.count_ops():
+    layered, layout = variant.layered, list(variant.layout)
+    if not (delays := np.flatnonzero(layered.where(Kind.DELAY))).size:
         return 0.0
-    lifetimes = np.fmin(device.t1, device.t2)
-    started: set[int] = set()  # until then a qubit rests in |0>
-    decay = 0.0
-    for instruction, qubits in walk(variant.circuit, variant.layout):
-        if instruction.name not in PASSIVE:
-            started.update(qubits)
-        elif instruction.name == "delay" and qubits[0] in started and lifetimes[qubits[0]] > 0:
-            decay += delay_seconds(instruction.operation, device) / lifetimes[qubits[0]]
-    return float(-np.expm1(-decay))
+    wires, woken = layered.rows["a"][delays], np.full(layered.width + 1, len(layered))
+    for end in "ab":  # until then a qubit rests in |0>
+        np.minimum.at(woken, layered.rows[end][layered.acts], np.flatnonzero(layered.acts))
+    lifetimes = np.fmin(device.t1, device.t2)[layout][wires]
+    counted = (woken[wires] < delays) & (lifetimes > 0)
+    seconds = durations(layered, layout, device)[delays]
+    return float(-np.expm1(-(seconds[counted] / lifetimes[counted]).sum()))
 
 
 def variance_per_shot(

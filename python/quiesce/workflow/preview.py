@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from quiesce.execution.agenda import CALIBRATION
-from quiesce.execution.costs import cost, shot_seconds
+from quiesce.execution.costs import cost, pause
 from quiesce.results.tables import Table
 from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
 
@@ -70,9 +69,9 @@ def _seconds(run: PubRun) -> float:
     if not run.plan.variants:
         return 0.0
     device = run.fleet.device
-    of_variant = shot_seconds([(v.circuit, v.layout) for v in run.plan.variants], device)
+    of_variant = [cost(v.layered, v.layout, device).seconds for v in run.plan.variants]
     of_setting = [
-        cost(QuantumCircuit(len(setting.layout)), setting.layout, device).seconds
+        pause(setting.layout, device)
         if setting.variant == CALIBRATION
         else of_variant[setting.variant]
         for setting in run.agenda.settings

@@ -1,12 +1,9 @@
-//! Twirling, term grouping and the statistics of shots.
+//! Term grouping and the statistics of shots.
 
-use numpy::{
-    IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyReadwriteArray2,
-    PyUntypedArrayMethods,
-};
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use quiesce_core::execution::{grouping, parity, twirl};
+use quiesce_core::execution::{grouping, parity};
 
 use crate::call::run;
 
@@ -87,25 +84,7 @@ fn parity_squares<'py>(
     Ok(squares.into_flattened().into_pyarray(py))
 }
 
-#[pyfunction]
-fn draw_twirls(
-    py: Python<'_>,
-    program: PyReadonlyArray1<i32>,
-    base: PyReadonlyArray1<f64>,
-    seed: u64,
-    mut angles: PyReadwriteArray2<f64>,
-    mut flips: PyReadwriteArray2<bool>,
-) -> PyResult<()> {
-    let (slots, wires) = (angles.shape()[1], flips.shape()[1]);
-    let (program, base) = (program.as_slice()?, base.as_slice()?);
-    let (angles, flips) = (angles.as_slice_mut()?, flips.as_slice_mut()?);
-    run(py, angles.len(), |stop| {
-        twirl::Program::new(program, wires, slots)?.draw(base, seed, angles, flips, stop)
-    })
-}
-
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(draw_twirls, module)?)?;
     module.add_function(wrap_pyfunction!(group_qubit_wise, module)?)?;
     module.add_function(wrap_pyfunction!(parity_squares, module)?)?;
     module.add_function(wrap_pyfunction!(parity_sums, module)?)

@@ -2,6 +2,7 @@
 
 pub mod call;
 mod circuit;
+mod dressing;
 mod execution;
 mod layouts;
 mod liouville;
@@ -16,6 +17,7 @@ type Register = fn(&Bound<'_, PyModule>) -> PyResult<()>;
 fn _core(core: &Bound<'_, PyModule>) -> PyResult<()> {
     let areas: [(&str, Register); _] = [
         ("circuit", circuit::register),
+        ("dressing", dressing::register),
         ("execution", execution::register),
         ("layouts", layouts::register),
         ("liouville", liouville::register),

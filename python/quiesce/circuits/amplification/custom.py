@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.admission import admit
 from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
+from quiesce.circuits.layered import Layered, extend
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.placement import place
 from quiesce.circuits.structure import PASSIVE, active_qubits, restrict, walk
@@ -23,29 +24,30 @@ def amplify_with(
     factors: Sequence[float],
     layers: NDArray[np.intp],
     folds: Folds,
-) -> QuantumCircuit:
+) -> Layered:
     """Amplify each layer by its factor, and repeat mid-circuit readouts as `folds` says.
 
     `layers` gives the layer of each site. The amplifier sees a layer as the device would run it.
     """
     layout, device = folding.layout, folding.device
-    built = folding.circuit.copy_empty_like()
+    built = folding.layered.frame.copy_empty_like()
     changed = False
     pieces = folding.split(np.searchsorted(layers, range(1, len(factors))))
-    for piece, factor in zip(pieces, factors, strict=True):
+    for part, factor in zip(pieces, factors, strict=True):
+        piece = part.circuit
         if factor != 1:
-            given = place(piece, layout, device)
+            given = place(part, layout, device)
             wide = _checked(amplifier(given.copy(), factor), piece, folding)
             changed |= list(wide.data) != list(given.data)
             piece = restrict(wide, layout)
-        built._data.extend(piece.data)
+        extend(built, piece.data)
         built.global_phase += piece.global_phase
     if not changed and min(factors) >= 3 and (folding.kinds == TWO_QUBIT).any():
         raise InputError(
             f"The amplifier returned the circuit unchanged at the factor {max(factors):g}, so "
             "there would be nothing to extrapolate. Return the amplified circuit."
         )
-    return folding.repeat_readouts(built, folds)
+    return folding.repeat_readouts(Layered.of(built), folds)
 
 
 def _checked(wide: Any, piece: QuantumCircuit, folding: Folding) -> QuantumCircuit:

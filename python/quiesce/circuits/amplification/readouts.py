@@ -22,9 +22,10 @@ from qiskit.circuit import (
     SwitchCaseOp,
     WhileLoopOp,
 )
-from qiskit.circuit.classical import expr
+from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import XGate
 
+from quiesce.circuits.layered import extend
 from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import walk
 from quiesce.device import Device
@@ -114,10 +115,8 @@ class _Repeater:
         built.add_bits(self._shadows_of(self.scope.clbits))
         for copies in self.registers.values():
             built.add_register(*copies)
-        for instruction in self.scope.data:
-            for step in self._rewrite(instruction):
-                built._append(_spanning(step, built))
-        return built
+        steps = [step for item in self.scope.data for step in self._rewrite(item)]
+        return extend(built, [_spanning(step, built) for step in steps])
 
     def _shadows_of(self, bits: Sequence[Clbit]) -> list[Clbit]:
         return [shadow for bit in bits for shadow in self.shadows.get(bit, ())]
@@ -187,7 +186,9 @@ def _without_switch(operation: ControlFlowOp) -> list[ControlFlowOp]:
     ):
         return [operation]
     labels = [label for label in operation.cases() if label is not CASE_DEFAULT]
-    tests = {label: expr.equal(operation.target, label) for label in labels}
+    target = expr.lift(operation.target)
+    typed = bool if target.type == types.Bool() else int
+    tests = {label: expr.equal(target, typed(label)) for label in labels}
     if not tests:
         return [operation]
     tests[CASE_DEFAULT] = expr.logic_not(reduce(expr.logic_or, tests.values()))
@@ -227,7 +228,7 @@ def with_measured_resets(
     if resets:
         _append_replacing_resets(circuit, built, bits, device)
     else:
-        built._data.extend(circuit.data)
+        extend(built, circuit.data)
     return built
 
 
@@ -247,14 +248,14 @@ def _append_replacing_resets(
                 _append_replacing_resets(block, blocks[-1], inner, device)
             operation = instruction.operation.replace_blocks(blocks)
             clbits = [*instruction.clbits, *extra]
-            built._append(CircuitInstruction(operation, instruction.qubits, clbits))
+            extend(built, [CircuitInstruction(operation, instruction.qubits, clbits)])
         else:
-            built._append(_spanning(instruction, built))
+            extend(built, [_spanning(instruction, built)])
 
 
 def _append_reset(circuit: QuantumCircuit, qubit: Qubit, bit: Clbit, device: Device) -> None:
     flip = QuantumCircuit([qubit], [bit])
     for gate in in_device_gates([XGate()], device):
         flip.append(gate, [qubit])
-    circuit._append(CircuitInstruction(Measure(), [qubit], [bit]))
-    circuit._append(CircuitInstruction(IfElseOp((bit, True), flip), [qubit], [bit]))
+    extend(circuit, [CircuitInstruction(Measure(), [qubit], [bit])])
+    extend(circuit, [CircuitInstruction(IfElseOp((bit, True), flip), [qubit], [bit])])

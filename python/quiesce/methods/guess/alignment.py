@@ -7,9 +7,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from quiesce.circuits.admission import admit
+from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.loops import unrolled
-from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.circuits.structure import without_final_measurements
 from quiesce.errors import InputError
 from quiesce.methods.guess.refusals import no_twin
@@ -49,8 +49,8 @@ def translate_together(problem: Problem, twin: QuantumCircuit) -> tuple[Translat
         raise no_twin(repr(other.layered.names[other.layered.rows["name"][classical][0]]))
     aligned = _aligned(target, other.layered, wires)
     if problem.twirling:
-        target = replace(target, layered=with_twirl_pulses(target.circuit, problem.device))
-        aligned = Layered.of(with_twirl_pulses(aligned.circuit, problem.device))
+        target = replace(target, layered=with_twirl_pulses(target.layered, problem.device))
+        aligned = with_twirl_pulses(aligned, problem.device)
     return target, aligned
 
 

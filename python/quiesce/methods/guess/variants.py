@@ -22,9 +22,9 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
     """For each factor, the circuit and then its probes, with the same gates folded."""
     translation = guides.translation
     terms = translation.map_terms(problem.terms)
-    circuits = {id(c): c for c in (translation.circuit, *(p.circuit for p in guides.probes))}
+    circuits = {id(c): c for c in (translation.layered, *(p.circuit for p in guides.probes))}
     folders = {key: Folder(each, translation.layout, problem) for key, each in circuits.items()}
-    target = folders[id(translation.circuit)]
+    target = folders[id(translation.layered)]
     names = [describe(term) for term in problem.terms]
     warnings = list(translation.warnings)
     decay = _decay(problem, target.wire_noise(), terms, guides)
@@ -59,7 +59,7 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
         common: dict[str, Any] = {"layout": translation.layout, "noise": gain, "gain": gain}
         variants.append(
             Variant(
-                folded[id(translation.circuit)],
+                folded[id(translation.layered)],
                 terms=terms,
                 weight=share * (1 - probe_share),
                 label=f"factor {factor:g}",

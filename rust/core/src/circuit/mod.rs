@@ -2,8 +2,13 @@
 //!
 //! `python/quiesce/circuits/layered.py` reads and writes it, and describes the fields.
 
+pub mod decouple;
+pub mod fold;
+pub mod handles;
 pub mod layers;
+pub mod merge;
 pub mod schedule;
+pub mod template;
 
 use std::ops::Range;
 
@@ -55,6 +60,8 @@ pub mod mark {
     pub const FLIP: u16 = 4;
     /// A delay that only spells out a wait which the circuit has anyway.
     pub const WAIT: u16 = 5;
+    /// A one-qubit gate of our own, which may merge with those beside it.
+    pub const ADDED: u16 = 6;
 }
 
 #[repr(C)]

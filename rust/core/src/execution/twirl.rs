@@ -9,11 +9,11 @@ use rand::{Rng, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rayon::prelude::*;
 
-use crate::control::{Error, Result, Stop, ensure};
+use crate::control::{Result, Stop, ensure};
 
 /// The value that a frame bit is to take.
 #[derive(Clone, Copy)]
-enum Want {
+pub(crate) enum Want {
     Zero,
     Random,
     /// A bit drawn once for the row. The first, one for each wire, are the readout flips.
@@ -21,7 +21,7 @@ enum Want {
 }
 
 #[derive(Clone, Copy)]
-enum Step {
+pub(crate) enum Step {
     /// Negates a rotation about an axis, given by its X and Z bits, if the frame anticommutes.
     Rotate {
         wire: usize,
@@ -49,6 +49,7 @@ enum Step {
     Cz(usize, usize),
     Cx(usize, usize),
     Ecr(usize, usize),
+    Iswap(usize, usize),
 }
 
 pub struct Program {
@@ -59,49 +60,13 @@ pub struct Program {
 }
 
 impl Program {
-    /// Reads rows of (opcode, wire, slot or second wire, want).
-    pub fn new(code: &[i32], wires: usize, slots: usize) -> Result<Self> {
-        let mut shared = wires;
-        let mut steps = Vec::with_capacity(code.len() / 4);
-        for row in code.chunks_exact(4) {
-            let (wire, slot) = (row[1] as usize, row[2] as usize);
-            let limit = if row[0] < 6 { slots } else { wires };
-            ensure(wire < wires && slot < limit, "a twirl step is out of range")?;
-            let want = match row[3] {
-                -1 => Want::Zero,
-                -2 => Want::Random,
-                bit => {
-                    ensure(
-                        (bit as usize) < wires + code.len(),
-                        "a shared bit is out of range",
-                    )?;
-                    shared = shared.max(bit as usize + 1);
-                    Want::Shared(bit as usize)
-                }
-            };
-            steps.push(match row[0] {
-                axis @ 0..=2 => Step::Rotate {
-                    wire,
-                    slot,
-                    x: axis < 2,
-                    z: axis > 0,
-                },
-                3 => Step::SetX { wire, slot, want },
-                4 => Step::SetZ { wire, slot, want },
-                5 => Step::Steer { wire, slot, want },
-                6 => Step::Sx(wire),
-                7 => Step::Cz(wire, slot),
-                8 => Step::Cx(wire, slot),
-                9 => Step::Ecr(wire, slot),
-                _ => return Err(Error::Invalid("unknown twirl opcode".to_owned())),
-            });
-        }
-        Ok(Self {
+    pub(crate) fn new(steps: Vec<Step>, wires: usize, slots: usize, shared: usize) -> Self {
+        Self {
             steps,
             wires,
             slots,
             shared,
-        })
+        }
     }
 
     /// Fills `angles` with twirls of `base`, and `flips` with each row's readout flips.
@@ -118,12 +83,12 @@ impl Program {
         ensure(
             self.slots > 0
                 && self.wires > 0
-                && base.len() == self.slots
-                && angles.len() * self.wires == flips.len() * self.slots,
+                && base.len() >= self.slots
+                && angles.len() * self.wires == flips.len() * base.len(),
             "the arrays do not match the twirl program",
         )?;
         let pairs = angles
-            .par_chunks_mut(2 * self.slots)
+            .par_chunks_mut(2 * base.len())
             .zip(flips.par_chunks_mut(2 * self.wires));
         let least = 1 + 20_000 / (self.steps.len() + self.slots);
         pairs
@@ -134,7 +99,7 @@ impl Program {
                 let mut random = Bits::new(seed, pair as u64);
                 let mut shared: Vec<bool> = (0..self.wires).map(|_| random.next()).collect();
                 for (angles, flips) in angles
-                    .chunks_mut(self.slots)
+                    .chunks_mut(base.len())
                     .zip(flips.chunks_mut(self.wires))
                 {
                     shared.truncate(self.wires);
@@ -186,6 +151,11 @@ impl Program {
                     let anticommutes = xs[a] ^ zs[b];
                     zs[a] ^= anticommutes;
                     xs[b] ^= anticommutes;
+                }
+                Step::Iswap(a, b) => {
+                    let odd = xs[a] ^ xs[b];
+                    xs.swap(a, b);
+                    (zs[a], zs[b]) = (zs[b] ^ odd, zs[a] ^ odd);
                 }
             }
         }

@@ -1,0 +1,381 @@
+//! Timing a circuit layer by layer, and filling its waits with echoes.
+//!
+//! Every wait is spelled out as a delay, so the timing does not depend on the device's scheduler.
+//! A wire's first gates come as late as possible and its last as soon as possible, so that it
+//! waits in |0⟩ or in the basis that is measured, where a phase does no harm.
+//!
+//! All times are in the device's `dt`.
+
+use std::f64::consts::FRAC_PI_2;
+use std::ops::Range;
+
+use super::handles::{identity, is_twirled};
+use super::layers::{is_member, layers};
+use super::{Circuit, Op, kind, mark, wires_of};
+use crate::control::{Result, ensure};
+
+/// How one wire is decoupled.
+#[derive(Debug, Clone, Copy)]
+pub struct Wire {
+    pub x: i64,
+    pub sx: i64,
+    /// The shortest wait, before folding, that gains from an echo.
+    pub shortest: i64,
+    /// The longest stretch that one echo may span.
+    pub longest: i64,
+    /// Whether it gets an echo, and a twirl, within each layer that it waits through.
+    pub in_step: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sequence {
+    /// Two X, at other times on coupled wires, so that their ZZ cancels too.
+    Staggered,
+    Xx,
+    Xy4,
+}
+
+#[derive(Debug, Clone)]
+pub struct Rules<'a> {
+    pub wires: Vec<Wire>,
+    pub coupled: &'a [[i64; 2]],
+    pub sequence: Sequence,
+    pub twirling: bool,
+    /// The factor by which folding has stretched the waits. The echoes multiply by it too.
+    pub gain: f64,
+    /// What the device is taken to wait before control flow, beyond the delays written here.
+    pub latency: i64,
+    /// Instructions start at multiples of this.
+    pub grid: i64,
+    pub shortest_delay: i64,
+}
+
+/// Where an echo's pulses flip the qubit, as shares of its span. These square waves are orthogonal
+/// to each other and to a constant. `FAST` is also orthogonal to the echo inside an `ecr`.
+const CENTRED: &[f64] = &[0.25, 0.75];
+const LATE: &[f64] = &[0.5, 1.0];
+const FAST: &[f64] = &[0.25, 0.5, 0.75, 1.0];
+const EVEN_FOUR: &[f64] = &[0.125, 0.375, 0.625, 0.875];
+
+/// The timed circuit, or nothing if no wire waits. Barriers give way to the timing.
+pub fn decouple(circuit: Circuit, durations: &[i64], rules: &Rules) -> Result<Option<Vec<Op>>> {
+    let (ops, width) = (circuit.ops, circuit.width);
+    let within = |&end: &i64| (0..width as i64).contains(&end);
+    ensure(
+        durations.len() == ops.len()
+            && rules.wires.len() == width
+            && rules.coupled.iter().flatten().all(within)
+            && rules.wires.iter().all(|wire| wire.longest > 0)
+            && rules.grid > 0
+            && rules.gain >= 1.0,
+        "the timing does not match the circuit",
+    )?;
+    let (layer_of, count) = layers(circuit);
+    let mut members = vec![Vec::new(); count as usize];
+    let mut tracks = vec![Track::default(); width];
+    let mut out = Vec::with_capacity(2 * ops.len());
+    for step in circuit.steps() {
+        let (rows, layer) = (&ops[step.clone()], layer_of[step.start] as usize);
+        if is_member(rows) {
+            wires_of(head(rows)).for_each(|wire| tracks[wire].layers.push(layer));
+            members[layer].push(step);
+        } else if rows[0].a < 0 {
+            out.push(rows[0]);
+        } else if rows[0].kind != kind::BARRIER {
+            tracks[rows[0].a as usize].loose.push(step.start);
+        }
+    }
+    colour(&mut tracks, rules.coupled);
+    let mut timer = Timer {
+        ops,
+        durations,
+        layer_of: &layer_of,
+        rules,
+        tracks,
+        spans: Vec::new(),
+        owed: 0.5,
+        waits: false,
+        out,
+    };
+    members.iter().for_each(|steps| timer.layer(steps));
+    timer.finish();
+    Ok(timer.waits.then_some(timer.out))
+}
+
+/// The rows that name an instruction's wires.
+fn head(rows: &[Op]) -> &[Op] {
+    &rows[..1 + rows[1..].iter().take_while(|op| op.joined != 0).count()]
+}
+
+#[derive(Clone, Default)]
+struct Track {
+    layers: Vec<usize>, // in which it has a member
+    loose: Vec<usize>,  // its one-qubit gates and delays
+    written: usize,     // of those
+    neighbours: Vec<usize>,
+    odd: bool,
+    clock: i64,
+    idle_since: usize, // the first layer that its written rows do not reach
+    has_phase: bool,
+    framed: bool,
+}
+
+impl Track {
+    fn waits_through(&self, layer: usize) -> bool {
+        self.layers
+            .binary_search(&layer)
+            .is_err_and(|before| 0 < before && before < self.layers.len())
+    }
+}
+
+/// Gives coupled wires opposite colours, as far as the graph allows.
+fn colour(tracks: &mut [Track], coupled: &[[i64; 2]]) {
+    for &[a, b] in coupled {
+        tracks[a as usize].neighbours.push(b as usize);
+        tracks[b as usize].neighbours.push(a as usize);
+    }
+    let mut seen = vec![false; tracks.len()];
+    for root in 0..tracks.len() {
+        let mut stack = vec![(root, false)];
+        while let Some((wire, odd)) = stack.pop() {
+            if !std::mem::replace(&mut seen[wire], true) {
+                tracks[wire].odd = odd;
+                stack.extend(tracks[wire].neighbours.iter().map(|&next| (next, !odd)));
+            }
+        }
+    }
+}
+
+struct Timer<'a> {
+    ops: &'a [Op],
+    durations: &'a [i64],
+    layer_of: &'a [u32],
+    rules: &'a Rules<'a>,
+    tracks: Vec<Track>,
+    spans: Vec<Range<i64>>, // of each layer's members
+    owed: f64,              // the part of an echo that rounding has left out so far
+    waits: bool,
+    out: Vec<Op>,
+}
+
+impl Timer<'_> {
+    fn layer(&mut self, steps: &[Range<usize>]) {
+        let (ops, layer) = (self.ops, self.spans.len());
+        let wires = |step: &Range<usize>| wires_of(head(&ops[step.clone()]));
+        let previous = self.spans.last().map_or(0, |span| span.end);
+        let ready = steps.iter().flat_map(wires).map(|wire| {
+            let (pulses, whole) = self.gap_length(wire, layer);
+            // Further pulses of a wire that has been waiting run during the layer before.
+            let slot = pulses.min(2 * self.rules.wires[wire].x);
+            (previous + slot).max(self.tracks[wire].clock + whole)
+        });
+        let start = self.round_up(ready.max().unwrap_or(previous));
+        let branches = steps.iter().any(|step| ops[step.start].kind == kind::OPEN);
+        let latency = if branches { self.rules.latency } else { 0 };
+        let mut end = start;
+        for step in steps {
+            let op = &ops[step.start];
+            for wire in wires(step) {
+                self.wait(wire, start - self.gap_length(wire, layer).1, latency);
+                self.gap(wire, layer);
+            }
+            self.out.extend_from_slice(&ops[step.clone()]);
+            let begin = wires(step).map(|wire| self.tracks[wire].clock).max();
+            let finish = begin.unwrap_or(start) + self.durations[step.start];
+            end = end.max(finish);
+            for wire in wires(step) {
+                let track = &mut self.tracks[wire];
+                (track.clock, track.idle_since) = (finish, layer + 1);
+                track.has_phase = !matches!(op.kind, kind::MEASURE | kind::RESET);
+                track.framed = self.rules.twirling && is_twirled(op);
+                if track.layers.last() == Some(&layer) {
+                    self.gap(wire, usize::MAX);
+                    self.tracks[wire].has_phase = false;
+                }
+            }
+        }
+        if branches {
+            // Only the device knows how long a branch takes, so all wires meet after it.
+            end = self.round_up(self.latest().max(end));
+            for wire in 0..self.tracks.len() {
+                self.wait(wire, end, latency);
+                let track = &mut self.tracks[wire];
+                (track.clock, track.idle_since) = (end, layer + 1);
+            }
+            self.barrier();
+        }
+        self.spans.push(start..end);
+    }
+
+    fn finish(&mut self) {
+        let (wires, count) = (0..self.tracks.len(), self.spans.len());
+        let lengths: Vec<_> = wires.clone().map(|w| self.gap_length(w, count).1).collect();
+        let ends = wires.clone().map(|w| self.tracks[w].clock + lengths[w]);
+        let end = self.round_up(ends.max().unwrap_or(0));
+        for wire in wires {
+            let track = &self.tracks[wire];
+            self.waits |= track.layers.last().is_some_and(|&last| last + 1 < count);
+            self.delay(wire, end - lengths[wire], mark::WAIT);
+            self.gap(wire, count);
+            self.delay(wire, end, mark::WAIT);
+        }
+        self.barrier();
+    }
+
+    fn latest(&self) -> i64 {
+        self.tracks.iter().map(|t| t.clock).max().unwrap_or(0)
+    }
+
+    fn round_up(&self, time: i64) -> i64 {
+        (time + self.rules.grid - 1) / self.rules.grid * self.rules.grid
+    }
+
+    fn barrier(&mut self) {
+        self.out.extend((0..self.tracks.len()).map(|wire| Op {
+            joined: u8::from(wire > 0),
+            ..Op::new(kind::BARRIER, wire, 0.0)
+        }));
+    }
+
+    /// The unwritten one-qubit gates and delays of a wire, up to a layer.
+    fn pending(&self, wire: usize, layer: usize) -> impl Iterator<Item = usize> {
+        let track = &self.tracks[wire];
+        let rows = track.loose[track.written..].iter().copied();
+        rows.take_while(move |&row| self.layer_of[row] as usize <= layer)
+    }
+
+    /// The time that their gates take, and the time that they all take.
+    fn gap_length(&self, wire: usize, layer: usize) -> (i64, i64) {
+        self.pending(wire, layer)
+            .fold((0, 0), |(pulses, whole), row| {
+                let length = self.durations[row];
+                (
+                    pulses + length * i64::from(self.ops[row].is_gate()),
+                    whole + length,
+                )
+            })
+    }
+
+    fn gap(&mut self, wire: usize, layer: usize) {
+        while let Some(row) = { self.pending(wire, layer).next() } {
+            let (op, track) = (self.ops[row], &mut self.tracks[wire]);
+            let end = track.clock + self.durations[row];
+            track.written += 1;
+            if op.kind == kind::DELAY {
+                // The user's delays are not folded.
+                self.echoes(wire, end, 1.0, 0, mark::NONE);
+                self.delay(wire, end, mark::NONE);
+            } else {
+                track.has_phase |= op.kind != kind::RZ;
+                track.clock = end;
+                self.out.push(op);
+            }
+        }
+    }
+
+    /// Brings a wire up to the time `until`, after which the device stalls for `latency`.
+    fn wait(&mut self, wire: usize, until: i64, latency: i64) {
+        let track = &self.tracks[wire];
+        let skipped = track.idle_since..self.spans.len();
+        self.waits |= track.has_phase && !skipped.is_empty();
+        if self.rules.wires[wire].in_step && track.has_phase && latency == 0 {
+            if let Some(own) = skipped.start.checked_sub(1) {
+                self.echoes(wire, self.spans[own].end.min(until), 1.0, 0, mark::WAIT);
+            }
+            skipped.for_each(|layer| self.sit_out(wire, layer, until));
+        } else {
+            self.echoes(wire, until, self.rules.gain, latency, mark::WAIT);
+        }
+        self.delay(wire, until, mark::WAIT);
+    }
+
+    /// Twirls a wire with the layer that it waits through, and echoes it while the gates run.
+    fn sit_out(&mut self, wire: usize, layer: usize, until: i64) {
+        let (span, own) = (self.spans[layer].clone(), self.rules.wires[wire]);
+        let (track, end) = (&self.tracks[wire], span.end.min(until));
+        let beside = |&next: &usize| self.tracks[next].waits_through(layer);
+        let crowded = track.odd && track.neighbours.iter().any(beside);
+        let flips = if crowded { FAST } else { CENTRED };
+        let twirl = if track.framed { 2 * own.sx } else { 0 };
+        if end - span.start.max(track.clock + twirl) < own.x * flips.len() as i64 {
+            return;
+        }
+        self.delay(wire, span.start - twirl, mark::WAIT);
+        if twirl > 0 {
+            identity(wire, mark::RANDOM, true, &mut self.out);
+            self.tracks[wire].clock += twirl;
+        }
+        self.echo(wire, end, flips, 0, mark::WAIT);
+    }
+
+    /// Echoes from a wire's clock to `end`: `gain` times as many as a wait that much shorter gets.
+    fn echoes(&mut self, wire: usize, end: i64, gain: f64, latency: i64, mark: u16) {
+        let (track, own) = (&self.tracks[wire], self.rules.wires[wire]);
+        let flips = match self.rules.sequence {
+            Sequence::Xy4 => EVEN_FOUR,
+            Sequence::Staggered if track.odd => LATE,
+            _ => CENTRED,
+        };
+        let (start, least) = (track.clock, (own.x * flips.len() as i64).max(1));
+        let unfolded = (end - start) as f64 / gain + 1e-6;
+        if !track.has_phase || unfolded < own.shortest.max(least) as f64 {
+            return;
+        }
+        let wanted = gain * ((unfolded - 1e-3) / own.longest as f64).ceil();
+        let whole = (wanted + self.owed).floor();
+        self.owed += wanted - whole;
+        let count = (whole as i64).clamp(1, (end - start) / least);
+        for done in 1..=count {
+            let stall = if done == count { latency } else { 0 };
+            self.echo(
+                wire,
+                start + (end - start) * done / count,
+                flips,
+                stall,
+                mark,
+            );
+        }
+    }
+
+    /// One echo up to `end`. The qubit stays flipped for half of that time and of the stall after.
+    fn echo(&mut self, wire: usize, end: i64, flips: &[f64], stall: i64, mark: u16) {
+        let (start, x) = (self.tracks[wire].clock, self.rules.wires[wire].x);
+        let span = (end - start) as f64;
+        let last = flips[flips.len() - 1] * span;
+        let shift = (last + x as f64 / 2.0 - span).max(0.0); // so that the last pulse fits
+        for (index, share) in flips.iter().enumerate() {
+            let sooner = if index == 0 { stall / 2 } else { 0 };
+            let begin = (share * span - shift - x as f64 / 2.0).round() as i64;
+            self.delay(wire, start + begin - sooner, mark);
+            let (pulse, turn) = (Op::new(kind::X, wire, 0.0), |angle| {
+                Op::new(kind::RZ, wire, angle)
+            });
+            if self.rules.sequence == Sequence::Xy4 && index % 2 == 1 {
+                self.out.extend([turn(-FRAC_PI_2), pulse, turn(FRAC_PI_2)]);
+            } else {
+                self.out.push(pulse);
+            }
+            self.tracks[wire].clock += x;
+        }
+        self.delay(wire, end, mark);
+        self.waits = true;
+    }
+
+    /// A wait too short for the device to spell out is left to the next one.
+    fn delay(&mut self, wire: usize, until: i64, mark: u16) {
+        let (grid, clock) = (self.rules.grid, &mut self.tracks[wire].clock);
+        let length = (until - *clock) / grid * grid;
+        if length < self.rules.shortest_delay.max(1) {
+            return;
+        }
+        *clock += length;
+        match self.out.last_mut() {
+            Some(op) if (op.kind, op.a, op.mark) == (kind::DELAY, wire as i32, mark) => {
+                op.angle += length as f64;
+            }
+            _ => self
+                .out
+                .push(Op::new(kind::DELAY, wire, length as f64).marked(mark)),
+        }
+    }
+}
