@@ -112,7 +112,7 @@ def _obstacle(layered: Layered, device: Device, seconds: NDArray, x: NDArray) ->
         return "the device publishes no dt"
     if np.isnan(seconds[layered.where(Kind.DELAY)]).any():
         return "a delay has no fixed length"
-    if np.isnan(seconds).any() or not (x > 0).all():
+    if np.isnan(seconds).any() or np.isnan(x).any():
         return "the device publishes no duration for some of its gates"
     return ""
 
