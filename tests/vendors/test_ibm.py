@@ -105,7 +105,7 @@ def test_plans_count_the_wait_between_shots(ibm, miami):
 def test_jobs_end_before_their_time_limit(ibm, own_limit, limit):
     ibm.configuration["default_rep_delay"] = 4_000_000  # µs; a test cannot take millions of shots
     backend = ibm.backend()
-    sampler = Sampler(backend, options={"max_execution_time": own_limit})
+    sampler = Sampler(backend, options={"max_execution_time": own_limit} if own_limit else None)
     first(backend, ghz(2), "ZZ", shots=5000, sampler=sampler)
     assert sum(job.shots for job in ibm.received) == 5000
     assert limit / 3 < 4 * max(job.shots for job in ibm.received) < limit

@@ -82,6 +82,9 @@ def _plain(value: Any) -> Any:
 @contextmanager
 def progress(stage: str) -> Iterator[Callable[[str, float, float | None], None]]:
     """Show a bar on a terminal while the block runs, and yield `update(stage, done, total)`."""
+    if not sys.stderr.isatty():
+        yield lambda *_: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -99,7 +102,6 @@ def progress(stage: str) -> Iterator[Callable[[str, float, float | None], None]]
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
     ) as bar:
         task = bar.add_task(stage, total=None)
 
