@@ -21,5 +21,8 @@ EXPRESSIONS = [
 
 @given(st.floats(-7, 7), st.floats(-7, 7))
 def test_angles_equal_qiskits_own_binding(a, b):
-    expected = [float(expression.bind_all({A: a, B: b})) for expression in EXPRESSIONS]
+    expected = [
+        float(expression.bind({A: a, B: b}, allow_unknown_parameters=True))
+        for expression in EXPRESSIONS
+    ]
     assert Expressions(EXPRESSIONS)({"a": a, "b": b}) == pytest.approx([0, *expected], abs=1e-12)

@@ -2,8 +2,6 @@
 
 from collections import defaultdict
 from itertools import groupby
-from math import isfinite
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.circuits.layered import extend
 from quiesce.circuits.operators import read_operator
-from quiesce.errors import InputError, LimitError, check_choice, check_integer
+from quiesce.errors import InputError, LimitError, check_choice, check_integer, check_number
 from quiesce.terms import LETTERS
 
 MAX_ROTATIONS = 10**7
@@ -63,9 +61,9 @@ def trotter(
     check_choice("grouping", grouping, ("bonds", "paulis"))
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order!r}.")
-    if not (isinstance(time, ParameterExpression) or (isinstance(time, Real) and isfinite(time))):
-        raise InputError(f"time must be a finite real number or a Parameter, not {time!r}.")
-    if not steps and not (isinstance(time, Real) and time == 0):
+    if not isinstance(time, ParameterExpression):
+        time = check_number("time", time, advice="Or give a Parameter.")
+    if not steps and time != 0:
         raise InputError(f"No steps cannot cover the time {time}. Use at least one step.")
     if order * steps * len(codes) > MAX_ROTATIONS:
         raise LimitError(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit.circuit import ParameterExpression
 
+from quiesce.circuits.older import evaluate
 from quiesce.errors import InputError
 
 NOT_AN_ANGLE = (
@@ -30,7 +31,7 @@ class Expressions:
             if (slopes := _slopes(expression)) is None:
                 self._others.append((place, expression))
                 continue
-            self._constants[place] = expression.bind_all(dict.fromkeys(slopes, 0.0))
+            self._constants[place] = evaluate(expression, dict.fromkeys(slopes, 0.0))
             for parameter, slope in slopes.items():
                 column = self._columns.setdefault(parameter.name, len(self._columns))
                 entries.append((place, column, slope))
@@ -44,7 +45,7 @@ class Expressions:
         found = np.bincount(places, self._slopes * given[columns], len(self._constants))
         found = found + self._constants
         for place, expression in self._others:
-            angle = expression.bind_all({p: values[p.name] for p in expression.parameters})
+            angle = evaluate(expression, {p: values[p.name] for p in expression.parameters})
             if np.imag(angle) or not np.isfinite(angle):
                 raise InputError(NOT_AN_ANGLE)
             found[place] = np.real(angle)

@@ -11,7 +11,8 @@ from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit.primitives import BindingsArray, SamplerPub
+from qiskit.primitives.containers.bindings_array import BindingsArray
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
