@@ -15,8 +15,8 @@ import quiesce as qs
 from quiesce.circuits.structure import restrict, walk
 from quiesce.methods import NAMES
 from tests.devices import Scripted, line
+from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, UNBALANCED, tolerates
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 every_method = pytest.mark.parametrize("method", ["auto", *NAMES])
 LAYOUT_METHODS = {"ff", "clp", "balanced"}
 
@@ -196,6 +196,7 @@ def assert_runnable(sampler, target):
 
 @every_method
 @every_case
+@tolerates(BIAS, GUESS_FALLBACK, NO_DECAY)
 def test_on_the_simulator(make, method, torino):
     case = make(torino)
     if result := run(case, method, torino, shots=400_000):
@@ -205,6 +206,7 @@ def test_on_the_simulator(make, method, torino):
 
 @every_method
 @every_case
+@tolerates(UNBALANCED, NO_DECAY, GUESS_FALLBACK, BIAS, RANGE)
 def test_on_a_noiseless_sampler_with_one_way_gates(make, method, sherbrooke):
     case, sampler = make(sherbrooke), Scripted()
     if not (
@@ -220,6 +222,7 @@ def test_on_a_noiseless_sampler_with_one_way_gates(make, method, sherbrooke):
 
 
 @every_method
+@tolerates(BIAS)
 def test_variants_keep_the_unitary(method, sherbrooke):
     case = Case(rotations(3, [(0, 1), (1, 2)]), "IZI", None)
     result = run(case, method, sherbrooke, shots=100_000)
@@ -229,6 +232,7 @@ def test_variants_keep_the_unitary(method, sherbrooke):
 
 @every_method
 @pytest.mark.parametrize("angle", [0.3, -0.3, 2.9, 4.0])
+@tolerates(NO_DECAY, BIAS, UNBALANCED, GUESS_FALLBACK)
 def test_rzz_keeps_legal_angles(method, angle, fractional):
     circuit = rotations(2, [])
     circuit.rzz(angle, 0, 1)
@@ -242,6 +246,7 @@ def test_rzz_keeps_legal_angles(method, angle, fractional):
 
 
 @every_method
+@tolerates(GUESS_FALLBACK, BIAS)
 def test_asymmetric_readout_error_alone_is_removed(method, torino):
     model = NoiseModel()
     model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.2, 0.8]]))
@@ -279,6 +284,7 @@ def without_rates(target, missing):
         ),
     ],
 )
+@tolerates(NO_DECAY, GUESS_FALLBACK, BIAS)
 def test_devices_with_little_to_extrapolate_along(method, target, refused_by):
     case = Case(rotations(2, [(0, 1)]), "IZ", cos(0.2), refused_by=refused_by)
     result = run(case, method, target, shots=20_000, sampler=Scripted(), twirling=False)
@@ -288,6 +294,7 @@ def test_devices_with_little_to_extrapolate_along(method, target, refused_by):
 
 
 @every_method
+@tolerates(BIAS, NO_DECAY, "Without readout mitigation")
 def test_error_bars_count_the_covariance_of_terms_that_share_shots(method, torino):
     circuit = QuantumCircuit(2)
     circuit.rx(0.9, 0)

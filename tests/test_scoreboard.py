@@ -21,6 +21,7 @@ from benches.scoreboard.bases import Bases
 from benches.scoreboard.exact import probabilities
 from benches.scoreboard.tools import OURS, PEERS, TOOLS, Refusal
 from quiesce.circuits.structure import active_qubits, restrict
+from tests.warned import BIAS, tolerates
 
 SETTING = cases.Setting("chemistry", "torino", "drifted")
 
@@ -84,7 +85,7 @@ class PeersDevice(BaseSamplerV2):
 
 
 @pytest.mark.parametrize("device", ["torino", "sherbrooke"])
-@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+@tolerates(BIAS)
 def test_the_simulators_averaged_twirl_gives_us_no_advantage(device):
     shared = cases.case("chemistry", device)
     simulator = cases.simulator(cases.Setting("chemistry", device, "drifted"), 0)

@@ -6,12 +6,12 @@ import quiesce as qs
 from tests.amplified.circuits import dynamic_ghz, inverse_qft, teleportation
 from tests.amplified.support import line, run
 from tests.devices import Scripted
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+from tests.warned import NO_DECAY, RANGE, tolerates
 
 
 @pytest.mark.parametrize("method", ["zne", "vns"])
 @pytest.mark.parametrize("make", [teleportation, dynamic_ghz, inverse_qft])
+@tolerates(RANGE)
 def test_feed_forward_keeps_less_than_a_fifth_of_its_error(simulator, make, method):
     *pub, ideal = make()
     data = run(simulator, method, tuple(pub), 0).data
@@ -55,6 +55,7 @@ def test_preparation_adds_a_reset_whose_error_is_removed():
 
 
 @pytest.mark.parametrize("method", [qs.ZNE(), qs.VNS(order=1, layers=2)], ids=["zne", "layers"])
+@tolerates(NO_DECAY)
 def test_the_amplified_circuits_compute_the_same_on_a_sampler(method):
     *pub, ideal = teleportation(hops=1)
     target = line(3, error=lambda edge: 0.01, readout=0.02)

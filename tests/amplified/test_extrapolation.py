@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import quiesce as qs
+from tests.warned import NO_DECAY, tolerates
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 FACTORS = np.array([1, 3, 5])
 every_method = pytest.mark.parametrize(
     "method", ["zne", "vns", "linear", "richardson", "exponential", qs.VNS(g="closed")], ids=str
@@ -32,6 +32,7 @@ def test_an_exponential_is_undone_in_any_unit_and_order(method, unit):
 @pytest.mark.parametrize(
     "values", [[0.4, 0.4, 0.4], [0.1, -0.02, -0.1], [0.004, -0.003, 0.005], [0, 0, 0]]
 )
+@tolerates("cannot follow", NO_DECAY, "like an exponential", "near zero, grows")
 def test_awkward_data_gives_no_wild_value(method, values):
     found = qs.extrapolate(FACTORS, values, 0.005, method=method)
     assert abs(found.value - values[0]) <= np.ptp(values) + 0.02

@@ -4,8 +4,7 @@ import pytest
 import quiesce as qs
 from tests.amplified.circuits import echo
 from tests.amplified.support import line, run
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+from tests.warned import BIAS, RANGE, expects, tolerates
 
 GOOD, POOR = line(2, error=lambda edge: 0.005), line(2, error=lambda edge: 0.05)
 
@@ -17,6 +16,7 @@ def test_each_device_finds_its_own_g():
     assert result.data.evs == pytest.approx(1, abs=1e-4)
 
 
+@tolerates(BIAS)
 def test_devices_with_different_gates_share_one_budget(torino, sherbrooke, quench, tmp_path):
     pub, ideal = quench
     result = run([torino, sherbrooke], "vns", pub, shots=10**6)
@@ -27,6 +27,8 @@ def test_devices_with_different_gates_share_one_budget(torino, sherbrooke, quenc
     assert qs.load(tmp_path / "run").data.evs == pytest.approx(result.data.evs)
 
 
+@tolerates(BIAS, RANGE)
+@expects("g stopped at its limit")
 def test_a_poor_device_cannot_spoil_a_good_one_and_the_error_bar_is_right():
     estimator = qs.Estimator([GOOD, POOR], qs.VNS(order=1), shots=40_000, seed=1)
     results = estimator.run([echo()] * 60).result()
@@ -36,6 +38,8 @@ def test_a_poor_device_cannot_spoil_a_good_one_and_the_error_bar_is_right():
     assert evs.mean() == pytest.approx(1, abs=stds.mean() / 2)
 
 
+@tolerates(RANGE)
+@expects(BIAS)
 def test_devices_that_disagree_raise_the_bias():
     overdone = qs.Simulator(GOOD, true_gain={3: 6})
     agreeing, differing = (run([GOOD, b], qs.VNS(order=1), echo()) for b in (GOOD, overdone))

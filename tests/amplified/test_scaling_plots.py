@@ -5,9 +5,9 @@ from qiskit.quantum_info import SparsePauliOp
 import quiesce as qs
 from tests.amplified.circuits import echo
 from tests.amplified.support import line, run
+from tests.warned import BIAS, RANGE, expects, tolerates
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 PAIR = line(2, error=lambda edge: 0.015)
 
 
@@ -33,6 +33,7 @@ def test_the_overhead_passes_through_the_papers_point():
 
 
 @pytest.mark.parametrize(("backend", "prefix"), [(PAIR, ""), ([PAIR, PAIR], "device 1, ")])
+@expects(RANGE)
 def test_the_value_against_g_keeps_the_constant(backend, prefix):
     pub = (echo()[0], ["IZ", SparsePauliOp(["ZZ", "II"], [1, 5])])
     result = run(backend, qs.VNS(order=2), pub, 0)
@@ -66,6 +67,7 @@ def test_the_fitted_curve_ends_at_the_value_and_meets_the_raw_point(simulator, q
         (lambda: qs.plots.value_against_g(run(PAIR, "vns", echo()), 3), "one value"),
     ],
 )
+@tolerates(BIAS)
 def test_bad_input(draw, message):
     with pytest.raises(qs.QuiesceError, match=message):
         draw()

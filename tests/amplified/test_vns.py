@@ -10,8 +10,7 @@ import quiesce as qs
 from tests.amplified.circuits import echo, figure_3
 from tests.amplified.support import line, run
 from tests.devices import Scripted
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+from tests.warned import expects
 
 PAIR = line(2, error=lambda edge: 0.03)
 S = 0.96**10  # the one noise eigenvalue of `echo` on it
@@ -97,6 +96,7 @@ def test_the_closed_forms():
     assert second.value == pytest.approx(15 / 8 * sqrt(a3 / a5) * a1 + 7 / 8 * sqrt(a3**5 / a5**3))
 
 
+@expects("near zero, grows")
 def test_a_value_that_changes_sign_is_mitigated_as_a_difference():
     circuit = QuantumCircuit(4)
     for _ in range(10):

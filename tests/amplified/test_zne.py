@@ -10,8 +10,7 @@ import quiesce as qs
 from tests.amplified.circuits import echo
 from tests.amplified.support import line, run
 from tests.devices import Scripted
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, expects, tolerates
 
 
 def test_each_variant_decays_by_its_factor():
@@ -44,6 +43,7 @@ def test_error_bars_match_the_scatter_and_with_the_bias_cover_the_truth(simulato
     assert np.mean(np.abs(evs - ideal) < 2 * np.hypot(stds, biases)) > 0.88
 
 
+@expects(BIAS)
 def test_a_fit_that_is_too_stiff_shows_in_the_bias(simulator, quench):
     pub, ideal = quench
     result = run(simulator, qs.ZNE(extrapolator="linear"), pub, shots=10**6)
@@ -51,12 +51,14 @@ def test_a_fit_that_is_too_stiff_shows_in_the_bias(simulator, quench):
     assert any("more than the error bar" in text for text in result.metadata["warnings"])
 
 
+@tolerates(BIAS)
 def test_weak_noise_gets_wider_factors_and_costs_few_extra_shots():
     weak, strong = (run(line(2, error=lambda _, e=e: e), "zne", echo(40)) for e in (3e-4, 0.015))
     assert max(weak.metadata["factors"]) > 2 * max(strong.metadata["factors"])
     assert weak.metadata["sampling_overhead"] < 1.7
 
 
+@tolerates(BIAS)
 def test_a_wrong_calibration_is_overruled_by_the_data(torino, quench):
     pub, ideal = quench
     for scale in (0.3, 2):
@@ -74,6 +76,8 @@ def test_an_observable_does_not_depend_on_its_neighbours(simulator, quench):
     )
 
 
+@tolerates(NO_DECAY, HELD_BACK, BIAS)
+@expects("into the shot noise")
 def test_a_signal_lost_in_shot_noise_is_reported():
     result = run(line(2, error=lambda edge: 0.1), "zne", echo(60), shots=10**4)
     assert any("cannot be recovered" in text for text in result.metadata["warnings"])
@@ -81,6 +85,7 @@ def test_a_signal_lost_in_shot_noise_is_reported():
 
 
 @pytest.mark.parametrize("method", ["zne", "vns"])
+@expects("no noisy gate")
 def test_a_circuit_without_noisy_gates_is_run_once_and_says_so(simulator, method):
     circuit = QuantumCircuit(1)
     circuit.rz(0.3, 0)
@@ -185,6 +190,7 @@ def test_bad_options_are_refused_before_any_shot(options, message):
     assert not sampler.submitted
 
 
+@tolerates(BIAS)
 def test_a_constant_does_not_pass_through_the_fit():
     target, (circuit, _) = line(2, error=lambda edge: 0.015), echo()
     observables = [SparsePauliOp("ZZ"), SparsePauliOp(["ZZ", "II"], [1, 50])]
@@ -202,6 +208,8 @@ def test_twirling_pulses_are_amplified_like_the_pulses_that_they_replace(fez, qu
     assert sorted(folded.means) == pytest.approx(sorted(plain.means), abs=2e-4)
 
 
+@tolerates(NO_DECAY, BIAS, "into the shot noise")
+@expects(HELD_BACK)
 def test_a_correction_that_is_mostly_shot_noise_is_held_back():
     circuit = QuantumCircuit(2)
     circuit.sx(0)
@@ -228,6 +236,7 @@ def test_weak_noise_raises_no_warning_but_a_change_of_sign_does(simulator):
     assert any("changing sign" in text for text in method._combine(plan, crossing).warnings)
 
 
+@tolerates(RANGE)
 def test_the_bias_estimate_follows_a_term_back_through_the_circuit(torino):
     circuit = QuantumCircuit(12)
     circuit.cx(range(11), range(1, 12))
@@ -245,6 +254,7 @@ def test_the_bias_of_folding_itself_is_estimated(sherbrooke):
     assert error / 3 < data.biases < 3 * error
 
 
+@expects("cannot follow")
 def test_a_clean_decay_that_defeats_the_adaptive_fit_falls_back_to_an_exponential(fez):
     circuit, observable = qs.trotter(qs.models.ising(6), 3.0, 20), qs.models.magnetization(6)
     result = run(fez, qs.ZNE(factors=(1, 3, 5)), (circuit, observable), 0)

@@ -15,9 +15,8 @@ import quiesce as qs
 from quiesce.execution import programs
 from quiesce.workflow import auto
 from tests.devices import Scripted, line
+from tests.warned import BIAS, expects, tolerates
 from tests.workloads import ghz, tilted
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 
 
 def first(estimator, *pub, **options):
@@ -49,6 +48,7 @@ def noisy(error):
         (0.02, 20, {"max_shots": 20_000}, "none", "raise max_shots"),
     ],
 )
+@tolerates(BIAS)
 def test_it_extrapolates_only_when_the_shots_can_pay(error, pairs, options, method, reason):
     result = first(qs.Estimator(noisy(error), seed=0, **options), echo(pairs), "ZZ")
     assert result.metadata["method"] == method
@@ -132,6 +132,7 @@ def test_a_bias_left_by_choice_is_silent_but_one_left_by_auto_warns():
     assert any("off by more than the error bar" in message for message in messages("auto"))
 
 
+@expects(BIAS)
 def test_a_measured_check_finds_a_bias_that_no_fit_can_see():
     # Folding amplifies only half as much as it is meant to, and the decay is still exponential.
     target = line(3, error=lambda edge: 0.01)

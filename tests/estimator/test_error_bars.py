@@ -8,9 +8,9 @@ from qiskit_aer.primitives import SamplerV2
 
 import quiesce as qs
 from tests.devices import Misreading, Scripted, line
+from tests.warned import BIAS, expects, tolerates
 from tests.workloads import tilted
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 OBSERVABLE = SparsePauliOp(["ZZ", "IZ", "ZI", "XX"], [1.0, 0.8, 0.5, -0.6])
 TRUTH = Statevector(tilted()).expectation_value(OBSERVABLE).real
 
@@ -29,6 +29,7 @@ def test_intervals_cover_the_truth_on_a_sampler_with_twirling_and_readout_mitiga
 
 @pytest.mark.parametrize("method", ["none", qs.ZNE(factors=(1, 3), extrapolator="linear")])
 @pytest.mark.parametrize("shots", [20_000, None])
+@tolerates(BIAS)
 def test_intervals_cover_the_truth_on_the_simulator(method, shots):
     # Readout is the only noise, so no method is biased, and one calibration serves all variants.
     simulator = qs.Simulator(line(2, readout=0.1, error=lambda edge: 0.01), two_qubit_noise=False)
@@ -64,6 +65,7 @@ def test_a_variants_covariance_gives_the_error_bar():
     assert np.sqrt(weights @ variant.covariance @ weights) == pytest.approx(result.data.stds)
 
 
+@expects("very same shots")
 def test_a_sampler_that_repeats_its_shots_is_called_out():
     options = {"shots": 4000, "job_shots": 2000, "twirling": False, "readout": False}
     estimator = qs.Estimator(line(2), "none", sampler=SamplerV2(seed=1), **options)

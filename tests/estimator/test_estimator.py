@@ -315,7 +315,6 @@ def test_bad_options_are_refused(torino, options, message):
         qs.Estimator(**{"backend": torino, **options})
 
 
-@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 def test_many_layouts_share_readout_calibrations(torino):
     def calibrations(estimator):
         agenda = first(estimator, ghz(4), ["ZIIZ", "XXXX"])._record.agenda

@@ -17,9 +17,8 @@ from quiesce.results import records
 from quiesce.storage import journal
 from tests.devices import Scripted, line
 from tests.estimator.saved import CHECKPOINTED, FOLDER, METHODS, checkpointed, summary
+from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, tolerates
 from tests.workloads import ghz, tilted
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +53,7 @@ def test_a_samplers_run_comes_back_whole(sampled, saved):
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
+@tolerates(BIAS, GUESS_FALLBACK)
 def test_every_method_comes_back_whole(torino, tmp_path, method):
     estimator = qs.Estimator(torino, method, shots=50_000, seed=0, check=method == "zne")
     result = estimator.run([(ghz(3), ["ZIZ", "XXX"])]).result()[0]
@@ -61,6 +61,7 @@ def test_every_method_comes_back_whole(torino, tmp_path, method):
     assert_same(qs.load(tmp_path / "run"), result)
 
 
+@tolerates(NO_DECAY)
 def test_a_loaded_run_combines_again_with_another_fit(sampled, saved):
     loaded = qs.load(saved)
     means = np.array([variant.means for variant in loaded.variants])  # (factors, sets, terms)

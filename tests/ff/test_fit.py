@@ -20,8 +20,8 @@ from tests.signed.support import (
     run,
     zero_angle_su2,
 )
+from tests.warned import BIAS, RANGE, tolerates
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 SU2 = zero_angle_su2(5, 3)
 ZS = [pauli(5, "Z", [qubit]) for qubit in range(5)]
 
@@ -74,6 +74,7 @@ def test_local_terms_gain_where_the_papers_recipe_loses(torino):
 
 
 @pytest.mark.parametrize("method", ["ff", PAPER, qs.FoldingFree(score="qic")])
+@tolerates(BIAS)
 def test_error_bars_match_the_spread_of_repeated_runs(method):
     circuit = layered(chain(4), 8, seed=2)
     observables = [*local_terms(4), magnetization(4)]
@@ -170,6 +171,7 @@ def test_constants_and_coefficients_pass_through_the_fit():
     assert data.biases[1] == pytest.approx(40 * data.biases[0])
 
 
+@tolerates(RANGE, BIAS)
 def test_a_saved_run_is_refitted_by_either_recipe(measured, tmp_path):
     measured.save(tmp_path / "run")
     loaded = qs.load(tmp_path / "run")

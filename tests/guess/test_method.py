@@ -14,8 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import quiesce as qs
 from quiesce.circuits.structure import walk
-
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+from tests.warned import BIAS, GUESS_FALLBACK, expects, tolerates
 
 PAPER = (1, 1.2, 1.5)
 ISING = qs.trotter(qs.models.ising(5), 0.9, 8)
@@ -77,6 +76,7 @@ def test_the_reported_gains_are_those_that_the_symmetries_show(fez, twirling):
     assert metadata["fit"]["measured_gains"] == pytest.approx(metadata["gains"], rel=0.03)
 
 
+@tolerates(BIAS)
 def test_error_bars_match_the_spread_of_runs(fez):
     estimator = qs.Estimator(fez, method=qs.GUESS(factors=PAPER), shots=10**5, seed=2)
     results = estimator.run([(ISING, MAGNETIZATION)] * 60).result()
@@ -132,6 +132,7 @@ def test_a_transpiled_circuit_is_understood(fez):
     assert_mitigated(result, ideal(ISING, MAGNETIZATION))
 
 
+@expects("no twin of their own")
 def test_terms_left_without_a_twin_learn_from_the_others(fez):
     circuit = efficient_su2(4, reps=3)
     circuit = circuit.assign_parameters(np.linspace(0.1, 0.5, circuit.num_parameters))
@@ -255,18 +256,22 @@ def test_bad_options_are_refused(options):
         qs.GUESS(**options)
 
 
+@expects("Readout left too little")
 def test_a_lost_symmetry_gives_a_warning_and_a_wide_error_bar(fez):
     with pytest.warns(qs.QuiesceWarning, match="lost in shot noise"):
         result = run(qs.Simulator(fez, scale=100), ISING, MAGNETIZATION, shots=4000)
     assert result.data.stds > 0.4
 
 
+@tolerates(BIAS)
+@expects(GUESS_FALLBACK)
 def test_a_circuit_without_two_qubit_gates(fez):
     circuit = QuantumCircuit(1)
     circuit.h(0)
     assert run(fez, circuit, "X", shots=10**4).data.evs == pytest.approx(1, abs=0.02)
 
 
+@tolerates(GUESS_FALLBACK)
 def test_readout_error_is_not_taken_for_gate_noise(fez):
     simulator = qs.Simulator(fez, one_qubit_noise=False, two_qubit_noise=False)
     assert run(simulator, ISING, MAGNETIZATION).data.evs == pytest.approx(
@@ -292,6 +297,7 @@ def one_bad_qubit():
     return backend, [(circuit, observable) for circuit in circuits]
 
 
+@expects("Post-selection dropped")
 def test_post_selection_lists_what_it_drops_and_survives_saving(one_bad_qubit, tmp_path):
     backend, pubs = one_bad_qubit
     estimator = qs.Estimator(backend, method=qs.GUESS(postselect=3), shots=10**5, seed=0)
@@ -306,6 +312,7 @@ def test_post_selection_lists_what_it_drops_and_survives_saving(one_bad_qubit, t
     assert late.combine(method="guess").data.evs == late.data.evs
 
 
+@expects("still outliers")
 def test_outliers_are_measured_again_within_the_budget(one_bad_qubit):
     backend, pubs = one_bad_qubit
     result = run(backend, *pubs[1], shots=90_000, remeasure=2)

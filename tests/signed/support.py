@@ -1,6 +1,5 @@
 """Circuits, observables and small devices for the methods that weight layouts."""
 
-import warnings
 from itertools import combinations
 
 import numpy as np
@@ -107,11 +106,9 @@ def ideal(circuit, observables):
 
 
 def run(backend, method, circuit, observables, *, shots=None, **options):
-    """One pub's result, exact unless `shots` are given. Its warnings are in its metadata."""
+    """One pub's result, exact unless `shots` are given."""
     estimator = qs.Estimator(backend, method=method, shots=shots, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", qs.QuiesceWarning)
-        return estimator.run([(circuit, observables)], precision=None if shots else 0).result()[0]
+    return estimator.run([(circuit, observables)], precision=None if shots else 0).result()[0]
 
 
 def weights_of(result):

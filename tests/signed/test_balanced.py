@@ -25,6 +25,7 @@ from tests.signed.support import (
     weights_of,
     zero_angle_su2,
 )
+from tests.warned import UNBALANCED, expects, tolerates
 
 GRID = grid_device(3, 4, seed=0)
 CIRCUIT, TERMS = layered(chain(4), 2, seed=0), local_terms(4)
@@ -88,6 +89,7 @@ def test_a_wide_chain_is_planned_without_listing_its_layouts(torino):
     assert 2.99 < result.metadata["gamma"] <= 3
 
 
+@tolerates(UNBALANCED)
 def test_shots_are_shared_by_weight_and_a_small_budget_takes_fewer_layouts():
     few, many = (
         run(qs.Simulator(GRID), "balanced", CIRCUIT, magnetization(4), shots=shots, readout=False)
@@ -99,6 +101,7 @@ def test_shots_are_shared_by_weight_and_a_small_budget_takes_fewer_layouts():
 
 
 @pytest.mark.parametrize("drift", [0, 0.3])
+@expects(UNBALANCED)
 def test_a_limit_on_gamma_holds_and_what_is_left_is_reported(drift):
     method = qs.Balanced(max_overhead=1.1, drift=drift)
     result = run(qs.Simulator(GRID), method, zero_angle_su2(6, 2), magnetization(6))
@@ -166,6 +169,7 @@ def test_a_term_that_no_noisy_gate_reaches_runs_on_one_layout():
     assert result.data.evs == pytest.approx(-1)
 
 
+@expects("Readout mitigation is off")
 def test_unmitigated_readout_is_warned_of(torino):
     result = run(torino, "balanced", CIRCUIT, TERMS, readout=False)
     assert any("readout=True" in warning for warning in result.metadata["warnings"])

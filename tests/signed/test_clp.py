@@ -25,6 +25,7 @@ from tests.signed.support import (
     weights_of,
     with_errors_times,
 )
+from tests.warned import expects
 
 LINEAR = qs.Cyclic(extrapolator="linear")
 CHANNELS = ("depolarizing", "damping", "dephasing")
@@ -165,6 +166,7 @@ def test_a_users_own_rings_are_used_and_saved(tmp_path):
     np.testing.assert_allclose(refit.data.evs, exact(RINGS, qs.Cyclic(rings=rings)).data.evs)
 
 
+@expects("no damping error")
 def test_a_channel_that_the_calibration_lacks_is_left_out_with_a_warning():
     result = exact(RINGS, qs.Cyclic(channels=["depolarizing", "damping"]))
     assert list(result.metadata["ring_errors"]) == ["depolarizing"]

@@ -20,6 +20,7 @@ from tests.signed.support import (
     run,
     zero_angle_su2,
 )
+from tests.warned import BIAS, RANGE, tolerates
 
 pytestmark = pytest.mark.parametrize("method", ["clp", "balanced"])
 GRID = grid_device(4, 4, seed=1)
@@ -27,7 +28,7 @@ CIRCUIT, TERMS = layered(chain(4), 2, seed=0), local_terms(4)
 TRUTH = ideal(CIRCUIT, TERMS)
 
 
-@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+@tolerates(BIAS)
 def test_error_bars_cover(method, torino):
     estimator = qs.Estimator(torino, method, shots=20_000, seed=0)
     results = estimator.run([(CIRCUIT, [*TERMS, sum(TERMS)])] * 25).result()
@@ -38,6 +39,7 @@ def test_error_bars_cover(method, torino):
 
 
 @pytest.mark.parametrize("shots", [None, 200_000])
+@tolerates(RANGE, BIAS)
 def test_the_bias_estimate_follows_the_drift(method, shots):
     circuit, terms = zero_angle_su2(6, 3), [pauli(6, "Z", [qubit]) for qubit in range(6)]
 
