@@ -18,16 +18,19 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM
 
 from quiesce.circuits.admission import admit
+from quiesce.circuits.layered import Kind
+from quiesce.circuits.paulis import light_cone
 from quiesce.circuits.placement import orient
 from quiesce.circuits.structure import without_final_measurements
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.fitting import lanczos
-from quiesce.noise.blocks import Blocks, light_cone
+from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.lindblad import Layer, read_layers
 from quiesce.noise.model import NoiseModel, read_qubits
-from quiesce.noise.tape import Placement, Tape, is_static
+from quiesce.noise.noisy import CLASSICAL, Noisy, Placement, runnable
+from quiesce.noise.tape import Tape
 from quiesce.planning.translation import translate
 
 __all__ = ["Layer", "NoiseSpectrum", "noise_spectrum"]
@@ -144,22 +147,23 @@ def noise_spectrum(
     model = getattr(backend, "_model", None)
     if not isinstance(model, NoiseModel):
         model = NoiseModel(Device.read(backend))
-    tape, layout = _read_circuit(circuit, model.device, layout, qubits)
-    placement = Placement(model, layout, twirling)
+    tape = _read_circuit(circuit, model, layout, qubits, twirling)
     parts = [] if layers is None else _cut(tape, layers)
-    spectra = tuple(_of_tape(part, placement, method) for part in parts)
-    return replace(_of_tape(tape, placement, method), layers=spectra)
+    spectra = tuple(_of_tape(part, method) for part in parts)
+    return replace(_of_tape(tape, method), layers=spectra)
 
 
 def _read_circuit(
     circuit: QuantumCircuit,
-    device: Device,
+    model: NoiseModel,
     layout: Sequence[int] | None,
     qubits: Sequence[int] | None,
-) -> tuple[Tape, Sequence[int]]:
+    twirling: bool,
+) -> Tape:
+    device = model.device
     circuit = without_final_measurements(admit(circuit, device.target))
     ends: Sequence[int] = range(circuit.num_qubits)
-    if not is_static(circuit) or any(name.startswith("reset") for name in circuit.count_ops()):
+    if runnable(circuit).where(Kind.RESET, *CLASSICAL).any():
         raise InputError(
             "A circuit that measures, resets or branches has no noise operator. "
             "Pass each of its unitary parts by itself."
@@ -169,11 +173,12 @@ def _read_circuit(
         circuit, layout, ends = translation.circuit, translation.layout, translation.end
     elif len(layout := read_qubits("layout", layout, device.num_qubits)) != len(ends):
         raise InputError(f"layout has {len(layout)} qubits. Give it the circuit's {len(ends)}.")
-    tape = Tape.of(orient(circuit, layout, device))
+    placement = Placement(model, [int(qubit) for qubit in layout], twirling)
+    tape = Tape.of(Noisy.plain(runnable(orient(circuit, layout, device)), placement))
     if qubits is not None:
         observed = {ends[qubit] for qubit in read_qubits("qubits", qubits, len(ends))} - {-1}
         tape = replace(tape, gates=tape.gates[light_cone(tape.gates[:, :2], observed)])
-    return tape, [int(qubit) for qubit in layout]
+    return tape
 
 
 def _cut(tape: Tape, layers: int | str) -> list[Tape]:
@@ -191,7 +196,7 @@ def _cut(tape: Tape, layers: int | str) -> list[Tape]:
     return [replace(tape, gates=tape.gates[part_of == part]) for part in range(count)]
 
 
-def _of_tape(tape: Tape, placement: Placement, method: str) -> NoiseSpectrum:
+def _of_tape(tape: Tape, method: str) -> NoiseSpectrum:
     used = np.setdiff1d(tape.gates[:, :2], -1).tolist()
     if not used:
         return NoiseSpectrum(1.0, "dense", 0, _noise=np.ones((1, 1)))
@@ -202,7 +207,7 @@ def _of_tape(tape: Tape, placement: Placement, method: str) -> NoiseSpectrum:
             f"The circuit has {len(used)} qubits, past the limit of {_WIDTH_LIMITS[method]} for "
             f'method="{method}". Use method="bound", or keep one light cone with `qubits`.'
         )
-    noisy = tape.noisy(placement).renumbered(used)
+    noisy = tape.noisy().renumbered(used)
     if method == "bound":
         stacks = (noisy.matrices, noisy.lone)
         least = [np.linalg.svd(stack, compute_uv=False)[:, -1].prod() for stack in stacks]

@@ -34,7 +34,7 @@ def using(monkeypatch):
 
     def run(engine, *arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(engines, "_choose", lambda job, circuit: engine)
+            patch.setattr(engines, "_choose", lambda job: engine)
             return measure(*arguments, **options)
 
     return run
@@ -183,7 +183,7 @@ def test_aer_samples_the_same_noise(torino, using):
     group = in_bases(z_terms(4, pairs=True), 2)
 
     def engine(job):
-        return aer.solve(circuit, job.request, instead_of="")
+        return aer.solve(job.noisy, job.request, instead_of="")
 
     outcome = using(engine, simulator, circuit, layout, [group], shots=8_000)
     assert_true_distribution(simulator, circuit, layout, outcome, group)

@@ -181,7 +181,7 @@ def test_a_dead_gate_is_still_a_channel(channel, error):
         ({"drift": float("nan")}, "drift must be"),
         ({"coherence": 0}, "coherence must be"),
         ({"seed": -1}, "seed must be"),
-        ({"reset_error": 2}, "from 0 to 1"),
+        ({"reset_error": 2}, "at least 0 and at most 1"),
         ({"readout_noise": 0.02}, "True or False"),
         ({"channel": "depolarising"}, "Did you mean 'depolarizing'"),
         ({"true_gain": [1, 2]}, "mapping"),

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce._core import liouville
+from quiesce.circuits.paulis import light_cone
 from quiesce.noise.channels import GROUND, Floats
 
 
@@ -95,20 +96,6 @@ def on_qubit(channel: Floats, states: Floats, qubit: int) -> Floats:
     if qubit == 0:
         return (states.reshape(-1, 4) @ channel.T).reshape(states.shape)
     return (channel @ states.reshape(-1, 4, 4**qubit)).reshape(states.shape)
-
-
-def light_cone(pairs: NDArray[np.int64], qubits: set[int]) -> list[int]:
-    """The rows of `pairs` that can affect `qubits`. A second qubit of −1 stands for none."""
-    reached = set(qubits)
-    kept = []
-    for row, (first, second) in zip(
-        range(len(pairs) - 1, -1, -1), pairs[::-1].tolist(), strict=True
-    ):
-        if first in reached or second in reached:
-            kept.append(row)
-            if second >= 0:
-                reached.update((first, second))
-    return kept[::-1]
 
 
 def line_order(pairs: NDArray[np.int64], others: Iterable[int]) -> list[int]:

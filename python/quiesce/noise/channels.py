@@ -1,27 +1,24 @@
-"""Channels as Pauli transfer matrices: entry (i, j) is Tr[Pᵢ Λ(Pⱼ)] / 2ⁿ.
-
-An index holds one base-4 digit for each qubit, with qubit 0 lowest, as in Qiskit's `PTM`.
-"""
+"""Noise as Pauli transfer matrices, in the convention of `circuits/paulis.py`."""
 
 from functools import cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from quiesce.circuits.paulis import (
+    ROUND_OFF,
+    from_superoperator,
+    paulis,
+    unitary,
+    without_round_off,
+)
 
 Floats: TypeAlias = NDArray[np.float64]
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
-_ROUND_OFF = 1e-14
 
 GROUND = np.array([1.0, 0.0, 0.0, 1.0])  # the Pauli expectation values of |0⟩
-
-
-@cache
-def paulis(width: int) -> NDArray[np.complex128]:
-    """The matrices of all Pauli strings on a few qubits."""
-    return reduce(np.kron, [_PAULIS] * width)
 
 
 @cache
@@ -43,28 +40,9 @@ def on_each(singles: list[Floats]) -> Floats:
     return (high[:, None, :, None] * low[None, :, None, :]).reshape(16, 16)
 
 
-def without_round_off(matrices: Floats) -> Floats:
-    """Restore the exact zeros and ones on which the sparse engines rely."""
-    whole = np.rint(matrices)
-    return np.where(abs(matrices - whole) < _ROUND_OFF, whole, matrices)
-
-
 def width_of(channels: NDArray[Any]) -> int:
     """The number of qubits of a channel, or of each of a stack."""
     return channels.shape[-1].bit_length() // 2
-
-
-def from_superoperator(matrix: NDArray[np.complex128]) -> Floats:
-    """The map that acts as `matrix` on density matrices flattened row by row."""
-    width = width_of(matrix)
-    basis = paulis(width).reshape(len(matrix), -1)
-    return (basis.conj() @ matrix @ basis.T).real / 2**width
-
-
-def unitary(matrix: NDArray[np.complex128]) -> Floats:
-    """The channel of a unitary."""
-    both = matrix[:, None, :, None] * matrix.conj()[None, :, None, :]
-    return without_round_off(from_superoperator(both.reshape(matrix.size, -1)))
 
 
 def kraus(channel: Floats) -> list[NDArray[np.complex128]]:
@@ -73,7 +51,7 @@ def kraus(channel: Floats) -> list[NDArray[np.complex128]]:
     size = basis.shape[1]
     choi = np.einsum("ij,iab,jdc->acbd", channel, basis, basis, optimize=True) / size
     weights, vectors = np.linalg.eigh(choi.reshape(size**2, -1))
-    kept = weights > _ROUND_OFF
+    kept = weights > ROUND_OFF
     return list((vectors[:, kept] * np.sqrt(weights[kept])).T.reshape(-1, size, size))
 
 
@@ -83,14 +61,22 @@ def chances(channels: Floats) -> Floats:
     return np.where(found > 1e-15, found, 0.0)
 
 
-def z_rotations(angles: Floats) -> Floats:
-    """The channel of `rz` at each angle."""
-    matrices = np.zeros((len(angles), 4, 4))
-    matrices[:, 0, 0] = matrices[:, 3, 3] = 1
-    matrices[:, 1, 1] = matrices[:, 2, 2] = without_round_off(np.cos(angles))
-    matrices[:, 2, 1] = without_round_off(np.sin(angles))
-    matrices[:, 1, 2] = -matrices[:, 2, 1]
-    return matrices
+def phases(angles: Floats, random: NDArray[np.bool_]) -> Floats:
+    """Turns about Z, or about Z₀, Z₁ and Z₀Z₁, by each row of angles, or by ± it if `random`."""
+    width = 1 if angles.shape[1] == 1 else 2
+    shifts, parts = _phase_parts(width)
+    turns = angles @ shifts
+    waves = np.hstack([np.cos(turns), np.sin(turns) * ~random[:, None]])
+    return without_round_off(waves @ parts).reshape(-1, 4**width, 4**width)
+
+
+@cache
+def _phase_parts(width: int) -> tuple[Floats, Floats]:
+    """The phase of each entry of a density matrix, and the maps that go with its cos and sin."""
+    signs = np.array([[1, -1]] if width == 1 else [[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+    shifts = (signs[:, :, None] - signs[:, None, :]).reshape(len(signs), -1) / 2
+    maps = [np.diag(entry * unit) for unit in (1 + 0j, -1j) for entry in np.eye(4**width)]
+    return shifts, np.array([from_superoperator(each).ravel() for each in maps])
 
 
 def pauli_rotation(pauli: int, angle: float) -> Floats:
@@ -98,37 +84,38 @@ def pauli_rotation(pauli: int, angle: float) -> Floats:
     return unitary(np.cos(angle / 2) * np.eye(4) - 1j * np.sin(angle / 2) * paulis(2)[pauli])
 
 
-def damping(population: float, coherence: float) -> Floats:
+def damping(population: ArrayLike, coherence: ArrayLike) -> Floats:
     """Decay toward |0⟩ that keeps these shares of the excited population and of the coherence."""
-    matrix = np.diag([1.0, coherence, coherence, population])
-    matrix[3, 0] = 1 - population
+    matrix = np.zeros((*np.shape(population), 4, 4))
+    matrix[..., 0, 0] = 1
+    matrix[..., 1, 1] = matrix[..., 2, 2] = coherence
+    matrix[..., 3, 3], matrix[..., 3, 0] = population, np.subtract(1, population)
     return matrix
 
 
-def pauli_fidelities(width: int, probability: float, bias: float = 1.0) -> Floats:
+def pauli_fidelities(width: int, probability: float, odds: Floats | None = None) -> Floats:
     """The diagonal of a channel that applies some Pauli error with this total probability.
 
-    An error made only of I and Z is `bias` times as likely as any other.
+    `odds` says how likely each error is beside the others. Its first entry is ignored.
     """
-    if bias == 1:
+    if odds is None:
         fidelities = np.full(4**width, 1 - probability / (1 - 0.25**width))
     else:
-        odds = np.where(ground(width), bias, 1.0)
-        odds[0] = 0
-        fidelities = 1 - probability + commutation(width) @ odds * (probability / odds.sum())
+        shares = odds[1:] * (probability / odds[1:].sum())
+        fidelities = 1 - probability + commutation(width)[:, 1:] @ shares
     fidelities[0] = 1
     return fidelities
 
 
-def infidelity(channel: Floats) -> float:
-    """One minus the average gate fidelity."""
-    size = len(channel) ** 0.5
-    return float((1 - channel.trace() / size**2) * size / (size + 1))
+def infidelity(channel: Floats) -> Any:
+    """One minus the average gate fidelity of a channel, or of each of a stack."""
+    size = channel.shape[-1] ** 0.5
+    return (1 - channel.trace(0, -2, -1) / size**2) * size / (size + 1)
 
 
 def twirled(channel: Floats, generator: int = 0) -> Floats:
     """The average over conjugation by the Pauli strings that commute with `generator`."""
-    index = np.arange(len(channel))
+    index = np.arange(channel.shape[-1])
     product = index[:, None] ^ index
     return channel * ((product == 0) | (product == generator))
 
@@ -136,8 +123,3 @@ def twirled(channel: Floats, generator: int = 0) -> Floats:
 def is_pauli(channels: Floats) -> bool:
     """Whether each of a stack of channels only applies Pauli errors."""
     return not (channels * (1 - np.eye(channels.shape[-1]))).any()
-
-
-def is_clifford(unitaries: Floats) -> bool:
-    """Whether each of a stack of ideal channels maps Pauli strings to Pauli strings."""
-    return bool((abs(unitaries - np.rint(unitaries)) < 1e-9).all())

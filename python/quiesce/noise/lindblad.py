@@ -13,6 +13,7 @@ from qiskit.quantum_info import Operator, Pauli
 from scipy.linalg import expm
 
 from quiesce.circuits.operators import read_operator
+from quiesce.circuits.paulis import from_superoperator
 from quiesce.errors import InputError, LimitError, check_integer, check_number
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
@@ -67,8 +68,8 @@ class Layer:
             loss = jump.conj().T @ jump / 2
             dissipative += np.kron(jump, jump.conj()) - np.kron(loss, unit) - np.kron(unit, loss.T)
         return (
-            self._time * channels.from_superoperator(coherent),
-            self._time * channels.from_superoperator(dissipative),
+            self._time * from_superoperator(coherent),
+            self._time * from_superoperator(dissipative),
         )
 
     @cached_property

@@ -15,16 +15,18 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
-from quiesce.noise.published import relaxation
+from quiesce.noise.lifelike import Gaps, Lifelike
+from quiesce.noise.published import decay_rates, relaxation
 
 Gain: TypeAlias = Mapping[float, float] | Callable[[float], float] | None
 
 # The Pauli string that drives each two-qubit gate, as an index. It is ZZ for any other.
 _GENERATORS = {"cx": 7, "ecr": 7, "rzx": 7, "rxx": 5, "ryy": 10}
 _ZZ = 15
-_CLIFFORD_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
-_ROTATION_GATES = frozenset({"rxx", "ryy", "rzz", "rzx"})
-_GATE_DRIFT, _T1_T2_DRIFT, _READOUT_DRIFT = range(3)
+# The gates that are twirled on hardware.
+_CLIFFORD_GATES = frozenset({"cx", "cz", "ecr", "iswap"})
+_ROTATION_GATES = frozenset({"rxx", "rzz"})
+_GATE_DRIFT, _T1_T2_DRIFT, _READOUT_DRIFT, _DETUNING, _WANDER, _PAULIS, _ROTATION = range(7)
 _MAX_REMEMBERED = 20_000
 
 
@@ -64,10 +66,18 @@ class NoiseModel:
     # For each qubit, the chance of misreading 1 minus that of misreading 0, over their sum.
     asymmetry: Mapping[int, float] = field(default_factory=dict)
     hidden: Hidden = field(default_factory=Hidden)
+    lifelike: Lifelike = field(default_factory=Lifelike)
+    gaps: Gaps = field(default_factory=Gaps)
     _remembered: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_remembered": {}}
+
+    @cached_property
+    def scale(self) -> float:
+        """The common factor on all rates."""
+        factor = self.lifelike.layer_factor
+        return self.hidden.scale * (self.device.layer_factor if factor is None else factor)
 
     def _once(self, build: Callable[..., Any], *arguments: Any) -> Any:
         key = (build.__name__, *arguments)
@@ -95,11 +105,13 @@ class NoiseModel:
         error = self._published(name, qubits)
         if error:
             drift = self._drift(_GATE_DRIFT, qubits) if error < 1 else 1.0
-            error *= self.hidden.scale * excess * drift
+            error *= self.scale * excess * drift
         noise = self._stochastic(name, qubits, error, excess)
         generator = _GENERATORS.get(name, _ZZ)
-        if len(qubits) == 2 and self.hidden.over_rotation:
-            noise = noise @ channels.pauli_rotation(generator, self.hidden.over_rotation)
+        angle, spread = self.hidden.over_rotation, self.lifelike.rotation_spread
+        if len(qubits) == 2 and (angle or spread):
+            angle += spread and spread * self._normal(_ROTATION, *sorted(qubits))
+            noise = noise @ channels.pauli_rotation(generator, angle)
         if twirling and name in _CLIFFORD_GATES:
             return channels.twirled(noise)
         if twirling and name in _ROTATION_GATES:
@@ -125,36 +137,55 @@ class NoiseModel:
             return decay
         depolarized = size * (min(error, size / (size + 1)) - floor) / contrast
         probability = min(depolarized * (1 - 1 / size**2), 1.0)
-        return decay * channels.pauli_fidelities(width, probability, self.hidden.pauli_bias)
+        return decay * channels.pauli_fidelities(width, probability, self._odds(qubits))
+
+    def _odds(self, qubits: tuple[int, ...]) -> Floats | None:
+        """How likely each Pauli error is on these qubits, unless all are alike."""
+        bias, spread = self.hidden.pauli_bias, self.lifelike.pauli_spread
+        if bias == 1 and not spread:
+            return None
+        normals = self._rng(_PAULIS, *qubits).standard_normal(4 ** len(qubits))
+        return np.where(channels.ground(len(qubits)), bias, 1.0) * np.exp(spread * normals)
+
+    def decay_rates(self, qubit: int) -> tuple[float, float]:
+        """The true 1/T1 and 1/T2."""
+        factor = self.scale * self._drift(_T1_T2_DRIFT, (qubit,))
+        first, second = decay_rates(self.device.t1[qubit], self.device.t2[qubit])
+        return factor * first, factor * second
+
+    def detuning(self, qubit: int, moment: int) -> float:
+        """The hertz by which a qubit is off its calibrated frequency, in one experiment."""
+        fixed, wander = self.lifelike.detuning, self.lifelike.wander
+        now = wander and wander * self._normal(_WANDER, qubit, moment)
+        return fixed * self._once(self._normal, _DETUNING, qubit) + now
 
     def idle(self, qubit: int, seconds: float) -> Floats:
         """The relaxation of a qubit over some time."""
-        if not seconds > 0:
-            return np.eye(4)
-        rate = self.hidden.scale * self._drift(_T1_T2_DRIFT, (qubit,))
-        return relaxation(self.device.t1[qubit], self.device.t2[qubit], seconds * rate)
+        return relaxation(self.decay_rates(qubit), seconds) if seconds > 0 else np.eye(4)
 
     def misreading(self, qubit: int, name: str = "measure") -> tuple[float, float]:
         """The chances of reading 0 as 1, and 1 as 0."""
         if not self.device.offers(name, (qubit,)):
             return 0.0, 0.0
-        error = self._published(name, (qubit,)) * self.hidden.scale
+        error = self._published(name, (qubit,)) * self.scale
         error *= self._drift(_READOUT_DRIFT, (qubit,))
         if error >= 0.5:  # nothing is left to read
             return 0.5, 0.5
         skew = self.asymmetry.get(qubit, 0.0)
         return error * (1 - skew), error * (1 + skew)
 
-    def measurement(self, qubit: int, *, flipped: bool) -> Floats:
+    def measurement(self, qubit: int, *, flipped: bool, wait: float = 0.0) -> Floats:
         """Row P gives the mean of the ±1 that is read when P is measured: a·P + b·I.
 
-        That covers the noisy turn into P's basis and the readout, averaged over flips if asked.
+        That covers the noisy turn into P's basis, a `wait` there, and the readout, averaged over
+        flips if asked.
         """
-        return self._once(self._measurement, qubit, flipped)
+        return self._once(self._measurement, qubit, flipped, wait)
 
-    def _measurement(self, qubit: int, flipped: bool) -> Floats:
+    def _measurement(self, qubit: int, flipped: bool, wait: float) -> Floats:
         zero, one = self.misreading(qubit)
-        reading = np.array([0.0 if flipped else one - zero, 0.0, 0.0, 1 - zero - one])
+        reading = np.array([one - zero, 0.0, 0.0, 1 - zero - one]) @ self.idle(qubit, wait)
+        reading[0] *= not flipped
         turned = reading
         if self._turning_gate and self.device.offers(self._turning_gate, (qubit,)):
             turned = reading @ self.after(self._turning_gate, (qubit,))
@@ -176,11 +207,13 @@ class NoiseModel:
     def _drift(self, kind: int, qubits: tuple[int, ...]) -> float:
         if not self.hidden.drift:
             return 1.0
-        return self._once(self._draw_drift, kind, *sorted(qubits))
+        return exp(min(self.hidden.drift * self._once(self._normal, kind, *sorted(qubits)), 50.0))
 
-    def _draw_drift(self, kind: int, *qubits: int) -> float:
-        rng = np.random.default_rng([self.hidden.entropy, kind, len(qubits), *qubits])
-        return exp(min(self.hidden.drift * rng.standard_normal(), 50.0))
+    def _normal(self, kind: int, *where: int) -> float:
+        return self._rng(kind, *where).standard_normal()
+
+    def _rng(self, kind: int, *where: int) -> np.random.Generator:
+        return np.random.default_rng([self.hidden.entropy, kind, len(where), *where])
 
 
 def read_qubits(name: str, given: Any, count: int) -> list[int]:

@@ -67,8 +67,10 @@ class Changes:
             return InstructionProperties(duration=0.0, error=0.0)
         if self.coherence == 1 or not (rates.duration and where and qubits) or width > 2:
             return rates
-        decays = [relaxation(qubits[q].t1, qubits[q].t2, rates.duration) for q in where]
-        floor = channels.infidelity(channels.on_each(decays))
+        decays = [
+            relaxation(decay_rates(qubits[q].t1, qubits[q].t2), rates.duration) for q in where
+        ]
+        floor = float(channels.infidelity(channels.on_each(decays)))
         return InstructionProperties(rates.duration, max(rates.error or 0.0, floor))
 
 
@@ -86,7 +88,12 @@ def blank_target(like: Target, num_qubits: int, qubits: list[QubitProperties] | 
     )
 
 
-def relaxation(t1: float | None, t2: float | None, seconds: float) -> Floats:
-    """Thermal relaxation at zero temperature. T2 is cut to 2·T1, the most that physics allows."""
+def decay_rates(t1: float | None, t2: float | None) -> tuple[float, float]:
+    """1/T1 and 1/T2, or zero without one. T2 is cut to 2·T1, the most that physics allows."""
     t1, t2 = (inf if not time or isnan(time) else time for time in (t1, t2))
-    return channels.damping(exp(-seconds / t1), exp(-seconds / min(t2, 2 * t1)))
+    return 1 / t1, 1 / min(t2, 2 * t1)
+
+
+def relaxation(rates: tuple[float, float], seconds: float) -> Floats:
+    """Thermal relaxation at zero temperature."""
+    return channels.damping(exp(-seconds * rates[0]), exp(-seconds * rates[1]))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf, pi
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from quiesce.circuits.structure import PASSIVE, restrict, walk
+from quiesce.circuits.layered import Kind
 from quiesce.errors import ExecutionError, LimitError
 from quiesce.noise.blocks import line_order
+from quiesce.noise.noisy import Noisy
 from quiesce.planning.samples import Shots
 from quiesce.simulation import sampling
 from quiesce.simulation.evolution import Draw, Request, Solution
@@ -35,32 +36,31 @@ class AerMethod:
     work: float  # of one shot
 
     @classmethod
-    def choose(cls, circuit: QuantumCircuit) -> AerMethod:
-        width = circuit.num_qubits
-        gates = [wires for item, wires in walk(circuit) if item.name not in PASSIVE | {"rz"}]
-        pairs = np.array([(wires[0], other) for wires in gates for other in wires[1:]], np.int64)
-        order = line_order(pairs.reshape(-1, 2), range(width))
-        crossings = np.zeros(width)
-        for low, high in np.sort(np.argsort(order)[pairs.reshape(-1, 2)]):
-            crossings[low:high] += 1
+    def choose(cls, noisy: Noisy) -> AerMethod:
+        width, ends = noisy.layered.width, noisy.steps[:, :2]
+        gates = (~noisy.where(Kind.RZ, Kind.DELAY, Kind.OPEN, Kind.ELSE, Kind.CLOSE)).sum()
+        pairs = ends[ends[:, 1] >= 0]
+        order = line_order(pairs, range(width))
+        lows, highs = np.sort(np.argsort(order)[pairs]).T
+        crossings = np.cumsum(np.bincount(lows, None, width) - np.bincount(highs, None, width))
         # Each gate across a cut at most doubles the bond there.
-        sizes = {"statevector": width + 2, "matrix_product_state": 3 * crossings.max() + 6}
+        sizes = {"statevector": width + 2, "matrix_product_state": 3 * int(crossings.max()) + 6}
         name = min(sizes, key=sizes.__getitem__)
         each = max(2.0 ** sizes[name], _LEAST_WORK_PER_GATE) if sizes[name] < 64 else inf
-        return cls(name, order, (len(gates) + width) * each)
+        return cls(name, order, int(gates + width) * each)
 
 
-def is_quick(circuit: QuantumCircuit, request: Request) -> bool:
-    return not request.exact and AerMethod.choose(circuit).work * _USUAL_SHOTS <= _QUICK_WORK
+def is_quick(noisy: Noisy, request: Request) -> bool:
+    return not request.exact and AerMethod.choose(noisy).work * _USUAL_SHOTS <= _QUICK_WORK
 
 
-def check(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> AerMethod:
+def check(noisy: Noisy, request: Request, *, instead_of: str) -> AerMethod:
     """Refuse what Aer cannot do either. `instead_of` says why the other engines cannot."""
-    if circuit.num_vars:
+    if noisy.layered.frame.num_vars:
         raise LimitError(
             f"{instead_of} Aer cannot hold its classical variables. Use bits and registers."
         )
-    method = AerMethod.choose(circuit)
+    method = AerMethod.choose(noisy)
     if method.work * _FEWEST_SHOTS > _MAX_WORK:
         raise LimitError(
             f"{instead_of} Aer would pass its limit of {_MAX_WORK:.0e} amplitude updates within "
@@ -75,13 +75,12 @@ def check(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> AerM
     return method
 
 
-def solve(circuit: QuantumCircuit, request: Request, *, instead_of: str) -> Solution:
-    from quiesce.simulation.aer_noise import with_noise
+def solve(noisy: Noisy, request: Request, *, instead_of: str) -> Solution:
+    from quiesce.simulation.aer_circuits import written
 
-    method = check(circuit, request, instead_of=instead_of)
-    layout = [request.placement.layout[wire] for wire in method.order]
-    noisy = with_noise(restrict(circuit, method.order), replace(request.placement, layout=layout))
-    return Solution(NAME, [_sampler(noisy, method, group, request) for group in request.groups])
+    method = check(noisy, request, instead_of=instead_of)
+    circuit = written(noisy, request.placement, np.argsort(method.order).tolist())
+    return Solution(NAME, [_sampler(circuit, method, group, request) for group in request.groups])
 
 
 def _sampler(noisy: QuantumCircuit, method: AerMethod, group: Terms, request: Request) -> Draw:

@@ -6,135 +6,96 @@ Aer takes long to import, so nothing imports this module until it is needed.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit, Delay, Gate, Instruction, Qubit, Reset
-from qiskit.circuit.library import UnitaryGate
-from qiskit.quantum_info import Kraus, Operator, pauli_basis
+from qiskit.circuit import Delay, Gate, Instruction, Reset
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator, noise
 
 from quiesce.circuits.admission import admit
-from quiesce.circuits.structure import active_qubits, restrict
-from quiesce.errors import InputError, LimitError
-from quiesce.noise import channels
-from quiesce.noise.channels import Floats
+from quiesce.circuits.structure import active_qubits, restricted
+from quiesce.device import Extras
+from quiesce.errors import InputError, LimitError, warn
+from quiesce.noise import leakage
 from quiesce.noise.model import NoiseModel, read_qubits
+from quiesce.noise.noisy import Placement, runnable
 from quiesce.noise.published import blank_target
-from quiesce.noise.tape import NoiseSource, Placement
+from quiesce.noise.timeline import with_noise
+from quiesce.simulation.aer_circuits import as_error, written
 
 MAX_WIDTH = 24  # for a state vector
 
 
-def as_error(channel: Floats) -> noise.QuantumError | None:
-    """A channel on one or two qubits in Aer's form, or None if it does nothing."""
-    if (channel == np.eye(len(channel))).all():
-        return None
-    if not channels.is_pauli(channel):
-        return noise.QuantumError(Kraus(channels.kraus(channel)))
-    pairs = zip(pauli_basis(channels.width_of(channel)), channels.chances(channel), strict=True)
-    return noise.pauli_error([(pauli, chance) for pauli, chance in pairs if chance])
-
-
-def _measure(
-    circuit: QuantumCircuit, qubit: Qubit, bit: Clbit, misreading: tuple[float, float], last: bool
-) -> None:
-    """A noisy measurement. Aer aborts on a readout error written into a dynamic circuit."""
-    if not any(misreading):
-        circuit.measure(qubit, bit)
-        return
-    error = noise.reset_error(*misreading[::-1])
-    if last:
-        circuit.append(error, [qubit])
-        circuit.measure(qubit, bit)
-        return
-    # Learn the true outcome, read it again with errors, and put the qubit back.
-    from_zero = QuantumCircuit([qubit, bit])
-    from_zero.append(error, [qubit])
-    from_zero.measure(qubit, bit)
-    from_zero.reset(qubit)
-    from_one = from_zero.copy()
-    from_one.x(qubit)
-    circuit.measure(qubit, bit)
-    circuit.if_else((bit, 1), from_one, from_zero, [qubit], [bit])
-
-
-def with_noise(
-    circuit: QuantumCircuit, placement: Placement, *, complete: bool = False
-) -> QuantumCircuit:
-    """The circuit with its errors written out. Nothing will follow a `complete` one."""
-    acting = [(k, item) for k, item in enumerate(circuit.data) if item.name != "barrier"]
-    last_use = {qubit: k for k, item in acting for qubit in item.qubits}
-    errors: dict[NoiseSource, noise.QuantumError | None] = {}
-    index = {qubit: wire for wire, qubit in enumerate(circuit.qubits)}
-    noisy = circuit.copy_empty_like()
-    for k, item in enumerate(circuit.data):
-        name, operation = item.name, item.operation
-        wires = tuple(index[qubit] for qubit in item.qubits)
-        if item.is_control_flow():
-            inner = replace(placement, layout=[placement.layout[wire] for wire in wires])
-            blocks = [with_noise(block, inner) for block in operation.blocks]
-            if name == "box":
-                noisy.compose(
-                    blocks[0], item.qubits, item.clbits, inplace=True, inline_captures=True
-                )
-            else:
-                noisy.append(operation.replace_blocks(blocks), item.qubits, item.clbits)
-        elif name.startswith("measure"):
-            misreading = placement.model.misreading(placement.layout[wires[0]], name)
-            last = complete and last_use[item.qubits[0]] == k
-            _measure(noisy, item.qubits[0], item.clbits[0], misreading, last)
-        elif name.startswith("reset") and not placement.model.hidden.reset_error:
-            noisy.append(Reset(), item.qubits)
-        elif name.startswith(("reset", "delay")) or (isinstance(operation, Gate) and wires):
-            if isinstance(operation, Gate):
-                known = item.is_standard_gate()
-                noisy.append(operation if known else UnitaryGate(Operator(operation)), item.qubits)
-            site = NoiseSource.of(operation, wires)
-            if site not in errors:
-                errors[site] = as_error(placement.noise(site)) if len(wires) <= 2 else None
-            if errors[site] is not None:
-                noisy.append(errors[site], item.qubits, copy=False)
-        else:
-            noisy._append(item)
-    return noisy
-
-
-def run(model: NoiseModel, circuits: list[QuantumCircuit], options: dict[str, Any]) -> Any:
+def run(model: NoiseModel, circuits: Any, options: dict[str, Any]) -> Any:
     """Aer's job for circuits on the device's own qubits, each cut down to those that it uses."""
-    noisy = []
-    for circuit in circuits:
-        if not isinstance(circuit, QuantumCircuit):
-            raise InputError(f"Cannot run a {type(circuit).__name__}. Pass transpiled circuits.")
-        if circuit.num_qubits > model.device.num_qubits:
-            raise InputError(
-                f"A circuit has {circuit.num_qubits} qubits, and {model.device.name} only "
-                f"{model.device.num_qubits}. Use a larger device."
-            )
-        circuit = admit(circuit, model.device.target)
-        layout = active_qubits(circuit)
-        if len(layout) > MAX_WIDTH:
-            raise LimitError(
-                f"A circuit uses {len(layout)} qubits, and Simulator.run holds at most "
-                f"{MAX_WIDTH}. Use quiesce.Estimator, which has wider engines."
-            )
-        noisy.append(with_noise(restrict(circuit, layout), Placement(model, layout), complete=True))
-        noisy[-1].metadata = circuit.metadata
+    qubits, seed = range(model.device.num_qubits), options["seed_simulator"]
+    noisy = _noisy(model, qubits, circuits, seed, narrow=True)
     given = {name: value for name, value in options.items() if value is not None}
     return AerSimulator().run(noisy, **given)
 
 
-def export(model: NoiseModel, qubits: Sequence[int]) -> AerSimulator:
+def _noisy(
+    model: NoiseModel, qubits: Sequence[int], given: Any, seed: int | None, *, narrow: bool
+) -> list[QuantumCircuit]:
+    """One circuit or a list of them, whose qubit k is `qubits[k]`, with the noise written out."""
+    circuits, warnings, rng = [], set(), np.random.default_rng(seed)
+    for circuit in given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(circuit, QuantumCircuit):
+            raise InputError(f"Cannot run a {type(circuit).__name__}. Pass transpiled circuits.")
+        if circuit.num_qubits > len(qubits):
+            raise InputError(
+                f"A circuit has {circuit.num_qubits} qubits, and {model.device.name} only "
+                f"{len(qubits)}. Use a larger device."
+            )
+        layered = runnable(admit(circuit, model.device.target))
+        wires = active_qubits(layered) if narrow else range(layered.width)
+        copies = 2 if model.lifelike.leakage else 1
+        if narrow and len(wires) > MAX_WIDTH // copies:
+            raise LimitError(
+                f"A circuit uses {len(wires)} qubits, and Simulator.run holds at most "
+                f"{MAX_WIDTH // copies}. Use quiesce.Estimator, which has wider engines."
+            )
+        layout = [qubits[wire] for wire in wires]
+        placement = Placement(model, layout, moment=int(rng.integers(2**62)))
+        noisy = with_noise(restricted(layered, wires) if narrow else layered, placement)
+        if model.lifelike.leakage:
+            noisy = leakage.flagged(noisy, model.lifelike.leakage)
+        circuits.append(written(noisy, placement, range(copies * len(wires)), complete=True))
+        circuits[-1].metadata = circuit.metadata
+        warnings.update(model.gaps.warnings(layout))
+    for message in sorted(warnings):
+        warn(message, stacklevel=4)
+    return circuits
+
+
+def export(model: NoiseModel, qubits: Sequence[int], extras: Extras) -> AerSimulator:
     """See `Simulator.to_aer`."""
     device = model.device
     placement = Placement(model, read_qubits("qubits", qubits, device.num_qubits))
     target = _narrowed(device.target, placement.layout)
-    backend = AerSimulator(target=target, noise_model=_noise_model(target, placement))
+    if model.lifelike.is_timed or model.lifelike.leakage:
+        backend = _Scheduling(target=target)
+        backend._placement = placement
+    else:
+        backend = AerSimulator(target=target, noise_model=_noise_model(target, placement))
     backend.name = f"{device.name} on qubits {placement.layout}"
+    wires = {qubit: wire for wire, qubit in enumerate(placement.layout)}
+    zz = {(wires[a], wires[b]): hertz for (a, b), hertz in extras.zz.items() if {a, b} <= {*wires}}
+    backend._extras = Extras({}, zz, extras.layer_factor)
     return backend
+
+
+class _Scheduling(AerSimulator):
+    """Noise that depends on the whole circuit fits no noise model, so it is added at each run."""
+
+    _placement: Placement
+
+    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
+        seed = options.get("seed_simulator", self.options.seed_simulator)
+        noisy = _noisy(self._placement.model, self._placement.layout, circuits, seed, narrow=False)
+        return super().run(noisy, parameter_binds, **options)
 
 
 def _narrowed(target: Target, layout: Sequence[int]) -> Target:
@@ -162,7 +123,7 @@ def _noise_model(target: Target, placement: Placement) -> noise.NoiseModel:
         if isinstance(target.operation_from_name(name), Gate):
             for wires in places:
                 if wires and len(wires) <= 2:
-                    error = as_error(placement.noise(NoiseSource(name, wires)))
+                    error = as_error(placement.after(name, wires))
                     if error is not None:
                         found.add_quantum_error(error, name, wires)
     for wire, qubit in enumerate(placement.layout):
@@ -184,4 +145,7 @@ class _Channel:
         self._placement = placement
 
     def __call__(self, operation: Instruction, wires: Sequence[int]) -> Any:
-        return as_error(self._placement.noise(NoiseSource.of(operation, tuple(wires))))
+        model, qubit = self._placement.model, self._placement.layout[wires[0]]
+        if operation.name != "delay":
+            return as_error(model.after(operation.name, (qubit,)))
+        return as_error(model.idle(qubit, model.device.seconds(operation.duration, operation.unit)))

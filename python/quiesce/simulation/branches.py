@@ -12,7 +12,8 @@ import numpy as np
 from quiesce.errors import InputError, LimitError
 from quiesce.noise.blocks import Blocks, on_qubit
 from quiesce.noise.channels import GROUND, Floats, ground
-from quiesce.noise.tape import Placement, Tape
+from quiesce.noise.noisy import Placement
+from quiesce.noise.tape import Tape
 from quiesce.simulation import dense, flow
 from quiesce.simulation.classical import Assignment, Memory
 from quiesce.simulation.evolution import Request, Solution
@@ -61,7 +62,7 @@ class _Walk:
             action = step.action
             if isinstance(action, Tape):
                 if action not in self.fused:
-                    self.fused[action] = action.noisy(self.placement)
+                    self.fused[action] = action.noisy()
                 blocks = self.fused[action]
                 for k, (memory, state) in enumerate(branches):
                     branches[k] = (memory, blocks.apply(state))

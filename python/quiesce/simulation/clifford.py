@@ -9,8 +9,9 @@ import stim
 from numpy.typing import NDArray
 
 from quiesce._core import liouville
+from quiesce.circuits.paulis import light_cone
 from quiesce.noise import channels
-from quiesce.noise.blocks import Blocks, light_cone
+from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.tape import GateSet
 from quiesce.planning.samples import Moments, Shots
@@ -27,15 +28,14 @@ _MAX_CORRELATED_TERMS = 500
 
 def solve(evolution: Evolution) -> Solution:
     request, tape = evolution.request, evolution.tape
-    noise = [table.noise(request.placement) for table in (tape.singles, tape.doubles)]
-    if not request.exact and all(map(_stim_can_run, noise)):
-        return Solution("stim", _samplers(evolution, noise))
+    if not request.exact and all(map(_stim_can_run, (tape.singles.noise, tape.doubles.noise))):
+        return Solution("stim", _samplers(evolution))
     values, error = propagate(evolution.blocks, evolution.terms)
     cause = "dropped the lightest Pauli strings"
     if request.exact:
         draws = [sampling.exact(part) for part in request.split(values)]
         return Solution("pauli propagation", draws, error, cause)
-    parts = zip(request.split(values), request.groups, _samplers(evolution, noise), strict=True)
+    parts = zip(request.split(values), request.groups, _samplers(evolution), strict=True)
     crowded = any(len(group) > _MAX_CORRELATED_TERMS for group in request.groups)
     suffix = sampling.INDEPENDENT if crowded else sampling.GAUSSIAN
     draws = [_with_covariance_of(sampler, means, group) for means, group, sampler in parts]
@@ -74,10 +74,10 @@ def _with_covariance_of(sampler: Draw, means: Floats, group: Terms) -> Draw:
     return sampling.gaussian(means, scatter * np.outer(rescale, rescale))
 
 
-def _samplers(evolution: Evolution, noise: list[Floats]) -> list[Draw]:
+def _samplers(evolution: Evolution) -> list[Draw]:
     """Shots of each group, with every channel but a reset replaced by its Pauli twirl."""
     tape = evolution.tape
-    singles, doubles = _lines(tape.singles, noise[0]), _lines(tape.doubles, noise[1])
+    singles, doubles = _lines(tape.singles), _lines(tape.doubles)
     gates = tape.gates[
         light_cone(tape.gates[:, :2], set(support(evolution.request.terms).tolist()))
     ]
@@ -89,23 +89,20 @@ def _samplers(evolution: Evolution, noise: list[Floats]) -> list[Draw]:
     ]
 
 
-def _lines(table: GateSet, noise: Floats) -> list[str]:
+def _lines(table: GateSet) -> list[str]:
     """Each of the table's gates with its noise, in stim's language."""
-    size, chances = noise.shape[1], channels.chances(noise)
-    ideals = np.rint(table.ideal).astype(np.int8)
-    resets = _is_reset(noise)
-    noise_lines: dict[int, str] = {}
-    lines = []
-    for row, site in enumerate(table.site_of.tolist()):
-        wires = table.sites[site].wires
-        if site not in noise_lines:
-            noise_lines[site] = f"R {wires[0]}\n" if resets[row] else _noise(chances[row], wires)
-        lines.append(_gate(ideals[row].tobytes(), size).format(*wires) + noise_lines[site])
-    return lines
+    size, ideals = table.noise.shape[1], np.rint(table.ideal).astype(np.int8)
+    errors, resets = channels.chances(table.noise)[:, 1:], _is_reset(table.noise)
+    return [
+        _gate(ideal.tobytes(), size).format(*wires)
+        + (f"R {wires[0]}\n" if reset else _noise(chances, wires))
+        for ideal, wires, chances, reset in zip(
+            ideals, table.wires.tolist(), errors.tolist(), resets.tolist(), strict=True
+        )
+    ]
 
 
-def _noise(chances: Floats, wires: tuple[int, ...]) -> str:
-    errors = chances[1:].tolist()
+def _noise(errors: list[float], wires: list[int]) -> str:
     total, width = sum(errors), len(wires)
     if not total:
         return ""

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
 from math import inf
 from typing import TypeAlias
 
-from qiskit import QuantumCircuit
-
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import LimitError
-from quiesce.noise.tape import Tape, is_static
-from quiesce.simulation import aer, branches, clifford, dense, flow, truncated
+from quiesce.noise.noisy import CLASSICAL, Noisy
+from quiesce.noise.timeline import Timeline
+from quiesce.simulation import aer, branches, clifford, dense, flow, mixture, truncated
 from quiesce.simulation.evolution import Evolution, Request, Solution
 from quiesce.simulation.ring import Ring
 
@@ -21,54 +21,96 @@ _ALWAYS_DENSE = 9  # qubits: milliseconds at any usual depth
 _SMALL_CONE = 11
 _SHORT_REACH = 4
 _CHEAP_RING = 2e10  # multiply-adds: about a second
+_ZZ_APART = ", ZZ as dephasing"
+_NOT_COHERENT = (
+    "The circuit is too wide and too far from a chain for coherent ZZ, so the simulation dephased "
+    "each coupled qubit by itself instead. Values may be off by as much as ZZ moves them. Twirl "
+    "the circuit, or use a chain or at most 13 qubits."
+)
 
 
-class ReadCircuit:
-    """A circuit, read once for all the layouts that it runs on."""
-
-    def __init__(self, circuit: QuantumCircuit) -> None:
-        self.circuit = circuit
-        self.tape = Tape.of(circuit) if is_static(circuit) else None
-
-    @cached_property
-    def steps(self) -> list[flow.Step]:
-        return flow.read(self.circuit)
-
-
-def solve(read: ReadCircuit, request: Request) -> Solution:
-    if read.tape is not None:
-        evolution = Evolution.build(read.tape, request)
-        return _choose(evolution, read.circuit)(evolution)
-    try:
-        return branches.solve(read.steps, request)
-    except LimitError as limit:
-        return aer.solve(read.circuit, request, instead_of=str(limit))
+def solve(layered: Layered, request: Request) -> Solution:
+    """Measure a circuit that is `runnable`."""
+    noisy, request, error, notes = _with_noise(layered, request)
+    if request.placement.model.lifelike.leakage:
+        solution = mixture.solve(noisy, request, _solve)
+    else:
+        solution = _solve(noisy, request)
+    engine, error = solution.engine + _ZZ_APART * (notes is not None), max(solution.error, error)
+    return replace(solution, engine=engine, error=error, warnings=notes or ())
 
 
-def check(read: ReadCircuit, request: Request) -> None:
+def check(layered: Layered, request: Request) -> None:
     """Raise a `LimitError` if no engine can hold the circuit. Nothing is evolved."""
-    if read.tape is not None:
-        if read.tape.width > dense.MAX_WIDTH and not read.tape.is_clifford:
-            _choose(Evolution.build(read.tape, request), read.circuit)
+    dynamic = layered.where(*CLASSICAL).any()
+    if layered.width <= (branches.MAX_WIDTH if dynamic else dense.MAX_WIDTH):
+        return
+    noisy, request, *_ = _with_noise(layered, request)
+    if not dynamic:
+        if not _is_clifford(noisy):
+            _choose(Evolution.build(noisy, request))
         return
     try:
-        branches.check_width(read.circuit.num_qubits)
+        branches.check_width(layered.width)
     except LimitError as limit:
-        aer.check(read.circuit, request, instead_of=str(limit))
+        aer.check(noisy, request, instead_of=str(limit))
 
 
-def _choose(evolution: Evolution, circuit: QuantumCircuit) -> Engine:
+def _with_noise(
+    layered: Layered, request: Request
+) -> tuple[Noisy, Request, float, list[str] | None]:
+    """Also the error made in ZZ, or, if no engine could hold it, the warnings for that."""
+    if not request.placement.model.lifelike.is_timed:
+        return Noisy.plain(layered, request.placement), request, 0.0, None
+    timeline = Timeline.of(layered, request.placement)
+    request = replace(request, waits=timeline.trailing)
+    # Most phases last for one short pulse, and each would cost as much as a gate.
+    light, error = timeline.lightest(request.tolerance / 2)
+    noisy, joint = timeline.apart(light).noisy(), timeline.joint
+    if (joint == light).all() or _holds_zz(noisy, request):
+        return noisy, request, error, None
+    notes = [_NOT_COHERENT] if not request.placement.twirling else []
+    return timeline.apart(joint).noisy(), request, 0.0, notes
+
+
+def _holds_zz(noisy: Noisy, request: Request) -> bool:
+    """ZZ joins all neighbours all the time, which leaves no small light cones."""
+    if noisy.where(*CLASSICAL).any():
+        return noisy.layered.width <= branches.MAX_WIDTH
+    if noisy.layered.width <= dense.MAX_WIDTH or _is_clifford(noisy):
+        return True
+    blocks = Evolution.build(noisy, request).blocks
+    return blocks.width <= dense.MAX_WIDTH or blocks.reach <= 2
+
+
+def _is_clifford(noisy: Noisy) -> bool:
+    layered = noisy.layered
+    gates = (layered.rows["kind"] <= Kind.GATE) & (layered.rows["a"] >= 0)
+    return bool(noisy.transfers.is_clifford[gates].all())
+
+
+def _solve(noisy: Noisy, request: Request) -> Solution:
+    if not noisy.where(*CLASSICAL).any():
+        evolution = Evolution.build(noisy, request)
+        return _choose(evolution)(evolution)
+    try:
+        return branches.solve(flow.read(noisy), request)
+    except LimitError as limit:
+        return aer.solve(noisy, request, instead_of=str(limit))
+
+
+def _choose(evolution: Evolution) -> Engine:
     width, blocks = evolution.blocks.width, len(evolution.blocks.pairs)
     if not blocks:
         return dense.solve_product
     if width <= _ALWAYS_DENSE:
         return dense.solve
     if evolution.tape.is_clifford:
-        return partial(_clifford, circuit=circuit)
-    return _choose_general(evolution, circuit)
+        return _clifford
+    return _choose_general(evolution)
 
 
-def _choose_general(evolution: Evolution, circuit: QuantumCircuit) -> Engine:
+def _choose_general(evolution: Evolution) -> Engine:
     width, blocks = evolution.blocks.width, len(evolution.blocks.pairs)
     widest_cone = max(mask.bit_count() for mask in evolution.cones)
     exact: dict[Engine, float] = {}
@@ -84,10 +126,10 @@ def _choose_general(evolution: Evolution, circuit: QuantumCircuit) -> Engine:
         return min(exact, key=exact.__getitem__)
     if widest_cone <= _SMALL_CONE:
         return _forward_or_cones
-    return _choose_approximate(evolution, circuit, widest_cone)
+    return _choose_approximate(evolution, widest_cone)
 
 
-def _choose_approximate(evolution: Evolution, circuit: QuantumCircuit, widest_cone: int) -> Engine:
+def _choose_approximate(evolution: Evolution, widest_cone: int) -> Engine:
     reach, swaps = 1, 0
     for line, _ in truncated.lines(evolution):
         reach, swaps = max(reach, line.reach), swaps + truncated.swaps([line])
@@ -103,7 +145,7 @@ def _choose_approximate(evolution: Evolution, circuit: QuantumCircuit, widest_co
         excess = f"a gate spans {reach} places, past the limit of {truncated.MAX_REACH}"
     elif swaps > truncated.MAX_SWAPS:
         excess = f"its terms need more swaps than the limit of {truncated.MAX_SWAPS:,}"
-    elif aer.is_quick(circuit, evolution.request):
+    elif aer.is_quick(evolution.noisy, evolution.request):
         excess = "it is far from a chain"
     else:
         return truncated.solve
@@ -111,17 +153,17 @@ def _choose_approximate(evolution: Evolution, circuit: QuantumCircuit, widest_co
         f"A term's light cone holds {widest_cone} qubits, past the dense engine's limit of "
         f"{dense.MAX_WIDTH}. The circuit is not Clifford, and as a matrix product {excess}."
     )
-    aer.check(circuit, evolution.request, instead_of=limits)
-    return lambda evolution: aer.solve(circuit, evolution.request, instead_of=limits)
+    aer.check(evolution.noisy, evolution.request, instead_of=limits)
+    return lambda evolution: aer.solve(evolution.noisy, evolution.request, instead_of=limits)
 
 
-def _clifford(evolution: Evolution, circuit: QuantumCircuit) -> Solution:
+def _clifford(evolution: Evolution) -> Solution:
     """Strong noise that is not of Pauli type can defeat propagation, but not every engine."""
     solution = clifford.solve(evolution)
     if solution.error <= evolution.request.tolerance:
         return solution
     try:
-        other = _choose_general(evolution, circuit)(evolution)
+        other = _choose_general(evolution)(evolution)
     except LimitError:
         return solution
     usable = other.error < solution.error and other.engine != aer.NAME

@@ -8,10 +8,12 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
-from quiesce.noise.tape import Placement, Tape
+from quiesce.noise.noisy import Noisy, Placement
+from quiesce.noise.tape import Tape
 from quiesce.planning.samples import Sample
 from quiesce.terms import Terms, support
 
@@ -29,6 +31,8 @@ class Request:
     flip_readout: bool
     tolerance: float  # the error at which a truncating engine may stop
     max_bond: int
+    waits: Floats | None = None  # the seconds of each wire between its change of basis and readout
+    leaked: NDArray[np.bool_] | None = None  # the wires that read 1, whatever was done to them
 
     @cached_property
     def terms(self) -> Terms:
@@ -38,7 +42,13 @@ class Request:
     def measurement(self) -> Floats:
         """For each wire, the matrix that turns true Pauli values into measured ones."""
         model, layout = self.placement.model, self.placement.layout
-        return np.array([model.measurement(qubit, flipped=self.flip_readout) for qubit in layout])
+        waits = [0.0] * len(layout) if self.waits is None else self.waits.tolist()
+        flipped, places = self.flip_readout, zip(layout, waits, strict=True)
+        matrices = np.array([model.measurement(q, flipped=flipped, wait=t) for q, t in places])
+        for wire in () if self.leaked is None else np.flatnonzero(self.leaked):
+            matrices[wire, 1:] = 0
+            matrices[wire, 1:, 0] = 0 if flipped else 2 * model.misreading(layout[wire])[1] - 1
+        return matrices
 
     def split(self, values: Floats) -> list[Floats]:
         """One value for each of `terms`, group by group."""
@@ -49,15 +59,17 @@ class Request:
 class Evolution:
     """A request on a circuit without branches, cut to the light cone of its terms."""
 
+    noisy: Noisy
     tape: Tape
     request: Request
     blocks: Blocks  # with the measurement at their end
     wires: list[int]  # the wire behind each qubit of `blocks`
 
     @classmethod
-    def build(cls, tape: Tape, request: Request) -> Evolution:
-        whole = tape.noisy(request.placement, request.measurement)
-        return cls(tape, request, *whole.cone(support(request.terms)))
+    def build(cls, noisy: Noisy, request: Request) -> Evolution:
+        tape = Tape.of(noisy)
+        whole = tape.noisy(request.measurement)
+        return cls(noisy, tape, request, *whole.cone(support(request.terms)))
 
     @cached_property
     def terms(self) -> Terms:
@@ -81,3 +93,5 @@ class Solution:
     draws: Sequence[Draw]
     error: float = 0.0  # of the worst term
     cause: str = ""  # of `error`, to complete the sentence "The simulation ..."
+    advice: str = "Raise the Simulator's max_bond, or use a shallower circuit."
+    warnings: Sequence[str] = ()

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, Qubit
+from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, Parameter
 
-from quiesce.noise.tape import Tape, TapeWriter, repetitions
+from quiesce.circuits.layered import Kind, Layered
+from quiesce.noise.noisy import CLASSICAL, Noisy, unknown
+from quiesce.noise.tape import Tape
 from quiesce.simulation import classical
 from quiesce.simulation.classical import Assignment, Expression, Parity
 
@@ -53,63 +56,91 @@ class Step:
     live_inside: Live = field(default=frozenset())  # the same between the rounds of a loop
 
 
-def read(circuit: QuantumCircuit) -> list[Step]:
-    steps = _read(circuit, range(circuit.num_qubits), range(circuit.num_clbits), circuit.num_qubits)
+def read(noisy: Noisy) -> list[Step]:
+    bits = {bit: cell for cell, bit in enumerate(noisy.layered.frame.clbits)}
+    marks = [*np.flatnonzero(noisy.where(*CLASSICAL)).tolist(), len(noisy.steps)]
+    steps = _read(noisy, marks, 0, bits)[0]
     _mark(steps, frozenset(), frozenset())
     return steps
 
 
 def _read(
-    body: QuantumCircuit, wires: Iterable[int], cells: Iterable[int], width: int
-) -> list[Step]:
-    qubits = dict(zip(body.qubits, wires, strict=True))
-    bits = dict(zip(body.clbits, cells, strict=True))
+    noisy: Noisy, marks: list[int], at: int, bits: dict[Clbit, int]
+) -> tuple[list[Step], int]:
+    """The block whose first classical step is `marks[at]`, and the mark that closes it."""
     steps: list[Step] = []
-    writer = TapeWriter()
-    for instruction in body.data:
-        name = instruction.name
-        if instruction.is_control_flow() or name.startswith(
-            ("measure", "store", "break_", "continue_")
-        ):
-            if len(writer):
-                steps.append(Step(writer.finish(width)))
-                writer = TapeWriter()
-            steps += _classical_steps(instruction, qubits, bits, width)
-        else:
-            writer.extend([instruction], qubits)
-    return [*steps, Step(writer.finish(width))] if len(writer) else steps
+    while True:
+        start = marks[at - 1] + 1 if at else 0
+        if start < marks[at]:
+            steps.append(Step(Tape.of(noisy, slice(start, marks[at]))))
+        row = noisy.layered.rows[noisy.steps[marks[at], 2]] if at + 1 < len(marks) else None
+        if row is None or row["kind"] in (Kind.ELSE, Kind.CLOSE):
+            return steps, at
+        item = noisy.layered.extras[row["extra"]]
+        cells, bodies = [bits[bit] for bit in item.clbits], []
+        for block in item.operation.blocks if row["kind"] == Kind.OPEN else ():
+            inner = dict(zip(block.clbits, cells, strict=True))
+            turns = [_read(each, marks, at + 1, inner) for each in _turns(noisy, item, block)]
+            bodies += [body for body, _ in turns]
+            at = turns[0][1]
+        steps += _classical_steps(item, int(row["a"]), bits, bodies)
+        at += 1
+
+
+def _turns(noisy: Noisy, item: CircuitInstruction, block: QuantumCircuit) -> Iterator[Noisy]:
+    """The circuit once, or with each value of a `for` loop's index in its angles."""
+    indices, variable = item.params[:2] if item.name == "for_loop" else ((), None)
+    if not (isinstance(variable, Parameter) and variable in block.parameters):
+        yield noisy
+        return
+    for index in indices or [1]:
+        yield replace(noisy, layered=_assigned(noisy.layered, variable, index))
+
+
+def _assigned(layered: Layered, variable: Parameter, index: int) -> Layered:
+    def value(angle: Any) -> Any:
+        if variable not in getattr(angle, "parameters", ()):
+            return angle
+        return bound if (bound := angle.assign(variable, index)).parameters else float(bound)
+
+    symbols, rows = [0.0, *map(value, layered.symbols)], layered.rows.copy()
+    numbers = np.array([s if isinstance(s, float) else np.nan for s in symbols])
+    angles = np.sign(rows["symbol"]) * numbers[abs(rows["symbol"])]
+    rows["angle"] += np.nan_to_num(angles)
+    rows["symbol"] *= np.isnan(angles)
+    extras = [
+        item.replace(params=list(map(value, item.params))) if item.is_standard_gate() else item
+        for item in layered.extras
+    ]
+    return replace(layered, rows=rows, extras=tuple(extras), symbols=symbols[1:])
 
 
 def _classical_steps(
-    instruction: CircuitInstruction, qubits: dict[Qubit, int], bits: dict[Clbit, int], width: int
+    item: CircuitInstruction, wire: int, bits: dict[Clbit, int], bodies: list[list[Step]]
 ) -> list[Step]:
-    name, operation = instruction.name, instruction.operation
-    wires = [qubits[qubit] for qubit in instruction.qubits]
-    cells = [bits[bit] for bit in instruction.clbits]
-
-    def bodies(blocks: Iterable[QuantumCircuit]) -> list[list[Step]]:
-        return [_read(block, wires, cells, width) for block in blocks]
-
+    name, operation = item.name, item.operation
     action: Any
     if name == "box":
-        return bodies(operation.blocks)[0]
+        return bodies[0]
     if name.startswith("measure"):
-        action = Measure(name, wires[0], cells[0])
+        action = Measure(name, wire, bits[item.clbits[0]])
     elif name == "store":
         action = classical.read_store(operation.lvalue, operation.rvalue, bits)
     elif name == "if_else":
-        cases = dict(zip((1, 0), range(len(operation.blocks)), strict=False))
-        action = Choice(classical.read(operation.condition, bits), cases, bodies(operation.blocks))
+        cases = dict(zip((1, 0), range(len(bodies)), strict=False))
+        action = Choice(classical.read(operation.condition, bits), cases, bodies)
     elif name == "switch_case":
         labels = [values for values, _ in operation.cases_specifier()]
         cases = {value: body for body, values in enumerate(labels) for value in values}
-        action = Choice(classical.read(operation.target, bits), cases, bodies(operation.blocks))
+        action = Choice(classical.read(operation.target, bits), cases, bodies)
     elif name == "for_loop":
-        action = Loop(bodies(repetitions(operation)))
+        action = Loop(bodies * (len(operation.params[0]) // len(bodies)))
     elif name == "while_loop":
-        action = Loop(bodies(operation.blocks), classical.read(operation.condition, bits))
-    else:
+        action = Loop(bodies, classical.read(operation.condition, bits))
+    elif name in ("break_loop", "continue_loop"):
         action = Jump(name == "break_loop")
+    else:
+        raise unknown(name)
     return [Step(action)]
 
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import secrets
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from math import inf, isfinite, sqrt
-from numbers import Real
+from math import sqrt
 from threading import Lock
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -15,16 +14,25 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 
+from quiesce.circuits.layered import Layered
 from quiesce.device import Device, Extras
-from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
+from quiesce.errors import (
+    InputError,
+    LimitError,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    warn,
+)
 from quiesce.noise.channels import Floats
+from quiesce.noise.lifelike import Lifelike
 from quiesce.noise.lindblad import Layer, amplified_values
 from quiesce.noise.model import Gain, Hidden, NoiseModel
+from quiesce.noise.noisy import Placement, runnable
 from quiesce.noise.published import CHANNELS, Changes
-from quiesce.noise.tape import Placement
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.simulation import engines
-from quiesce.simulation.engines import ReadCircuit
 from quiesce.simulation.evolution import Request, Solution
 from quiesce.terms import Terms
 
@@ -45,6 +53,9 @@ class Simulator(BackendV2):
 
     Args:
         backend: The backend or `Target` to imitate.
+        lifelike: Schedule each circuit, and add the noise that a calibration of single gates
+            leaves out. Its parts are the options from `idle_decay` on. Each may be set with or
+            without it: True gives the usual size, in brackets, and False turns the part off.
         drift: The σ of a log-normal factor on each true error rate.
         scale: A factor on every true error rate.
         seed: Fixes the drift, and the shots of `run` or an `Estimator` that is given no seed.
@@ -61,12 +72,26 @@ class Simulator(BackendV2):
             as points to interpolate, such as `{1.2: 1.4, 1.5: 2.0}`.
         tolerance: The estimated error in a term at which a truncated simulation may stop.
         max_bond: The largest bond dimension that it may use to get there.
+        idle_decay: T1 and T2 act on every wait, not only on the circuit's own delays.
+        detuning: The σ, in hertz, of each qubit's fixed error of frequency (3,000).
+        wander: The σ, in hertz, of a further one that is new in each circuit that is run (1,000).
+            Off unless asked for.
+        zz: A factor on the backend's static ZZ (1). Published.
+        crosstalk: The chance that a two-qubit gate dephases each neighbour, over its error (0.1).
+        pauli_spread: The σ of a log-normal factor on each Pauli error of each gate (0.7).
+        rotation_spread: The σ, in radians, of each coupler's own over-rotation (0.02).
+        layer_factor: A factor on every true error rate (the backend's measured layer error over
+            what its gate errors predict). Published.
+        leakage: The chance that a two-qubit gate leaks each of its qubits (1e-4). Off unless
+            asked for.
+        latency: The seconds for which all qubits wait whenever a circuit branches.
     """
 
     def __init__(
         self,
         backend: Any,
         *,
+        lifelike: bool = False,
         drift: float = 0.0,
         scale: float = 1.0,
         seed: int | None = None,
@@ -81,10 +106,20 @@ class Simulator(BackendV2):
         true_gain: Gain = None,
         tolerance: float = 1e-3,
         max_bond: int = 128,
+        idle_decay: bool | None = None,
+        detuning: float | None = None,
+        wander: float | None = None,
+        zz: float | None = None,
+        crosstalk: float | None = None,
+        pauli_spread: float | None = None,
+        rotation_spread: float | None = None,
+        layer_factor: float | None = None,
+        leakage: float | None = None,
+        latency: float = 600e-9,
     ) -> None:
         check_choice("channel", channel, CHANNELS)
         self._seed = None if seed is None else check_integer("seed", seed, minimum=0)
-        self._tolerance = _number("tolerance", tolerance, 1e-7, 1)
+        self._tolerance = check_number("tolerance", tolerance, minimum=1e-7, maximum=1)
         self._max_bond = check_integer("max_bond", max_bond, minimum=2)
         if self._max_bond > _MAX_BOND:
             raise LimitError(f"max_bond is {max_bond}, past the limit of {_MAX_BOND}. Lower it.")
@@ -92,33 +127,55 @@ class Simulator(BackendV2):
             one_qubit_noise=check_flag("one_qubit_noise", one_qubit_noise),
             two_qubit_noise=check_flag("two_qubit_noise", two_qubit_noise),
             readout_noise=check_flag("readout_noise", readout_noise),
-            coherence=_number("coherence", coherence, 1e-9),
+            coherence=check_number("coherence", coherence, minimum=1e-9),
             channel=channel,
         )
         hidden = Hidden(
-            drift=_number("drift", drift, 0),
-            scale=_number("scale", scale, 0),
-            pauli_bias=_number("pauli_bias", pauli_bias, 0),
-            over_rotation=_number("over_rotation", over_rotation, -np.pi, np.pi),
-            reset_error=_number("reset_error", reset_error, 0, 1),
+            drift=check_number("drift", drift, minimum=0),
+            scale=check_number("scale", scale, minimum=0),
+            pauli_bias=check_number("pauli_bias", pauli_bias, minimum=0),
+            over_rotation=check_number(
+                "over_rotation", over_rotation, minimum=-np.pi, maximum=np.pi
+            ),
+            reset_error=check_number("reset_error", reset_error, minimum=0, maximum=1),
             true_gain=_checked_gain(true_gain),
             entropy=secrets.randbits(63) if self._seed is None else self._seed,
         )
-        _check_compatible(changes, hidden)
-        self._settings = _departures(changes, Changes()) + _departures(hidden, Hidden())
+        parts = Lifelike.read(
+            lifelike,
+            idle_decay=False if idle_decay is None and channel != "device" else idle_decay,
+            detuning=detuning,
+            wander=wander,
+            zz=zz,
+            crosstalk=crosstalk,
+            pauli_spread=pauli_spread,
+            rotation_spread=rotation_spread,
+            layer_factor=layer_factor,
+            leakage=leakage,
+            latency=latency,
+        )
+        _check_compatible(changes, hidden, parts)
+        self._settings = [item for each in (changes, hidden, parts) for item in _departures(each)]
         device = Device.read(backend)
         asymmetry = Extras.of(backend, device).asymmetry
         super().__init__(name=device.name)
         (self.default_rep_delay,) = device.repetition_delays
         if changes != Changes():
             changed = Device.read(changes.apply(device.target))
-            device = replace(changed, name=device.name)
+            device = replace(
+                changed, name=device.name, zz=device.zz, layer_factor=device.layer_factor
+            )
         if (device.t1 < 0).any() or (device.t2 < 0).any():
             raise InputError(f"A T1 or T2 of {device.name} is negative. Correct the Target.")
-        self._extras = Extras(asymmetry, dict.fromkeys(map(tuple, device.arcs.tolist()), 0.0), 1.0)
-        self._model: NoiseModel = NoiseModel(device, channel, asymmetry, hidden)
+        self._extras = replace(
+            Extras.of(known := parts.published(device), known), asymmetry=asymmetry
+        )
+        device, gaps = parts.completed(device)
+        for message in gaps.warnings():
+            warn(message)
+        self._model: NoiseModel = NoiseModel(device, channel, asymmetry, hidden, parts, gaps)
         self._run_seeds = np.random.default_rng(self._seed)
-        self._circuits: _Recent[ReadCircuit] = _Recent(16)
+        self._circuits: _Recent[tuple[Any, Layered]] = _Recent(16)
         self._solutions: _Recent[Solution] = _Recent(128)
 
     @property
@@ -138,11 +195,10 @@ class Simulator(BackendV2):
         """Sample transpiled circuits under the true noise, in Aer. Returns Aer's job."""
         from quiesce.simulation.aer_noise import run
 
-        circuits = list(run_input) if isinstance(run_input, list | tuple) else [run_input]
         options = {**self.options, **options}
         if options["seed_simulator"] is None:
             options["seed_simulator"] = int(self._run_seeds.integers(2**62))
-        return run(self._model, circuits, options)
+        return run(self._model, run_input, options)
 
     def to_aer(self, qubits: Sequence[int]) -> AerSimulator:
         """A small Aer backend, whose qubit k is `qubits[k]`, for other tools to run on.
@@ -152,7 +208,7 @@ class Simulator(BackendV2):
         """
         from quiesce.simulation.aer_noise import export
 
-        return export(self._model, qubits)
+        return export(self._model, qubits, self._extras)
 
     @staticmethod
     def pulse_inverse(
@@ -168,10 +224,11 @@ class Simulator(BackendV2):
 
     def __repr__(self) -> str:
         hidden = self._model.hidden
-        return f"<Simulator of {self.name}, drift={hidden.drift}, scale={hidden.scale}>"
+        kind = "Lifelike simulator" if self._model.lifelike.is_timed else "Simulator"
+        return f"<{kind} of {self.name}, drift={hidden.drift}, scale={hidden.scale}>"
 
     def _check(
-        self, circuit: QuantumCircuit, layout: Sequence[int], terms: Terms, twirling: bool
+        self, circuit: QuantumCircuit | Layered, layout: Sequence[int], terms: Terms, twirling: bool
     ) -> None:
         """Raise a `LimitError` if no engine can measure `terms` on this circuit."""
         placement = Placement(self._model, layout, twirling)
@@ -186,24 +243,24 @@ class Simulator(BackendV2):
         if experiment.key is None:
             solution = self._solve(experiment, exact)
         else:
-            key = (experiment.key, exact)
+            key = (experiment.key, exact, self._model.lifelike.wander and experiment.seed)
             solution = self._solutions.get(key, lambda: self._solve(experiment, exact))
         rng = np.random.default_rng(experiment.seed)
         shots = [int(count) for count in experiment.shots]
         samples = [draw(count, rng) for draw, count in zip(solution.draws, shots, strict=True)]
-        warnings = []
+        warnings = [*solution.warnings, *self._model.gaps.warnings(experiment.layout)]
         # An error matters once it also passes a third of one term's shot noise.
         if solution.error > max(self._tolerance, 0 if exact else 1 / (3 * sqrt(max(shots)))):
             warnings.append(
                 f"The simulation {solution.cause}, so a term's value may be off by about "
-                f"{solution.error:.1g}. Raise the Simulator's max_bond, or use a shallower "
-                "circuit."
+                f"{solution.error:.1g}. {solution.advice}"
             )
         return Outcome(samples, solution.engine, solution.error, warnings)
 
     def _solve(self, experiment: Experiment, exact: bool) -> Solution:
         excess = self._model.hidden.excess(experiment.gain)
-        placement = Placement(self._model, experiment.layout, experiment.twirling, excess)
+        layout, twirling = experiment.layout, experiment.twirling
+        placement = Placement(self._model, layout, twirling, excess, experiment.seed)
         request = Request(
             placement,
             experiment.groups,
@@ -214,10 +271,10 @@ class Simulator(BackendV2):
         )
         return engines.solve(self._read(experiment.circuit), request)
 
-    def _read(self, circuit: QuantumCircuit) -> ReadCircuit:
-        # Many layouts share one circuit. The entry holds the circuit, so its id stays its own.
-        key = (id(circuit), len(circuit.data), circuit.num_parameters)
-        return self._circuits.get(key, lambda: ReadCircuit(circuit))
+    def _read(self, circuit: QuantumCircuit | Layered) -> Layered:
+        # Layouts may share one circuit. The entry holds the circuit, so its id stays its own.
+        key = (id(circuit), len(circuit), getattr(circuit, "num_parameters", 0))
+        return self._circuits.get(key, lambda: (circuit, runnable(circuit)))[1]
 
 
 class _Recent(Generic[T]):
@@ -242,21 +299,13 @@ class _Recent(Generic[T]):
         return value
 
 
-def _departures(options: Any, usual: Any) -> list[tuple[str, Any]]:
+def _departures(options: Any) -> list[tuple[str, Any]]:
     """The options that differ from the defaults, as they would read in any process."""
     return [
         (name, "function" if callable(value) else value)
         for name, value in sorted(vars(options).items())
-        if name != "entropy" and value != getattr(usual, name)
+        if name != "entropy" and value != getattr(type(options), name)
     ]
-
-
-def _number(name: str, value: Any, low: float, high: float = inf) -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and isfinite(value) and low <= float(value) <= high):
-        bounds = f"of at least {low:g}" if high == inf else f"from {low:.3g} to {high:.3g}"
-        raise InputError(f"{name} must be a finite number {bounds}, not {value!r}.")
-    return float(value)
 
 
 def _checked_gain(gain: Gain) -> Gain:
@@ -267,12 +316,19 @@ def _checked_gain(gain: Gain) -> Gain:
             f"true_gain must be a function or a mapping such as {{1.5: 2.0}}, not {gain!r}."
         )
     return {
-        _number("A requested gain", asked, 1): _number("A true gain", got, 0)
+        check_number("A requested gain", asked, minimum=1): check_number(
+            "A true gain", got, minimum=0
+        )
         for asked, got in gain.items()
     }
 
 
-def _check_compatible(changes: Changes, hidden: Hidden) -> None:
+def _check_compatible(changes: Changes, hidden: Hidden, parts: Lifelike) -> None:
+    if changes.channel != "device" and parts.idle_decay:
+        raise InputError(
+            f"With channel={changes.channel!r} there is no T1 or T2 for idle_decay to use. "
+            "Leave one of the two out."
+        )
     if changes.channel != "device" and changes.coherence != 1:
         raise InputError(
             f"With channel={changes.channel!r} there is no T1 or T2 for coherence to change. "

@@ -301,7 +301,11 @@ impl<'a> Walk<'a> {
         }
         let own = self.own_coupler(&op);
         let random = op.wires().all(|wire| self.wires[wire].frame != 0);
-        for (end, wire) in op.wires().enumerate() {
+        // The target comes first: what it settles must not yet have the control's new sign.
+        for (end, wire) in [(1, op.b), (0, op.a)] {
+            let Ok(wire) = usize::try_from(wire) else {
+                continue;
+            };
             match (op.kind, end) {
                 (kind::RZ | kind::Z | kind::ID | kind::CZ | kind::RZZ | kind::MEASURE, _)
                 | (kind::CX, 0) => self.carry(wire, 1.0, self.durations[row] > 0.0),

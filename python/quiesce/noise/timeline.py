@@ -1,0 +1,153 @@
+"""The noise of a circuit's schedule: decay, detuning, ZZ and crosstalk, averaged over its twirls.
+
+`rust/core/src/liouville/timeline.rs` walks the schedule. Its steps become channels here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import tau
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quiesce._core import liouville
+from quiesce.circuits.layered import Kind, Layered, Mark, new_rows
+from quiesce.circuits.schedule import durations
+from quiesce.noise import channels
+from quiesce.noise.channels import Floats
+from quiesce.noise.noisy import PIECE, Noisy, Placement
+
+_ROW, _TURN, _DECAY, _SPILL = range(4)
+_STALLS = {Kind.OPEN: ("if_else", "switch_case", "while_loop"), Kind.CLOSE: ("while_loop",)}
+
+
+def with_noise(layered: Layered, placement: Placement) -> Noisy:
+    """A `runnable` circuit with all its noise but leakage."""
+    if placement.model.lifelike.is_timed:
+        return Timeline.of(layered, placement).noisy()
+    return Noisy.plain(layered, placement)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    layered: Layered
+    placement: Placement
+    labels: NDArray[np.int64]  # of each step: what, wire, second wire, row, whether it is random
+    values: Floats  # (steps, 3)
+    trailing: Floats
+
+    @classmethod
+    def of(cls, layered: Layered, placement: Placement) -> Timeline:
+        model, layout = placement.model, np.array(placement.layout, dtype=np.intp)
+        lifelike, device, layered = model.lifelike, model.device, _with_bits_in_order(layered)
+        arcs = device.arc_index(layout[:, None], layout)
+        couplers = np.argwhere(np.triu(arcs >= 0))
+        shifts = tau * lifelike.zz * np.nan_to_num(device.zz[arcs[tuple(couplers.T)]])
+        detunings = tau * np.array([model.detuning(q, placement.moment) for q in layout.tolist()])
+        marks = layered.rows["mark"]
+        labels, values, trailing = liouville.timeline(
+            layered.words,
+            _seconds(layered, placement),
+            (detunings, placement.decay_rates[:, 0] * lifelike.idle_decay),
+            (np.ascontiguousarray(couplers), shifts),
+            bool(((marks != Mark.NONE) & (marks != Mark.WAIT)).any())
+            if placement.twirling
+            else None,
+        )
+        labels, values = labels.reshape(-1, 5), values.reshape(-1, 3)
+        kept = np.array([True, True, lifelike.idle_decay, lifelike.crosstalk > 0])[labels[:, 0]]
+        if lifelike.idle_decay:  # a delay is then a wait like any other
+            kept &= ~(
+                np.append(layered.where(Kind.DELAY), False)[labels[:, 3]] & (labels[:, 0] == _ROW)
+            )
+        return cls(layered, placement, labels[kept], values[kept], trailing * lifelike.idle_decay)
+
+    @property
+    def joint(self) -> NDArray[np.bool_]:
+        """Whether each step is a ZZ phase on two wires."""
+        return (self.labels[:, 0] == _TURN) & (self.labels[:, 2] >= 0)
+
+    @property
+    def coherent(self) -> NDArray[np.bool_]:
+        return self.labels[:, 4] == 0
+
+    def lightest(self, budget: float) -> tuple[NDArray[np.bool_], float]:
+        """As many random ZZ phases as `apart` can take, and the most that any value then moves."""
+        pure = np.flatnonzero(self.joint & ~self.coherent & ~self.values[:, :2].any(axis=1))
+        costs = self.values[pure, 2] ** 2
+        order = np.argsort(costs, kind="stable")
+        taken = order[np.cumsum(costs[order]) <= budget]
+        chosen = np.zeros(len(self.labels), dtype=bool)
+        chosen[pure[taken]] = True
+        return chosen, float(costs[taken].sum())
+
+    def apart(self, chosen: NDArray[np.bool_]) -> Timeline:
+        """With the chosen ZZ phases as independent dephasing of their two wires."""
+        labels, values = (each.repeat(1 + chosen, axis=0) for each in (self.labels, self.values))
+        firsts = np.flatnonzero(chosen) + np.arange(chosen.sum())
+        for end in 0, 1:
+            at, angles = firsts + end, self.values[chosen]
+            labels[at, 1], labels[at, 2], labels[at, 4] = self.labels[chosen, 1 + end], -1, 1
+            values[at] = np.hypot(angles[:, end], angles[:, 2])[:, None] * [1, 0, 0]
+        return replace(self, labels=labels, values=values)
+
+    def noisy(self) -> Noisy:
+        what, wire, second, row, random = self.labels.T
+        own, joint, random = what == _ROW, self.joint, random > 0
+        gates = Noisy.of_rows(self.layered, self.placement, row[own])
+        steps = np.column_stack([wire, second, np.full((len(row), 2), -1)])
+        steps[own] = gates.steps
+        # Under a random frame, a one-qubit channel is its own twirl.
+        steps[own & random & (second < 0) & (steps[:, 3] >= 0), 3] += len(gates.singles)
+        singles = [gates.singles, channels.twirled(gates.singles)]
+        errors = np.zeros(len(self.layered))
+        errors[row[own][gates.pairs]] = channels.infidelity(gates.doubles)[
+            gates.steps[gates.pairs, 3]
+        ]
+        for kind in _TURN, _DECAY, _SPILL:
+            chosen = (what == kind) & ~joint
+            if kind == _TURN:
+                added = channels.phases(self.values[chosen, :1], random[chosen])
+            elif kind == _DECAY:
+                seconds = self.values[chosen, 0] * self.placement.excess
+                added = self.placement.waiting(wire[chosen], seconds)
+                added[random[chosen], 3, 0] = 0
+            else:
+                chances = self.placement.model.lifelike.crosstalk * errors[row[chosen]]
+                added = channels.damping(np.ones(len(chances)), np.maximum(1 - 2 * chances, 0))
+            steps[chosen, 3] = sum(map(len, singles)) + np.arange(len(added))
+            singles.append(added)
+        steps[joint, 3] = len(gates.doubles) + np.arange(joint.sum())
+        doubles = [gates.doubles, channels.phases(self.values[joint], random[joint])]
+        tables = np.concatenate(singles), np.concatenate(doubles)
+        return Noisy(self.layered, steps, *tables, self.trailing)
+
+
+def _seconds(layered: Layered, placement: Placement) -> Floats:
+    """Each row's duration. That of a row which waits for a classical value is the latency."""
+    seconds = durations(layered, placement.layout, placement.model.device)
+
+    def named(*names: str) -> NDArray[np.bool_]:
+        return np.array([name in names for name in layered.names])[layered.rows["name"]]
+
+    seconds[named(PIECE)] = 0.0
+    for kind, names in _STALLS.items():
+        seconds[layered.where(kind) & named(*names)] = placement.model.lifelike.latency
+    return seconds
+
+
+def _with_bits_in_order(layered: Layered) -> Layered:
+    """The schedule does not follow classical bits, so barriers order the writes to each."""
+    rows, writers, places, wires = layered.rows, {}, [], []
+    for row in np.flatnonzero(layered.where(Kind.MEASURE)).tolist():
+        (bit,), wire = layered.extras[rows["extra"][row]].clbits, int(rows["a"][row])
+        if writers.setdefault(bit, wire) != wire:
+            places += [row, row]
+            wires += [writers[bit], wire]
+            writers[bit] = wire
+    if not places:
+        return layered
+    barriers = new_rows(Kind.BARRIER, wires)
+    barriers["joined"][1::2] = True
+    return layered.with_rows(np.insert(rows, places, barriers))
