@@ -111,7 +111,6 @@ def test_the_schedule_is_qiskits(sherbrooke, late):
     assert ours == pytest.approx(timed.op_start_times, abs=1e-3)
 
 
-@pytest.mark.xfail(reason="some modules still build circuits by themselves", strict=False)
 def test_no_other_file_uses_qiskits_private_names():
     private = re.compile(r"\._(data|append|standard_gate)\b|from_standard")
     files = Path(quiesce.__file__).parent.rglob("*.py")

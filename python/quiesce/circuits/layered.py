@@ -253,7 +253,7 @@ class Layered:
         if np.iscomplexobj(angles) or not np.isfinite(angles).all():
             raise ArithmeticError("An angle is not a finite real number.")
         rows = self.rows.copy()
-        rows["angle"] += np.sign(rows["symbol"]) * angles[abs(rows["symbol"])]
+        rows["angle"] += np.sign(rows["symbol"]) * angles.take(abs(rows["symbol"]).astype(int))
         rows["symbol"] = 0
         frame = self.frame.assign_parameters(values, strict=False)
         return replace(self, frame=frame, rows=rows, symbols=())

@@ -13,6 +13,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, Target
 
+from quiesce.circuits.layered import extend
 from quiesce.device import Device
 
 
@@ -39,7 +40,7 @@ def lowered(circuit: QuantumCircuit, native: Target) -> QuantumCircuit:
     phases = dict.fromkeys(circuit.qubits, 0.0)
 
     def add(name: str, qubits: tuple, *angles: float) -> None:
-        result._append(CircuitInstruction(kinds[name](*angles), qubits))
+        extend(result, [CircuitInstruction(kinds[name](*angles), qubits)])
 
     for item in circuit.data:
         name, qubits = item.name, item.qubits
@@ -63,5 +64,5 @@ def lowered(circuit: QuantumCircuit, native: Target) -> QuantumCircuit:
                 for qubit in qubits:
                     phases[qubit] += 0.25
         elif name != "barrier":
-            result._append(item)
+            extend(result, [item])
     return result

@@ -17,7 +17,7 @@ class Folder:
     def __init__(self, circuit: Layered, layout: tuple[int, ...], problem: Problem) -> None:
         self._seed = problem.seed
         self._chosen: dict[float, Folds] = {}
-        base = foldable(Layered.of(circuit), layout, problem.device, twirling=problem.twirling)
+        base = foldable(circuit, layout, problem.device, twirling=problem.twirling)
         self._folding = Folding(base, layout, problem.device, style="auto", readouts=False)
 
     def _choose(self, factor: float) -> Folds:

@@ -22,7 +22,7 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
     """For each factor, the circuit and then its probes, with the same gates folded."""
     translation = guides.translation
     terms = translation.map_terms(problem.terms)
-    circuits = {id(c): c for c in (translation.layered, *(p.circuit for p in guides.probes))}
+    circuits = {id(c): c for c in (translation.layered, *(p.layered for p in guides.probes))}
     folders = {key: Folder(each, translation.layout, problem) for key, each in circuits.items()}
     target = folders[id(translation.layered)]
     names = [describe(term) for term in problem.terms]
@@ -68,7 +68,7 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
         )
         variants += [
             Variant(
-                folded[id(probe.circuit)],
+                folded[id(probe.layered)],
                 terms=probe.terms,
                 weight=share * probe_weights[number],
                 probe=True,

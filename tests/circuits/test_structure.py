@@ -1,4 +1,4 @@
-"""Reading instructions into arrays, and the shortcuts that translation takes with them."""
+"""Questions about a circuit's shape, and the shortcuts that translation takes with them."""
 
 from math import pi
 
@@ -11,7 +11,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Operator
 
 import quiesce as qs
-from quiesce.circuits.listing import Listing, numbered
+from quiesce.circuits.layered import numbered
 from quiesce.circuits.structure import active_qubits, repeats_pair, restrict
 from quiesce.device import Device
 from quiesce.planning.translation import route
@@ -32,27 +32,6 @@ def test_repeated_pairs(pairs):
         for place, pair in enumerate(pairs)
     ]
     assert repeats_pair(np.array(pairs, dtype=int).reshape(-1, 2)).tolist() == expected
-
-
-def test_a_listing_groups_instructions_by_name_and_qubits():
-    circuit = QuantumCircuit(3)
-    circuit.rz(0.1, 2)
-    circuit.cx(2, 0)
-    circuit.rz(0.2, 2)
-    circuit.rz(0.2, 1)
-    listing = Listing.of(circuit)
-    assert listing.kinds.tolist() == [0, 1, 0, 2]
-    assert listing.ends.tolist() == [[2, 2], [2, 0], [1, 1]]
-    assert listing.pick(listing.where([True, False, False])) == [circuit[0], circuit[2]]
-
-
-def test_a_shared_listing_never_outlives_its_circuit():
-    for count in range(1, 50):  # their addresses come round again
-        circuit = QuantumCircuit(count)
-        circuit.x(range(count))
-        assert Listing.shared(circuit) is Listing.shared(circuit)
-        assert len(Listing.shared(circuit).items) == count
-        del circuit
 
 
 def test_restricting_to_every_qubit_keeps_the_phase_and_leaves_the_source_unbound():
