@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,16 +12,15 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveResult
 
+from quiesce.circuits.decoupling import SEQUENCES
 from quiesce.errors import (
-    ExecutionError,
     InputError,
-    RecordError,
+    LimitError,
     check_choice,
     check_flag,
     check_integer,
     check_path,
 )
-from quiesce.execution.decoupling import SEQUENCES
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor
@@ -29,17 +29,18 @@ from quiesce.methods import NAMES, Method, as_method
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results import records
 from quiesce.results.result import Result
-from quiesce.storage.journal import Checkpoint, Journal
-from quiesce.workflow import checks
+from quiesce.storage.journal import Unwritable
+from quiesce.workflow import calibrations, checks
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.format1 import checks as format1_checks
 from quiesce.workflow.format1.delays import flag_lost_units
 from quiesce.workflow.format1.jobs import Recall
 from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job
-from quiesce.workflow.preparation import Planner
+from quiesce.workflow.ledger import Ledger, Page
+from quiesce.workflow.preparation import DEFAULT_PRECISION, Planner
 from quiesce.workflow.preview import Preview, preview
-from quiesce.workflow.rounds import LEAST_SHOTS, Prepared, PubRun, review, run_rounds
+from quiesce.workflow.rounds import LEAST_SHOTS, MOST_SHOTS, Prepared, PubRun, review, run_rounds
 
 
 class Estimator(BaseEstimatorV2):
@@ -52,12 +53,13 @@ class Estimator(BaseEstimatorV2):
         shots: The total for each parameter set: bases, variants, probes and calibration together.
             An explicit precision overrides it. With neither, the precision is 0.01.
         max_shots: The most that a precision may cost, for each parameter set.
-        calibration: Error rates in place of the backend's: `{(gate, qubits): error}`, a `Target`
-            or a backend.
+        calibration: Error rates in place of the backend's: `{(gate, qubits): error}`, a `Target`,
+            a backend, or the path of IBM's calibration CSV.
         sampler: What to run on. `backend` then gives only the gates and the calibration.
         twirling: Pauli-twirl the two-qubit gates.
         readout: Mitigate readout errors, by twirled readout.
-        decoupling: Fill idle time with pulses: `"XY4"` (or True), or `"XX"`.
+        decoupling: Echo waiting qubits: `"auto"` where the calibration says that it gains, with
+            `"XY4"` (or True) or `"XX"` in every wait, or not at all if False.
         seed: Makes every random choice repeat, and on the simulator the shots too.
         checkpoint: A file that holds each job as it ends. The same program resumes from it.
         check: Spend a fifth of the shots on a Clifford stand-in, to measure the bias that is left.
@@ -78,7 +80,7 @@ class Estimator(BaseEstimatorV2):
         sampler: BaseSamplerV2 | Sequence[BaseSamplerV2] | None = None,
         twirling: bool = True,
         readout: bool = True,
-        decoupling: bool | str = False,
+        decoupling: bool | str = "auto",
         seed: int | None = None,
         checkpoint: str | os.PathLike | None = None,
         check: bool = False,
@@ -88,9 +90,8 @@ class Estimator(BaseEstimatorV2):
         progress: Progress | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in _DEFAULTS}
-        self._asked = self._recipe = _recipe(method, **given)
-        self._chosen = self._asked.departures(_recipe("auto", **_DEFAULTS))
-        self._max_shots = check_integer("max_shots", max_shots, minimum=1)
+        recipe = _recipe(method, **given)
+        self._max_shots = min(check_integer("max_shots", max_shots, minimum=1), MOST_SHOTS)
         if seed is None:
             seed = getattr(backend, "_seed", None)  # a seeded simulator repeats by itself
         self._seed = None if seed is None else check_integer("seed", seed, minimum=0)
@@ -107,22 +108,39 @@ class Estimator(BaseEstimatorV2):
             backend,
             sampler,
             calibration,
-            self._recipe.options,
-            job_shots=self._recipe.job_shots,
+            recipe.options,
+            job_shots=recipe.job_shots,
             executor=executor,
             seed=self._seed,
         )
         self._entropy = np.random.SeedSequence(self._seed).entropy
-        self._follow(self._asked)
-        self._checkpoint, self._progress = checkpoint, progress
-        self._finished_runs = 0
-        self._unfinished: tuple[Request, Journal] | None = None
+        self._follow(recipe)
+        chosen = recipe.departures(_recipe("auto", **_DEFAULTS))
+        backends = [self._connection.names, self._connection.origins]
+        self._ledger = Ledger(checkpoint, recipe, chosen, backends)
+        self._progress = progress
         self._last_job: Job | None = None
+        self._queueing, self._planning = _Lock(), _Lock()
+
+    @property
+    def default_precision(self) -> float | None:
+        """The precision of a pub that asks for none. None if `shots` decides."""
+        return None if self._recipe.shots else DEFAULT_PRECISION
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may keep attributes of its own under these names.
+        if type(self) is Estimator and name in (*_DEFAULTS, *_OTHER_OPTIONS):
+            raise InputError(
+                f"Setting {name} on an Estimator would change nothing: its options are fixed when "
+                "it is made. Make another, as in Estimator(backend, shots=1000), or pass "
+                "precision= to run()."
+            )
+        super().__setattr__(name, value)
 
     def _follow(self, recipe: Recipe) -> None:
         """From now on, which is the estimator's own recipe until it resumes a checkpoint."""
         self._recipe = recipe
-        self._connection._options, self._connection._fleet = recipe.options, None
+        self._connection.use(recipe.options)
         self._planner = Planner(recipe.method, recipe.options, self._max_shots, self._draw_seed())
 
     def _draw_seed(self, *path: int) -> int:
@@ -135,84 +153,79 @@ class Estimator(BaseEstimatorV2):
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
         """
-        if self._last_job is None:
-            self._resumes = self._checkpoint is not None and os.path.exists(self._checkpoint)
-        request = Request(pubs, precision, may_resume=self._resumes)
-        control = Control(self._progress)
+        request, control = self._ledger.request(pubs, precision), Control(self._progress)
         held = self._connection.hold()
-        self._last_job = Job(lambda: self._work(request, control), control, self._last_job, held)
-        return self._last_job
+        with self._queueing:
+            self._last_job = Job(
+                lambda: self._work(request, control), control, self._last_job, held
+            )
+            return self._last_job
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Preview]:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
         checked = read_pubs(pubs, precision)
-        fleet = self._connection.fleet(self._connection.devices())
-        return [preview(*self._runs_for(pub, fleet)) for pub in checked]
+        with self._planning:
+            fleet = self._connection.fleet(self._connection.devices())
+            groups = [self._runs_for(pub, fleet) for pub in checked]
+        calibrations.pool([run for group in groups for run in group])
+        return [preview(*group) for group in groups]
 
     def _work(self, request: Request, control: Control) -> PrimitiveResult:
-        journal = self._journal_for(request)
-        if (saved := journal.get("records")) is not None:
-            finished = [records.record_from_tree(tree) for tree in saved]
-        else:
-            try:
-                finished = self._measure(request, journal, control)
-            except ExecutionError as error:
-                if not journal.path:
-                    journal.put("job", self._job(request))
-                raise ExecutionError(
-                    f"{error} No finished job was lost: run the same pubs again on this estimator, "
-                    f"or on a new one with checkpoint={str(journal.rescue())!r}."
-                ) from error.__cause__
-            if journal.path:
-                trees = [records.record_to_tree(record) for record in finished]
-                journal.finish({"job": self._job(request), "records": trees})
-        results = [Result(record) for record in finished]
-        self._finished_runs += 1
-        self._unfinished = None
+        with self._ledger.open(request) as page:
+            if page.recipe is not self._recipe:
+                with self._planning:
+                    self._follow(page.recipe)
+            if (saved := page.journal.get("records")) is not None:
+                finished = [records.record_from_tree(tree) for tree in saved]
+            else:
+                finished = self._measure(page, control)
+                self._keep(page, finished)
+            results = [Result(record) for record in finished]
         return PrimitiveResult(results, metadata={"version": 2})
 
-    @property
-    def _backends(self) -> list[list[str]]:
-        return [self._connection.names, self._connection.origins]
-
-    def _job(self, request: Request) -> dict[str, Any]:
-        return request.to_tree(self._recipe, self._chosen, self._backends)
-
-    def _journal_for(self, request: Request) -> Journal:
-        """An earlier attempt's journal, if there was one."""
-        if self._checkpoint is None:
-            if self._unfinished is None or not request.repeats(self._unfinished[0]):
-                self._unfinished = request, Journal()
-            return self._unfinished[1]
-        journal = Checkpoint(self._checkpoint, self._finished_runs)
-        if (job := journal.get("job")) is not None:
-            began = request.recognise(job, self._asked, self._chosen, self._backends)
-            if began is None:
-                raise RecordError(
-                    f"The checkpoint {journal.path} was made for another job: its circuits, "
-                    "observables, parameter values, backend, simulator or options differ. "
-                    "It was left untouched. Give this job another path."
+    def _keep(self, page: Page, finished: list[records.Record]) -> None:
+        if file := self._ledger.file:
+            trees = [records.record_to_tree(record) for record in finished]
+            page.journal.finish({"job": self._ledger.job(page), "records": trees})
+            try:
+                file.flush()
+            except Unwritable as error:
+                shots = sum(int(r.rounds.sum()) for own in finished for r in (own, own.check) if r)
+                finished[0].harvest.warnings.append(
+                    f"The run is whole, but the checkpoint {file.path} lacks some of its "
+                    f"{shots:,} shots: {error}. Keep them with result.save(), on a disk with room."
                 )
-            if repr(began.settings) != repr(self._recipe.settings):
-                self._follow(began)
-        return journal
 
-    def _measure(
-        self, request: Request, journal: Journal, control: Control
-    ) -> list[records.Record]:
+    def _measure(self, page: Page, control: Control) -> list[records.Record]:
+        with self._planning:
+            groups, start, opening = self._start(page, control)
+        runs = [run for group in groups for run in group]
+        old = isinstance(page.journal.get("job"), str)
+        recall = Recall(page.journal, page.recipe.job_shots) if old else None
+        run_rounds(runs, runs[0].fleet, start["seed"], page.journal, control, opening, recall)
+        review([group[0] for group in groups])
+        return [
+            replace(run.record(), check=check[0].record() if check else None)
+            for run, *check in groups
+        ]
+
+    def _start(self, page: Page, control: Control) -> tuple[list[list[PubRun]], dict, dict]:
+        """Each pub's runs, how they started, and the entries to write before the first shot."""
+        journal, request = page.journal, page.request
         devices, opening = self._connection.devices(), {}
         if (start := journal.get("start")) is None:
             start = opening["start"] = {
-                "seed": self._draw_seed(self._finished_runs),
+                "seed": self._draw_seed(page.number),
                 "devices": [records.device_to_tree(device) for device in devices],
             }
-            if journal.path:
-                opening["job"] = self._job(request)
+            if self._ledger.file:
+                opening["job"] = self._ledger.job(page)
         else:  # the calibration may have moved on, but the shots were shared out by the old one
             pairs = zip(start["devices"], devices, strict=True)
             devices = [replace(records.device_from_tree(t), target=d.target) for t, d in pairs]
         fleet, pubs = self._connection.fleet(devices), request.pubs
-        if earlier := isinstance(journal.get("job"), str) and request.format1_questions:
+        if isinstance(journal.get("job"), str):
+            earlier = request.format1_questions
             pubs = [replace(pub, question=own) for pub, own in zip(pubs, earlier, strict=True)]
             for pub, saved in zip(pubs, start.get("plans") or (), strict=False):
                 flag_lost_units(pub.circuit, saved[0]["plan"])
@@ -222,14 +235,7 @@ class Estimator(BaseEstimatorV2):
             control.progress("planning", len(groups), len(pubs))
             groups.append(self._runs_for(pub, fleet, saved))
         start["plans"] = [[run.first_plan() for run in group] for group in groups]
-        runs = [run for group in groups for run in group]
-        recall = Recall(journal, self._recipe.job_shots) if earlier else None
-        run_rounds(runs, fleet, start["seed"], journal, control, opening, recall)
-        review([group[0] for group in groups])
-        return [
-            replace(run.record(), check=check[0].record() if check else None)
-            for run, *check in groups
-        ]
+        return groups, start, opening
 
     def _runs_for(self, pub: Pub, fleet: Fleet, saved: Sequence[Any] = ()) -> list[PubRun]:
         """The pub's run, and its check's if there is one. `saved` holds their earlier plans."""
@@ -265,6 +271,26 @@ class Estimator(BaseEstimatorV2):
         return runs
 
 
+class _Lock:
+    """A lock whose copy is a fresh one, so that an estimator can be copied or pickled."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple:
+        return _Lock, ()
+
+
+_OTHER_OPTIONS = (
+    *("backend", "method", "precision", "default_precision", "default_shots"),
+    *("options", "resilience_level"),
+)
 _DEFAULTS = Estimator.__init__.__kwdefaults__ or {}
 
 
@@ -273,6 +299,8 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
     if isinstance(method, str):
         check_choice("method", method, ("auto", *NAMES))
     shots = given["shots"]
+    if shots is not None and check_integer("shots", shots, minimum=1) > MOST_SHOTS:
+        raise LimitError(f"shots is past the limit of {MOST_SHOTS:.0e}. Ask for fewer.")
     return Recipe(
         method=None if isinstance(method, str) and method == "auto" else as_method(method),
         options=Options(
@@ -281,7 +309,7 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
             decoupling=_sequence(given["decoupling"]),
             pack=check_flag("pack", given["pack"]),
         ),
-        shots=None if shots is None else check_integer("shots", shots, minimum=1),
+        shots=shots and int(shots),
         check=check_flag("check", given["check"]),
         job_shots=check_integer("job_shots", given["job_shots"], minimum=2),
     )
@@ -290,5 +318,6 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
 def _sequence(decoupling: bool | str) -> str | None:
     if not isinstance(decoupling, str):
         return "XY4" if check_flag("decoupling", decoupling) else None
-    check_choice("decoupling sequence", decoupling.upper(), SEQUENCES)
-    return decoupling.upper()
+    sequence = "auto" if decoupling.lower() == "auto" else decoupling.upper()
+    check_choice("decoupling sequence", sequence, SEQUENCES)
+    return sequence

@@ -121,7 +121,7 @@ def test_a_new_default_does_not_reach_a_loop_that_has_begun(stopped, monkeypatch
     results = [estimator.run([pub]).result()[0] for pub in CHECKPOINTED]
     assert sampler.shots <= 1100
     for result in [*results, *estimator.run(CHECKPOINTED[:1]).result()]:
-        assert result.metadata["decoupling"] != "XX"
+        assert result.metadata["decoupling"] == results[0].metadata["decoupling"] != "XX"
         assert result._record.method.folding != "global"
 
 

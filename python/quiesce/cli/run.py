@@ -48,8 +48,8 @@ def command(
     twirling: Annotated[bool, typer.Option(help="Twirl the two-qubit gates.")] = True,
     readout: Annotated[bool, typer.Option(help="Mitigate readout errors.")] = True,
     decoupling: Annotated[
-        str | None, typer.Option(metavar="SEQUENCE", help="Fill idle time with XY4 or XX.")
-    ] = None,
+        str, typer.Option(metavar="SEQUENCE", help="Echo waiting qubits: auto, XY4, XX or off.")
+    ] = "auto",
     check: Annotated[
         bool, typer.Option("--check", help="Spend a fifth of the shots on measuring the bias left.")
     ] = False,
@@ -85,7 +85,7 @@ def command(
             max_shots=max_shots,
             twirling=twirling,
             readout=readout,
-            decoupling=decoupling or False,
+            decoupling=decoupling.lower() not in ("off", "") and decoupling,
             check=check,
             pack=pack,
             seed=seed,

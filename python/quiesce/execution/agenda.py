@@ -27,6 +27,17 @@ class Setting:
     variant: int
     layout: tuple[int, ...]
     terms: Terms  # on wires; they commute qubit by qubit
+    key: str = ""  # its variant's `calibration`
+
+    @property
+    def shared(self) -> bool:
+        """Whether it calibrates something, and so serves every parameter set, and other pubs."""
+        return self.variant == CALIBRATION or bool(self.key)
+
+    @property
+    def identity(self) -> tuple:
+        """Equal for calibrations that are the same circuit, whatever terms are read from it."""
+        return self.key, self.layout, self.basis.tobytes()
 
     @cached_property
     def wires(self) -> Indices:
@@ -73,6 +84,11 @@ class Agenda:
         """Each setting's variant."""
         return np.array([setting.variant for setting in self.settings], dtype=np.intp)
 
+    @cached_property
+    def shared(self) -> NDArray[np.bool_]:
+        """Whether each pack is of calibrations."""
+        return np.array([self.settings[pack[0]].shared for pack in self.packs], dtype=bool)
+
     def setting_of(self, raw: Indices) -> Indices:
         return np.searchsorted(self.offsets, raw, side="right") - 1
 
@@ -99,7 +115,8 @@ class Agenda:
             if key not in groupings:
                 groupings[key] = group_terms(variant.terms, None if variant.probe else importance)
             groups = groupings[key]
-            settings += [Setting(index, variant.layout, variant.terms[group]) for group in groups]
+            place = index, variant.layout
+            settings += [Setting(*place, variant.terms[g], variant.calibration) for g in groups]
             signal.append(cursor + np.argsort(np.concatenate(groups)))
             cursor += len(variant.terms)
         sizes = [len(variant.terms) for _, variant in new]
@@ -205,7 +222,7 @@ def _pack(
         calibrates = setting.variant == CALIBRATION
         # Feed-forward would stall every other layout in the circuit.
         alone = not calibrates and is_dynamic(variants[setting.variant].circuit)
-        kind = index if alone else (calibrates, part_of(setting.layout[0]))
+        kind = index if alone else (calibrates, setting.shared, part_of(setting.layout[0]))
         for other, taken, members in packs:
             if other == kind and taken.isdisjoint(setting.layout):
                 taken.update(setting.layout)

@@ -20,12 +20,13 @@ def prior_shares(
     variants: Sequence[Variant],
     importance: Floats,
     device: Device,
-    parameter_sets: int,
+    served: Floats,
 ) -> Floats:
     """Each pack's share of the shots, before anything has been measured.
 
     A variant's share follows its weight, and is split among its bases by the size of their
     coefficients. A calibration's follows the noise that it would add to the variants it serves.
+    The more parameter sets a pack has `served`, in all pubs, the less of it each pays for.
     """
     sizes = np.concatenate([np.ones(len(v.terms)) if v.probe else importance for v in variants])
     measured_by = agenda.setting_of(agenda.signal)
@@ -36,20 +37,15 @@ def prior_shares(
     weights = np.abs([variant.weight for variant in variants])
     shares[signals] *= (weights / np.bincount(owners[signals], shares[signals]))[owners[signals]]
 
-    served = agenda.reference >= 0
-    if served.any():
+    if (read := agenda.reference >= 0).any():
         fidelity = np.concatenate(
             [device.readout_factors(s.terms, s.layout) for s in agenda.settings]
         )
-        noise = _TYPICAL_SQUARED_VALUE * (1 - fidelity[agenda.reference[served]] ** 2)
+        noise = _TYPICAL_SQUARED_VALUE * (1 - fidelity[agenda.reference[read]] ** 2)
         within = sizes**2 / np.bincount(measured_by, sizes**2, count)[measured_by]
-        need = (within * shares[measured_by] ** 2)[served] * np.maximum(
-            noise, _LEAST_CALIBRATION**2
-        )
-        # One calibration serves every parameter set, so each pays for less of it.
-        need = np.bincount(agenda.setting_of(agenda.reference[served]), need, count)
-        shares += np.sqrt(need / parameter_sets)
-    by_pack = np.array([shares[list(members)].max() for members in agenda.packs])
+        need = (within * shares[measured_by] ** 2)[read] * np.maximum(noise, _LEAST_CALIBRATION**2)
+        shares += np.sqrt(np.bincount(agenda.setting_of(agenda.reference[read]), need, count))
+    by_pack = np.array([shares[list(members)].max() for members in agenda.packs]) / np.sqrt(served)
     return by_pack / (by_pack.sum() or 1)
 
 

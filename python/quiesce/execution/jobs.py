@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit.primitives import SamplerPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.errors import ExecutionError, QuiesceError
 from quiesce.execution.orders import Control
@@ -126,6 +126,7 @@ class _Round:
             raise
 
     def submit(self, number: int, submission: Submission) -> Any:
+        self.journal.flush()  # while the disk is full, the jobs in flight end and none begins
         entry = self.entries[number]
         warnings = list(entry["warnings"])
         if entry.get("open"):

@@ -105,7 +105,7 @@ def tally(
     return [
         [
             shared
-            if not index or shared.setting.variant == CALIBRATION
+            if not index or shared.setting.shared
             else Tally(shared.setting, tuple(pooled[setting, index]))
             for setting, shared in enumerate(first)
         ]

@@ -22,6 +22,11 @@ class Method(ABC):
 
     name: ClassVar[str]
     _kinds: ClassVar[tuple[str, ...]]  # the kinds of plan that it can combine; empty for any
+    _mitigates: ClassVar[bool] = True  # if not, a bias is what was asked for
+    _spans_devices: ClassVar[bool] = False  # one plan ranges over all devices, not one for each
+    _trusts_rates: ClassVar[bool] = False  # its noise levels and its bias are the calibration's
+    # Its place among the methods that "auto" tries, from 1, and what its reason calls the method.
+    _automatic: ClassVar[tuple[int, str] | None] = None
 
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:

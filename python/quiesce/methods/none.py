@@ -19,6 +19,7 @@ class Unmitigated(Method):
 
     name = "none"
     _kinds = ()  # any plan has a raw variant
+    _mitigates, _trusts_rates = False, True
 
     def _plan(self, problem: Problem) -> Plan:
         translation = problem.translation

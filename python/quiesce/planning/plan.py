@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
+from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Holder, Layered
-from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.device import Device
 from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
 from quiesce.terms import Terms
@@ -39,6 +39,8 @@ class Variant(Holder):
     probe: bool = False
     label: str = ""
     ideal: NDArray[np.float64] | None = None  # a probe's known values, for forecasts of the cost
+    # A probe's key, if it has no parameters: equal keys are measured once for all sets and pubs.
+    calibration: str = ""
 
     def gate_decay(self, device: Device) -> NDArray[np.float64]:
         """Each term's −log(noisy value / ideal value), as the calibration predicts it.
@@ -95,7 +97,7 @@ class Problem:
     def translation(self) -> Translation:
         routed = self.translator(self.circuit, self.device)
         if self.twirling:  # so that scores, exposures and folds count their noise
-            routed = replace(routed, layered=with_twirl_pulses(routed.circuit, self.device))
+            routed = replace(routed, layered=with_twirl_pulses(routed.layered, self.device))
         measured = routed.map_terms(self.terms).any(axis=0)
         weight = MITIGATED_READOUT_WEIGHT if self.readout else 1.0
         return settle(routed, self.device, np.where(measured, weight, 0.0))

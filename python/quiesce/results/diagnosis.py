@@ -54,7 +54,7 @@ def diagnose(
         )
     # Exact values have no error bar to mislead, and raw ones were asked for with their bias.
     promised = record.precision != 0 and (
-        record.method.name != "none" or "reason" in record.plan.summary or record.check
+        record.method._mitigates or "reason" in record.plan.summary or record.check
     )
     if promised and (biased := biases > stds).any():
         worst = np.argmax(np.where(biased, biases - stds, -np.inf))

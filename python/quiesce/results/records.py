@@ -28,12 +28,12 @@ FORMAT = "quiesce run"
 VERSION = 2
 # What is saved of each class. To add a field, name it here and give it a default that means
 # "as before there was such a field": older files get that.
-_VARIANT = "circuit layout terms weight noise gain probe label ideal"
+_VARIANT = "circuit layout terms weight noise gain probe label ideal calibration"
 _PLAN = "kind details summary warnings share"
-_DEVICE = "name num_qubits t1 t2"
+_DEVICE = "name num_qubits t1 t2 zz layer_factor"
 _GATE_TABLE = "qubits published durations"
 _OPTIONS = "twirling readout decoupling pack"
-_SETTING = "variant layout terms"
+_SETTING = "variant layout terms key"
 _AGENDA = "packs sizes signal reference"
 
 

@@ -17,6 +17,7 @@ from quiesce.circuits.placement import place
 from quiesce.errors import InputError, NotApplicableError, QuiesceError, check_path, warn
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method, as_method, parallel
+from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 from quiesce.results import records
@@ -57,6 +58,8 @@ class Result(PubResult):
             overhead = max(overhead, _overhead(estimate, data))
             estimates.append(estimate)
         arrays = {name: c.reshape(question.shape) for name, c in zip(_FIELDS, columns, strict=True)}
+        if plan.variants and _lacks_evidence(record):
+            arrays["biases"] = np.full(question.shape, np.nan)
         check = _check_errors(Result(record.check)) if record.check else None
         if check is not None:
             measured = np.abs(arrays["evs"]) * check[question.observable_at]
@@ -202,6 +205,15 @@ class MeasuredVariant:
 
     def __repr__(self) -> str:
         return f"Variant(layout={self.layout}, noise={self.noise:.4g}, weight={self.weight:.4g})"
+
+
+def _lacks_evidence(record: Record) -> bool:
+    """Whether the estimate of the bias rests on a rate that was not published."""
+    device, plan = record.device, record.plan
+    if not record.options.readout and unpublished.is_unknown(device, "measure"):
+        return True
+    circuit = plan.variants[plan.raw_variant].layered
+    return record.method._trusts_rates and bool(unpublished.unknown_gates(circuit, device))
 
 
 def _bias_with_readout(record: Record, data: Data, estimate: Estimate) -> Floats | float:

@@ -8,16 +8,17 @@ folded.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
 from quiesce.errors import QuiesceError
-from quiesce.methods import Method, as_method
+from quiesce.methods import NAMES, Method, method_class
+from quiesce.methods.none import Unmitigated
+from quiesce.noise import unpublished
 from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.workflow.rounds import Prepared, PubRun
 
-_PREFERENCE = ("zne", "balanced", "ff")
 _LEAST_SHOTS = 20  # for each circuit; with fewer, no fit can tell decay from chance
 _NEGLIGIBLE = 0.2  # of an error bar: such a bias adds 2% to the whole error
 _ROUNDING = 1e-12
@@ -31,10 +32,13 @@ def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None
     if earlier:
         with suppress(QuiesceError):
             run = start(earlier.method)
+            run.capped = run.method._mitigates
             run.check()
             return _because(run, earlier.plan.summary["reason"])
-    plain = start(as_method("none"))
-    bias = _raw_bias(plain)
+    plain = start(Unmitigated())
+    circuit = plain.plan.variants[plain.plan.raw_variant].layered
+    unknown = ", ".join(map(repr, unpublished.chief_unknown_gates(circuit, plain.fleet.device)))
+    bias = inf if unknown else _raw_bias(plain)
     if bias < _ROUNDING * abs(plain.problem.coefficients).max():
         return _because(plain, "The calibration shows no gate noise to remove.")
     noise = _error_bar(plain)
@@ -44,18 +48,22 @@ def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None
             f"Gate noise should shift values by about {bias:.2g}, which an error bar of "
             f"{noise:.2g} hides, so extrapolating would only cost shots.",
         )
+    if plain.problem.precision and plain.forecast() > plain.max_shots:
+        return _because(plain, "No method reaches this precision within max_shots.")
     refusals = []
-    for name in _PREFERENCE:
+    kinds = (kind for kind in map(method_class, NAMES) if kind._automatic)
+    for kind in sorted(kinds, key=lambda kind: kind._automatic or ()):
         try:
-            run = start(as_method(name))
+            run = start(kind())
+            run.capped = True
             if objection := _objection(run, bias, noise):
-                return _because(plain, objection)
+                return _because(plain, objection, unknown)
             run.check()
         except QuiesceError as error:
-            refusals.append(f"{name!r} cannot run: {error}")
+            refusals.append(f"{kind.name!r} cannot run: {error}")
             continue
-        return _because(run, " ".join([*refusals, _benefit(run, plain)]))
-    return _because(plain, " ".join(["No method can extrapolate here.", *refusals]))
+        return _because(run, " ".join([*refusals, _benefit(run, plain, unknown)]))
+    return _because(plain, " ".join(["No method can extrapolate here.", *refusals]), unknown)
 
 
 def _raw_bias(plain: PubRun) -> float:
@@ -65,8 +73,10 @@ def _raw_bias(plain: PubRun) -> float:
 
 
 def _error_bar(run: PubRun) -> float:
-    shots = run.problem.shots
-    return sqrt(run.variance_per_shot() / shots) if shots else float(run.problem.precision or 0)
+    precision = run.problem.precision or 0.0
+    if run.exact:
+        return 0.0
+    return max(sqrt(run.variance_per_shot() / (run.problem.shots or run.max_shots)), precision)
 
 
 def _objection(run: PubRun, bias: float, noise: float) -> str:
@@ -74,11 +84,6 @@ def _objection(run: PubRun, bias: float, noise: float) -> str:
     shots, circuits = run.forecast(), len(run.agenda.packs)
     if run.exact:
         return ""
-    if shots > run.max_shots and run.problem.precision:
-        return (
-            f"Extrapolating to this precision would take about {shots:,} shots, more than "
-            f"max_shots. A bias of about {bias:.2g} stays: raise max_shots to remove it."
-        )
     if shots < _LEAST_SHOTS * circuits:
         return f"{shots:,} shots are too few for the {circuits:,} circuits of an extrapolation."
     if (wider := _error_bar(run)) ** 2 > bias**2 + noise**2:
@@ -89,16 +94,25 @@ def _objection(run: PubRun, bias: float, noise: float) -> str:
     return ""
 
 
-def _benefit(run: PubRun, plain: PubRun) -> str:
+def _benefit(run: PubRun, plain: PubRun, unknown: str) -> str:
+    _, how = run.method._automatic or (0, "")
+    if unknown:
+        return f"No error is published for {unknown}. {how} should measure and undo it."
     decay = gate_decay(plain.plan, plain.problem, plain.memo)
     lost = np.average(-np.expm1(-decay), weights=plain.problem.importance)
-    how = "Gate folding" if run.method.name == "zne" else "Extrapolating over layouts"
     price = "" if run.exact else f", at an error bar of about {_error_bar(run):.2g}"
+    if run.problem.precision and run.forecast() == run.max_shots:
+        price += ", which is all that max_shots allows"
     return (
         f"Gate noise shrinks the terms by about {100 * lost:.2g}%. {how} should undo that{price}."
     )
 
 
-def _because(run: PubRun, reason: str) -> Prepared:
-    plan = replace(run.plan, summary={**run.plan.summary, "reason": reason})
+def _because(run: PubRun, reason: str, unknown: str = "") -> Prepared:
+    warnings = [f"No error is published for {unknown}, and that noise is left in. {reason}"]
+    plan = replace(
+        run.plan,
+        summary={**run.plan.summary, "reason": reason},
+        warnings=[*run.plan.warnings, *warnings * bool(unknown)],
+    )
     return Prepared(run.problem, run.method, plan, run.agenda, run.memo)

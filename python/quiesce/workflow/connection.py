@@ -8,6 +8,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from qiskit.providers.basic_provider import BasicSimulator
+
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.fleet import Fleet, offsets_of
@@ -15,6 +18,7 @@ from quiesce.execution.orders import Backend, Options
 from quiesce.execution.sampled import SampledBackend
 from quiesce.execution.seams import Seam, device_of, is_fake, refresh, repetition_delay, seam_for
 from quiesce.execution.simulated import SimulatedBackend
+from quiesce.files.calibrations import as_rates
 from quiesce.simulation import Simulator
 
 
@@ -39,6 +43,7 @@ class Connection:
         self._calibrations = (
             self._one_each("calibration", calibration) if several else [calibration]
         )
+        self._calibrations = list(map(as_rates, self._calibrations, map(device_of, self._backends)))
         samplers = self._one_each("sampler", sampler) if several else [sampler]
         self._options, self._job_shots, self._executor = options, job_shots, executor
         self._samplers = samplers
@@ -76,6 +81,10 @@ class Connection:
             device if rates is None else device.with_rates(rates)
             for device, rates in zip(self._published, self._calibrations, strict=True)
         ]
+
+    def use(self, options: Options) -> None:
+        """Measure with other options from now on."""
+        self._options, self._fleet = options, None
 
     def hold(self) -> ExitStack:
         """Keep the backends' sessions open from now until the returned context ends."""
@@ -119,7 +128,18 @@ def _read(backend: Any, seam: Seam | None) -> Device:
     if seam is None:
         return Device.read(backend)
     seam.staleness = refresh(backend)
-    return seam.read(backend)
+    device = seam.read(backend)
+    if not (seam.is_backend and _is_ideal(backend)):
+        return device
+    gates = {n: replace(t, published=np.nan_to_num(t.published)) for n, t in device.gates.items()}
+    return replace(device, gates=gates)
+
+
+def _is_ideal(backend: Any) -> bool:
+    """Whether it is a simulator that publishes no errors because it has none."""
+    if type(backend).__module__.startswith("qiskit_aer."):
+        return getattr(backend.options, "noise_model", None) is None
+    return type(backend) is BasicSimulator
 
 
 def _simulated(backend: Any) -> str:

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 from qiskit import QuantumCircuit
 
 from quiesce.device import Device
-from quiesce.errors import InputError
+from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
 from quiesce.methods import Method, parallel
 from quiesce.methods.none import Unmitigated
+from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
 from quiesce.planning.translation import Translation, route
@@ -23,7 +24,6 @@ from quiesce.workflow.forecast import delay_loss
 from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
-_LAYOUT_METHODS = frozenset({"ff", "clp", "balanced"})  # these range over all devices at once
 _NOTABLE_LOSS = 0.01
 _KEPT = 64  # plans and translations
 
@@ -75,7 +75,7 @@ class Planner:
 
     def _noting_delays(self, prepared: Prepared) -> Prepared:
         plan = prepared.plan
-        if not plan.variants or isinstance(self._method, Unmitigated):
+        if not plan.variants or (self._method and not self._method._mitigates):
             return prepared
         loss = delay_loss(plan.variants[plan.raw_variant], prepared.problem.device)
         if loss < _NOTABLE_LOSS:
@@ -99,9 +99,10 @@ class Planner:
         parts = [replace(problem, device=device, shots=share) for device in fleet.devices]
 
         def prepared(method: Method) -> Prepared:
-            if len(parts) == 1 or (method.name in _LAYOUT_METHODS and fleet.device.target):
-                return Prepared(problem, method, method._plan(problem))
-            plans = [method._plan(part) for part in parts]
+            if len(parts) == 1 or (method._spans_devices and fleet.device.target):
+                own = _assuming(method, problem)
+                return Prepared(own, method, _plan(method, own))
+            plans = [_plan(method, _assuming(method, part)) for part in parts]
             return Prepared(problem, method, parallel.join(plans, fleet.offsets))
 
         def start(method: Method) -> PubRun:
@@ -114,3 +115,29 @@ class Planner:
         chosen = auto.choose(start, earlier=self._kept.get(choice))
         self._kept.pop(choice, None)
         return self._once(choice, lambda: chosen)
+
+
+def _assuming(method: Method, problem: Problem) -> Problem:
+    """A method that measures the noise for itself may plan on a guess at unpublished rates."""
+    device = problem.device
+    if method._trusts_rates or not unpublished.has_unknown_gates(device):
+        return problem
+    assumed = unpublished.with_assumed_rates(problem.translation.layered, device)
+    if assumed is device:
+        return problem
+    return replace(problem, device=assumed, translator=lambda c, _: problem.translator(c, device))
+
+
+def _plan(method: Method, problem: Problem) -> Plan:
+    """The method's plan, unless it would extrapolate along rates that are not known."""
+    device, plan = problem.device, method._plan(problem)
+    if not (method._trusts_rates and method._mitigates):
+        return plan
+    if not (unknown := unpublished.unknown_gates(problem.translation.layered, device)):
+        return plan
+    lack = f"{device.name} publishes no error for {', '.join(map(repr, unknown))}"
+    advice = "Pass calibration=, or use 'zne', which needs no rates."
+    if unpublished.joins(device, unknown[0]) and plan.share == 1:
+        raise NotApplicableError(f"{lack}, so {method.name!r} cannot remove its noise. {advice}")
+    warning = f"{lack}, so {method.name!r} may leave that noise in. {advice}"
+    return replace(plan, warnings=[*plan.warnings, warning])

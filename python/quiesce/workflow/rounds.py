@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
-from quiesce.execution.agenda import CALIBRATION, Agenda
+from quiesce.execution.agenda import Agenda
 from quiesce.execution.budget import apportion, prior_shares, shots_for_precision
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
@@ -34,6 +34,7 @@ from quiesce.results.records import (
     question_to_tree,
 )
 from quiesce.storage.journal import Journal
+from quiesce.workflow import calibrations
 from quiesce.workflow.forecast import gate_decay, variance_per_shot
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
@@ -43,6 +44,8 @@ _LEAST_PILOT = 1000
 _MARGIN = 1.15  # on the shots that a measured variance asks for, which is itself noisy
 _CAUTION = 0.1  # share of further shots that follow the plan rather than the measured variances
 _FOLLOW_UPS = 3
+MOST_SHOTS = 10**15  # for one pub; a float still counts them one by one
+_MOST_SAMPLED = 10**10  # a sampler's shots are all kept
 
 
 class Ask(NamedTuple):
@@ -98,6 +101,9 @@ class PubRun:
         self.last_rounds = 0  # those taken since the plan became final
         self._probed = 1.0  # the share of the first forecast that probing rounds have left
         self._first_forecast: int | None = None
+        self.served: dict[int, int] = {}  # parameter sets, for each pack that other pubs share
+        # An automatic choice does what `max_shots` allows, where a named method would refuse.
+        self.capped = "reason" in self.plan.summary and self.method._mitigates
         self._satisfied = not self.plan.variants
         self.exact = self.problem.precision == 0
 
@@ -129,7 +135,8 @@ class PubRun:
             return 0
         if not self.problem.precision:
             return int(self.problem.shots or 0)
-        return max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
+        needed = max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
+        return min(needed, self.max_shots) if self.capped else needed
 
     def variance_per_shot(self) -> float:
         """A guess at the worst observable's variance, times the shots."""
@@ -146,16 +153,16 @@ class PubRun:
 
     def check(self) -> None:
         """Raise whatever would refuse this run before its first shot."""
-        if ask := self.ask():
-            self.fleet.check(self._order(ask, 0))
+        if (wanted := self.wanted()) is not None:
+            self.fleet.check(self._order(self.ask(wanted), 0))
 
     def _least_pilot(self) -> int:
         return min(
             max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(self.agenda.packs)), self.max_shots
         )
 
-    def ask(self) -> Ask | None:
-        """What the next round should measure, if anything."""
+    def wanted(self) -> Floats | None:
+        """The next round's shots, by pack and parameter set. None if the pub is answered."""
         if self._satisfied:
             return None
         precision = self.problem.precision
@@ -164,6 +171,12 @@ class PubRun:
                 f"A precision of {precision:g} with {self.method.name!r} needs about "
                 f"{self.forecast():,} shots for each parameter set, and max_shots is "
                 f"{self.max_shots:,}. Nothing was run. Ask for less precision, or raise max_shots."
+            )
+        most = MOST_SHOTS if self.fleet.offers_exact_values else _MOST_SAMPLED
+        if not self.round_shots and (total := self.forecast() * len(self.bindings)) > most:
+            raise LimitError(
+                f"The pub would take {total:.3g} shots in all, and the limit here is {most:.0e}. "
+                "Nothing was run. Ask for fewer shots, less precision or fewer parameter sets."
             )
         if self.plan.share < 1:
             wanted = self.shares() * int(self._left() * self.plan.share)
@@ -178,7 +191,7 @@ class PubRun:
             if not wanted.any():
                 self._satisfied = True
                 return None
-        return self._apportioned(wanted)
+        return wanted
 
     def _left(self) -> int:
         return int((self._first_forecast or self.forecast()) * self._probed)
@@ -197,14 +210,14 @@ class PubRun:
         """Go on with an agenda that begins with the one measured so far."""
         measured = self.spent[: len(self.measured_agenda.packs)]
         self.spent = np.pad(measured, ((0, len(agenda.packs) - len(measured)), (0, 0)))
-        self.agenda, self.memo = agenda, {}
+        self.agenda, self.memo, self.served = agenda, {}, {}
 
     def _shares_for(self, importance: Floats) -> Floats:
-        key = ("shares", importance.tobytes(), len(self.bindings))
-        if key not in self.memo:
-            self.memo[key] = prior_shares(
-                self.agenda, self.plan.variants, importance, self.problem.device, len(self.bindings)
-            )
+        served = np.where(self.agenda.shared, len(self.bindings), 1.0)
+        served[list(self.served)] = list(self.served.values())
+        if (key := ("shares", importance.tobytes(), served.tobytes())) not in self.memo:
+            variants, device = self.plan.variants, self.problem.device
+            self.memo[key] = prior_shares(self.agenda, variants, importance, device, served)
         return self.memo[key]
 
     def shares(self) -> Floats:
@@ -216,7 +229,8 @@ class PubRun:
         own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
         return np.transpose([self._shares_for(sizes + 1e-4 * overall) for sizes in own])
 
-    def _apportioned(self, wanted: Floats) -> Ask:
+    def ask(self, wanted: Floats) -> Ask:
+        """In whole units, with some for each circuit that has had none."""
         unmeasured = self.spent == 0
         if self.exact:
             return Ask(unmeasured.astype(np.int64), 1)
@@ -234,8 +248,7 @@ class PubRun:
         return Ask(np.transpose(shots), unit)
 
     def _order(self, ask: Ask, seed: int) -> Order:
-        shots = ask.shots.copy()
-        shared = self.agenda.variant_of[[pack[0] for pack in self.agenda.packs]] == CALIBRATION
+        shots, shared = ask.shots.copy(), self.agenda.shared
         shots[shared, 0] = shots[shared].sum(axis=1)
         shots[shared, 1:] = 0
         seed = int(np.random.default_rng([seed, len(self.round_shots) + 1]).integers(2**63))
@@ -269,7 +282,7 @@ class PubRun:
         """The further shots that would bring every error bar down to `precision`."""
         method = for_plan(self.method, self.plan)
         first = [pack[0] for pack in self.agenda.packs]
-        shared = self.agenda.variant_of[first] == CALIBRATION
+        shared = self.agenda.shared
         shares, wanted = self.shares(), np.zeros(self.spent.shape)
         for index, measured in enumerate(self.measured()):
             data = measured.data(self.question.coefficients_for(index), self.question.values[index])
@@ -288,6 +301,10 @@ class PubRun:
         asking = wanted.any(axis=0)
         wanted[shared] = wanted[shared].max(axis=1, keepdims=True) * asking / max(asking.sum(), 1)
         totals = self.spent.sum(axis=0) + wanted.sum(axis=0)
+        if self.capped:
+            room = np.maximum(self.max_shots - self.spent.sum(axis=0), 0)
+            room[room < _CAUTION * self.max_shots] = 0  # not worth a round
+            return wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), 1), 1)
         refused = asking & (totals > self.max_shots)
         if refused.any():
             self.harvest.warnings.append(
@@ -333,21 +350,39 @@ def run_rounds(
             run.revise(journal, f"pub {index}")
         if recall:
             recall(number, runs)
-        entries = dict(opening or {}) if not number else {}
-        if (saved := journal.get(key := f"round {number}")) is None:
-            asks = [run.ask() for run in runs]
+        if tree := journal.get(key := f"round {number}"):
+            asks = _asks_from_tree(runs, tree)
+        else:
+            pools = calibrations.pool(runs)
+            wanted = [run.wanted() for run in runs]
+            lacking = [own if r.last_rounds else None for r, own in zip(runs, wanted, strict=True)]
+            calibrations.ask_once(pools, lacking)
+            asks = [w if w is None else run.ask(w) for run, w in zip(runs, wanted, strict=True)]
             if not any(asks):
                 return
-            entries[key] = round_to_tree(runs, asks)
-        else:
-            asks = _asks_from_tree(runs, saved)
-        asking = [(run, ask, s) for run, ask, s in zip(runs, asks, seeds, strict=True) if ask]
-        orders = [run.spend(ask, seed) for run, ask, seed in asking]
-        if entries:
-            journal.update(entries)
-        harvests = fleet.measure(orders, journal, key, control)
-        for (run, _, _), harvest in zip(asking, harvests, strict=True):
-            run.harvest.absorb(harvest)
+        fresh = None if tree else round_to_tree(runs, asks)
+        orders = {i: runs[i].spend(ask, seeds[i]) for i, ask in enumerate(asks) if ask}
+        simulated = fleet.offers_exact_values
+        if fresh:
+            any_terms = len(fleet.devices) == 1 and not simulated
+            moves = calibrations.moves(pools, orders, any_terms=any_terms)
+            tree = {**fresh, "pools": pools, "moves": moves}
+            journal.flush(0 if simulated else sum(map(_bytes_for, orders.values())))
+            journal.update({**(opening or {}), key: tree} if not number else {key: tree})
+        journal.flush()
+        calibrations.move(orders, tree.get("moves", ()))
+        measured = fleet.measure(list(orders.values()), journal, key, control)
+        harvests = dict(zip(orders, measured, strict=True))
+        for index, harvest in harvests.items():
+            runs[index].harvest.absorb(harvest)
+        calibrations.hand_round(tree.get("pools", ()), runs, harvests)
+
+
+def _bytes_for(order: Order) -> int:
+    """Room for an order's shots, twice: as its jobs return them, and in the record."""
+    settings = order.agenda.settings
+    widths = [sum(len(settings[index].wires) for index in pack) for pack in order.agenda.packs]
+    return 2 * int(order.shots.sum(axis=1) @ -(-np.array(widths) // 8))
 
 
 def round_to_tree(runs: Sequence[PubRun], asks: Sequence[Ask | None]) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class Balanced(Method):
     """
 
     name = "balanced"
+    _spans_devices = _trusts_rates = True
+    _automatic = (2, "Extrapolating over layouts")
     _kinds = ("balanced",)
 
     max_overhead: float = 3.0

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import Exposure, exposures
 from quiesce.circuits.layered import Kind
-from quiesce.circuits.pulses import with_twirl_pulses
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
@@ -55,6 +55,8 @@ class FoldingFree(Method):
     probe_share: float = 0.25
 
     name = "ff"
+    _spans_devices = _trusts_rates = True
+    _automatic = (3, "Extrapolating over layouts")
     _kinds = ("ff",)
 
     def __post_init__(self) -> None:
@@ -120,7 +122,7 @@ class FoldingFree(Method):
         rates = Rates.published(exposure.sites, probed.layouts, problem.device)
         circuit, terms = qic.probe(exposure, rates, problem.device)
         if problem.twirling:  # or the couplers would be blamed for the twirls' own noise
-            circuit = with_twirl_pulses(circuit.circuit, problem.device)
+            circuit = with_twirl_pulses(circuit, problem.device)
         variants = [
             Variant(circuit, tuple(layout), terms, noise=score, probe=True, label="QIC probe")
             for layout, score in zip(probed.layouts.tolist(), probed.scores.tolist(), strict=True)

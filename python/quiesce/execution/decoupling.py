@@ -1,3 +1,0 @@
-from quiesce.circuits.decoupling import SEQUENCES
-
-__all__ = ["SEQUENCES"]

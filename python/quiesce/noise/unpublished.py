@@ -1,0 +1,69 @@
+"""Gates whose error a device does not publish anywhere. Unknown is not zero."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from quiesce.circuits.layered import Layered
+from quiesce.circuits.structure import tally
+from quiesce.device import Device
+
+# Changes of frame have no error, and devices publish none for waits and resets.
+_RATELESS = frozenset({"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay", "reset"})
+_ASSUMED_DECAY = 0.5  # of a whole circuit: a plan for it copes with none, and with much more
+_WORST_RATE = 0.05
+
+
+def is_unknown(device: Device, name: str) -> bool:
+    if name in _RATELESS or name not in device.gates:
+        return False
+    published = device.gates[name].published
+    return bool(np.isnan(published).any() and not (published < 1).any())
+
+
+def joins(device: Device, name: str) -> bool:
+    return device.gates[name].qubits.shape[1] == 2
+
+
+def has_unknown_gates(device: Device) -> bool:
+    return any(is_unknown(device, n) and not n.startswith("measure") for n in device.gates)
+
+
+def _gates(circuit: Layered, device: Device) -> Counter[str]:
+    counts = Counter[str]()
+    for (name, _), count in tally(circuit).items():
+        if name in device.gates and not name.startswith("measure"):
+            counts[name] += count
+    return counts
+
+
+def unknown_gates(circuit: Layered, device: Device) -> list[str]:
+    """The circuit's gates of unknown error, those on two qubits first."""
+    if not has_unknown_gates(device):
+        return []
+    names = [name for name in _gates(circuit, device) if is_unknown(device, name)]
+    return sorted(names, key=lambda name: (not joins(device, name), name))
+
+
+def chief_unknown_gates(circuit: Layered, device: Device) -> list[str]:
+    """Those of them that may hold most of its noise."""
+    if not (names := unknown_gates(circuit, device)):
+        return []
+    if joins(device, names[0]):
+        return [name for name in names if joins(device, name)]
+    pairs = [name for name in _gates(circuit, device) if joins(device, name)]
+    return [] if any(device.gates[name].errors.any() for name in pairs) else names
+
+
+def with_assumed_rates(circuit: Layered, device: Device) -> Device:
+    """For planning, which at a rate of zero would fold too far or not at all."""
+    if not (names := chief_unknown_gates(circuit, device)):
+        return device
+    counts = _gates(circuit, device)
+    rate = min(_ASSUMED_DECAY / sum(counts[name] for name in names), _WORST_RATE)
+    tables = {name: device.gates[name] for name in names}
+    gates = {
+        n: replace(t, published=np.nan_to_num(t.published, nan=rate)) for n, t in tables.items()
+    }
+    return replace(device, gates={**device.gates, **gates})
