@@ -1,8 +1,10 @@
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeTorino
 
+import quiesce as qs
 from quiesce.errors import InputError, QuiesceWarning
 from quiesce.files import read_calibration
+from tests.workloads import ghz
 
 LINE = FakeManilaV2()  # five qubits in a row, with cx
 EXPECTED = {
@@ -94,6 +96,16 @@ def test_a_partial_or_misnamed_file_is_pointed_out(saved):
 def test_a_faulty_file_gets_a_message(old, new, message, saved):
     with pytest.raises(InputError, match=message):
         read_calibration(saved(NEW.replace(old, new, 1)), LINE)
+
+
+def test_a_path_serves_as_calibration(saved):
+    rows = (f"{q},0.01,{q in (1, 2)}\n" for q in range(5))
+    path, pub = saved("Qubit,Readout error,Operational\n" + "".join(rows)), (ghz(2), "ZZ")
+    for backend, calibration in (LINE, path), ([LINE], [str(path)]):
+        (plan,) = qs.Estimator(backend, "none", calibration=calibration).plan([pub])
+        assert sorted(plan.layouts[0]) == [1, 2]
+    with pytest.raises(InputError, match="Cannot read absent"):
+        qs.rehearse(pub, LINE, calibration="absent.csv")
 
 
 def test_another_devices_gates_are_refused(saved):
