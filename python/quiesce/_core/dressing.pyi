@@ -3,7 +3,7 @@ from typing import TypeAlias, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Twirls", "decouple", "fold", "merged", "owners", "template", "with_handles"]
+__all__ = ["Twirls", "commuted", "decouple", "fold", "merged", "owners", "template", "with_handles"]
 
 _Words: TypeAlias = NDArray[np.int64]
 
@@ -17,6 +17,7 @@ class Twirls:
         flips: NDArray[np.bool_],
     ) -> None: ...
 
+def commuted(ops: _Words, width: int) -> _Words: ...
 def decouple(
     ops: _Words,
     durations: _Words,

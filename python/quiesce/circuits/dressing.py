@@ -82,6 +82,7 @@ def with_twirl_pulses(
         return layered
     last = np.zeros(layered.width, dtype=np.uint16)
     padded = _with_handles(layered, device, last, twirling=True, enclose=enclose)
+    padded = padded.with_rows(kernel.commuted(padded.words, padded.width))
     padded.rows["mark"] = Mark.NONE
     return padded
 

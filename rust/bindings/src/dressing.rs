@@ -48,6 +48,15 @@ fn merged<'py>(py: Python<'py>, ops: Words, width: usize) -> PyResult<Array<'py>
 }
 
 #[pyfunction]
+fn commuted<'py>(py: Python<'py>, ops: Words, width: usize) -> PyResult<Array<'py>> {
+    let ops = rows(&ops)?;
+    let out = quick(py, || {
+        Ok(circuit::merge::commuted(Circuit::new(ops, width)?))
+    })?;
+    Ok(words(py, out))
+}
+
+#[pyfunction]
 fn owners<'py>(py: Python<'py>, ops: Words, width: usize) -> PyResult<Array<'py>> {
     let ops = rows(&ops)?;
     let out = quick(py, || Ok(circuit::fold::owners(Circuit::new(ops, width)?)))?;
@@ -170,6 +179,7 @@ fn template<'py>(
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Twirls>()?;
+    module.add_function(wrap_pyfunction!(commuted, module)?)?;
     module.add_function(wrap_pyfunction!(decouple, module)?)?;
     module.add_function(wrap_pyfunction!(fold, module)?)?;
     module.add_function(wrap_pyfunction!(merged, module)?)?;

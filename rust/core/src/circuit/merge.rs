@@ -1,4 +1,4 @@
-//! Merging the one-qubit gates that we add into those beside them.
+//! Merging one-qubit gates.
 
 use std::f64::consts::{FRAC_PI_2, PI};
 
@@ -84,4 +84,35 @@ fn flush(run: &mut Vec<Op>, out: &mut Vec<Op>) {
     let [first, middle, last] = whole.angles().map(|angle| Op::new(kind::RZ, wire, angle));
     let sx = Op::new(kind::SX, wire, 0.0);
     out.extend([first, sx, middle, sx, last]);
+}
+
+/// The same unitary, with each known `rz` moved back through `cz` and `rzz` to join the one before.
+///
+/// A twirl varies the angle before a gate anyway, so this leaves a third fewer angles to send.
+pub fn commuted(circuit: Circuit) -> Vec<Op> {
+    let mut out: Vec<Op> = Vec::with_capacity(circuit.ops.len());
+    let mut open: Vec<Option<usize>> = vec![None; circuit.width];
+    for &op in circuit.ops {
+        match op.kind {
+            kind::RZ if op.symbol == 0 && op.extra < 0 => {
+                let row = *open[op.a as usize].get_or_insert(out.len());
+                if row < out.len() {
+                    out[row].angle += op.angle;
+                    continue;
+                }
+            }
+            kind::CZ | kind::RZZ => {
+                for wire in op.wires() {
+                    open[wire].get_or_insert_with(|| {
+                        out.push(Op::new(kind::RZ, wire, 0.0).marked(mark::ADDED));
+                        out.len() - 1
+                    });
+                }
+            }
+            _ => op.wires().for_each(|wire| open[wire] = None),
+        }
+        out.push(op);
+    }
+    out.retain(|op| (op.kind, op.mark, op.angle) != (kind::RZ, mark::ADDED, 0.0));
+    out
 }
