@@ -1,0 +1,100 @@
+"""Accuracy under lifelike noise against Runtime's Estimator, and the simulator's speed."""
+
+import time
+from functools import cache
+
+import numpy as np
+import pytest
+from qiskit_aer import AerSimulator
+
+import quiesce as qs
+from benches.scoreboard import cases, lifelike
+from benches.timing import best_time
+from quiesce.noise.noisy import Placement, runnable
+from quiesce.noise.timeline import with_noise
+from quiesce.simulation.aer_circuits import written
+from tests.simulation.support import layered, measure, path, values_of, z_terms
+
+# Single results may be in doubt, and say so. What counts here is how far off they are.
+pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(values))))
+
+
+@cache
+def ours():
+    return {row: lifelike.ours(row) for row in lifelike.rows()}
+
+
+def test_zne_beats_runtime_with_decoupling():
+    print("\n| Workload | Device | zne | Its stated width | Runtime |\n|---|---|---|---|---|")
+    ratios = []
+    for row, (errors, widths) in ours().items():
+        theirs = rms(lifelike.runtime(row))
+        ratios.append(rms(errors) / theirs)
+        sizes = " | ".join(f"{size:.4f}" for size in (rms(errors), rms(widths), theirs))
+        print(f"| {row.workload} | {row.device} | {sizes} |")
+    print(f"Geometric mean of the ratio of errors: {geometric_mean(ratios):.2f}")
+    assert geometric_mean(ratios) <= 0.7
+
+
+def test_the_worst_row_of_zne():
+    assert max(rms(errors) for errors, _ in ours().values()) <= 0.06
+
+
+def test_the_stated_width_covers_the_error():
+    covered = np.mean([np.mean(abs(errors) <= 2 * widths) for errors, widths in ours().values()])
+    print(f"\nWithin twice the stated width: {covered:.0%}")
+    assert covered >= 0.9
+
+
+def test_the_stated_width_is_not_far_above_the_error():
+    ratio = geometric_mean([rms(widths) / rms(errors) for errors, widths in ours().values()])
+    print(f"\nStated width over error, geometric mean: {ratio:.2f}")
+    assert ratio <= 2
+
+
+def test_the_mean_over_twirls_stands_in_well_for_runtimes_own():
+    row = lifelike.Row("ghz", "sherbrooke", width=6)
+    each, averaged = (lifelike.runtime(row, days=1, averaged=flag) for flag in (False, True))
+    print(f"\nTwirl by twirl {each.mean(axis=0)}, averaged {averaged.mean(axis=0)}")
+    assert each.mean(axis=0) == pytest.approx(averaged.mean(axis=0), abs=0.03)
+
+
+@pytest.mark.parametrize("device", ["boston", "sherbrooke"])
+def test_lifelike_speed(device):
+    """One circuit with coherent noise. Aer's time leaves out the writing of its channels."""
+    backend = cases.backend(device)
+    layout, terms = path(backend, 8), z_terms(8, pairs=True)
+    circuit = layered(backend.target, layout, 57, seed=0)
+    assert circuit.num_nonlocal_gates() == 200
+
+    def simulator():
+        return qs.Simulator(backend, lifelike=True, readout_noise=False, seed=1)
+
+    def run(twirling=False):
+        return measure(simulator(), circuit, layout, [terms], twirling=twirling).samples[0].means
+
+    placement = Placement(simulator()._model, layout)
+    noisy = written(with_noise(runnable(circuit), placement), placement, range(8))
+    noisy.save_density_matrix()
+    started = time.perf_counter()
+    result = AerSimulator(method="density_matrix").run(noisy, shots=1).result()
+    theirs, plain, twirled = (
+        time.perf_counter() - started,
+        best_time(run),
+        best_time(lambda: run(True)),
+    )
+    gap = abs(values_of(result.data()["density_matrix"], terms) - run()).max()
+    print(
+        f"\n| {device} | {plain:.2f} s | {twirled:.2f} s | {theirs:.1f} s "
+        f"| {theirs / max(plain, twirled):.0f}× | {gap:.0e} |"
+    )
+    assert gap < 1e-6
+    assert theirs / max(plain, twirled) >= 10
