@@ -6,6 +6,7 @@ from qiskit import QuantumCircuit, qasm2, transpile
 from qiskit.circuit import (
     AnnotatedOperation,
     ControlModifier,
+    Duration,
     ForLoopOp,
     Gate,
     Instruction,
@@ -96,6 +97,21 @@ def test_names_mislead_no_more_inside_control_flow(name):
 def test_a_misnamed_gate_keeps_its_parameter():
     circuit = around(named("rz", 1, 2 * Parameter("a")))
     assert values(circuit, LABELS, [0.2]) == pytest.approx(exact(around(named("plain", 1, 0.4))))
+
+
+def test_a_parameter_that_only_a_definition_knows_is_refused():
+    gate = Gate("own", 1, [])
+    gate.definition = named("plain", 1, Parameter("a")).definition
+    with pytest.raises(qs.QuiesceError, match="does not list"):
+        values(around(gate))
+
+
+@pytest.mark.parametrize("length", [1, 6, 13])
+def test_a_loop_is_its_body_repeated(length):
+    body, circuit = around(named("plain")), QuantumCircuit(3)
+    body.global_phase = 0.2
+    circuit.for_loop(range(length), None, body, [0, 1, 2], [])
+    assert Operator(unrolled(circuit)) == Operator(body).power(length)
 
 
 def test_one_of_qiskits_gates_may_be_misnamed_too():
@@ -212,7 +228,7 @@ def _in_a_branch(gate):
 
 def _waiting(duration):
     circuit = around()
-    circuit.delay(duration, 0, unit="us")
+    circuit.delay(duration, 0, unit="us" if isinstance(duration, float) else None)
     return circuit
 
 
@@ -235,6 +251,8 @@ _NOT_NUMBERS = {
     "multiplexed": around(gates.UCRYGate([1.0, np.nan])),
     "time": around(gates.PauliEvolutionGate(SparsePauliOp("XX"), np.inf)),
     "delay": _waiting(np.nan),
+    "duration": _waiting(expr.lift(Duration.us(np.nan))),
+    "strength": around(gates.PauliEvolutionGate(SparsePauliOp("XX", 1e17), 1.0)),
     "endless delay": _waiting(np.inf),
 }
 
@@ -365,6 +383,32 @@ def test_a_loop_that_jumps_loses_its_index(jump, angle):
         each.measure(0, 0)
         counts.append(qs.Simulator(line(3, ("rx", "x", "cz"))).run(each).result().get_counts())
     assert counts == [{"0": 1024}] * 2
+
+
+def test_a_loop_with_an_index_and_both_jumps_is_refused():
+    circuit = QuantumCircuit(3, 1)
+    with circuit.for_loop(range(3)) as index:
+        circuit.rx(index, 0)
+        with circuit.if_test((0, 1)):
+            circuit.break_loop()
+        circuit.continue_loop()
+    with pytest.raises(qs.QuiesceError, match="not both"):
+        sampled(circuit, "IIZ")
+
+
+def test_a_measurement_that_resets_does_both():
+    circuit = QuantumCircuit(3, 1)
+    circuit.x(0)
+    circuit.append(Instruction("measure_reset", 1, 1, []), [0], [0])
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+    assert values(circuit, ["IIZ", "IZI"]) == pytest.approx([1, -1])
+
+
+def test_too_many_values_are_refused():
+    pub = around(gates.RXGate(_A)), [["ZZZ"]] * 2000, np.zeros((10**5, 1))
+    with pytest.raises(qs.QuiesceError, match="200,000,000 values"):
+        qs.Estimator(DEVICE).run([pub])
 
 
 def test_a_loop_may_count_in_a_variable():

@@ -159,6 +159,8 @@ class _Reader:
         return operation, size
 
     def _users(self, operation: Instruction, depth: int) -> tuple[Any, int]:
+        if names.measures_and_resets(operation):
+            return _measure_and_reset(), 2
         if names.is_offered(operation, self._target):
             return operation, 1
         misleads = names.is_known(operation, self._target)
@@ -173,6 +175,7 @@ class _Reader:
                 )
             return operation, 1
         body, size = self.circuit(definition, depth)
+        _check_parameters(operation, body)
         if type(operation) is ControlledGate and self._target is None:
             _warn_of_mistaken_base(operation)
         if misleads and (namesake := names.namesake(operation, body)) is not None:
@@ -201,6 +204,14 @@ def _alone(operation: Any) -> QuantumCircuit:
     circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
     circuit.append(operation, circuit.qubits, circuit.clbits, copy=False)
     return circuit
+
+
+def _measure_and_reset() -> QuantumCircuit:
+    """IBM's instruction for both, which would pass for a measurement alone."""
+    steps = QuantumCircuit(1, 1)
+    steps.measure(0, 0)
+    steps.reset(0)
+    return steps
 
 
 def _wrapped(body: QuantumCircuit) -> Gate:
@@ -236,6 +247,17 @@ def _library_size(operation: Instruction) -> int:
         stages = 5 ** max(getattr(operation.synthesis, "order", 1) // 2 - 1, 0)
         return max(steps * stages * sum(len(part.coeffs) for part in parts), 1)
     return 4**operation.num_qubits if operation.name in _WRITTEN_OUT else 1
+
+
+def _check_parameters(operation: Instruction, body: QuantumCircuit) -> None:
+    if not body.num_parameters:
+        return
+    listed = (getattr(value, "parameters", ()) for value in operation.params)
+    if hidden := set(body.parameters).difference(*listed):
+        raise InputError(
+            f"The definition of {operation.name!r} has the parameter {hidden.pop().name}, which "
+            "the gate does not list, so no value can reach it. Build the gate with to_gate()."
+        )
 
 
 def _warn_of_mistaken_base(gate: ControlledGate) -> None:

@@ -24,7 +24,7 @@ def turns(loop: ForLoopOp) -> int:
 def unrolled(circuit: QuantumCircuit) -> QuantumCircuit:
     """An admitted circuit without `for` loops, at any depth, but those that a jump may leave.
 
-    Such a loop no longer uses its index, unless it has both a `break` and a `continue`.
+    Such a loop no longer uses its index.
     """
     return _unrolled(circuit, count())
 
@@ -65,11 +65,21 @@ def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterato
         variable = None
     jumps = _jumps(body)
     bodies = (_at(body, variable, index) for index in indices)
-    if not jumps:
+    if not (jumps or variable is not None or body.num_declared_vars or body.num_declared_stretches):
+        for digit in f"{len(indices):b}"[::-1]:  # by doubling, which copies gates in bulk
+            if digit == "1":
+                _inline(flat, body, bits, serials)
+            body = body.compose(body, inline_captures=True)
+    elif not jumps:
         for turn in bodies:
             _inline(flat, turn, bits, serials)
-    elif variable is None or jumps == _JUMPS:
-        flat.append(ForLoopOp(indices, variable, body), *bits, copy=False)
+    elif variable is None:
+        flat.append(ForLoopOp(indices, None, body), *bits, copy=False)
+    elif jumps == _JUMPS:
+        raise InputError(
+            "A for loop that uses its index may have a break or a continue, but not both. "
+            "Replace the continue with an if round the rest of the loop."
+        )
     elif jumps == {"continue_loop"}:  # which leaves a loop of one turn
         for turn in bodies:
             flat.append(ForLoopOp(range(1), None, turn), *bits, copy=False)

@@ -93,6 +93,11 @@ def may_be_a_devices(operation: Instruction) -> bool:
     return not name.startswith(_FAMILIES)
 
 
+def measures_and_resets(operation: Instruction) -> bool:
+    named = operation.name.startswith("measure_reset")
+    return named and may_be_a_devices(operation) and definition_of(operation) is None
+
+
 def definition_of(operation: Instruction) -> QuantumCircuit | None:
     try:
         definition = operation.definition

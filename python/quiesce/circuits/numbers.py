@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay, Instruction, Parameter, ParameterExpression
+from qiskit.circuit import ControlledGate, Delay, Instruction, Parameter, ParameterExpression
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 
 from quiesce.circuits.older import evaluate
@@ -16,6 +17,7 @@ from quiesce.errors import InputError, LimitError
 Values: TypeAlias = NDArray[np.float64]  # (parameter sets, the circuit's parameters)
 
 MAX_ANGLE = 1e12  # radians; past this, adding π/2 to an angle is wrong by over 1e-4
+_ROTATIONS = frozenset({"rx", "ry", "rz", "r", "p", "u", "rxx", "ryy", "rzz", "rzx"})
 _LARGEST = float(np.finfo(float).max)
 _NOT_UNITARY = 1e-4  # wider than Qiskit's own check, which a user may switch off
 
@@ -53,15 +55,25 @@ def check_operation(operation: Instruction) -> set[ParameterExpression]:
     if isinstance(operation, PauliEvolutionGate):
         parts = operation.operator if isinstance(operation.operator, list) else [operation.operator]
         arrays += [np.asarray(part.coeffs, dtype=complex) for part in parts]
+        if not operation.is_parameterized():
+            largest = max(np.abs(array).max(initial=0) for array in arrays)
+            check(f"An angle of {name!r}", [largest * operation.time], angles=True)
     arrays.append(np.array([p for p in params if isinstance(p, complex)]))
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError(f"The numbers that define {name!r} include NaN or infinity. Correct them.")
     if isinstance(operation, UnitaryGate):
         check_unitary(name, params[0])
-    if isinstance(operation, Delay) and isinstance(params[0], float | int) and params[0] < 0:
-        raise InputError(f"A delay lasts {params[0]} {operation.unit}. Make it zero or more.")
-    reals = [p for p in params if isinstance(p, Number | ParameterExpression)]
-    return check(f"A parameter of {name!r}", (p for p in reals if not isinstance(p, complex)))
+    if isinstance(operation, Delay):
+        length = params[0].value.value() if isinstance(params[0], expr.Value) else params[0]
+        if isinstance(length, float | int) and not 0 <= length < np.inf:
+            raise InputError(f"A delay lasts {length}. Make it a finite number, zero or more.")
+    scalars = (p for p in params if isinstance(p, Number | ParameterExpression))
+    reals = [p for p in scalars if not isinstance(p, complex)]
+    turns = (
+        isinstance(operation, ControlledGate)
+        and getattr(operation.base_gate, "name", "") in _ROTATIONS
+    )
+    return check(f"A parameter of {name!r}", reals, angles=turns)
 
 
 def check_unitary(name: str, matrix: NDArray[np.complex128]) -> None:

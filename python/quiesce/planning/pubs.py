@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from quiesce.planning.observables import read_observables
 from quiesce.terms import IDENTITY, Terms, X, Y, Z
 
 MAX_TERMS = 1_000_000
+MAX_VALUES = 100_000_000
 _FINEST = 1e-100  # the square of a finer precision would leave the range of a float
 _CODES = np.array([IDENTITY, Z, X, Y], dtype=np.uint8)  # by `SparseObservable.BitTerm`
 
@@ -143,12 +145,17 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
     observables = read_observables(observables, circuit.num_qubits)
     bindings = _read_values(values, circuit)
     try:
-        np.broadcast_shapes(observables.shape, bindings.shape[:-1])
+        shape = np.broadcast_shapes(observables.shape, bindings.shape[:-1])
     except ValueError:
         raise InputError(
             f"Observables of shape {observables.shape} do not broadcast with parameter values of "
             f"shape {bindings.shape[:-1]}. For every pairing, give the observables shape (n, 1)."
         ) from None
+    if prod(shape) > MAX_VALUES:
+        raise LimitError(
+            f"The pub asks for {prod(shape):,} values, past the limit of {MAX_VALUES:,}. Check the "
+            "shapes of its observables and parameter values, or split it into several."
+        )
     sets = bindings.reshape(np.prod(bindings.shape[:-1], dtype=int), -1)
     stripped = without_needless_resets(without_final_measurements(admit(circuit, values=sets)))
     active = active_qubits(stripped)

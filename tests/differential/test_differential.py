@@ -1,0 +1,178 @@
+"""Without noise, every method on every kind of device must give what `Statevector` gives.
+
+`QUIESCE_FURTHER_CASES=100 pytest tests/differential` tries that many fresh cases in each test.
+"""
+
+import os
+from functools import cache
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, seed, settings
+from hypothesis import strategies as st
+from qiskit import transpile
+from qiskit.circuit import BreakLoopOp, ContinueLoopOp, get_control_flow_name_mapping
+from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import CouplingMap, InstructionProperties, PassManager, Target
+from qiskit.transpiler.passes import BasisTranslator
+
+import quiesce as qs
+from quiesce.circuits.admission import admit
+from quiesce.circuits.loops import unrolled
+from quiesce.circuits.structure import unwrapped
+from quiesce.errors import NotApplicableError
+from quiesce.methods import NAMES
+from tests.devices import GATES, Scripted
+from tests.differential import vocabulary
+from tests.differential.reference import final_states
+from tests.warned import tolerates
+
+FURTHER = int(os.environ.get("QUIESCE_FURTHER_CASES", "0"))
+SHOTS = 2000
+ROUNDING = 2e-4  # Qiskit's synthesis rounds a gate to a simpler one within a fidelity of 1e-9
+METHODS = ("auto", *NAMES)
+ALWAYS_APPLY = ("auto", "none")
+FLOW = get_control_flow_name_mapping() | {
+    "break_loop": BreakLoopOp,
+    "continue_loop": ContinueLoopOp,
+}
+DEVICES = {
+    "cz": ("rz", "sx", "x", "cz"),
+    "ecr": ("rz", "sx", "x", "ecr"),
+    "iswap": ("rz", "sx", "x", "iswap"),
+    "fractional": ("rz", "sx", "x", "rx", "cz", "rzz"),
+    "ions": ("rz", "r", "rxx"),
+}
+
+
+@cache
+def device(kind):
+    """A ladder, or a trap that couples every pair. Its published errors are not true."""
+    rng, size = np.random.default_rng(0), 6 if kind == "ions" else 8
+    edges = CouplingMap.from_grid(2, 4, bidirectional=False).get_edges()
+    edges = list(combinations(range(size), 2) if kind == "ions" else edges)
+    target = Target(num_qubits=size, dt=1e-9)
+    for name in (*DEVICES[kind], "measure", "reset", "delay"):
+        places = {}
+        for place in edges if GATES[name].num_qubits == 2 else product(range(size)):
+            error = rng.uniform(0.002, 0.02) / (1 if len(place) == 2 or name == "measure" else 20)
+            seconds, error = (0, 0) if name == "rz" else (32e-9 * len(place) ** 3, error)
+            for way in [place] if name == "ecr" else [place, place[::-1]]:
+                places[way] = None if name == "delay" else InstructionProperties(seconds, error)
+        target.add_instruction(GATES[name], places)
+    for name, operation in FLOW.items():
+        target.add_instruction(operation, name=name)
+    return target
+
+
+_WITHOUT_ISWAP = PassManager(
+    BasisTranslator(SessionEquivalenceLibrary, [*GATES.keys() - {"iswap", "xx_plus_yy"}, *FLOW])
+)
+
+
+class Noiseless(Scripted):
+    """Aer, which has no `iswap`."""
+
+    def run(self, pubs, *, shots=None):
+        pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        known = [(_WITHOUT_ISWAP.run(p.circuit), p.parameter_values, p.shots) for p in pubs]
+        return super().run(known)
+
+
+def _steps(kinds):
+    return st.lists(st.tuples(st.sampled_from(kinds), st.integers(0, 9999)), min_size=3, max_size=6)
+
+
+RECIPES = st.fixed_dictionaries(
+    {
+        "width": st.sampled_from([3, 2, 4]),
+        "bits": st.sampled_from(["plain", "loose", "registers"]),
+        "steps": _steps(vocabulary.STATIC) | _steps(vocabulary.STATIC + vocabulary.DYNAMIC),
+    }
+)
+ENDINGS = st.sampled_from(["as it is", "measured", "transpiled"])
+OPTIONS = st.fixed_dictionaries(
+    {
+        "twirling": st.sampled_from([True, False]),
+        "readout": st.sampled_from([True, False]),
+        "pack": st.booleans(),
+    },
+    optional={"decoupling": st.just(False)},
+)
+PHASES = [Phase.generate, Phase.shrink] if FURTHER else [Phase.generate]
+# The methods are told of noise that they then do not find.
+BY_CHANCE = [
+    *("no clear decay", "used the rescaled", "off by more", "possible range", "layouts leave"),
+    *("eadout mitigation", "Rename your gate", "were not decoupled", "held back", "cannot follow"),
+    "no static ZZ",
+]
+
+
+def pub_and_answer(recipe, twist, ending, target):
+    """The observables hold the largest terms of the state, where a fault would show most."""
+    circuit = vocabulary.build(**recipe, twist=twist)
+    rng = np.random.default_rng(twist)
+    values = rng.uniform(-3, 3, circuit.num_parameters)
+    states = [state.data for state in final_states(circuit, values)]
+    density = sum(np.outer(state, state.conj()) for state in states)
+    terms = SparsePauliOp.from_operator(density * len(density), atol=1e-9)[1:]
+    labels = ["".join(rng.choice(list("IXYZ"), circuit.num_qubits))]
+    labels += terms.paulis[np.argsort(-abs(terms.coeffs))[:3]].to_labels()
+    observables = [*map(SparsePauliOp, labels), SparsePauliOp(labels, 0.25 * (-1) ** twist)]
+    answer = [np.trace(density @ each.to_matrix()).real for each in observables]
+    if ending == "measured":
+        circuit.barrier()
+        circuit.measure([0, 1], [1, 0])
+    if ending == "transpiled":
+        values = dict(zip(circuit.parameters, values, strict=True))
+        circuit = unwrapped(unrolled(admit(circuit, target)))  # names would mislead Qiskit too
+        circuit = transpile(circuit, target=target, optimization_level=1, seed_transpiler=twist)
+        observables = [each.apply_layout(circuit.layout) for each in observables]
+    return (circuit, observables, values), np.array(answer)
+
+
+def compare(kind, method, sampled, recipe, ending, options):
+    """Two twists of one recipe go through one estimator. Returns how many were answered."""
+    target = device(kind)
+    if sampled:
+        estimator = qs.Estimator(
+            target, method, sampler=Noiseless(), shots=SHOTS, seed=0, **options
+        )
+    else:
+        estimator = qs.Estimator(qs.Simulator(target, scale=0), method, seed=0, **options)
+    answered = 0
+    for twist in (0, 1):
+        pub, answer = pub_and_answer(recipe, twist, ending, target)
+        try:
+            data = estimator.run([pub], precision=None if sampled else 0).result()[0].data
+        except NotApplicableError:
+            if method in ALWAYS_APPLY:
+                raise
+            continue
+        # Few shots cannot overrule the calibration, but the estimated bias must then say so.
+        left = 5 * data.stds + 2 * np.nan_to_num(data.biases)
+        for values, errors in ((data.raw_evs, 5 * data.raw_stds), (data.evs, left)):
+            allowed = errors + 20 / SHOTS if sampled else ROUNDING
+            assert (abs(values - answer) <= allowed).all(), f"{values} ± {allowed}, not {answer}"
+        answered += 1
+    return answered
+
+
+@tolerates(*BY_CHANCE)
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize("sampled", [False, True], ids=["simulator", "sampler"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_noiseless_value_is_the_statevectors(method, sampled):
+    answered = []
+
+    @settings(max_examples=FURTHER or (3 if sampled else 8), phases=PHASES)
+    @seed(int.from_bytes(os.urandom(4) if FURTHER else f"{method}{sampled}".encode()))
+    @given(st.sampled_from(list(DEVICES)), RECIPES, ENDINGS, OPTIONS)
+    def check(kind, recipe, ending, options):
+        answered.append(compare(kind, method, sampled, recipe, ending, options))
+
+    check()
+    assert any(answered)
