@@ -13,7 +13,7 @@ RUST_VERSION := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 MISSING_EXTENSION := $(if $(wildcard python/quiesce/_core*.so),,always)
 DEVELOP := env -u CONDA_PREFIX PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 VIRTUAL_ENV="$(abspath $(VENV))" $(BIN)/maturin develop --release --locked
 
-.PHONY: help build demo test braket floors lint bench scoreboard mitiq packages always python rust
+.PHONY: help build demo test overflow braket floors lint bench scoreboard mitiq packages always python rust
 .DELETE_ON_ERROR:
 
 help:  ## List these rules
@@ -27,6 +27,16 @@ demo: build  ## Mitigate a circuit on a simulated 133-qubit device
 test: build $(VENV)/.tools  ## Run the tests; ARGS="-k name" goes to pytest
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 	cargo test --quiet --release --locked --workspace --exclude quiesce-bindings
+
+# Only our two crates are compiled again, and the build in .venv stays as it is.
+CHECKED := $(foreach crate,core bindings,--config profile.release.package.quiesce-$(crate).overflow-checks=true)
+KERNELS := tests/amplified tests/circuits tests/execution tests/layouts tests/simulation
+overflow: build $(VENV)/.tools  ## Compare the kernels with their twins, with overflow checks on
+	rm -rf target/overflow
+	$(BIN)/maturin build --quiet --release --locked --interpreter $(BIN)/python --out target/overflow $(CHECKED)
+	$(BIN)/python -m zipfile --extract target/overflow/*.whl target/overflow
+	PYTHONPATH=target/overflow $(BIN)/python -c 'import quiesce._core as c; assert "overflow" in c.__file__'
+	PYTHONPATH=target/overflow $(BIN)/python -m pytest -m hypothesis $(KERNELS) $(ARGS)
 
 braket: build $(VENV)/.tools .venv-braket/.ready  ## Test with Amazon Braket's client
 	PYTHONPATH=python .venv-braket/bin/python -m pytest tests/vendors/test_braket.py $(ARGS)

@@ -37,7 +37,9 @@ def workloads():
     }
 
 
-def test_auto_against_rehearsals():
+@pytest.fixture(scope="module")
+def ratios():
+    """The error of "auto" in each case, over the best method's and over that of "none"."""
     best, plain = [], []
     for device in (fake_provider.FakeMarrakesh(), fake_provider.FakeBrussels()):
         for name, pub in workloads().items():
@@ -55,6 +57,20 @@ def test_auto_against_rehearsals():
         mean = np.exp(np.log(ratios).mean())
         print(f"\nAgainst {label}: geometric mean {mean:.2f}, worst {max(ratios):.2f}", end="")
     print(f"\nWithin 1.5× of the best in {sum(r <= 1.5 for r in best)} of {len(best)} cases")
+    return np.array(best), np.array(plain)
+
+
+def test_auto_is_near_the_best_on_average(ratios):
+    assert np.exp(np.log(ratios[0]).mean()) <= 1.5
+
+
+@pytest.mark.xfail(reason="the rule cannot foresee which method suits a deep circuit")
+def test_auto_is_near_the_best_in_every_case(ratios):
+    assert ratios[0].max() <= 1.5
+
+
+def test_auto_is_never_clearly_worse_than_no_mitigation(ratios):
+    assert ratios[1].max() <= 1.2  # a rehearsal's errors are uncertain by a fifth
 
 
 def test_deciding_for_fifty_qubits():
@@ -63,3 +79,4 @@ def test_deciding_for_fifty_qubits():
     ours = best_time(lambda: qs.Estimator(backend, shots=10**5).plan([pub]))
     peer = best_time(lambda: transpile(circuit, backend, optimization_level=3, seed_transpiler=0))
     print(f"\nauto: {ours:.2f} s; transpile level 3: {peer:.2f} s ({ours / peer:.1f}×)")
+    assert ours <= 10 * peer

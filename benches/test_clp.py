@@ -1,6 +1,9 @@
 """CLP-ZNE on the benchmarks of its paper, arXiv:2511.02901, with exact noisy values."""
 
+from itertools import combinations
+
 import numpy as np
+import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Parameter
 from qiskit.circuit.library import CXGate, RYGate, RZGate, SXGate, XGate
@@ -25,7 +28,7 @@ from tests.signed.support import (
 QUBITS, CIRCUITS, HAMILTONIANS = 12, 20, 100
 CHANNELS = ("depolarizing", "damping", "dephasing")
 LINEAR = qs.Cyclic(extrapolator="linear")
-AS_IN_THE_PAPER = {"twirling": False, "readout": False}
+AS_IN_THE_PAPER = {"twirling": False, "readout": False, "decoupling": False}
 
 
 def spin_glasses():
@@ -41,7 +44,7 @@ def spin_glasses():
     ]
 
 
-def gains(name, simulator, method, *, raw=None):
+def gains(name, simulator, method, *, shots=None, raw=None):
     """By how much the linear and the exponential fit narrow the spread of errors.
 
     The `raw` spread is by default that on the shifts of the run's least noisy ring.
@@ -52,7 +55,9 @@ def gains(name, simulator, method, *, raw=None):
     for seed in range(CIRCUITS):
         circuit = layered(ring(QUBITS), 3, seed)
         truth = coefficients @ ideal(circuit, paulis)
-        result = run(simulator, method, circuit, hamiltonians, **AS_IN_THE_PAPER)
+        result = run(
+            simulator, method, circuit, hamiltonians, shots=shots, seed=seed, **AS_IN_THE_PAPER
+        )
         for variant in result.variants[:QUBITS]:
             means = dict(zip(variant.terms, variant.means, strict=True))
             errors["raw"].append(coefficients @ [means[p] for p in paulis.to_labels()] - truth)
@@ -70,19 +75,54 @@ def torino(**options):
 
 
 def test_full_noise_model():
-    assert min(gains("full noise", torino(), "clp")[1:]) >= 8
+    raw, *found = gains("full noise", torino(), "clp")
+    assert min(found) >= 8
+    # The paper's Fig. 3 spends 10⁴ shots on each of 24 layouts in each of two bases.
+    assert min(gains("480,000 shots", torino(), "clp", shots=480_000, raw=raw)[1:]) > 2
 
 
 def test_without_one_qubit_noise():
     assert min(gains("no one-qubit noise", torino(one_qubit_noise=False), "clp")[1:]) >= 12
 
 
-def test_short_coherence():
+@pytest.fixture(scope="module")
+def short_coherence():
+    """The simulator, the raw spread, and the gains with one channel and with three."""
     simulator = torino(coherence=0.1)
     raw, *single = gains("T1 and T2 / 10", simulator, "clp")
     _, *several = gains("three channels", simulator, qs.Cyclic(channels=CHANNELS), raw=raw)
+    return simulator, raw, single, several
+
+
+def test_short_coherence(short_coherence):
+    *_, single, several = short_coherence
     assert several[1] >= 9
     assert np.greater(several, single).all()
+
+
+@pytest.mark.xfail(strict=True, reason="the rings of least variance decay far from linearly")
+def test_short_coherence_with_the_papers_linear_fit(short_coherence):
+    assert short_coherence[3][0] >= 9
+
+
+def test_short_coherence_on_rings_without_curvature(short_coherence):
+    simulator, raw, *_ = short_coherence
+    straight = qs.Cyclic(channels=CHANNELS, rings=rings_without_curvature(simulator))
+    assert gains("three channels, straight rings", simulator, straight, raw=raw)[1] >= 9
+
+
+def rings_without_curvature(simulator):
+    """From the calibration: the four of least γ whose weights nearly cancel the second order."""
+    method = qs.Cyclic(channels=CHANNELS, rings=10)
+    circuit = layered(ring(QUBITS), 3, 0)
+    found = run(simulator, method, circuit, "I" * 11 + "Z", decoupling=False).metadata
+    errors = np.transpose(list(found["ring_errors"].values()))
+    squares, overheads = errors.sum(axis=1) ** 2, {}
+    for rows in map(list, combinations(range(10), 4)):
+        weights = np.linalg.pinv(np.column_stack([np.ones(4), errors[rows]]))[0]
+        if abs(weights @ squares[rows]) < squares[0]:
+            overheads[tuple(rows)] = np.abs(weights).sum()
+    return [found["rings"][row] for row in min(overheads, key=overheads.get)]
 
 
 def orders(name, backends, circuit, observables, scales):

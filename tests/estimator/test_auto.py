@@ -45,7 +45,7 @@ def noisy(error):
         (0.001, 0, {"shots": 1000}, "none", "only cost shots"),
         (0.05, 5, {"shots": 40}, "none", "too few"),
         (0.05, 60, {"shots": 10**4}, "none", "cannot pay"),
-        (0.02, 20, {"max_shots": 20_000}, "none", "raise max_shots"),
+        (0.02, 20, {"max_shots": 20_000}, "zne", "all that max_shots allows"),
     ],
 )
 @tolerates(BIAS)
@@ -125,7 +125,7 @@ def test_a_bias_left_by_choice_is_silent_but_one_left_by_auto_warns():
     def messages(method):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            first(qs.Estimator(noisy(0.02), method, max_shots=20_000, seed=0), echo(20), "ZZ")
+            first(qs.Estimator(noisy(0.05), method, shots=10**4, seed=0), echo(60), "ZZ")
         return [str(warning.message) for warning in caught]
 
     assert not messages("none")
