@@ -48,7 +48,7 @@ def noisy(error):
         (0.02, 20, {"max_shots": 20_000}, "zne", "all that max_shots allows"),
     ],
 )
-@tolerates(BIAS)
+@tolerates(BIAS, "missed the precision")
 def test_it_extrapolates_only_when_the_shots_can_pay(error, pairs, options, method, reason):
     result = first(qs.Estimator(noisy(error), seed=0, **options), echo(pairs), "ZZ")
     assert result.metadata["method"] == method

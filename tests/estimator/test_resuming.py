@@ -18,9 +18,9 @@ from tests.devices import Scripted
 from tests.estimator import interrupted
 from tests.estimator.interrupted import FOLDER, NAMES, Service
 from tests.estimator.saved import CHECKPOINTED, checkpointed
+from tests.warned import BIAS, GUESS_FALLBACK, HELD_BACK, NO_DECAY, RANGE, UNBALANCED, tolerates
 
-# These depend on the shots.
-pytestmark = pytest.mark.filterwarnings("ignore:(?!.*(again\\b|checkpoint)):quiesce.QuiesceWarning")
+pytestmark = tolerates(BIAS, RANGE, NO_DECAY, HELD_BACK, GUESS_FALLBACK, UNBALANCED)
 ARCHIVES = sorted(FOLDER.glob("stopped-*.zip"))
 
 

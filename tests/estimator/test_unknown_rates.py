@@ -10,9 +10,9 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import quiesce as qs
 from tests.devices import Scripted, line
+from tests.warned import BIAS, HELD_BACK, NO_DECAY, tolerates
 
 TRUTH = np.cos(0.5)
-CHANCE = pytest.mark.filterwarnings("ignore:.*off by more")
 
 
 def idling(count, gate="cx"):
@@ -41,7 +41,7 @@ def without(name):
     return target
 
 
-@CHANCE
+@tolerates(BIAS, NO_DECAY, HELD_BACK)
 @pytest.mark.parametrize(("error", "gate"), [(0.01, "cx"), (0.05, "cx"), (0.0, "cx"), (0.01, "sx")])
 def test_auto_measures_the_noise_that_is_not_published(error, gate):
     estimator = qs.Estimator(aer(error, gate), shots=20_000, seed=0)
@@ -75,7 +75,7 @@ def test_layouts_cannot_extrapolate_along_rates_that_are_not_published(method):
     assert any("publishes no error for 'sx'" in warning for warning in plan.warnings)
 
 
-@CHANCE
+@tolerates(BIAS)
 def test_a_precision_beyond_max_shots_is_missed_rather_than_left_unmitigated():
     with pytest.warns(qs.QuiesceWarning, match="missed the precision"):
         result = qs.Estimator(FakeManilaV2(), seed=0).run([idling(30)], precision=5e-4).result()[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -68,7 +68,7 @@ class Request:
     """
 
     def __init__(self, pubs: Any, precision: float | None, *, may_resume: bool) -> None:
-        given = list(pubs) if hasattr(pubs, "__next__") else pubs
+        given = list(pubs) if isinstance(pubs, Iterable) else pubs
         self.pubs: list[Pub] = read_pubs(given, precision)
         parts = [p if isinstance(p, tuple | list) else (p.circuit, p.observables) for p in given]
         self._circuits: list[QuantumCircuit] = [part[0].copy() for part in parts]
