@@ -20,11 +20,9 @@ settings.load_profile("seeded")
 
 
 def _fake(name):
-    from qiskit_ibm_runtime import fake_provider
+    from tests.versions import fake
 
-    if not hasattr(fake_provider, name):
-        pytest.skip(f"this release of qiskit-ibm-runtime has no {name}")
-    return getattr(fake_provider, name)()
+    return fake(name)
 
 
 @pytest.fixture(scope="session")

@@ -98,6 +98,7 @@ def test_names_stay_text_in_results_previews_and_rehearsals():
     for shown in (result, estimator.plan([pub])[0], rehearsal):
         assert all(map(is_plain, (str(shown), repr(shown), shown._repr_html_())))
     assert r"\x1b" in str(result)
+    assert is_plain(repr(qs.Simulator(backend)))
     with pytest.raises(InputError) as refusal:
         estimator.run([(circuit, "Z")]).result()
     assert is_plain(str(refusal.value))

@@ -10,9 +10,9 @@ from qiskit.primitives import (
     DataBin,
     PrimitiveJob,
     PrimitiveResult,
-    SamplerPub,
     SamplerPubResult,
 )
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import PTM, DensityMatrix
 
 import quiesce as qs

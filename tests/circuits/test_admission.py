@@ -24,6 +24,7 @@ import quiesce as qs
 from quiesce.circuits.admission import admit
 from quiesce.circuits.loops import unrolled
 from tests.devices import Scripted, line
+from tests.versions import need_qiskit
 from tests.workloads import ghz
 
 NAMES = [
@@ -412,6 +413,7 @@ def test_too_many_values_are_refused():
 
 
 def test_a_loop_may_count_in_a_variable():
+    need_qiskit(2, 6)
     circuit = QuantumCircuit(1)
     index = expr.Var.new("i", types.Uint(8))
     with circuit.for_loop(range(4), index), circuit.if_test(expr.less(index, 3)):

@@ -12,7 +12,6 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator, Pauli, Statevector
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, ASAPScheduleAnalysis
-from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 import quiesce as qs
 from quiesce.circuits.amplification.base import foldable
@@ -23,6 +22,7 @@ from quiesce.circuits.structure import walk
 from quiesce.device import Device
 from tests.devices import line
 from tests.execution.sent import Sent
+from tests.versions import fake
 
 
 def chain_device(size, zz):
@@ -119,7 +119,9 @@ def staircase(entangler, steps=3):
 
 @pytest.fixture(scope="module", params=["cz", "ecr"])
 def real(request, sherbrooke):
-    return Device.read(sherbrooke if request.param == "ecr" else FakeKingston()), request.param
+    return Device.read(
+        sherbrooke if request.param == "ecr" else fake("FakeKingston")
+    ), request.param
 
 
 @pytest.mark.parametrize("sequence", ["auto", "XX", "XY4"])

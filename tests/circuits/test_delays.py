@@ -13,6 +13,7 @@ from quiesce.circuits.delays import in_dt
 from quiesce.device import Device
 from quiesce.storage import archive
 from tests.devices import Scripted, line
+from tests.versions import need_qiskit
 
 
 def waiting(duration, unit):
@@ -46,6 +47,7 @@ def test_an_archive_keeps_units_even_in_branches(duration, unit):
 
 
 def test_a_checkpoint_that_lost_its_delays_units_says_so(tmp_path):
+    need_qiskit(2, 6)
     sample = Path(__file__).parents[1] / "estimator/samples/delayed-1.checkpoint"
     options = {"shots": 100, "seed": 0, "checkpoint": shutil.copy(sample, tmp_path)}
     estimator = qs.Estimator(line(1), "none", sampler=Scripted(), **options)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import DensityMatrix, Operator, Pauli, Statevector, pauli_basis
+from qiskit.quantum_info import Clifford, DensityMatrix, Operator, Pauli, Statevector, pauli_basis
 from qiskit_aer.noise import depolarizing_error
 
 from quiesce._core import pauli as kernel
@@ -92,7 +92,7 @@ def test_a_clifford_term_decays_by_its_cone_score(torino):
         strength = device.error(item.name, wires) / (1 - 0.5 ** len(wires))
         noise = depolarizing_error(strength, len(wires)).to_quantumchannel()
         state = state.evolve(item.operation, list(wires)).evolve(noise, list(wires))
-    term = Pauli("IIZI").evolve(circuit, frame="s")
+    term = Pauli("IIZI").evolve(Clifford(circuit), frame="s")
     scores = exposures(circuit, from_labels([term.to_label().lstrip("-")])).scores(layout, device)
     assert Statevector(circuit).expectation_value(term) == pytest.approx(1)
     assert scores[0, 0] > 0.05

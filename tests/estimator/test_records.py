@@ -17,6 +17,7 @@ from quiesce.results import records
 from quiesce.storage import journal
 from tests.devices import Scripted, line
 from tests.estimator.saved import CHECKPOINTED, FOLDER, METHODS, checkpointed, summary
+from tests.versions import need_qiskit
 from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, tolerates
 from tests.workloads import ghz, tilted
 
@@ -84,6 +85,7 @@ def test_there_is_a_sample_of_every_version():
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.quiesce")), ids=lambda path: path.stem)
 def test_a_run_saved_by_an_earlier_release_opens_whole(path):
+    need_qiskit(2, 6)
     then, now = json.loads(path.with_suffix(".json").read_text()), summary(qs.load(path))
     # A fit may improve, but what was measured may not change.
     assert np.abs(np.subtract(now.pop("evs"), then.pop("evs"))).max() <= np.max(then["stds"])
@@ -94,6 +96,7 @@ def test_a_run_saved_by_an_earlier_release_opens_whole(path):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.sqlite")), ids=lambda path: path.stem)
 def test_a_checkpoint_of_an_earlier_release_resumes(path, tmp_path):
+    need_qiskit(2, 6)
     sampler = Scripted()
     estimator = checkpointed(sampler, shutil.copy(path, tmp_path))
     finished, interrupted = (estimator.run([pub]).result()[0] for pub in CHECKPOINTED)

@@ -127,7 +127,7 @@ def nested_gates(depth, calls):
         (HEAD3 + "for int i in [0:100000000] { x q[0]; }", "5,000,000 gates"),
         (HEAD2 + nested_gates(40, 1), "gates are nested"),
         (HEAD3 + nested_gates(40, 1), "gates are nested"),
-        (HEAD3 + nested_gates(20, 3), "5,000,000 gates"),
+        (HEAD3 + nested_gates(20, 3), "'g20' expands past"),
         (HEAD3 + "pow(1000000000) @ x q[0];", "1,000,000 statements"),
         (HEAD3 + "const int n = 200; qubit[n * n] r;", "line 4: the registers"),
         (HEAD3 + "while (true) {}", "100,000 turns"),

@@ -23,6 +23,7 @@ from quiesce.errors import (
     check_flag,
     check_integer,
     check_number,
+    printable,
     warn,
 )
 from quiesce.noise.channels import Floats
@@ -225,7 +226,7 @@ class Simulator(BackendV2):
     def __repr__(self) -> str:
         hidden = self._model.hidden
         kind = "Lifelike simulator" if self._model.lifelike.is_timed else "Simulator"
-        return f"<{kind} of {self.name}, drift={hidden.drift}, scale={hidden.scale}>"
+        return f"<{kind} of {printable(self.name)}, drift={hidden.drift}, scale={hidden.scale}>"
 
     def _check(
         self, circuit: QuantumCircuit | Layered, layout: Sequence[int], terms: Terms, twirling: bool

@@ -231,9 +231,9 @@ class Evaluator:
             return on_bits(_like(left, right), _like(right, left))
         if isinstance(left, Duration) or isinstance(right, Duration):
             return _of_durations(sign, left, right)
-        known = int | float if on_bits else int | float | ParameterExpression
+        known = int | float if on_bits or sign == "%" else int | float | ParameterExpression
         if not (isinstance(left, known) and isinstance(right, known)):
-            raise unsupported(f"'{sign}' on {quoted(left)} and {quoted(right)}")
+            raise unsupported(f"'{sign}' on anything but numbers known before the circuit runs")
         if isinstance(left, int) and isinstance(right, int):
             if sign == "/":
                 self.rounded += [f"{left}/{right} is {left // right}"] * bool(left % right)

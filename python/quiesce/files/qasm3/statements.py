@@ -21,6 +21,7 @@ from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 
 from quiesce.errors import LimitError, QuiesceError
+from quiesce.files.definitions import MAX_GATES
 from quiesce.files.qasm3 import gates
 from quiesce.files.qasm3.expressions import (
     Duration,
@@ -57,6 +58,7 @@ class Builder(Evaluator):
         self._globals = self.names
         # Each gate and subroutine, with the number of those that it may call.
         self._defined: dict[str, tuple[Any, int]] = {}
+        self._sizes: dict[str, int] = {}  # in standard gates
         self._visible: float = float("inf")
         self._bodies: dict[tuple, QuantumCircuit] = {}
         self._is_modified = False  # under a modifier, a gate's global phase matters
@@ -121,6 +123,9 @@ class Builder(Evaluator):
                 if node.name.name in self._defined:
                     raise Fault(f"{quoted(node.name.name)} is already defined")
                 self._defined[node.name.name] = node, len(self._defined)
+                calls = (part for part in _parts(node.body) if isinstance(part, ast.QuantumGate))
+                size = sum(self._sizes.get(call.name.name, 1) for call in calls)
+                self._sizes[node.name.name] = size
             case ast.QubitDeclaration():
                 if self._is_physical:
                     raise unsupported("a mixture of declared qubits and physical ones such as $0")
@@ -338,7 +343,11 @@ class Builder(Evaluator):
     def _action(self, name: str, angles: tuple[Any, ...]) -> Any:
         """A gate. Under a modifier the file's own is its body: Qiskit would go by its name."""
         node, rank = self._find(name, ast.QuantumGateDefinition)
-        is_own = node is not None
+        if (is_own := node is not None) and self._sizes[name] > MAX_GATES:
+            raise LimitError(
+                f"{self.place}: {quoted(name)} expands past the limit of {MAX_GATES:,} gates. "
+                "Shorten the circuit."
+            )
         node = node or gates.definition(name)
         if node is None and name not in gates.standard():
             raise Fault(f"gate {quoted(name)} is not defined")
@@ -348,6 +357,7 @@ class Builder(Evaluator):
         if node is None:
             return gates.standard()[name].base_class(*angles)
         if (key := (id(node), angles, self._is_modified)) not in self._bodies:
+            self._spend(10)  # a circuit costs as much as many statements
             body = QuantumCircuit(len(node.qubits))
             with self._setting(circuit=body):
                 self._enter(node, rank, node.arguments + node.qubits, [*angles, *body.qubits])
