@@ -56,9 +56,9 @@ def edge_costs(
             f"limit of {_MAX_TABLE // 2:,} pairs. Use Qiskit's own layout methods for this circuit."
         )
     opposite = device.arc_index(heads, tails)
-    total = np.zeros((len(pattern.edges), len(tails)))
-    if not include_dead:  # even for an edge whose gates are not known yet
-        total[:, device.coupler_errors >= 1] = np.inf
+    # A dead coupler is forbidden even to an edge whose gates are not known yet.
+    barred = np.where((device.coupler_errors >= 1) & (not include_dead), np.inf, 0.0)
+    total = np.tile(barred, (len(pattern.edges), 1))
     for name, counts in pattern.on_edges.items():
         rates = _rates(device, name, arity=2)
         costs = to_costs(rates, include_dead=include_dead)
@@ -79,7 +79,10 @@ def charge(
 ) -> None:
     """Add `counts[row]` times `costs` to each row. A gate that is not used forbids nothing."""
     used = counts > 0
-    total[used] += counts[used, None] * costs
+    if used.all():  # far quicker than picking the rows
+        total += counts[:, None] * costs
+    elif used.any():
+        total[used] += counts[used, None] * costs
 
 
 def _rates(device: Device, name: str, *, arity: int) -> NDArray[np.float64]:

@@ -14,8 +14,13 @@ pub fn mix(state: u64, word: u64) -> u64 {
 pub struct Mixer(u64);
 
 impl Hasher for Mixer {
+    #[inline(always)]
     fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+        let (words, rest) = bytes.as_chunks();
+        let words = words.iter().map(|&word| u64::from_ne_bytes(word));
+        self.0 = words
+            .chain(rest.iter().map(|&byte| byte.into()))
+            .fold(self.0, mix);
     }
 
     #[inline(always)]

@@ -4,9 +4,11 @@
 //! qubits into one part more than that, and the two agree exactly on some part. So the sets kept
 //! are filed under each of their parts, and a new one is compared only with those filed with it.
 
+use std::collections::HashSet;
+
 use rayon::prelude::*;
 
-use super::hashing::mix;
+use super::hashing::{Quick, mix};
 use crate::control::{Result, Stop, ensure};
 
 /// The rows of a batch are checked in parallel against those kept before the batch.
@@ -31,6 +33,8 @@ where
     let highest = |chunk: &[Q]| chunk.iter().fold(chunk[0], |a, &b| a.max(b)).into();
     let qubits = layouts.par_chunks(1 << 16).map(highest).max().unwrap_or(0) + 1;
     let mut index = Index::new(qubits, width, eta, layouts.len() / width);
+    // With η = n only repeats are dropped, and a plain table finds those sooner.
+    let mut distinct = (eta == width && index.words <= 4).then(HashSet::<[u64; 4], Quick>::default);
     let mut kept = Vec::new();
     for (number, batch) in layouts.chunks(BATCH * width).enumerate() {
         stop.check()?;
@@ -45,7 +49,11 @@ where
         for (task, survivors) in sifted.into_iter().enumerate() {
             let (rows, sets) = survivors?;
             for (row, set) in rows.into_iter().zip(sets.chunks(index.words)) {
-                if eta > width || index.admit(set, number) {
+                let is_new = match &mut distinct {
+                    Some(seen) => seen.insert(std::array::from_fn(|at| *set.get(at).unwrap_or(&0))),
+                    None => eta > width || index.admit(set, number),
+                };
+                if is_new {
                     kept.push(number * BATCH + task * TASK + row);
                 }
             }
