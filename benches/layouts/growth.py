@@ -1,7 +1,7 @@
 """One tool's time and peak memory on ever longer chains, in a process of its own.
 
-Run as `python -m benches.layouts.growth TOOL DEVICE SIZE...`. It prints a line of JSON for each
-size, and dies at the first that takes longer than `PATIENCE`.
+Run as `python -m benches.layouts.growth TOOL DEVICE SECONDS SIZE...`. It prints a line of JSON for
+each size, and dies at the first that takes more than SECONDS of processor time.
 """
 
 import json
@@ -9,7 +9,6 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 import warnings
 from importlib import import_module
 
@@ -19,23 +18,23 @@ import quiesce as qs
 from benches.layouts import peers
 from tests.layouts.shapes import chain
 
-PATIENCE = 15  # seconds
+PATIENCE = 2  # seconds
 
 TOOLS = {
     "best": peers.best_score,
     "VF2PostLayout": peers.exact_vf2,
     "transpile": lambda circuit, backend: peers.placed(circuit, backend, 3),
     "mapomatic": lambda *job: import_module("mapomatic").best_overall_layout(*job),
-    "search": lambda *job: qs.layouts.search(*job, include_dead=True),
+    "search": lambda *job: qs.layouts.search(*job, include_dead=True).scores,
     "rustworkx": lambda circuit, backend: peers.rustworkx_chains(circuit.num_qubits, backend),
 }
 
 
-def growth(tool, device, sizes):
+def growth(tool, device, sizes, patience=PATIENCE):
     """`(seconds, megabytes above the imports)` for each size that the tool finished."""
-    command = [sys.executable, "-m", __name__, tool, device, *map(str, sizes)]
+    command = [sys.executable, "-m", __name__, tool, device, *map(str, [patience, *sizes])]
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
-    assert done.returncode in (0, -signal.SIGALRM)
+    assert done.returncode in (0, -signal.SIGPROF)
     return [json.loads(line) for line in done.stdout.splitlines()]
 
 
@@ -47,7 +46,7 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def main(tool, device, *sizes):
+def main(tool, device, patience, *sizes):
     warnings.simplefilter("ignore")
     backend = getattr(fake_provider, device)()
     circuits = [peers.measured(chain(size)) for size in (2, *map(int, sizes))]
@@ -56,14 +55,14 @@ def main(tool, device, *sizes):
     TOOLS[tool](circuits[0], backend)
     before = peak_megabytes()
     for circuit in circuits[1:]:
-        signal.alarm(PATIENCE)
-        started = time.perf_counter()
+        signal.setitimer(signal.ITIMER_PROF, float(patience))
+        started = peers.clock()
         try:
             TOOLS[tool](circuit, backend)
         except qs.QuiesceError:  # past the memory limit
             return
         print(
-            json.dumps([time.perf_counter() - started, max(peak_megabytes() - before, 0)]),
+            json.dumps([peers.clock() - started, max(peak_megabytes() - before, 0)]),
             flush=True,
         )
 

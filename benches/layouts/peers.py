@@ -1,14 +1,17 @@
 """The circuits that the layout benchmarks use, and each tool's way to lay them out."""
 
+import os
+import time
 import warnings
 from itertools import pairwise
 
-import rustworkx
 from qiskit import transpile
-from qiskit.converters import circuit_to_dag
-from qiskit.transpiler.passes import VF2PostLayout
 
 import quiesce as qs
+from quiesce.bench import peers as tools
+
+# Where other work loads the machine, processor time is the steadier. It adds up all threads.
+clock = time.process_time if os.environ.get("BUSY") else time.perf_counter
 
 
 def measured(circuit):
@@ -22,20 +25,13 @@ def placed(circuit, backend, level=1):
 
 def exact_vf2(circuit, backend):
     """The layout of the active qubits from `VF2PostLayout`, with no call or trial limit."""
-    search = VF2PostLayout(backend.target, seed=-1, call_limit=None, max_trials=0)
-    search.run(circuit_to_dag(circuit))
-    moved = search.property_set["post_layout"]
+    moves = tools.exact_vf2(circuit, backend.target)
     active = sorted({q for item in circuit.data for q in item.qubits}, key=circuit.qubits.index)
-    return [circuit.find_bit(qubit).index if moved is None else moved[qubit] for qubit in active]
+    return [moves[circuit.find_bit(qubit).index] for qubit in active]
 
 
 def rustworkx_chains(size, backend):
-    """How many layouts of a chain `vf2_mapping` lists. None is kept, scored or sorted."""
-    device = backend.coupling_map.graph.to_undirected(multigraph=False)
-    pattern = rustworkx.PyGraph()
-    pattern.extend_from_edge_list(list(pairwise(range(size))))
-    mappings = rustworkx.vf2_mapping(device, pattern, subgraph=True, induced=False, id_order=False)
-    return sum(1 for _ in mappings)
+    return tools.rustworkx_count(size, list(pairwise(range(size))), backend.target)
 
 
 def match_and_score(package, circuit, backend):

@@ -11,7 +11,7 @@ from qiskit_ibm_runtime import fake_provider
 import quiesce as qs
 from benches.layouts import peers
 from benches.layouts.growth import PATIENCE, TOOLS, growth
-from benches.timing import best_time
+from quiesce.bench.shapes import shaped
 from tests.layouts.shapes import (
     branched_tree,
     chain,
@@ -22,14 +22,15 @@ from tests.layouts.shapes import (
 )
 
 
-def once(call, *arguments):
-    started = perf_counter()
-    return call(*arguments), perf_counter() - started
+def once(call, *arguments, clock=peers.clock):
+    started = clock()
+    return call(*arguments), clock() - started
 
 
-def ours(benchmark, call, *arguments, rounds=5):
-    answer = benchmark.pedantic(call, arguments, rounds=rounds, warmup_rounds=1)
-    return answer, benchmark.stats["min"]
+def ours(call, *arguments, rounds=5):
+    """The answer, and the shortest time after a warm-up."""
+    answer = call(*arguments)
+    return answer, min(once(call, *arguments)[1] for _ in range(rounds))
 
 
 def seconds(value):
@@ -69,17 +70,17 @@ def rustworkx_time():
 @pytest.mark.parametrize(
     ("shape", "size", "name", "target"),
     [
-        (chain, 60, "Fez", 200),
+        (chain, 60, "Fez", 1000),
         (chain, 60, "Boston", 200),
         (chain, 40, "Torino", 20),
         (ring, 24, "Fez", None),
         (branched_tree, 40, "Fez", None),
     ],
 )
-def test_best(benchmark, shape, size, name, target):
+def test_best(shape, size, name, target):
     backend = device(name)
     circuit = peers.placed(peers.measured(shape(size)), backend)
-    score, time = ours(benchmark, peers.best_score, circuit, backend)
+    score, time = ours(peers.best_score, circuit, backend)
     peers.exact_vf2(peers.placed(chain(3), backend), backend)
     layout, peer_time = once(peers.exact_vf2, circuit, backend)
     assert score == pytest.approx(qs.layouts.score(circuit, backend, [layout])[0], abs=1e-9)
@@ -90,9 +91,9 @@ def test_best(benchmark, shape, size, name, target):
 
 
 @pytest.mark.parametrize("readout", [True, False])
-def test_best_of_a_hundred(benchmark, readout):
+def test_best_of_a_hundred(readout):
     fez, circuit = device("Fez"), peers.measured(chain(100)) if readout else chain(100)
-    score, time = ours(benchmark, peers.best_score, circuit, fez, rounds=3)
+    score, time = ours(peers.best_score, circuit, fez, rounds=3)
     peers.placed(circuit, fez, 3)
     routed, peer_time = once(peers.placed, circuit, fez, 3)
     reached = circuit_score(routed, fez.target)
@@ -101,34 +102,101 @@ def test_best_of_a_hundred(benchmark, readout):
     compare(work, time, f"`transpile` level 3 ({reached:.3f})", peer_time, 1)
 
 
-def test_mapomatic(benchmark):
+def test_mapomatic():
     real = pytest.importorskip("mapomatic")
     job = peers.measured(chain(20)), device("Torino")
-    scored, time = ours(benchmark, peers.match_and_score, qs.mapomatic, *job)
+    scored, time = ours(peers.match_and_score, qs.mapomatic, *job)
     peers.match_and_score(real, chain(2), job[1])
     expected, peer_time = once(peers.match_and_score, real, *job)
     np.testing.assert_allclose([cost for _, cost in scored], [cost for _, cost in expected])
     compare("Match and score a 20-qubit chain, Torino", time, "mapomatic", peer_time, 100)
 
 
-def test_listing(benchmark, rustworkx_time):
-    (found, _), time = ours(benchmark, list_all, chain(40), device("Torino"))
-    [(_, megabytes)] = growth("search", "FakeTorino", [40])
-    work = f"List, score and sort {len(found):,} 40-qubit chains, Torino ({megabytes:.0f} MB)"
+def test_listing(rustworkx_time):
+    (found, _), time = ours(list_all, chain(40), device("Torino"))
+    work = f"List, score and sort {len(found):,} 40-qubit chains, Torino"
     compare(work, time, "rustworkx, only listing", rustworkx_time, 25)
-    assert megabytes <= 300
 
 
-def test_listing_at_the_same_pace(benchmark):
-    fez, torino = device("Fez"), device("Torino")
-    number, time = ours(benchmark, lambda: len(qs.layouts.search(chain(50), fez).scores))
-    assert number == 1_831_754
-    other = min(once(list_all, chain(40), torino)[1] for _ in range(5))
-    ratio = (time / number) / (other / 1_615_432)
+_DENSE = pytest.mark.xfail(
+    reason="On a square lattice nearly every step of a count ends in a layout, so counting one "
+    "takes less time than sorting it and writing it to memory."
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "gate"),
+    [
+        ("Torino", 40, "cz"),
+        ("Torino", 40, "cx"),  # which costs something else reversed
+        ("Fez", 46, "cz"),
+        pytest.param("Miami", 11, "cz", marks=_DENSE),
+    ],
+)
+def test_listing_against_counting(name, size, gate):
+    job = chain(size, gate), device(name)
+    number, counting = ours(qs.layouts.count, *job, True)
+    size_listed, listing = ours(lambda: len(list_all(*job)[0]))
+    assert size_listed == number
     print(
-        f"\n{number:,} live 50-qubit chains, Fez: {seconds(time)}, {ratio:.2f}× the time for each"
+        f"\n| {size}-qubit `{gate}` chain, {name} | {number:,} | {seconds(counting)} | "
+        f"{seconds(listing)} | {listing / counting:.1f}× |"
     )
-    assert ratio <= 2
+    assert listing <= 2 * counting
+
+
+@pytest.mark.parametrize(("name", "size"), [("Torino", 40), ("Fez", 46), ("Miami", 11)])
+def test_memory_of_a_listing(name, size):
+    number = qs.layouts.count(chain(size), device(name), include_dead=True)
+    [(_, megabytes)] = growth("search", f"Fake{name}", [size], patience=30)
+    each = 1e6 * megabytes / number
+    print(f"\n{size}-qubit chain, {name}: {megabytes:.0f} MB, n + {each - size:.0f} bytes a layout")
+    assert each <= size + 35
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "etas"),
+    [
+        ("Torino", 40, (10, 20, 25, 30, 33, 35, 36, 37, 38, 39, 40)),
+        pytest.param("Miami", 11, (4, 6, 8, 9, 10, 11), marks=_DENSE),
+    ],
+)
+def test_truncation(name, size, etas):
+    job = chain(size), device(name)
+    counting, rows = ours(qs.layouts.count, *job, True)[1], list_all(*job)[0].layouts
+    runs = [once(qs.layouts.truncate, rows, eta) for eta in etas]
+    print(f"\n| {size}-qubit chain, {name}: η |", *(f"{eta} |" for eta in etas))
+    print("| Kept |", *(f"{len(kept):,} |" for kept, _ in runs))
+    print("| Times `count` |", *(f"{time / counting:.1f} |" for _, time in runs))
+    assert max(time for _, time in runs) <= 12 * counting
+
+
+@pytest.mark.parametrize("name", ["Miami", "Berlin"])
+@pytest.mark.parametrize(
+    ("shape", "sizes"), [("chain", (20, 50, 80)), ("ring", (12, 40, 60)), ("patch", (16, 25, 36))]
+)
+def test_best_on_a_square_lattice(name, shape, sizes):
+    backend, cells, ratios = device(name), [], []
+    peers.placed(chain(2), backend, 3)
+    for size in sizes:
+        circuit = shaped(shape, size)
+        routed, peer_time = once(peers.placed, circuit, backend, 3)
+        score, time = ours(peers.best_score, circuit, backend, rounds=2)
+        assert score <= circuit_score(routed, backend.target) + 1e-12
+        ratios.append(time / peer_time)
+        cells.append(f"{size}: {seconds(time)}, {ratios[-1]:.2f}× |")
+    print(f"\n| {shape.capitalize()}, {name} |", *cells)
+    assert max(ratios) <= 5
+
+
+@pytest.mark.parametrize("name", ["Fez", "Boston"])
+def test_a_chain_of_any_length(name):
+    backend = device(name)
+    runs = [once(qs.layouts.best, shaped("chain", n), backend) for n in range(2, 157)]
+    assert all(found.complete for found, _ in runs)
+    longest, slowest = max(len(f.qubits) for f, _ in runs if f), max(time for _, time in runs)
+    print(f"\n{name}: the longest chain has {longest} qubits; the slowest proof {seconds(slowest)}")
+    assert slowest <= 10
 
 
 def bisecting_selection(s, a=0.1):
@@ -142,10 +210,10 @@ def bisecting_selection(s, a=0.1):
     return 0, i[row, column], j[column]
 
 
-def test_selection(benchmark):
+def test_selection():
     found = qs.layouts.search(chain(50), device("Fez"))
     scores = found.scores[:1_600_000]
-    chosen, time = ours(benchmark, qs.layouts.select_exhaustive, scores)
+    chosen, time = ours(qs.layouts.select_exhaustive, scores)
     expected, peer_time = min(
         (once(bisecting_selection, scores) for _ in range(3)), key=lambda r: r[1]
     )
@@ -153,11 +221,12 @@ def test_selection(benchmark):
     compare("Algorithm 1 on 1.6 million scores", time, "NumPy with bisection", peer_time, 5)
 
 
-@pytest.mark.parametrize("eta", [10, 33, 38])
-def test_truncation(benchmark, listed, rustworkx_time, eta):
-    kept, time = ours(benchmark, qs.layouts.truncate, listed.layouts, eta, rounds=1)
-    work = f"Truncate those at η = {eta} ({len(kept):,} kept)"
-    compare(work, time, "rustworkx, only listing", rustworkx_time, 1)
+def test_bisection(listed):
+    scores = listed.scores[qs.layouts.drop_outliers(listed.scores)]
+    (_, middle, _), time = ours(qs.layouts.select_binary, scores)
+    lean = np.abs((scores - scores[0]) - (scores[-1] - scores))
+    assert lean[middle] == lean[1:-1].min()
+    print(f"\nAlgorithm 2 on {len(scores):,} scores, with its check of them: {seconds(time)}")
 
 
 def test_awkward_inputs_get_a_quick_answer():
@@ -172,23 +241,31 @@ def test_awkward_inputs_get_a_quick_answer():
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
         with pytest.raises(KeyboardInterrupt):
-            call(chain(100), nighthawk)
+            call(graph_circuit(100, [(a, a + 1) for a in range(99) if a != 40]), nighthawk)
 
     print()
     for work, time, most in [
         (
             "Best of seven uncoupled qubits, Torino",
-            best_time(lambda: peers.best_score(graph_circuit(7, []), torino)),
+            ours(peers.best_score, graph_circuit(7, []), torino)[1],
             1,
         ),
         (
             "Best of twelve pairs, 4 × 6 grid",
-            best_time(lambda: peers.best_score(pairs, grid_target(4, 6))),
+            ours(peers.best_score, pairs, grid_target(4, 6))[1],
             1,
         ),
-        ("Refuse a listing past 2 GiB", best_time(refused, repeats=1), 5),
-        ("End `best` after Ctrl-C", once(interrupted, qs.layouts.best)[1] - 0.5, 1),
-        ("End `count` after Ctrl-C", once(interrupted, qs.layouts.count)[1] - 0.5, 1),
+        ("Refuse a listing past 2 GiB", once(refused)[1], 5),
+        (
+            "End `best` after Ctrl-C",
+            once(interrupted, qs.layouts.best, clock=perf_counter)[1] - 0.5,
+            1,
+        ),
+        (
+            "End `count` after Ctrl-C",
+            once(interrupted, qs.layouts.count, clock=perf_counter)[1] - 0.5,
+            1,
+        ),
     ]:
         print(f"| {work} | {seconds(time)} |")
         assert time < most
