@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from qiskit import qasm2, transpile
+from qiskit import QuantumCircuit, qasm2, transpile
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 
@@ -17,7 +17,7 @@ from tests.devices import line
 from tests.workloads import ghz, tilted
 
 SMALL = line(4, error=lambda edge: 0.02 * (1 + edge), readout=0.02)
-QUICK = {"shots": 20_000, "devices": 2, "seed": 0}
+QUICK = {"shots": 20_000, "devices": 2, "seed": 0, "lifelike": False}
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +37,25 @@ def test_every_method_is_ranked_or_refused_with_a_reason(ranking):
 def test_bias_spread_and_time_match_the_closed_form():
     device = qs.Simulator(line(2, error=lambda edge: 0.15), channel="depolarizing")
     options = {"shots": 10_000, "readout": False, "drift": 0, "devices": 30, "seed": 0}
-    trial = qs.rehearse((ghz(2), "ZZ"), device, methods=["none"], **options)["none"]
+    trial = qs.rehearse((ghz(2), "ZZ"), device, methods=["none"], lifelike=False, **options)["none"]
     assert trial.bias == pytest.approx(0.2, rel=0.02)  # 4/3 of the gate's error
     assert trial.spread == pytest.approx(np.sqrt((1 - 0.8**2) / 10_000), rel=0.15)
     assert trial.device_seconds == pytest.approx(10_000 * 251.4e-6, rel=0.01)
+
+
+def test_by_default_the_copies_have_the_noise_of_waits_and_say_what_they_assume():
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.barrier()
+    circuit.delay(100, 1, unit="us")
+    circuit.cx(1, 0)
+    pub, options = (circuit, "IZ"), {"methods": ["none"], "drift": 0, "seed": 0}
+    device = line(2, error=lambda edge: 0.0)
+    with pytest.warns(qs.QuiesceWarning, match=r"T1 \(200 µs\)"):
+        ranking = qs.rehearse(pub, device, **options)
+    assert "T1 (200 µs)" in ranking.warnings[0]
+    assert ranking["none"].bias == pytest.approx(2 * (1 - np.exp(-1.5 * 100 / 200)), abs=0.02)
+    assert qs.rehearse(pub, device, lifelike=False, **options)["none"].bias < 0.01
 
 
 def test_it_sees_only_the_published_calibration():
@@ -121,7 +136,7 @@ def test_bad_input_is_refused(label, options, message):
 def test_the_command(tmp_path, capsys):
     qasm2.dump(ghz(3), tmp_path / "ghz.qasm")
     command = ["rehearse", str(tmp_path / "ghz.qasm"), "-o", "X0 X1 X2", "-b", "fake_manila"]
-    command += ["--seed", "0", "-m", "none", "-m", "ZNE", "-m", "clp"]
+    command += ["--seed", "0", "-m", "none", "-m", "ZNE", "-m", "clp", "--no-lifelike"]
     assert main([*command, "--json"]) == 0
     document = json.loads(capsys.readouterr().out)
     assert [trial["method"] for trial in document["trials"]] == ["zne", "none"]

@@ -1,5 +1,7 @@
 """The lifelike noise, against closed forms, a slow simulation over every twirl, and Aer."""
 
+import pickle
+from copy import deepcopy
 from dataclasses import replace
 from itertools import product
 from math import pi
@@ -7,8 +9,10 @@ from math import pi
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay
+from qiskit.circuit import Delay, Parameter
+from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer.primitives import SamplerV2
 
 import quiesce as qs
 from quiesce.device import Device
@@ -387,3 +391,34 @@ def test_a_gap_in_the_figures_is_reported_where_it_is_used():
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises(InputError, match=next(iter(options))):
         qs.Simulator(chip(2), **options)
+
+
+def test_real_twirls_in_aer_give_the_averaged_value():
+    simulator, circuit = timed(chip(3, error=0.01), detuning=20e3), scrambled("cz", 5)
+    pub, options = (circuit, ["ZZZ", "IZZ", "ZIZ"]), {"readout": False, "decoupling": False}
+
+    def run(twirling=True, sampler=None, **more):
+        estimator = qs.Estimator(
+            simulator, "none", twirling=twirling, sampler=sampler, seed=1, **options, **more
+        )
+        return estimator.run([pub], precision=None if sampler else 0).result()[0].data
+
+    averaged, sampled = run(), run(sampler=BackendSamplerV2(backend=simulator), shots=20_000)
+    assert (abs(sampled.evs - averaged.evs) < 4 * sampled.stds).all()
+    assert (abs(run(twirling=False).evs - averaged.evs) > 6 * sampled.stds).any()
+
+
+def test_the_exported_backend_takes_parameters_and_can_be_copied():
+    simulator, circuit = timed(instant(chip(1))), QuantumCircuit(1)
+    circuit.sx(0)
+    circuit.delay(5000)
+    circuit.rz(Parameter("angle"), 0)
+    circuit.sx(0)
+    circuit.measure_all()
+    backend = pickle.loads(pickle.dumps(simulator)).to_aer([0])
+    sampler = SamplerV2.from_backend(deepcopy(backend), seed=1)
+    bits = sampler.run([(circuit, [[0.0], [1.0]])], shots=20_000).result()[0].data.meas
+    angles = np.arange(2) - 2 * pi * detunings(simulator)[0] * 5e-6
+    assert bits.expectation_values("Z") == pytest.approx(
+        -np.exp(-5e-6 / T2) * np.cos(angles), abs=0.03
+    )

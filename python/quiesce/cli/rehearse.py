@@ -29,6 +29,9 @@ def command(
         float,
         typer.Option(metavar="SIGMA", help="How far true error rates stray from the calibration."),
     ] = 0.3,
+    lifelike: Annotated[
+        bool, typer.Option(help="Add the noise of waits, ZZ and crosstalk to that of the gates.")
+    ] = True,
     seed: options.Seed = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save a picture of the ranking.")
@@ -49,6 +52,7 @@ def command(
             shots=shots,
             methods=[name.lower() for name in method] if method else None,
             drift=drift,
+            lifelike=lifelike,
             seed=seed,
             progress=update,
         )

@@ -132,6 +132,6 @@ class Gaps:
             found = [what for what, at in self.in_places if np.isin(at, qubits).all(axis=1).any()]
         message = (
             f"{self.name} does not publish these figures{where}, so the simulator takes those in "
-            f"brackets: {', '.join(found)}. Pass a backend that has them, or turn that noise off."
+            f"brackets: {', '.join(found)}. Pass a backend that has them, or lifelike=False."
         )
         return [message] if found else []

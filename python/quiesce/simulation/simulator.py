@@ -150,7 +150,7 @@ class Simulator(BackendV2):
             zz=zz,
             crosstalk=crosstalk,
             pauli_spread=pauli_spread,
-            rotation_spread=rotation_spread,
+            rotation_spread=rotation_spread if two_qubit_noise else False,
             layer_factor=layer_factor,
             leakage=leakage,
             latency=latency,

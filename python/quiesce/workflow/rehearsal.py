@@ -23,6 +23,7 @@ from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
 from quiesce.methods import NAMES, Method, as_method
 from quiesce.methods.none import Unmitigated
+from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Floats
 from quiesce.planning.pubs import Pub, read_pub
 from quiesce.results.result import Result
@@ -102,6 +103,7 @@ def rehearse(
     shots: int = 100_000,
     methods: Sequence[str | Method] | None = None,
     drift: float = 0.3,
+    lifelike: bool = True,
     devices: int = 4,
     stand_in: bool | None = None,
     calibration: Any = None,
@@ -121,6 +123,7 @@ def rehearse(
         shots: The total for each parameter set, as for `Estimator`.
         methods: Names or instances; by default every method.
         drift: The σ of the log-normal factor by which each true rate differs from the calibration.
+        lifelike: False leaves only the noise of gates and readout. See `Simulator`.
         devices: How many drifted copies to try.
         stand_in: Whether to try a Clifford stand-in in place of the circuit. By default, only
             above 10 qubits.
@@ -138,9 +141,10 @@ def rehearse(
     device = Device.read(device_of(backend))
     device = device if calibration is None else device.with_rates(as_rates(calibration, device))
     plan_seed, *seeds = np.random.default_rng(seed).integers(2**31, size=devices + 1).tolist()
+    true, gaps = Lifelike.read(lifelike).completed(device)
     stage = _Stage(
         device,
-        [Simulator(device, drift=drift, seed=each) for each in seeds],
+        [Simulator(true, lifelike=lifelike, drift=drift, seed=each) for each in seeds],
         Options(twirling=check_flag("twirling", twirling), readout=check_flag("readout", readout)),
         shots,
         plan_seed,
@@ -168,6 +172,7 @@ def rehearse(
     if not trials:
         raise InputError(" ".join(["No method could be rehearsed.", *refused.values()]))
     warnings += ideal.metadata["warnings"]
+    warnings += gaps.warnings() + gaps.warnings(automatic.problem.translation.layout)
     for message in warnings:
         warn(message)
     return Rehearsal(
