@@ -16,10 +16,10 @@ from qiskit import QuantumCircuit
 from quiesce._core import dressing as kernel
 from quiesce.circuits.decoupling import decouple
 from quiesce.circuits.delays import in_dt
-from quiesce.circuits.layered import Kind, Layered, Mark, new_rows
+from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
 from quiesce.circuits.placement import oriented
 from quiesce.device import Device
-from quiesce.terms import X, Y
+from quiesce.terms import X, Y, Z
 
 _TWIRLED = (Kind.CZ, Kind.CX, Kind.ECR, Kind.ISWAP, Kind.RZZ, Kind.RXX)
 
@@ -49,13 +49,7 @@ def dress(
     rows = layered.rows[(layered.rows["a"] >= 0) | (layered.rows["kind"] > Kind.GATE)]
     last = np.zeros(layered.width, dtype=np.uint16)
     if basis is not None:
-        pulse = Kind.SX if "sx" in device.gates else Kind.RX
-        quarter = pi / 2 * (pulse == Kind.RX)
-        turns = [
-            new_rows(Kind.RZ, np.flatnonzero(basis == X), angle=pi / 2),
-            new_rows(pulse, np.flatnonzero((basis == X) | (basis == Y)), angle=quarter),
-        ]
-        rows = np.concatenate([rows, *turns])
+        rows = np.concatenate([rows, _readout_pulses(basis, device, flip=flip)])
         last[basis > 0] = Mark.FLIP if flip else Mark.CLEAR
     layered = _with_handles(layered.with_rows(rows), device, last, twirling=twirling)
     others = layered.rows["name"][layered.pairs & ~layered.where(*_TWIRLED)] if twirling else []
@@ -67,6 +61,24 @@ def dress(
         layered, notes = decouple(layered, layout, device, decoupling, twirling=twirling, gain=gain)
         warnings += notes
     return Dressed(layered, warnings)
+
+
+def _readout_pulses(basis: NDArray[np.uint8], device: Device, *, flip: bool) -> Rows:
+    """Turn each wire into its basis.
+
+    With `flip`, Z takes as many pulses as X and Y. So does the readout calibration, which
+    therefore divides their noise out.
+    """
+    wires = np.flatnonzero(basis if flip else (basis == X) | (basis == Y))[:, None]
+    turns, first = basis[wires] != Z, (basis[wires] == X) * pi / 2
+    if "sx" not in device.gates:
+        kinds, angles = [Kind.RZ, Kind.RX], [first, turns * pi / 2]
+    elif flip:
+        kinds = [Kind.RZ, Kind.SX, Kind.RZ, Kind.SX]
+        angles = [first + turns * pi / 2, 0, np.where(turns, -pi / 2, pi), 0]
+    else:
+        kinds, angles = [Kind.RZ, Kind.SX], [first, 0]
+    return new_rows(kinds, wires, -1, np.hstack(np.broadcast_arrays(*angles)))
 
 
 def with_twirl_pulses(

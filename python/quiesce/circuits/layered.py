@@ -248,7 +248,9 @@ class Layered:
         if not self.parameters:
             return self
         if not self._symbols_say_all:
-            return Layered.of(self.circuit.assign_parameters(values, strict=False))
+            again = Layered.of(self.circuit.assign_parameters(values, strict=False))
+            again.rows["mark"] = self.rows["mark"]
+            return again
         angles = np.array([0.0, *(evaluate(symbol, values) for symbol in self.symbols)])
         if np.iscomplexobj(angles) or not np.isfinite(angles).all():
             raise ArithmeticError("An angle is not a finite real number.")

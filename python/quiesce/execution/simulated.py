@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError
 
 from quiesce.circuits.dressing import Dressed
-from quiesce.circuits.layered import Layered, Mark
+from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import rewritten
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -95,7 +95,7 @@ class SimulatedBackend(Backend):
             circuit, gain = dressed.layered, order.variants[first.variant].gain
         values = {p: order.bindings[parameter_set][p.name] for p in circuit.parameters}
         return Experiment(
-            circuit=_without_waits(_bound(circuit, values)),
+            circuit=_bound(circuit, values),
             layout=layout,
             groups=[order.agenda.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
@@ -115,10 +115,6 @@ class SimulatedBackend(Backend):
             dressed = Dressed(rewritten(layered, self._device), warnings)
             order.memo["dressed", index] = dressed, uuid.uuid4().int
         return order.memo["dressed", index]
-
-
-def _without_waits(layered: Layered) -> QuantumCircuit:
-    return layered.with_rows(layered.rows[layered.rows["mark"] != Mark.WAIT]).circuit
 
 
 def _simulate(simulator: Any, experiment: Experiment) -> Outcome:

@@ -157,6 +157,8 @@ class Amplification:
     def _turn_rates(self) -> Floats:
         """Each term's decay in the gates that turn X and Y into Z, which come after the folds."""
         terms = self.problem.wire_terms
+        if self.problem.readout:  # its calibration has the same pulses
+            return np.zeros(len(terms))
         return ((terms == X) | (terms == Y)) @ [2 * self._error("sx", q) for q in self.layout]
 
     def _asymmetry(self) -> Floats:

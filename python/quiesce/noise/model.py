@@ -187,7 +187,8 @@ class NoiseModel:
         reading = np.array([one - zero, 0.0, 0.0, 1 - zero - one]) @ self.idle(qubit, wait)
         reading[0] *= not flipped
         turned = reading
-        if self._turning_gate and self.device.offers(self._turning_gate, (qubit,)):
+        # The pulses of a flip make the turn too, and their noise is that of the readout.
+        if not flipped and self._turning_gate and self.device.offers(self._turning_gate, (qubit,)):
             turned = reading @ self.after(self._turning_gate, (qubit,))
         matrix = np.diag([1.0, turned[3], turned[3], reading[3]])
         matrix[1:, 0] = turned[0], turned[0], reading[0]

@@ -86,6 +86,13 @@ pub fn decouple(circuit: Circuit, durations: &[i64], rules: &Rules) -> Result<Op
         }
     }
     colour(&mut tracks, rules.coupled);
+    let mut retiring = vec![Vec::new(); members.len()];
+    for wire in 0..width {
+        tracks[wire].last = last_layer(&tracks, wire, rules.wires[wire].in_step);
+        if let Some(last) = tracks[wire].last {
+            retiring[last].push(wire);
+        }
+    }
     let mut timer = Timer {
         ops,
         durations,
@@ -97,7 +104,9 @@ pub fn decouple(circuit: Circuit, durations: &[i64], rules: &Rules) -> Result<Op
         waits: false,
         out,
     };
-    members.iter().for_each(|steps| timer.layer(steps));
+    for (steps, retiring) in members.iter().zip(&retiring) {
+        timer.layer(steps, retiring);
+    }
     timer.finish();
     Ok(timer.waits.then_some(timer.out))
 }
@@ -109,9 +118,10 @@ fn head(rows: &[Op]) -> &[Op] {
 
 #[derive(Clone, Default)]
 struct Track {
-    layers: Vec<usize>, // in which it has a member
-    loose: Vec<usize>,  // its one-qubit gates and delays
-    written: usize,     // of those
+    layers: Vec<usize>,  // in which it has a member
+    loose: Vec<usize>,   // its one-qubit gates and delays
+    written: usize,      // of those
+    last: Option<usize>, // the layer after which its last gates run
     neighbours: Vec<usize>,
     odd: bool,
     clock: i64,
@@ -122,10 +132,26 @@ struct Track {
 
 impl Track {
     fn waits_through(&self, layer: usize) -> bool {
-        self.layers
-            .binary_search(&layer)
-            .is_err_and(|before| 0 < before && before < self.layers.len())
+        let place = self.layers.binary_search(&layer);
+        place.is_err_and(|before| before > 0) && Some(layer) <= self.last
     }
+}
+
+/// A wire is done after its last member, unless its ZZ is strong. It then keeps echoing for as
+/// long as its neighbours mostly work, since they would feel it.
+fn last_layer(tracks: &[Track], wire: usize, in_step: bool) -> Option<usize> {
+    let own = *tracks[wire].layers.last()?;
+    let neighbours = tracks[wire].neighbours.iter().filter(|_| in_step);
+    let mut busy: Vec<usize> = neighbours
+        .flat_map(|&next| tracks[next].layers.iter().copied())
+        .filter(|&layer| layer > own)
+        .collect();
+    busy.sort_unstable();
+    busy.dedup();
+    // An echo beside a gate gains about twice what an idle layer of T2 loses.
+    let gain = |&(count, layer): &(usize, usize)| 3 * count as i64 - (layer - own) as i64;
+    let ends = std::iter::once(own).chain(busy).enumerate();
+    ends.max_by_key(gain).map(|(_, layer)| layer)
 }
 
 /// Gives coupled wires opposite colours, as far as the graph allows.
@@ -159,7 +185,7 @@ struct Timer<'a> {
 }
 
 impl Timer<'_> {
-    fn layer(&mut self, steps: &[Range<usize>]) {
+    fn layer(&mut self, steps: &[Range<usize>], retiring: &[usize]) {
         let (ops, layer) = (self.ops, self.spans.len());
         let wires = |step: &Range<usize>| wires_of(head(&ops[step.clone()]));
         let previous = self.spans.last().map_or(0, |span| span.end);
@@ -188,11 +214,15 @@ impl Timer<'_> {
                 (track.clock, track.idle_since) = (finish, layer + 1);
                 track.has_phase = !matches!(op.kind, kind::MEASURE | kind::RESET);
                 track.framed = self.rules.twirling && is_twirled(op);
-                if track.layers.last() == Some(&layer) {
-                    self.gap(wire, usize::MAX);
-                    self.tracks[wire].has_phase = false;
-                }
             }
+        }
+        self.spans.push(start..end);
+        for &wire in retiring {
+            if self.tracks[wire].idle_since <= layer {
+                self.wait(wire, end, 0);
+            }
+            self.gap(wire, usize::MAX);
+            self.tracks[wire].has_phase = false;
         }
         if branches {
             // Only the device knows how long a branch takes, so all wires meet after it.
@@ -203,8 +233,8 @@ impl Timer<'_> {
                 (track.clock, track.idle_since) = (end, layer + 1);
             }
             self.barrier();
+            self.spans[layer].end = end;
         }
-        self.spans.push(start..end);
     }
 
     fn finish(&mut self) {

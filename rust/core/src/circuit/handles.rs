@@ -60,8 +60,7 @@ struct Edit {
 
 /// The same unitary, with a marked handle wherever the frame must change.
 ///
-/// `last` is the mark that ends each wire: none, `CLEAR` or `FLIP`. A flip gets pulses of its own,
-/// as in the readout calibration, so that their noise divides out.
+/// `last` is the mark that ends each wire: none, `CLEAR` or `FLIP`.
 pub fn with_handles(circuit: Circuit, needs: Needs, last: &[u16]) -> Result<Vec<Op>> {
     ensure(last.len() == circuit.width, "each wire needs a last mark")?;
     let ops = circuit.ops;
@@ -72,7 +71,7 @@ pub fn with_handles(circuit: Circuit, needs: Needs, last: &[u16]) -> Result<Vec<
         let twirls = matches!(aim, mark::RANDOM | mark::PAIRED);
         let shared = needs.enclose && twirls && gap.framed && gap.pulses < 2;
         match gap.handle {
-            Some(row) if aim != mark::FLIP && (!shared || needs.has_sx) => {
+            Some(row) if !shared || needs.has_sx => {
                 edits[row] = Edit {
                     aim: Some(aim),
                     split: shared,
