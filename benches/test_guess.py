@@ -129,4 +129,4 @@ def test_planning_a_hundred_sites(factors):
     times = [[best_time(call, repeats=1, warm_up=False) for call in calls] for _ in range(7)]
     peer, ours = np.median(times, axis=0)
     print(f"\nfactors {factors}: planning {ours:.2f} s, transpile {peer:.2f} s: {ours / peer:.1f}×")
-    assert ours <= 5 * peer
+    assert ours <= 3 * peer

@@ -58,13 +58,14 @@ class Extras:
     asymmetry: Mapping[int, float] = field(default_factory=dict)
     zz: Mapping[tuple[int, int], float] = field(default_factory=dict)  # by arc
     layer_factor: float = nan
+    idle_factor: float = 1.0
 
     @classmethod
     def of(cls, backend: Any, device: Device) -> Extras:
         """Those of a backend whose `Target` reads as `device`. Simulators carry their own."""
         if isinstance(backend, Device):
             zz = dict(zip(map(tuple, device.arcs.tolist()), device.zz.tolist(), strict=True))
-            return cls({}, zz, device.layer_factor)
+            return cls({}, zz, device.layer_factor, device.idle_factor)
         if isinstance(own := getattr(backend, "_extras", None), Extras):
             return own
         if not (isinstance(backend, BackendV2) and callable(getattr(backend, "properties", None))):
@@ -97,6 +98,8 @@ class Device:
     zz: NDArray[np.float64] = field(default_factory=lambda: np.empty(0), repr=False)
     # The error measured for gates that run together, over what their own errors predict.
     layer_factor: float = nan
+    # The share of what T1 and T2 say that a wait costs. Only a simulator may state that it is zero.
+    idle_factor: float = 1.0
 
     def __post_init__(self) -> None:
         if not len(self.zz):
@@ -130,7 +133,9 @@ class Device:
         if not extras.zz and np.isnan(extras.layer_factor) and np.isnan(self.zz).all():
             return self
         zz = np.array([extras.zz.get(arc, nan) for arc in map(tuple, self.arcs.tolist())])
-        return replace(self, zz=zz, layer_factor=extras.layer_factor)
+        return replace(
+            self, zz=zz, layer_factor=extras.layer_factor, idle_factor=extras.idle_factor
+        )
 
     def with_rates(self, calibration: Any) -> Device:
         """This device under a user's own error rates.
@@ -303,7 +308,7 @@ class Device:
     def fingerprint(self) -> bytes:
         """A digest that changes whenever the calibration does, for caches."""
         digest = hashlib.blake2b(self.t1.tobytes() + self.t2.tobytes(), digest_size=16)
-        digest.update(np.append(self.zz, self.layer_factor).tobytes())
+        digest.update(np.append(self.zz, [self.layer_factor, self.idle_factor]).tobytes())
         for name, table in self.gates.items():
             digest.update(name.encode())
             for array in (table.qubits, table.published, table.durations):

@@ -160,4 +160,6 @@ def test_wide_gates_and_bad_rows_are_refused():
     short = replace(good, entries=good.entries[:16])
     for transfers, site, label in ((good, 7, "ZZ"), (short, 0, "ZZ"), (good, 0, "Z")):
         with pytest.raises(ValueError, match=r"gate's|wires"):
-            kernel.exposures(transfers, coherent, np.array([site]), from_labels([label]), 1)
+            kernel.exposures(
+                transfers, coherent, np.array([site]), np.ones((1, 4)), from_labels([label]), 1
+            )

@@ -20,7 +20,12 @@ class _Transfers(Protocol):
 
 def conserved(transfers: _Transfers, terms: _Terms) -> _Terms: ...
 def exposures(
-    transfers: _Transfers, coherent: _Flags, sites: _Integers, terms: _Terms, count: int
+    transfers: _Transfers,
+    coherent: _Flags,
+    sites: _Integers,
+    weights: _Floats,
+    terms: _Terms,
+    count: int,
 ) -> _Floats: ...
 def follow(
     transfers: _Transfers, terms: _Terms, weights: _Floats, sizes: list[int]

@@ -21,9 +21,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
 
 from quiesce._core import pauli as kernel
-from quiesce.circuits.layered import Kind, Layered, numbered
+from quiesce.circuits.layered import Indices, Kind, Layered, new_rows, numbered
 from quiesce.circuits.paulis import Floats, Transfers, unitary
 from quiesce.circuits.structure import blocks
+from quiesce.circuits.waits import ECHO, IDLE, KINDS, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.terms import Terms
@@ -48,15 +49,22 @@ class Exposure:
     """Each term's exposures, summed over the gates of each site."""
 
     sites: tuple[Site, ...]  # in order of first use
-    counts: NDArray[np.intp]  # the gates at each site
+    counts: Floats  # the gates at each site, or the amounts of its `Waits`
     weights: Floats  # (terms, sites), from zero to `counts`
 
-    def scores(self, layouts: ArrayLike, device: Device) -> Floats:
+    @property
+    def of_gates(self) -> NDArray[np.bool_]:
+        """Whether each site is one of the circuit's own instructions."""
+        return np.array([name not in (*IDLE, ECHO) for name, _ in self.sites], dtype=bool)
+
+    def scores(self, layouts: ArrayLike, device: Device, *, crowded: bool = False) -> Floats:
         """The (layouts, terms) cone scores: the predicted −log(noisy value / ideal value)."""
-        return site_rates(self.sites, layouts, device) @ self.weights.T
+        return site_rates(self.sites, layouts, device, crowded=crowded) @ self.weights.T
 
 
-def exposures(circuit: QuantumCircuit | Layered, terms: Terms) -> Exposure:
+def exposures(
+    circuit: QuantumCircuit | Layered, terms: Terms, waits: Waits | None = None
+) -> Exposure:
     """The exposures of `terms`, measured after a circuit of one- and two-qubit gates.
 
     Unbound angles are averaged over. Dynamic circuits err towards too much: every branch counts
@@ -64,39 +72,63 @@ def exposures(circuit: QuantumCircuit | Layered, terms: Terms) -> Exposure:
     """
     layered = Layered.of(circuit)
     feeds_forward = bool(layered.where(Kind.OPEN).any())
-    layered, certain = _unrolled(layered)
+    layered, certain, origins = _unrolled(layered if waits is None else _with_slots(layered, waits))
     transfers, coherent = _steps(layered, certain, feeds_forward)
-    noisy = ~layered.where(Kind.RESET) & (feeds_forward | ~layered.where(Kind.MEASURE))
     numbers, places = layered.places
-    used, firsts, counts = np.unique(numbers[noisy], return_index=True, return_counts=True)
-    used, counts = used[firsts.argsort()], counts[firsts.argsort()]
-    columns = np.full(len(places), -1)
+    amounts, letters = np.ones(len(layered)), np.tile([0.0, 1, 1, 1], (len(layered), 1))
+    if waits is not None:
+        order = np.argsort(waits.rows, kind="stable")
+        slots = waits.rows[order] + np.arange(len(order))
+        waiting = np.isin(origins, slots)
+        entries, (own, sites) = order[np.searchsorted(slots, origins[waiting])], waits.sites()
+        numbers[waiting], places = len(places) + own[entries], places + sites
+        amounts[waiting] = waits.amounts[entries]
+        damped = np.array([bits for _, bits in KINDS])[waits.kinds[entries], None]
+        letters[waiting] = amounts[waiting, None] * (damped >> np.arange(4) & 1)
+    noisy = ~layered.where(Kind.RESET) & (feeds_forward | ~layered.where(Kind.MEASURE))
+    used, firsts = np.unique(numbers[noisy], return_index=True)
+    used = used[firsts.argsort()]
+    counts, columns = np.bincount(numbers, amounts)[used].astype(float), np.full(len(places), -1)
     columns[used] = np.arange(len(used))
-    weights = kernel.exposures(transfers, coherent, columns[numbers], terms, len(used))
+    weights = kernel.exposures(transfers, coherent, columns[numbers], letters, terms, len(used))
     weights = weights.reshape(len(terms), len(used))
     readouts = np.isin(used, numbers[layered.where(Kind.MEASURE)])
     weights[:, readouts] = counts[readouts]
     return Exposure(tuple(places[place] for place in used.tolist()), counts, weights)
 
 
-def site_rates(sites: Sequence[Site], layouts: ArrayLike, device: Device) -> Floats:
+def _with_slots(layered: Layered, waits: Waits) -> Layered:
+    """With a gate that does nothing for each entry."""
+    return layered.with_rows(np.insert(layered.rows, waits.rows, new_rows(Kind.ID, waits.wires)))
+
+
+def site_rates(
+    sites: Sequence[Site], layouts: ArrayLike, device: Device, *, crowded: bool = False
+) -> Floats:
     """The (layouts, sites) decay rates of one gate: −log(1 − its depolarizing strength).
 
     A one-way gate that a layout must turn round pays for the turn. A gate that the device does
-    not calibrate is free.
+    not calibrate is free. If `crowded`, gates have the errors expected when they run side by side.
     """
     placed = np.atleast_2d(np.asarray(layouts, dtype=np.intp))
     tables = {name: _rate_table(name, device) for name in {name for name, _ in sites}}
-    rates = np.zeros((len(placed), len(sites)))
+    found, factor = np.zeros((len(placed), len(sites))), crowding(device)
     for column, (name, wires) in enumerate(sites):
         if (table := tables[name]) is not None:
-            rates[:, column] = table[tuple(placed[:, wire] for wire in wires)]
-    return rates
+            scale = factor if crowded and name not in (*IDLE, "measure") else 1.0
+            found[:, column] = scale * table[tuple(placed[:, wire] for wire in wires)]
+    return found
 
 
 def _rate_table(name: str, device: Device) -> Floats | None:
     """A gate's rate on each qubit or pair of qubits. An uncoupled pair counts as dead."""
-    if name not in device.gates:
+    if name == ZZ:
+        table = np.zeros((device.num_qubits,) * 2)
+        table[tuple(device.arcs.T)] = idle_rates(ZZ, device)
+        return table
+    if name in IDLE:
+        return idle_rates(name, device)
+    if (name := "x" if name == ECHO else name) not in device.gates:
         return None
     gate = device.gates[name]
     width = gate.qubits.shape[1]
@@ -110,8 +142,8 @@ def _rate_table(name: str, device: Device) -> Floats | None:
     return table
 
 
-def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_]]:
-    """The active rows, with every turn of a loop, and whether each is sure to run."""
+def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_], Indices]:
+    """The active rows, with every turn of a loop; whether each is sure to run; where it was."""
     rows = layered.rows
     order, certain = np.flatnonzero(layered.acts & ~layered.jumps), np.ones(len(rows), dtype=bool)
     for inside, turns, runs in blocks(layered):
@@ -126,7 +158,7 @@ def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_]]:
         raise InputError(
             f"{gate.name!r} acts on {len(gate.qubits)} qubits. Translate the circuit first."
         )
-    return layered.with_rows(rows.take(order)), certain[order]
+    return layered.with_rows(rows.take(order)), certain[order], order
 
 
 def _steps(

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Holder, Layered
+from quiesce.circuits.waits import Waits
 from quiesce.device import Device
 from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
 from quiesce.terms import Terms
@@ -42,14 +43,16 @@ class Variant(Holder):
     # A probe's key, if it has no parameters: equal keys are measured once for all sets and pubs.
     calibration: str = ""
 
-    def gate_decay(self, device: Device) -> NDArray[np.float64]:
-        """Each term's −log(noisy value / ideal value), as the calibration predicts it.
+    def gate_decay(self, problem: Problem) -> NDArray[np.float64]:
+        """Each term's −log(noisy value / ideal value), as the calibration predicts it."""
+        return self.decay(problem.device, problem.waits_of(self), crowded=True)
 
-        Past a few seconds' work, a sample of the terms speaks for the rest.
-        """
+    def decay(self, device: Device, waits: Waits | None, *, crowded: bool) -> NDArray[np.float64]:
+        """Past a few seconds' work, a sample of the terms speaks for the rest."""
         affordable = int(np.clip(_DECAY_WORK / max(len(self.layered), 1), 1, _DECAY_TERMS))
         step = -(-len(self.terms) // affordable)
-        scores = exposures(self.layered, self.terms[::step]).scores(self.layout, device)[0]
+        exposure = exposures(self.layered, self.terms[::step], waits)
+        scores = exposure.scores(self.layout, device, crowded=crowded)[0]
         decay = np.full(len(self.terms), scores.mean())
         decay[::step] = scores
         return decay
@@ -87,6 +90,7 @@ class Problem:
     precision: float | None = None  # the error bar asked for otherwise; zero for exact values
     twirling: bool = True
     readout: bool = True
+    decoupling: str | None = None
     seed: int = 0  # for a plan's random choices
     # The first parameter set. Plans are reused across a variational loop, so it is only a hint.
     parameters: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
@@ -101,6 +105,15 @@ class Problem:
         measured = routed.map_terms(self.terms).any(axis=0)
         weight = MITIGATED_READOUT_WEIGHT if self.readout else 1.0
         return settle(routed, self.device, np.where(measured, weight, 0.0))
+
+    @cached_property
+    def waits(self) -> Waits:
+        """Those of the translation."""
+        return self.waits_of(self.translation)
+
+    def waits_of(self, placed: Translation | Variant) -> Waits:
+        layered, layout = placed.layered, placed.layout
+        return Waits.of(layered, self.device, layout, self.decoupling, twirling=self.twirling)
 
     @cached_property
     def wire_terms(self) -> Terms:

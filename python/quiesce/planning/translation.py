@@ -16,6 +16,7 @@ from quiesce.circuits.layered import Holder, Kind, Layered
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import active_qubits, repeats_pair, restrict, restricted
+from quiesce.circuits.waits import IDLE, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.layouts.pattern import Pattern
@@ -102,6 +103,7 @@ def settle(
         readouts = pattern.on_wires.get("measure", np.zeros(pattern.num_wires)) + readout_weights
         measured = replace(pattern, on_wires={**pattern.on_wires, "measure": readouts})
         space = Space.of(measured, device, readout=True)
+        space = with_waits(space, Waits.of(translation.layered, device))
         found = space.best(start=layout, work_limit=_BEST_WORK)
         if len(found) or not layout:
             layout = tuple((found if len(found) else space.sample(1)).layouts[0].tolist())
@@ -114,6 +116,20 @@ def settle(
         )
     score = float(Space.of(pattern, device, include_dead=True).scores(layout)[0])
     return replace(translation, layout=layout, score=score, warnings=tuple(warnings))
+
+
+def with_waits(space: Space, waits: Waits) -> Space:
+    """The same layouts, also charged for waits and ZZ, in proportion to what gates then cost."""
+    on_edges, on_wires = space.edge_costs.copy(), space.wire_costs.copy()
+    edges = {tuple(edge): row for row, edge in enumerate(space.pattern.edges.tolist())}
+    # One qubit's error damps a term by twice its size.
+    costs = {name: idle_rates(name, space.device) / 2 / crowding(space.device) for name in IDLE}
+    for (name, wires), amount in waits.tally().items():
+        if name == ZZ:
+            on_edges[edges[wires]] += amount * costs[name]
+        elif name in IDLE:
+            on_wires[wires[0]] += amount * costs[name]
+    return space.with_costs(on_edges, on_wires)
 
 
 def _transpiled(

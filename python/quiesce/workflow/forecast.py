@@ -22,7 +22,7 @@ def gate_decay(plan: Plan, problem: Problem, memo: dict[Any, Any]) -> Floats:
     if "gate decay" not in memo:
         known = plan.details.get("gate_decay")
         raw = plan.variants[plan.raw_variant]
-        memo["gate decay"] = raw.gate_decay(problem.device) if known is None else known
+        memo["gate decay"] = raw.gate_decay(problem) if known is None else known
     return memo["gate decay"]
 
 

@@ -64,6 +64,7 @@ class Planner:
             precision=precision,
             twirling=self._options.twirling,
             readout=self._options.readout,
+            decoupling=self._options.decoupling,
             seed=self._seed,
             parameters=pub.question.values[0],
             translator=translator,

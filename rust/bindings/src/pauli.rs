@@ -67,14 +67,16 @@ fn exposures<'py>(
     transfers: Transfers,
     coherent: PyReadonlyArray1<bool>,
     sites: PyReadonlyArray1<i64>,
+    weights: PyReadonlyArray2<f64>,
     terms: Terms,
     count: usize,
 ) -> PyResult<Array<'py, f64>> {
     let (terms, width) = letters(&terms);
     let gates = transfers.gates(py, width)?;
     let (coherent, sites) = (coherent.as_slice()?, sites.as_slice()?);
+    let weights = weights.as_slice()?.as_chunks().0;
     let totals = interruptible(py, |stop| {
-        let gates = exposure::exposed(&gates, coherent, sites, count)?;
+        let gates = exposure::exposed(&gates, coherent, sites, weights, count)?;
         exposure::exposures(&gates, &terms, width, count, stop)
     })?;
     Ok(totals.into_pyarray(py))

@@ -72,8 +72,8 @@ class Balanced(Method):
         return 1 + (self.max_overhead - 1) * (1 - 1e-6)
 
     def _plan(self, problem: Problem) -> Plan:
-        circuit, device = problem.translation.circuit, problem.device
-        sites, drift = snapshots.pool(circuit, device, self.snapshots, self.drift or TYPICAL_DRIFT)
+        device = problem.device
+        sites, drift = snapshots.pool(problem, self.snapshots, self.drift or TYPICAL_DRIFT)
         check_room(sites, device)
         risk = Risk.of(problem, sites, drift)
         columns = Columns(risk, np.array(problem.translation.layout))

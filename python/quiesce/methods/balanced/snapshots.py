@@ -5,24 +5,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from quiesce.device import Device
 from quiesce.methods.signed.sites import Sites
 from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
 
 _PRIOR_SNAPSHOTS = 2  # a few snapshots say little of one part, so the assumed drift joins them
 
 
-def pool(
-    circuit: QuantumCircuit, device: Device, snapshots: Sequence[Any], drift: float
-) -> tuple[Sites, Floats]:
+def pool(problem: Problem, snapshots: Sequence[Any], drift: float) -> tuple[Sites, Floats]:
     """The sites under the mean of all calibrations, and the relative drift of each place.
 
     A place that was dead in a snapshot is left out of that snapshot's count.
     """
-    sites = Sites.read(circuit, device)
-    history = [sites, *(Sites.read(circuit, device.with_rates(other)) for other in snapshots)]
+    circuit, device, waits = problem.translation.layered, problem.device, problem.waits
+    sites = Sites.read(circuit, device, waits)
+    history = [
+        sites,
+        *(Sites.read(circuit, device.with_rates(other), waits) for other in snapshots),
+    ]
     counts = np.maximum(np.sum([past.allowed for past in history], axis=0), 1)
     channels = np.sum([past.channels for past in history], axis=0) / counts * sites.allowed
     mean = channels.sum(axis=0)

@@ -79,7 +79,7 @@ class Cyclic(Method):
             object.__setattr__(self, "rings", _checked_rings(self.rings, self.ring_size))
 
     def _plan(self, problem: Problem) -> Plan:
-        sites = Sites.read(problem.translation.circuit, problem.device)
+        sites = Sites.read(problem.translation.layered, problem.device, problem.waits)
         check_room(sites, problem.device)
         seating, risk = Seating.of(sites), Risk.of(problem, sites, TYPICAL_DRIFT)
         choice = Selector(

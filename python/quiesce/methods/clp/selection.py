@@ -119,7 +119,7 @@ class Selector:
         """Each error to extrapolate in, as a (sites, places) table to sum along a ring."""
         sites, chords = rotor.sites, rotor.chords
         lengths = np.unique(chords[chords > 0])
-        by_name = {"total": sites.rates, **dict(zip(CHANNELS, sites.channels, strict=True))}
+        by_name = {"total": sites.rates, **dict(zip(CHANNELS, sites.channels, strict=False))}
         if not lengths.size:
             return {channel: by_name[channel] for channel in self.channels}
         lone = (chords == 0)[:, None]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import Exposure, exposures
 from quiesce.circuits.layered import Kind
+from quiesce.circuits.waits import Waits
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
@@ -143,7 +144,7 @@ class FoldingFree(Method):
             final = self._plan_line(problem, exposure, found, errors[order])
         else:
             rates = Rates.published(exposure.sites, found.layouts, problem.device)
-            seen = exposures(probe.layered, probe.terms)
+            seen = exposures(probe.layered, probe.terms, problem.waits_of(probe))
             probed = Rates.published(seen.sites, found.layouts, problem.device)
             model = Model(seen, probed.take(plan.details["probed"]), probe.terms, problem.readout)
             rates = qic.measured_rates(rates, model, means, errors)
@@ -171,7 +172,7 @@ def _decay(plan: Plan, data: Data) -> Decay:
     angles = dict(zip(details["parameters"], data.parameters, strict=False))
     if all(parameter.name in angles for parameter in circuit.parameters):
         circuit = circuit.bound({p: float(angles[p.name]) for p in circuit.parameters})
-    exposure = exposures(circuit, terms)
+    exposure = exposures(circuit, terms, Waits(**details["waits"]) if "waits" in details else None)
     rates = Rates(**details["rates"])
     model = Model(exposure, rates, terms, details["readout"], bool(circuit.where(Kind.OPEN).any()))
     return Decay(model, data, first, np.array([v.weight for v in plan.variants[first:]]))
@@ -179,7 +180,7 @@ def _decay(plan: Plan, data: Data) -> Decay:
 
 def _planning_exposure(problem: Problem) -> Exposure:
     """Exposures averaged over unbound angles, since a plan serves every parameter set."""
-    return exposures(problem.translation.layered, problem.wire_terms)
+    return exposures(problem.translation.layered, problem.wire_terms, problem.waits)
 
 
 def _row_of(layout: NDArray[np.uint16], found: Layouts) -> int:
@@ -202,6 +203,7 @@ def _final_plan(
         "scores": found.scores[rows],
         "score_errors": score_errors,
         "rates": asdict(rates),
+        "waits": asdict(problem.waits),
         "readout": problem.readout,
         "parameters": [parameter.name for parameter in problem.circuit.parameters],
     }

@@ -39,7 +39,9 @@ class Leftovers:
         """The variance that the assumed errors of the calibration add."""
         rates, decay = self.model.rates, self.fit.slope * self.model.scores
         by_device = sum(self._effect(decay * doubts) ** 2 for doubts in rates.device_doubts.T)
-        return self._by_place**2 @ (rates.doubt**2 - rates.sampling**2) + by_device
+        by_kind = rates.idle_errors(self.model.exposure.weights) * self.fit.slope
+        common = by_device + sum(self._effect(errors) ** 2 for errors in by_kind)
+        return self._by_place**2 @ (rates.doubt**2 - rates.sampling**2) + common
 
     def bias(self, slope_error: float) -> Floats:
         fit, model = self.fit, self.model

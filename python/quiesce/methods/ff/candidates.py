@@ -19,6 +19,7 @@ from quiesce.methods.ff.design import FEWEST_LEVELS, term_shares
 from quiesce.methods.ff.rates import coherence_limited, homes_of
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
+from quiesce.planning.translation import with_waits
 
 _MOST_LISTED = 2048
 _SAMPLE = 512
@@ -47,6 +48,7 @@ def _promising_in(space: Space, problem: Problem, exposure: Exposure) -> Layouts
     size, exact = space.count(most=_MOST_LISTED, work_limit=10 * _SIDE_WORK)
     if exact and size <= _MOST_LISTED and (found := space.listing(size + 1)) is not None:
         return found
+    by_gates, space = space, with_waits(space, problem.waits)
     best, rng = space.best(), np.random.default_rng(0)
     if not len(best):
         return best
@@ -62,7 +64,7 @@ def _promising_in(space: Space, problem: Problem, exposure: Exposure) -> Layouts
     mirrored = good[:, space.pattern.automorphisms(_SYMMETRIES)].reshape(-1, good.shape[1])
     sample = space.sample(_SAMPLE, work_limit=40 * _SIDE_WORK).layouts
     rows = np.unique(np.concatenate([mirrored, sample]), axis=0)
-    costs = space.costs(rows)
+    costs = by_gates.costs(rows)
     order = np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]
     return replace(best, layouts=rows[order], costs=costs[order], complete=False)
 

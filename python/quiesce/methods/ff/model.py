@@ -40,7 +40,7 @@ class Model:
     @cached_property
     def inexact(self) -> NDArray[np.bool_]:
         """Whether each term's exposures are estimates: a Clifford path gives whole numbers."""
-        weights = self.exposure.weights
+        weights = self.exposure.weights[:, self.exposure.of_gates]
         return np.asarray((abs(weights - weights.round()) > 1e-6).any(axis=1) | self.feeds_forward)
 
     @cached_property
@@ -56,7 +56,8 @@ class Model:
         parts = (self.rates.by_place(weights[k : k + chunk]) for k in range(0, len(weights), chunk))
         drift = [part * self.rates.doubt**2 @ part.swapaxes(1, 2) for part in parts]
         devices = self.rates.device_doubts @ self.rates.device_doubts.T
-        return np.concatenate(drift) + outer(self.own_slopes) + outer(self.scores) * devices
+        alike = sum(map(outer, [self.own_slopes, *self.rates.idle_errors(weights)]))
+        return np.concatenate(drift) + alike + outer(self.scores) * devices
 
     @property
     def expected_slope(self) -> float:

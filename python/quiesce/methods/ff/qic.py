@@ -41,7 +41,7 @@ def probe(target: Exposure, rates: Rates, device: Device) -> tuple[Layered, Term
     Each edge keeps its share of the target's gates. The device's own gate stands in for CX,
     repeated until it cancels, so an error stays on the wires where it fell.
     """
-    edges = [site for site, (_, wires) in enumerate(target.sites) if len(wires) == 2]
+    edges = np.flatnonzero(target.of_gates & [len(at) == 2 for _, at in target.sites]).tolist()
     if not edges:
         raise NotApplicableError(
             "QIC probes copy a circuit's two-qubit gates, and this circuit has none. "

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from quiesce.circuits.exposure import Site, site_rates
+from quiesce.circuits.waits import DEPHASING, RELAXATION, ZZ
 from quiesce.device import Device
 from quiesce.planning.data import Floats
 
@@ -20,6 +21,7 @@ from quiesce.planning.data import Floats
 COMMON_DOUBT = 0.7  # of a factor on all rates
 PLACE_DOUBT = 0.3  # of each place's own rate
 _DEVICE_DOUBT = 0.3  # of a factor on one device's rates, where there are several
+_IDLE_DOUBTS = ({DEPHASING: 0.7, RELAXATION: 0.7}, {ZZ: 1.0})  # of a factor on each kind
 _CURVATURE = 0.1
 
 
@@ -65,6 +67,8 @@ class Rates:
     sampling: Floats  # (places,): the part of `doubt` that is the shot noise of probes
     common_doubt: float = COMMON_DOUBT
     homes: NDArray[np.intp] | None = None  # (layouts,): each one's device, in a fleet
+    # (kinds, sites): how far each kind of noise that is no gate's may be off, apart from the gates'
+    idle_doubts: Floats | None = None
 
     @classmethod
     def published(cls, sites: Sequence[Site], rows: ArrayLike, device: Device) -> Rates:
@@ -74,13 +78,15 @@ class Rates:
         pairs = np.minimum(first, last) * device.num_qubits + np.maximum(first, last)
         used = np.union1d(pairs, layouts * (device.num_qubits + 1))
         readouts = [("measure", (wire,)) for wire in range(layouts.shape[1])]
+        doubts = np.array([[kind.get(name, 0.0) for name, _ in sites] for kind in _IDLE_DOUBTS])
         return cls(
-            gates=site_rates(sites, layouts, coherence_limited(device)),
+            gates=site_rates(sites, layouts, coherence_limited(device), crowded=True),
             places=np.searchsorted(used, pairs),
             readout=site_rates(readouts, layouts, device),
             doubt=np.full(len(used), PLACE_DOUBT),
             sampling=np.zeros(len(used)),
             homes=homes_of(layouts[:, 0], device) if len(device.starts) > 1 else None,
+            idle_doubts=doubts[doubts.any(axis=1)],
         )
 
     def take(self, rows: Sequence[int] | NDArray[np.intp]) -> Rates:
@@ -99,6 +105,11 @@ class Rates:
         if self.homes is None:
             return np.zeros((len(self.gates), 0))
         return _DEVICE_DOUBT * (self.homes[:, None] == np.unique(self.homes))
+
+    def idle_errors(self, exposures: Floats) -> Floats:
+        """(kinds, rows, layouts): what each of `idle_doubts` does to the cone scores."""
+        doubts = np.zeros((0, exposures.shape[1])) if self.idle_doubts is None else self.idle_doubts
+        return exposures @ (doubts[:, :, None] * self.gates.T)
 
     def by_place(self, exposures: Floats) -> Floats:
         """Cone scores split by place: (rows, layouts, places), from (rows, sites) exposures."""

@@ -2,7 +2,7 @@
 
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
-from quiesce.methods.signed.sites import Sites
+from quiesce.methods.signed.sites import CHANNELS, Sites
 
 
 def check_room(sites: Sites, device: Device) -> None:
@@ -12,7 +12,7 @@ def check_room(sites: Sites, device: Device) -> None:
             f"{device.name} has no working place for some of the circuit's gates. Use another "
             "device, or pass calibration= with its true error rates and any method, such as 'zne'."
         )
-    if not sites.rates.any():
+    if not sites.channels[: len(CHANNELS)].any():
         raise NotApplicableError(
             f"{device.name} publishes no error for the circuit's gates, so there is no noise to "
             "extrapolate along. Pass calibration=, or use method='zne'."

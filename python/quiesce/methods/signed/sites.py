@@ -17,6 +17,7 @@ from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import SYMMETRIC_GATES
 from quiesce.circuits.structure import tally
+from quiesce.circuits.waits import ECHO, IDLE, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device, GateTable
 from quiesce.errors import LimitError
 from quiesce.planning.data import Floats
@@ -26,6 +27,7 @@ Indices = NDArray[np.intp]
 
 CHANNELS = ("depolarizing", "damping", "dephasing")
 MAX_SITES = 1000
+_DAMPS = {1: 2.0, 2: 4 / 3}  # the decay of a term that meets an infidelity, by the site's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,14 @@ class Sites:
 
     device: Device
     wires: Indices  # (sites, 2); a lone wire is listed twice
-    channels: Floats  # (channels, sites, places): the infidelity of all of a site's gates
+    channels: Floats  # (channels, sites, places): the infidelity in `CHANNELS`, then any in `IDLE`
     allowed: NDArray[np.bool_]  # (sites, places): the gates exist there, and none is dead
+    waits: Waits | None = None
 
     @classmethod
-    def read(cls, circuit: QuantumCircuit | Layered, device: Device) -> Sites:
+    def read(
+        cls, circuit: QuantumCircuit | Layered, device: Device, waits: Waits | None = None
+    ) -> Sites:
         """The sites of a circuit on wires, in the device's gates."""
         gates = tally(layered := Layered.of(circuit))
         pairs = sorted({(min(where), max(where)) for _, where in gates if len(where) == 2})
@@ -53,7 +58,8 @@ class Sites:
         lone = np.array([a == b for a, b in wires])
         allowed = lone[:, None] == (places[:, 0] == places[:, 1])
         allowed &= ~device.dead_qubits[places].any(axis=1)
-        channels = np.zeros((len(CHANNELS), *allowed.shape))
+        idle = waits.tally() if waits else {}
+        channels = np.zeros((len(CHANNELS) + len(IDLE) * bool(idle), *allowed.shape))
         tables: dict[tuple[str, bool], Floats] = {}
         for (name, where), count in gates.items():
             backward = where[0] > where[-1]
@@ -62,8 +68,19 @@ class Sites:
                 tables[name, backward] = _gate_channels(name, ends, device)
             table, row = tables[name, backward], rows[min(where), max(where)]
             allowed[row] &= np.isfinite(table[0])
-            channels[:, row] += count * np.nan_to_num(table)
-        return cls(device, np.array(wires, dtype=np.intp), channels * allowed, allowed)
+            channels[: len(table), row] += count * crowding(device) * np.nan_to_num(table)
+        echo = crowding(device) * np.nan_to_num(_gate_channels("x", places, device)) if idle else 0
+        unit = {name: idle_rates(name, device) for name in IDLE}
+        for (name, where), amount in idle.items():
+            row = channels[:, rows[where[0], where[-1]]]
+            if name == ECHO:
+                row[: len(CHANNELS)] += amount * echo
+            else:
+                own = slice(device.num_qubits, None) if name == ZZ else slice(device.num_qubits)
+                row[len(CHANNELS) + IDLE.index(name), own] += (
+                    amount * unit[name] / _DAMPS[len(where)]
+                )
+        return cls(device, np.array(wires, dtype=np.intp), channels * allowed, allowed, waits)
 
     @cached_property
     def rates(self) -> Floats:
@@ -120,14 +137,20 @@ class Sites:
 
     def exposure(self, circuit: QuantumCircuit | Layered, terms: Terms) -> Floats:
         """(terms, sites): how fast each term is expected to decay with each site's rate."""
-        found = exposures(circuit, terms)
+        found = exposures(circuit, terms, self.waits)
         rows = {tuple(pair): row for row, pair in enumerate(self.wires.tolist())}
         typical = {name: _typical_error(table) for name, table in self.device.gates.items()}
+        typical = {name: error * crowding(self.device) for name, error in typical.items()}
+        typical[ECHO] = typical.get("x", 0.0)
+        amounts = self.waits.tally() if self.waits else {}
+        for name, wires in dict(amounts.keys()).items():
+            if name in IDLE:
+                typical[name] = np.median(idle_rates(name, self.device)) / _DAMPS[len(wires)]
         shares = np.zeros((len(found.sites), len(rows)))
         for gate, (name, wires) in enumerate(found.sites):
             shares[gate, rows[min(wires), max(wires)]] = typical.get(name, 0)
-        totals = found.counts @ shares
-        per_infidelity = np.where(self.wires[:, 0] == self.wires[:, 1], 2, 4 / 3)
+        totals = np.array(list(map(amounts.get, found.sites, found.counts))) @ shares
+        per_infidelity = np.where(self.wires[:, 0] == self.wires[:, 1], _DAMPS[1], _DAMPS[2])
         return found.weights @ shares * per_infidelity / np.where(totals > 0, totals, 1)
 
 

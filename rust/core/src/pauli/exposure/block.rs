@@ -33,8 +33,10 @@ impl Block {
             stop.check()?;
             let side = usize::from(gate.wires.first != wires[0]);
             if let Some(site) = gate.site {
-                let pair = gate.wires.second.is_some();
-                let hit = transfer.chance(|p| if pair { p != 0 } else { letter(p, side) != 0 });
+                let hit = transfer.chance(|p| match gate.wires.second {
+                    Some(_) => f64::from(p != 0),
+                    None => gate.weights[letter(p, side)],
+                });
                 match hits.iter_mut().find(|(known, _)| *known == site) {
                     Some((_, total)) => add_scaled(total, 1.0, &hit),
                     None => hits.push((site, hit)),
@@ -42,7 +44,8 @@ impl Block {
             }
             transfer.apply(gate, side);
         }
-        let marginals = from_fn(|side| from_fn(|k| transfer.chance(|p| letter(p, side) == k)));
+        let marginals =
+            from_fn(|side| from_fn(|k| transfer.chance(|p| (letter(p, side) == k).into())));
         Ok(Self {
             wires,
             marginals,
@@ -86,11 +89,11 @@ impl Transfer {
         }
     }
 
-    /// The probability that the Pauli is now one that `wanted` accepts.
-    fn chance(&self, wanted: impl Fn(usize) -> bool) -> Row {
+    /// The mean of `weight` over what the Pauli is now.
+    fn chance(&self, weight: impl Fn(usize) -> f64) -> Row {
         let mut since = [0.0; 16];
-        for p in (0..16).filter(|&p| wanted(p)) {
-            add_scaled(&mut since, 1.0, &self.amplitudes[p].map(|a| a * a));
+        for p in (0..16).filter(|&p| weight(p) != 0.0) {
+            add_scaled(&mut since, weight(p), &self.amplitudes[p].map(|a| a * a));
         }
         let Some(settled) = &self.settled else {
             return since;
@@ -106,7 +109,7 @@ impl Transfer {
         if gate.coherent {
             self.amplitudes = multiply(gate, side, &self.amplitudes);
         } else {
-            let chances = from_fn(|pauli| self.chance(|p| p == pauli));
+            let chances = from_fn(|pauli| self.chance(|p| (p == pauli).into()));
             *self = Self::new();
             self.settled = Some(multiply(gate, side, &chances));
         }

@@ -23,18 +23,22 @@ pub struct Gate<'a> {
     coherent: bool,
     /// The column of the answer that this gate's exposure joins.
     site: Option<usize>,
+    /// On one wire, the weight with which each letter counts.
+    weights: [f64; 4],
 }
 
-/// `coherent` and `sites` have an entry for each row. A negative site stands for none.
+/// `coherent`, `sites` and `weights` have an entry for each row. A negative site stands for none.
 pub fn exposed<'a>(
     gates: &[super::Gate<'a>],
     coherent: &[bool],
     sites: &[i64],
+    weights: &[[f64; 4]],
     count: usize,
 ) -> Result<Vec<Gate<'a>>> {
     let rows = gates.last().map_or(0, |gate| gate.row + 1);
     ensure(
-        coherent.len().min(sites.len()) >= rows && sites.iter().all(|&site| site < count as i64),
+        coherent.len().min(sites.len()).min(weights.len()) >= rows
+            && sites.iter().all(|&site| site < count as i64),
         "a gate's site is missing or out of range",
     )?;
     let gates = gates.iter().map(|gate| Gate {
@@ -42,6 +46,7 @@ pub fn exposed<'a>(
         matrix: gate.matrix,
         coherent: coherent[gate.row],
         site: sites[gate.row].try_into().ok(),
+        weights: weights[gate.row],
     });
     Ok(gates.collect())
 }

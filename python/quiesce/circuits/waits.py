@@ -1,0 +1,185 @@
+"""The noise that a gate's published error leaves out: waits, their echoes, and static ZZ.
+
+The schedule has each gate take the median time of its kind, so that it holds on all layouts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quiesce.circuits.decoupling import decouple
+from quiesce.circuits.layered import Indices, Kind, Layered
+from quiesce.circuits.paulis import Floats
+from quiesce.circuits.schedule import FEED_FORWARD, published_durations, schedule
+from quiesce.device import Device
+from quiesce.terms import X, Y, Z
+
+DEPHASING, RELAXATION, ZZ, ECHO = "(dephasing)", "(relaxation)", "(zz)", "(echo)"
+IDLE = (DEPHASING, RELAXATION, ZZ)  # an echo's error is that of a gate
+_PHASES, _ANY = 1 << X | 1 << Y, 1 << X | 1 << Y | 1 << Z
+# For each kind of entry: the name of its site, and a bit for each letter that it damps.
+KINDS = (
+    (DEPHASING, _PHASES),
+    (RELAXATION, 1 << Z),
+    (RELAXATION, _ANY),
+    (ECHO, _ANY),
+    (ZZ, _PHASES),
+)
+
+_SHORTEST = 1e-10  # seconds; the rest is round-off
+_LEAST_ZZ = 1e-5  # of a term, lost in one gate's time
+# Twirled, a phase θ damps by θ²/2. Echoes, in gates or between them, cancel about half of that.
+_ZZ_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Waits:
+    """Entry k acts on `wires[k]`, just before row `rows[k]`. Every field can be saved with a run."""
+
+    kinds: Indices  # among `KINDS`
+    rows: Indices
+    wires: Indices
+    partners: Indices  # the other wire of a ZZ; otherwise the same
+    amounts: Floats  # seconds; for ZZ, their square; for echoes, pulses
+
+    @classmethod
+    def of(
+        cls,
+        layered: Layered,
+        device: Device,
+        layout: Sequence[int] = (),
+        decoupling: str | None = None,
+        *,
+        twirling: bool = True,
+    ) -> Waits:
+        """With `decoupling`, there are as many echoes as it gives the circuit on `layout`."""
+        seconds = np.nan_to_num(typical_durations(layered, device))
+        seconds[layered.where(Kind.OPEN)] = FEED_FORWARD
+        rows, wires, lengths, delays = gaps(layered, seconds)
+        own = (lengths - delays) * device.idle_factor
+        # After its last two-qubit gate, a wire waits in the basis that it is measured in.
+        last = np.append(layered.layers[0], layered.layers[1])[rows] == layered.layers[1]
+        midway = own * ~last + delays
+        echoed = np.where(last, delays, lengths)
+        added = np.zeros(layered.width)
+        if decoupling and echoed.any():
+            timed = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)[0]
+            added = _pulses(timed) - _pulses(layered)
+        totals = np.maximum(np.bincount(wires, echoed, layered.width), _SHORTEST)
+        amounts = [midway, midway, own * last, echoed * (added / totals)[wires]]
+        parts = [
+            (np.full(kept.sum(), kind), rows[kept], wires[kept], wires[kept], amount[kept])
+            for kind, amount in enumerate(amounts)
+            for kept in [amount > _SHORTEST]
+        ]
+        gate = np.median(seconds[layered.pairs]) if layered.pairs.any() else 0.0
+        if idle_rates(ZZ, device).max(initial=0) * gate**2 > _LEAST_ZZ:
+            # A phase grows for as long as nothing turns it round.
+            squares = echoed * (gate / 2 if decoupling else echoed) * (echoed > gate / 2)
+            parts.append(_couplings(layered, seconds, rows, wires, squares))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def sites(self) -> tuple[Indices, list[tuple[str, tuple[int, ...]]]]:
+        """A number for each entry's site, and the name and wires of each number."""
+        names = list(dict.fromkeys(name for name, _ in KINDS))
+        codes = np.array([names.index(name) for name, _ in KINDS])[self.kinds]
+        low, high = np.sort([self.wires, self.partners], axis=0)
+        shape = (len(names), *[high.max(initial=0) + 1] * 2)
+        keys, numbers = np.unique(
+            np.ravel_multi_index((codes, low, high), shape), return_inverse=True
+        )
+        found = np.transpose(np.unravel_index(keys, shape)).tolist()
+        return numbers, [(names[code], (a, b)[: 1 + (a != b)]) for code, a, b in found]
+
+    def tally(self) -> dict[tuple[str, tuple[int, ...]], float]:
+        """Each site's amount, as it damps a term that is as likely to be X, Y or Z there."""
+        numbers, sites = self.sites()
+        shares = np.array([letters.bit_count() / 3 for _, letters in KINDS])[self.kinds]
+        return dict(zip(sites, np.bincount(numbers, self.amounts * shares).tolist(), strict=True))
+
+
+def idle_rates(name: str, device: Device) -> Floats:
+    """The decay of a term by one unit of an `IDLE` site, on each qubit or, for ZZ, each arc."""
+    if name == ZZ:
+        published = device.static_zz * np.isfinite(device.zz).any()
+        return _ZZ_SHARE * (np.pi * published) ** 2
+    t1, t2 = (np.nan_to_num(1 / filled(times)) for times in (device.t1, device.t2))
+    return t1 if name == RELAXATION else np.maximum(t2, t1 / 2)
+
+
+def crowding(device: Device) -> float:
+    """The factor expected on published errors when gates run side by side.
+
+    It is halfway to the published layer factor, which also holds waits and ZZ, and is of one long
+    chain at another time.
+    """
+    return float(np.clip(np.nan_to_num(device.layer_factor, nan=1.0), 0.5, 4.0) ** 0.5)
+
+
+def filled(times: Floats) -> Floats:
+    """Lifetimes, with the median of the rest for any that is missing. All NaN if all are."""
+    known = times > 0
+    return np.where(known, times, np.median(times[known]) if known.any() else np.nan)
+
+
+def typical_durations(layered: Layered, device: Device) -> Floats:
+    """Each row's seconds on the device at large. NaN where it publishes none."""
+    medians = {
+        name: np.median(known)
+        for name, table in device.gates.items()
+        if (known := table.durations[~np.isnan(table.durations)]).size
+    }
+    rows, is_delay = layered.rows, layered.where(Kind.DELAY)
+    seconds = np.array([medians.get(name, np.nan) for name in layered.names])[rows["name"]]
+    seconds[~layered.acts | layered.jumps] = 0.0
+    delays = layered.with_rows(rows[is_delay])
+    seconds[is_delay] = published_durations(delays, range(layered.width), device)
+    return seconds
+
+
+def gaps(layered: Layered, seconds: Floats) -> tuple[Indices, Indices, Floats, Floats]:
+    """Each wait after a wire's first gate: the row that ends it, its wire and its length, and the
+    part of that which is the circuit's own delays. A wire's last wait ends past the last row.
+    """
+    count, width = len(layered), layered.width
+    starts, total = schedule(layered, seconds)
+    second = np.flatnonzero(layered.pairs)
+    is_delay = layered.where(Kind.DELAY)
+    first = np.flatnonzero(layered.acts & ~layered.jumps | is_delay)
+    rows = np.concatenate([first, second, np.full(width, count)])
+    wires = np.concatenate([layered.rows["a"][first], layered.rows["b"][second], np.arange(width)])
+    order = np.argsort(wires * (count + 1) + rows)
+    rows, wires = rows[order], wires[order]
+    starts, seconds, is_delay = (
+        np.append(each, last)[rows]
+        for each, last in ((starts, total), (seconds, 0), (is_delay, False))
+    )
+    delays = np.cumsum(seconds * is_delay)[~is_delay]
+    rows, wires, starts, seconds = (each[~is_delay] for each in (rows, wires, starts, seconds))
+    lengths = starts[1:] - starts[:-1] - seconds[:-1]
+    kept = (np.diff(wires) == 0) & (lengths > _SHORTEST)
+    return rows[1:][kept], wires[1:][kept], lengths[kept], np.diff(delays)[kept]
+
+
+def _pulses(layered: Layered) -> NDArray[np.intp]:
+    return np.bincount(layered.rows["a"][layered.where(Kind.X, Kind.SX)], minlength=layered.width)
+
+
+def _couplings(
+    layered: Layered, seconds: Floats, rows: Indices, wires: Indices, squares: Floats
+) -> tuple[Indices, Indices, Indices, Indices, Floats]:
+    """A wire's ZZ with each neighbour, while it waits and while it has a gate with another."""
+    gates = np.flatnonzero(layered.pairs)
+    a, b = layered.rows["a"][gates], layered.rows["b"][gates]
+    coupled = np.zeros((layered.width,) * 2, dtype=bool)
+    coupled[a, b] = coupled[b, a] = True
+    rows, wires = np.concatenate([gates, gates, rows]), np.concatenate([a, b, wires])
+    busy_with = np.concatenate([b, a, np.full(len(squares), -1)])
+    squares = np.concatenate([np.tile(seconds[gates] ** 2, 2), squares])
+    at, partners = np.nonzero(coupled[wires] & (squares > 0)[:, None])
+    at, partners = (each[partners != busy_with[at]] for each in (at, partners))
+    return np.full(len(at), len(KINDS) - 1), rows[at], wires[at], partners, squares[at]
