@@ -386,15 +386,15 @@ def test_a_loop_that_jumps_loses_its_index(jump, angle):
     assert counts == [{"0": 1024}] * 2
 
 
-def test_a_loop_with_an_index_and_both_jumps_is_refused():
+def test_a_loop_with_an_index_may_have_both_jumps():
     circuit = QuantumCircuit(3, 1)
     with circuit.for_loop(range(3)) as index:
         circuit.rx(index, 0)
         with circuit.if_test((0, 1)):
             circuit.break_loop()
         circuit.continue_loop()
-    with pytest.raises(qs.QuiesceError, match="not both"):
-        sampled(circuit, "IIZ")
+        circuit.x(0)
+    assert sampled(circuit, "IIZ") == pytest.approx(np.cos(3), abs=0.05)
 
 
 def test_a_measurement_that_resets_does_both():

@@ -10,6 +10,7 @@ from qiskit.transpiler import Target
 
 import quiesce as qs
 from quiesce.circuits.delays import in_dt
+from quiesce.circuits.layered import Layered
 from quiesce.device import Device
 from quiesce.storage import archive
 from tests.devices import Scripted, line
@@ -30,7 +31,7 @@ def waiting(duration, unit):
 )
 def test_the_nearest_length_that_the_clock_allows(length, ticks):
     target = Target(num_qubits=1, dt=2e-9, min_length=40, pulse_alignment=8, acquire_alignment=12)
-    delay = in_dt(waiting(*length), Device.read(target)).data[1].operation
+    delay = in_dt(Layered.of(waiting(*length)), Device.read(target)).circuit.data[1].operation
     assert (delay.duration, delay.unit) == (ticks, "dt")
 
 

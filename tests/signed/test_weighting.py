@@ -1,5 +1,7 @@
 """The exponential form of a weighted sum, and the rates that it rests on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -53,7 +55,7 @@ def test_a_term_that_noise_has_erased_is_flagged_and_not_blown_up():
 def test_channels_split_the_published_error_as_aer_does(torino):
     circuit = QuantumCircuit(2)
     circuit.cz(0, 1)
-    sites = Sites.read(circuit, Device.read(torino))
+    sites = Sites.read(circuit, replace(Device.read(torino), layer_factor=1.0))
     channels = sites.gather(sites.channels, np.array([[0, 1]]))[:, 0, 2]
     gate, qubits = torino.target["cz"][0, 1], torino.target.qubit_properties[:2]
 

@@ -39,7 +39,7 @@ def decouple(
     gain: float,
 ) -> tuple[Layered, list[str]]:
     """The circuit with every wait spelled out, and echoed where that gains; and any warnings."""
-    if not len(layered):
+    if not len(layered) or (sequence == "auto" and not device.idle_factor):
         return layered, []
     seconds = published_durations(layered, layout, device)
     usual = np.isnan(seconds) & layered.where(Kind.MEASURE, Kind.RESET, Kind.RZ)

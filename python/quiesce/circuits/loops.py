@@ -6,12 +6,13 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ForLoopOp, Parameter
-from qiskit.circuit.classical import expr
+from qiskit.circuit.classical import expr, types
 from qiskit.exceptions import QiskitError
 
 from quiesce.errors import InputError
 
 _JUMPS = frozenset({"break_loop", "continue_loop"})
+_LOOPS = ("for_loop", "while_loop")
 
 
 def turns(loop: ForLoopOp) -> int:
@@ -75,19 +76,39 @@ def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterato
             _inline(flat, turn, bits, serials)
     elif variable is None:
         flat.append(ForLoopOp(indices, None, body), *bits, copy=False)
-    elif jumps == _JUMPS:
-        raise InputError(
-            "A for loop that uses its index may have a break or a continue, but not both. "
-            "Replace the continue with an if round the rest of the loop."
-        )
     elif jumps == {"continue_loop"}:  # which leaves a loop of one turn
         for turn in bodies:
             flat.append(ForLoopOp(range(1), None, turn), *bits, copy=False)
     else:
         whole = _capturing(body)
         for turn in bodies:
+            turn = _as_own_loop(turn, next(serials)) if jumps == _JUMPS else turn
             _inline(whole, turn, (whole.qubits, whole.clbits), serials)
         flat.append(ForLoopOp(range(1), None, whole), *bits, copy=False)
+
+
+def _as_own_loop(turn: QuantumCircuit, serial: int) -> QuantumCircuit:
+    """One turn in a loop that a continue leaves. A break sets a flag, and is repeated outside."""
+    flag = expr.Var.new(f"left{serial}", types.Bool())
+
+    def flagging(block: QuantumCircuit) -> QuantumCircuit:
+        own = block.copy_empty_like()
+        own.add_capture(flag)
+        for item in block.data:
+            if item.name == "break_loop":
+                own.store(flag, True)
+            elif item.is_control_flow() and item.name not in _LOOPS:
+                blocks = map(flagging, item.operation.blocks)
+                item = item.replace(operation=item.operation.replace_blocks(list(blocks)))
+            own.append(item, copy=False)
+        return own
+
+    outer, leave = _capturing(turn), QuantumCircuit(turn.qubits, turn.clbits)
+    outer.add_var(flag, False)
+    outer.for_loop(range(1), None, flagging(turn), outer.qubits, outer.clbits)
+    leave.break_loop()
+    outer.if_test(flag, leave, outer.qubits, outer.clbits)
+    return outer
 
 
 def _at(body: QuantumCircuit, variable: Any, index: int) -> QuantumCircuit:
@@ -140,5 +161,5 @@ def _has_loop(circuit: QuantumCircuit) -> bool:
 
 def _jumps(body: QuantumCircuit) -> frozenset[str]:
     """Those that belong to the loop round `body`, and not to one inside it."""
-    inner = map(_jumps, _blocks(body, skipping=("for_loop", "while_loop")))
+    inner = map(_jumps, _blocks(body, skipping=_LOOPS))
     return _JUMPS.intersection(body.count_ops()).union(*inner)

@@ -70,7 +70,7 @@ class Lifelike:
         """The device with the ZZ, the layer factor and the waits that a simulator of it owns up to."""
         factor = device.layer_factor if self.layer_factor is None else self.layer_factor
         zz = device.zz * self.zz if self.zz else np.zeros(len(device.zz))
-        return replace(device, zz=zz, layer_factor=factor, idle_factor=float(self.idle_decay))
+        return replace(device, zz=zz, layer_factor=factor, idle_factor=float(self.is_timed))
 
     def completed(self, device: Device) -> tuple[Device, Gaps]:
         """The device with a stand-in for each figure that this noise needs and it lacks."""
