@@ -19,6 +19,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # A test expects the warnings that it should get. See tests/warned.py.
+    config.addinivalue_line("filterwarnings", "error::quiesce.QuiesceWarning")
+
+
 def _fake(name):
     from tests.versions import fake
 

@@ -394,7 +394,11 @@ def test_a_loop_with_an_index_may_have_both_jumps():
             circuit.break_loop()
         circuit.continue_loop()
         circuit.x(0)
-    assert sampled(circuit, "IIZ") == pytest.approx(np.cos(3), abs=0.05)
+    flat = unrolled(circuit)
+    flat.rx(-3, 0)
+    flat.measure(0, 0)
+    simulator = qs.Simulator(line(3, ("rx", "x", "cz")))
+    assert simulator.run(flat).result().get_counts() == {"0": 1024}
 
 
 def test_a_measurement_that_resets_does_both():

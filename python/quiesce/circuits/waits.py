@@ -38,7 +38,7 @@ _ZZ_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Waits:
-    """Entry k acts on `wires[k]`, just before row `rows[k]`. Every field can be saved with a run."""
+    """Entry k acts on `wires[k]`, just before row `rows[k]`."""
 
     kinds: Indices  # among `KINDS`
     rows: Indices

@@ -67,7 +67,7 @@ class Lifelike:
         return any((self.idle_decay, self.detuning, self.wander, self.zz, self.crosstalk))
 
     def published(self, device: Device) -> Device:
-        """The device with the ZZ, the layer factor and the waits that a simulator of it owns up to."""
+        """The device with the ZZ, the layer factor and the waits that its simulator publishes."""
         factor = device.layer_factor if self.layer_factor is None else self.layer_factor
         zz = device.zz * self.zz if self.zz else np.zeros(len(device.zz))
         return replace(device, zz=zz, layer_factor=factor, idle_factor=float(self.is_timed))
