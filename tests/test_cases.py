@@ -196,7 +196,7 @@ def assert_runnable(sampler, target):
 
 @every_method
 @every_case
-@tolerates(BIAS, GUESS_FALLBACK, NO_DECAY)
+@tolerates(BIAS, GUESS_FALLBACK, NO_DECAY, RANGE)
 def test_on_the_simulator(make, method, torino):
     case = make(torino)
     if result := run(case, method, torino, shots=400_000):

@@ -14,6 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 import quiesce as qs
 from quiesce.errors import InputError, check_flag, check_number, warn
 from quiesce.results.tables import Table, with_error
+from tests.warned import UNPUBLISHED, expects
 
 HOSTILE = "a\x1b[2J\x9b\u202e\r<b>$x$"
 
@@ -87,6 +88,7 @@ def test_tables_errors_and_warnings_spell_out_control_codes():
     assert "$x$" not in table.html()
 
 
+@expects(UNPUBLISHED)
 def test_names_stay_text_in_results_previews_and_rehearsals():
     backend = FakeManilaV2()
     backend.name = HOSTILE

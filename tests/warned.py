@@ -1,6 +1,7 @@
 """Which warnings a test should get. Any other `QuiesceWarning` fails it."""
 
-from contextlib import ExitStack
+import warnings
+from contextlib import ExitStack, contextmanager
 from functools import wraps
 
 import pytest
@@ -13,6 +14,7 @@ NO_DECAY = "no clear decay"
 HELD_BACK = "held back"
 GUESS_FALLBACK = "GUESS used the"
 UNBALANCED = "balanced layouts leave"
+UNPUBLISHED = "does not publish these figures"
 
 
 def expects(*phrases):
@@ -34,3 +36,11 @@ def expects(*phrases):
 def tolerates(*phrases):
     """These come in only some of the test's cases, or as the shots fall."""
     return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(phrases)}):quiesce.QuiesceWarning")
+
+
+@contextmanager
+def quietly(*phrases):
+    """`tolerates`, for a fixture or a helper that several tests share."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*({'|'.join(phrases)})", qs.QuiesceWarning)
+        yield

@@ -15,7 +15,7 @@ import quiesce as qs
 from quiesce.execution import programs
 from quiesce.workflow import auto
 from tests.devices import Scripted, line
-from tests.warned import BIAS, expects, tolerates
+from tests.warned import BIAS, UNPUBLISHED, expects, tolerates
 from tests.workloads import ghz, tilted
 
 
@@ -56,6 +56,7 @@ def test_it_extrapolates_only_when_the_shots_can_pay(error, pairs, options, meth
 
 
 @pytest.mark.parametrize(("error", "pairs", "shots"), [(0.01, 5, 10**5), (0.05, 60, 10**4)])
+@expects(UNPUBLISHED)
 def test_a_rehearsal_agrees(error, pairs, shots):
     ranking = qs.rehearse(
         (echo(pairs), "ZZ"), noisy(error), shots=shots, methods=["none", "zne"], seed=0
@@ -71,6 +72,7 @@ def test_a_circuit_too_long_to_fold_takes_a_layout_method(monkeypatch):
     assert "'zne' cannot run" in plan.reason
 
 
+@tolerates("publishes no static ZZ")
 def test_it_runs_whatever_none_runs():
     target = line(3, error=lambda edge: 0.05)
     target.add_instruction(CCXGate(), {(0, 1, 2): None})

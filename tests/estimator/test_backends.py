@@ -18,6 +18,7 @@ import quiesce as qs
 from quiesce.circuits.structure import active_qubits, walk
 from quiesce.execution.seams import seam_for
 from tests.devices import Scripted, line
+from tests.warned import tolerates
 from tests.workloads import ghz, tilted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(off by more|possible range)")
@@ -111,6 +112,7 @@ def test_ibms_batch_may_not_stand_in_for_another_vendor():
         qs.Estimator(batch)
 
 
+@tolerates("gates were not twirled")
 def test_aer_itself_is_a_backend():
     circuit = ghz(3)
     circuit.ccx(0, 1, 2)

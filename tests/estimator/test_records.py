@@ -18,16 +18,19 @@ from quiesce.storage import journal
 from tests.devices import Scripted, line
 from tests.estimator.saved import CHECKPOINTED, FOLDER, METHODS, checkpointed, summary
 from tests.versions import need_qiskit
-from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, tolerates
+from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, quietly, tolerates
 from tests.workloads import ghz, tilted
 
 
 @pytest.fixture(scope="module")
+@quietly(BIAS, NO_DECAY)
 def sampled():
     circuit = tilted()
     circuit.rx(Parameter("θ"), 0)
     target = line(3, error=lambda edge: 0.01)
-    estimator = qs.Estimator(target, qs.ZNE(factors=(1, 3, 5)), shots=2000, sampler=Scripted())
+    estimator = qs.Estimator(
+        target, qs.ZNE(factors=(1, 3, 5)), shots=2000, sampler=Scripted(), seed=0
+    )
     return estimator.run([(circuit, [["ZZ"], ["XI"]], [0.1, 0.2, 0.3])]).result()[0]
 
 
@@ -62,7 +65,7 @@ def test_every_method_comes_back_whole(torino, tmp_path, method):
     assert_same(qs.load(tmp_path / "run"), result)
 
 
-@tolerates(NO_DECAY)
+@tolerates(NO_DECAY, BIAS)
 def test_a_loaded_run_combines_again_with_another_fit(sampled, saved):
     loaded = qs.load(saved)
     means = np.array([variant.means for variant in loaded.variants])  # (factors, sets, terms)

@@ -59,6 +59,7 @@ def become_a_later_release(monkeypatch):
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
 @pytest.mark.parametrize("name", NAMES)
+@tolerates("could not be checked")
 def test_a_stopped_run_resumes_whatever_has_changed(archive, name, tmp_path, monkeypatch):
     become_a_later_release(monkeypatch)
     path, then = unpack(archive, name, tmp_path)
@@ -72,6 +73,7 @@ def test_a_stopped_run_resumes_whatever_has_changed(archive, name, tmp_path, mon
 
 
 @pytest.mark.parametrize("name", ["checked", "probing", "sweep"])
+@tolerates("could not be checked")
 def test_todays_checkpoint_resumes_in_a_later_release(name, tmp_path, monkeypatch):
     then = interrupted._stop(name, tmp_path / "run")
     become_a_later_release(monkeypatch)

@@ -20,7 +20,7 @@ from tests.signed.support import (
     run,
     zero_angle_su2,
 )
-from tests.warned import BIAS, RANGE, tolerates
+from tests.warned import BIAS, RANGE, expects, quietly, tolerates
 
 SU2 = zero_angle_su2(5, 3)
 ZS = [pauli(5, "Z", [qubit]) for qubit in range(5)]
@@ -31,6 +31,7 @@ def simulator(**options):
 
 
 @pytest.fixture(scope="module")
+@quietly(BIAS)
 def measured():
     return run(simulator(), "ff", SU2, ZS, shots=100_000, seed=1)
 
@@ -50,12 +51,14 @@ def test_a_clifford_circuit_under_its_published_noise_is_recovered_exactly():
 
 
 @pytest.mark.parametrize("scale", [0, 0.5, 2])
+@tolerates(BIAS, RANGE)
 def test_a_common_factor_on_all_rates_is_measured(scale):
     result = run(simulator(scale=scale), "ff", SU2, ZS)
     assert result.metadata["fit"]["slope"] == pytest.approx(scale, abs=0.07)
     assert result.data.evs == pytest.approx(1, abs=0.003)
 
 
+@tolerates(BIAS, RANGE)
 def test_the_papers_recipe_is_a_straight_line_through_the_scores():
     result = run(simulator(), PAPER, SU2, magnetization(5), shots=30_000, seed=0)
     scores = [variant.noise for variant in result.variants]
@@ -87,6 +90,7 @@ def test_error_bars_match_the_spread_of_repeated_runs(method):
 
 
 @pytest.mark.parametrize("method", ["ff", PAPER], ids=["cone", "paper"])
+@tolerates(BIAS, RANGE)
 def test_the_bias_estimate_has_the_size_of_the_error_under_drift(method):
     circuit, observables = layered(chain(5), 6, seed=4), local_terms(5)
     truth = ideal(circuit, observables)
@@ -97,6 +101,7 @@ def test_the_bias_estimate_has_the_size_of_the_error_under_drift(method):
     assert (sizes < 0.2).mean() < 0.5
 
 
+@tolerates(BIAS, RANGE)
 def test_the_slope_lies_within_its_error_under_drift():
     pub = zero_angle_su2(16, 2), magnetization(16)
     devices = [chain_device(60, drift=0.3, seed=seed) for seed in range(12)]
@@ -135,6 +140,7 @@ def test_values_that_change_sign_in_the_noise_stay_small(measured):
     assert abs(refit(measured, means).values).max() < 0.006
 
 
+@expects("keep their raw values", BIAS)
 def test_terms_that_noise_has_erased_keep_their_raw_values_with_a_warning():
     circuit = QuantumCircuit(2)
     for _ in range(3000):
@@ -163,6 +169,7 @@ def test_each_parameter_set_is_fitted_to_its_own_light_cone():
     assert [fit["slope"] for fit in result.metadata["fit"]] == pytest.approx([1, 1], abs=0.01)
 
 
+@tolerates(BIAS, RANGE)
 def test_constants_and_coefficients_pass_through_the_fit():
     scaled = SparsePauliOp.sum([-40 * ZS[2], SparsePauliOp("IIIII", 7)])
     data = run(simulator(), "ff", SU2, [ZS[2], scaled], shots=20_000, seed=0).data

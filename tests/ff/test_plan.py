@@ -11,12 +11,14 @@ from quiesce.device import Device
 from quiesce.methods.ff.rates import coherence_limited
 from tests.ff.support import PAPER, chain_device, chain_of, error_sizes
 from tests.signed.support import magnetization, pauli, run, zero_angle_su2
+from tests.warned import BIAS, RANGE, tolerates
 
 SU2, MEAN_Z = zero_angle_su2(6, 2), magnetization(6)
 both_recipes = pytest.mark.parametrize("method", ["ff", PAPER], ids=["cone", "paper"])
 
 
 @both_recipes
+@tolerates(BIAS, RANGE)
 def test_every_layout_runs_the_same_gates_on_live_couplers(method, torino):
     result = run(torino, method, SU2, MEAN_Z, shots=10_000)
     assert len({variant.layout for variant in result.variants}) >= 3
@@ -43,22 +45,26 @@ def test_the_papers_recipe_takes_the_papers_three_layouts(selection):
 
 
 @pytest.mark.parametrize("most", [3, 5])
+@tolerates(BIAS, RANGE)
 def test_the_number_of_layouts_is_limited(most, torino):
     result = run(torino, qs.FoldingFree(layouts=most), SU2, MEAN_Z)
     assert len(result.variants) == most
 
 
+@tolerates(BIAS, RANGE)
 def test_eta_limits_the_qubits_that_layouts_share(torino):
     layouts = run(torino, qs.FoldingFree(eta=2), SU2, MEAN_Z).metadata["layouts"]
     assert max(len({*a} & {*b}) for a in layouts for b in layouts if a is not b) < 2
 
 
+@tolerates(BIAS, RANGE)
 def test_the_layouts_do_not_depend_on_the_seed(torino):
     first, second = (run(torino, "ff", SU2, MEAN_Z, shots=9000, seed=seed) for seed in (0, 1))
     assert first.metadata["layouts"] == second.metadata["layouts"]
 
 
 @pytest.mark.parametrize(("backend", "size"), [("fez", 100), ("nighthawk", 30)])
+@tolerates(BIAS, RANGE)
 def test_circuits_with_too_many_layouts_to_list(backend, size, request):
     simulator = qs.Simulator(request.getfixturevalue(backend))
     result = run(simulator, "ff", zero_angle_su2(size, 1), magnetization(size))
@@ -67,6 +73,7 @@ def test_circuits_with_too_many_layouts_to_list(backend, size, request):
 
 
 @both_recipes
+@tolerates(BIAS, RANGE)
 def test_a_circuit_in_pieces_stays_on_one_device_of_several(method):
     circuit = QuantumCircuit(4)
     circuit.cx([0, 2], [1, 3])

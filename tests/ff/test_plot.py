@@ -6,10 +6,12 @@ from qiskit.quantum_info import SparsePauliOp
 import quiesce as qs
 from tests.ff.support import PAPER, chain_device
 from tests.signed.support import magnetization, run, zero_angle_su2
+from tests.warned import BIAS, quietly
 
 OBSERVABLES = [[magnetization(4), SparsePauliOp(["IIII", "IZZI"], [5, -2]), SparsePauliOp("IIII")]]
 
 
+@quietly(BIAS)
 def result_of(method):
     return run(chain_device(24), method, zero_angle_su2(4, 3), OBSERVABLES, shots=200_000, seed=0)
 

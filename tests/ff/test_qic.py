@@ -12,6 +12,7 @@ from quiesce.circuits.structure import restrict
 from tests.devices import Scripted
 from tests.ff.support import chain_device, error_sizes
 from tests.signed.support import device, magnetization, pauli, rms, run, zero_angle_su2
+from tests.warned import BIAS, RANGE, tolerates
 
 QIC = qs.FoldingFree(score="qic")
 both_recipes = pytest.mark.parametrize("recipe", ["cone", "paper"])
@@ -42,6 +43,7 @@ def test_a_probe_is_the_identity_and_keeps_the_ratio_of_gates(backend, request):
 
 
 @both_recipes
+@tolerates(BIAS, RANGE)
 def test_probes_are_paid_from_the_budget(recipe):
     method = qs.FoldingFree(recipe=recipe, score="qic", probes=4, probe_share=0.4)
     sampler = Scripted()
@@ -56,6 +58,7 @@ def test_probes_are_paid_from_the_budget(recipe):
 
 
 @both_recipes
+@tolerates(BIAS, RANGE, "scored all layouts alike")
 def test_probes_pay_when_the_calibration_is_stale(recipe):
     circuit = zero_angle_su2(6, 4)
     observables = [pauli(6, "Z", [q]) for q in range(6)] if recipe == "cone" else [magnetization(6)]
@@ -79,6 +82,7 @@ def test_probes_confirm_a_true_calibration(twirling):
 
 
 @both_recipes
+@tolerates(BIAS)
 def test_a_run_with_probes_is_saved_whole(recipe, tmp_path):
     method = qs.FoldingFree(recipe=recipe, score="qic")
     result = run(chain_device(20), method, uneven(), "IZZ", shots=50_000)

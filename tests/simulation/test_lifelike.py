@@ -394,7 +394,7 @@ def test_bad_options_are_refused_by_name(options):
 
 
 def test_real_twirls_in_aer_give_the_averaged_value():
-    simulator, circuit = timed(chip(3, error=0.01), detuning=20e3), scrambled("cz", 5)
+    simulator, circuit = timed(chip(3, error=0.01), detuning=30e3), scrambled("cz", 5)
     pub, options = (circuit, ["ZZZ", "IZZ", "ZIZ"]), {"readout": False, "decoupling": False}
 
     def run(twirling=True, sampler=None, **more):

@@ -6,13 +6,14 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ForLoopOp, Parameter
-from qiskit.circuit.classical import expr, types
+from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 
 from quiesce.errors import InputError
 
 _JUMPS = frozenset({"break_loop", "continue_loop"})
 _LOOPS = ("for_loop", "while_loop")
+_MOST_BRANCHES = 10_000
 
 
 def turns(loop: ForLoopOp) -> int:
@@ -82,33 +83,37 @@ def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterato
     else:
         whole = _capturing(body)
         for turn in bodies:
-            turn = _as_own_loop(turn, next(serials)) if jumps == _JUMPS else turn
+            turn = _without_continue(turn, serials) if jumps == _JUMPS else turn
             _inline(whole, turn, (whole.qubits, whole.clbits), serials)
         flat.append(ForLoopOp(range(1), None, whole), *bits, copy=False)
 
 
-def _as_own_loop(turn: QuantumCircuit, serial: int) -> QuantumCircuit:
-    """One turn in a loop that a continue leaves. A break sets a flag, and is repeated outside."""
-    flag = expr.Var.new(f"left{serial}", types.Bool())
-
-    def flagging(block: QuantumCircuit) -> QuantumCircuit:
-        own = block.copy_empty_like()
-        own.add_capture(flag)
-        for item in block.data:
-            if item.name == "break_loop":
-                own.store(flag, True)
-            elif item.is_control_flow() and item.name not in _LOOPS:
-                blocks = map(flagging, item.operation.blocks)
-                item = item.replace(operation=item.operation.replace_blocks(list(blocks)))
+def _without_continue(turn: QuantumCircuit, serials: Iterator[int]) -> QuantumCircuit:
+    """What follows an `if` that may continue moves into its branches, where a continue cuts it."""
+    own, bits = turn.copy_empty_like(), (turn.qubits, turn.clbits)
+    for place, item in enumerate(turn.data):
+        if item.name == "continue_loop":
+            break
+        inner = item.operation.blocks if item.is_control_flow() and item.name not in _LOOPS else ()
+        if not any("continue_loop" in _jumps(block) for block in inner):
             own.append(item, copy=False)
-        return own
-
-    outer, leave = _capturing(turn), QuantumCircuit(turn.qubits, turn.clbits)
-    outer.add_var(flag, False)
-    outer.for_loop(range(1), None, flagging(turn), outer.qubits, outer.clbits)
-    leave.break_loop()
-    outer.if_test(flag, leave, outer.qubits, outer.clbits)
-    return outer
+            continue
+        if item.name != "if_else" or next(serials) > _MOST_BRANCHES:
+            raise InputError(
+                "A for loop that uses its index and has a break can continue only from a few "
+                "plain ifs. Replace each continue with an if round the rest of the loop."
+            )
+        branches = [turn.copy_empty_like(vars_mode="captures") for _ in range(2)]
+        for branch, block in zip(branches, inner, strict=False):
+            _inline(branch, block, (item.qubits, item.clbits), serials)
+        for branch in branches:
+            for later in turn.data[place + 1 :]:
+                branch.append(later, copy=False)
+        own.if_else(
+            item.operation.condition, *(_without_continue(b, serials) for b in branches), *bits
+        )
+        break
+    return own
 
 
 def _at(body: QuantumCircuit, variable: Any, index: int) -> QuantumCircuit:

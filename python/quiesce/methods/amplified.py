@@ -116,11 +116,13 @@ class Amplification:
             style="gate" if own else method.folding,
             readouts=method.readouts,
         )
-        self._exposure = exposures(self.folding.layered, problem.wire_terms)
-        self._site_rates = site_rates(self._exposure.sites, [self.layout], self.device)[0]
-        if not self._site_rates.any() and len(self.folding):  # no calibration: assume the usual
-            each = self.folding.noise.sum() / self._exposure.counts.sum()
-            self._site_rates = np.full(len(self._site_rates), each)
+        layered = self.folding.layered
+        waits = problem.waits_of(problem.variant(circuit=layered))
+        self._exposure = exposure = exposures(layered, problem.wire_terms, waits)
+        self._site_rates = site_rates(exposure.sites, [self.layout], self.device, crowded=True)[0]
+        gates = exposure.of_gates
+        if not self._site_rates[gates].any() and len(self.folding):  # assume the usual
+            self._site_rates[gates] = self.folding.noise.sum() / exposure.counts[gates].sum()
 
     def _error(self, name: str, qubit: int) -> float:
         return self.device.error(name, (qubit,)) if self.device.offers(name, (qubit,)) else 0.0
@@ -166,7 +168,7 @@ class Amplification:
 
         Noise that does not commute with a gate acts differently on the gate's inverse. For
         relaxation, that costs half a gate's worth on each qubit that the term spreads to or leaves.
-        A gate that is not diagonal also trades T1 for T2, at every use, with signs that vary.
+        An untwirled gate that is not diagonal also trades T1 for T2, with signs that vary.
         """
         if self.method.amplifier is not None:
             return np.zeros(len(self.rates))
@@ -180,12 +182,12 @@ class Amplification:
             if name == "sx":
                 chances = self._exposure.weights[:, site] / self._exposure.counts[site]
                 reach[:, wires[0]] = np.maximum(reach[:, wires[0]], chances)
-            elif len(wires) == 2:
+            elif len(wires) == 2 and name in self.device.gates:
                 pair, both = tuple(self.layout[wire] for wire in wires), list(wires)
                 times = [self.device.duration(name, at) for at in (pair, pair[::-1])]
                 time = np.fmax.reduce([0.0, *times])
                 durations[both] = np.maximum(durations[both], time)
-                if name not in _DIAGONAL:
+                if name not in _DIAGONAL and not (name == "ecr" and self.problem.twirling):
                     trades[site] = time * np.abs(by_t1 - by_t2)[both].mean()
         spreading = reach @ (durations * by_t1) / 2
         trading = _NET_TRADE * (self._exposure.weights @ trades) / 2
@@ -283,7 +285,9 @@ class Amplification:
         return (self._seen_by_terms(self.folding.apply(once), self.folding.gain(once)) - 1) / 2
 
     def _seen_by_terms(self, folded: Layered, gain: float) -> Floats:
-        exposure = exposures(folded, self.problem.wire_terms)
-        scores = exposure.scores([self.layout], self.device)[0]
-        known = (scores > 0) & (self.rates > 0)
-        return np.divide(scores, self.rates, out=np.full(len(scores), gain), where=known)
+        """By the gates alone: the waits are taken to stretch as those do."""
+        exposure, gates = exposures(folded, self.problem.wire_terms), self._exposure.of_gates
+        scores = exposure.scores([self.layout], self.device, crowded=True)[0]
+        rates = self._exposure.weights @ (self._site_rates * gates)
+        known = (scores > 0) & (rates > 0)
+        return np.divide(scores, rates, out=np.full(len(scores), gain), where=known)
