@@ -15,14 +15,17 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.special import hyp2f1
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
 from benches.timing import best_time
-from quiesce.circuits.amplification import Folding
+from quiesce.circuits.amplification.base import foldable
+from quiesce.circuits.amplification.folding import Folding
+from quiesce.circuits.layered import Layered
 from quiesce.cli.backends import load_backend
 from quiesce.device import Device
 from tests.amplified.circuits import dynamic_ghz, figure_3, inverse_qft, teleportation
 from tests.devices import line
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
 
 MITIQ = Path(os.environ.get("MITIQ_PYTHON", Path(__file__).parents[1] / ".venv-mitiq/bin/python"))
 TIME_MITIQ = """
@@ -33,6 +36,34 @@ started = time.perf_counter()
 folded = fold_all(circuit, 3, exclude={"single"})
 print(time.perf_counter() - started, folded.count_ops()["cz"])
 """
+
+PAGE = Page(__file__, "ZNE and VNS", "The simulator has gate noise only, with a drift of 0.3.")
+_FRESH = """Twelve Ising, Heisenberg and variational circuits that no default was tuned on, each
+    run eight times on Torino and on Sherbrooke."""
+ACCURACY = PAGE.table(
+    "Extrapolators",
+    f"""{_FRESH} The RMSE is the geometric mean over those 24 cases. "Covered" is the share of values
+    within twice √(`stds`² + `biases`²) of the truth.""",
+    ["Method", "RMSE, 10⁵ shots", "10⁶", "Covered, 10⁵", "10⁶"],
+)
+RULES = PAGE.table(
+    "The scaling factor of VNS",
+    "The RMSE over the same cases at 10⁵ shots.",
+    ["Order", "Taylor, g = 1", "The paper's rule", "The default rule", "Cases that gain"],
+)
+DYNAMIC = PAGE.table(
+    "Dynamic circuits",
+    "The error that is left, as a share of the raw one, over 16 runs.",
+    ["Circuit", "Device", "Raw RMSE", "ZNE, 10⁶ shots", "VNS", "ZNE, 10⁷", "VNS"],
+    labels=2,
+)
+SPEED = PAGE.table(
+    "Speed",
+    """Folding triples 8,712 CZ on 100 qubits. Our time runs from Qiskit's circuit to the folded
+    rows that the executor takes, with the pulses of twirling. The peers fold only the CZs.""",
+    ["Work", "Peer", "quiesce", "Its time", "Ratio"],
+    labels=2,
+)
 
 
 def rms(errors):
@@ -64,10 +95,10 @@ def test_mitigation_function_speed(benchmark):
 
     peer = best_time(scipy)
     ours = benchmark.pedantic(qs.vns.mitigation_function, (10, s), rounds=30)
-    seconds = benchmark.stats["min"]
-    print(f"\n10⁶ points: {seconds * 1e3:.2f} ms, SciPy {peer * 1e3:.0f} ms, {peer / seconds:.0f}×")
+    taken, work = benchmark.stats["min"], "The mitigation function at 10⁶ points"
+    SPEED.add(work, "SciPy", seconds(taken), seconds(peer), times(peer / taken))
     assert np.allclose(ours, scipy())
-    assert peer >= 20 * seconds
+    assert peer >= 20 * taken
 
 
 @cache
@@ -84,24 +115,21 @@ def chain():
 
 
 @cache
-def folding_time(twirled):
-    device = Device.read(line(100, error=lambda edge: 0.003))
+def folding_time():
+    device, wires = Device.read(line(100, error=lambda edge: 0.003)), range(100)
 
     def fold():
-        folding = Folding(chain(), range(100), device, twirled=twirled)
+        layered = foldable(Layered.of(chain()), wires, device, twirling=True, merge=True)
+        folding = Folding(layered, wires, device, style="auto", readouts=True)
         return folding.apply(folding.choose(3))
 
-    assert fold().count_ops()["cz"] == 3 * 8712
+    assert fold().circuit.count_ops()["cz"] == 3 * 8712
     return best_time(fold, repeats=5)
 
 
 def report_folding(name, peer):
-    """The peers fold only the two-qubit gates. We fold the one-qubit gates too."""
-    ours, twirled = folding_time(False), folding_time(True)
-    print(
-        f"\nFolding: {ours * 1e3:.0f} ms, {name} {peer * 1e3:.0f} ms, {peer / ours:.1f}×. "
-        f"With the pulses of twirling: {twirled * 1e3:.0f} ms"
-    )
+    ours = folding_time()
+    SPEED.add("Folding", name, seconds(ours), seconds(peer), times(peer / ours))
     return peer / ours
 
 
@@ -115,9 +143,9 @@ def test_folding_against_qiskit_mitigation():
 def test_folding_against_mitiq():
     command = [MITIQ, "-E", "-W", "ignore", "-c", TIME_MITIQ]
     done = subprocess.run(command, input=pickle.dumps(chain()), stdout=subprocess.PIPE, check=True)
-    seconds, gates = done.stdout.split()
+    taken, gates = done.stdout.split()
     assert int(gates) == 3 * 8712
-    assert report_folding("Mitiq", float(seconds)) >= 100
+    assert report_folding("Mitiq", float(taken)) >= 100
 
 
 @cache
@@ -167,35 +195,29 @@ def summary(method, shots):
 
 
 def test_vns_against_taylor():
-    print(f"\nRaw RMSE {rms(trial('none', 10**5)[0]):.3f}")
-    print("| Order | Taylor | Paper's rule | Default rule | Ratio | Circuits that gain |")
     ratios = []
     for order in (1, 2, 3):
         errors = [trial(qs.VNS(order=order, g=g), 10**5)[0] for g in (1, "extremum", "variance")]
         taylor, paper, ours = map(rms, errors)
         wins = sum(rms(a) < rms(b) for a, b in zip(errors[2], errors[0], strict=True))
         ratios.append(ours / taylor)
-        print(f"| {order} | {taylor:.4f} | {paper:.4f} | {ours:.4f} | {ratios[-1]:.2f} | {wins} |")
+        RULES.add(order, taylor, paper, ours, wins)
     assert max(ratios[:2]) <= 0.6
 
 
 def test_accuracy_of_the_defaults():
     methods = {name: qs.ZNE(extrapolator=name) for name in ("linear", "richardson", "exponential")}
     methods = {"none": "none", **methods, "vns": "vns", "zne": "zne"}
-    print("\n| Method | RMSE, 10⁵ shots | 10⁶ | Covered, 10⁵ | 10⁶ |")
     found = {}
     for name, method in methods.items():
         errors, covered = found[name] = np.transpose([summary(method, n) for n in (10**5, 10**6)])
-        print(
-            f"| {name} | {errors[0]:.4f} | {errors[1]:.4f} | {covered[0]:.0%} | {covered[1]:.0%} |"
-        )
+        ACCURACY.add(name, *errors, *(f"{share:.0%}" for share in covered))
     assert all((found["zne"][0] <= 1.25 * errors).all() for errors, _ in found.values())
     assert min(*found["zne"][1], *found["vns"][1]) >= 0.9
 
 
 @pytest.mark.parametrize("device", ["torino", "fez"])
 def test_feed_forward(device):
-    print(f"\n| On {device} | Raw | zne, 10⁶ shots | vns | zne, 10⁷ | vns |")
     worst = 0.0
     for make in (teleportation, dynamic_ghz, inverse_qft):
         *pub, ideal = make()
@@ -206,7 +228,8 @@ def test_feed_forward(device):
 
         raw = error("none", 10**7)
         shares = [error(m, shots) / raw for shots in (10**6, 10**7) for m in ("zne", "vns")]
-        print(f"| {make.__name__} | {raw:.4f} |", *(f"{share:.2f} |" for share in shares))
+        name = make.__name__.replace("_", " ")
+        DYNAMIC.add(name, device.title(), raw, *(f"{share:.2f}" for share in shares))
         worst = max(worst, *shares[2:])
     assert worst <= 0.2
 

@@ -1,13 +1,17 @@
 """Our own time around the sampler: twirls, a variational loop, and ten times the work."""
 
+import json
+import subprocess
+import sys
 import time
 import tracemalloc
-import warnings
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, transpile
+from qiskit import transpile
+from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import BackendEstimatorV2, BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
@@ -15,14 +19,39 @@ from qiskit.result import Result
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
+from benches.first_job import brickwork
 from benches.timing import best_time
-from quiesce.circuits.placement import spread
+from quiesce.circuits.dressing import dress
+from quiesce.circuits.layered import Layered
 from quiesce.device import Device
 from quiesce.execution.sampled import _JOB_ANGLES
-from quiesce.execution.twirling import Templates
+from quiesce.execution.twirling import Template
 from quiesce.terms import Z
+from tests.devices import line
 
-pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+# Random bits fit no curve, and the run says so.
+pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
+
+PAGE = Page(__file__, "Time and memory around the sampler", "The sampler answers at once.")
+SPEED = PAGE.table(
+    "Against other tools",
+    "The variational iteration is a 10-qubit ansatz with a Heisenberg energy, for each circuit sent.",
+    ["Work", "quiesce", "Peer", "Its time", "Ratio"],
+)
+FIRST_JOB = PAGE.table(
+    "Until the first job",
+    """A chain of 100 qubits and 10⁵ shots, in a fresh process, until IBM's client has encoded the
+    first job. Time is processor time, and memory is the peak of the process.""",
+    ["Estimator", "CZ gates", "Bases", "Time", "Memory"],
+    labels=3,
+)
+GROWTH = PAGE.table(
+    "Ten times the work",
+    """A whole `"zne"` run of a 20-qubit, 10-layer ansatz with 200 terms and two parameter sets.
+    Memory is the peak of Python's and NumPy's, without Qiskit's circuits.""",
+    ["Ten times the", "Time", "Memory"],
+)
 
 
 @pytest.fixture(scope="module")
@@ -76,31 +105,17 @@ class InstantBackend(FakeFez):
         return SimpleNamespace(result=lambda: result)
 
 
-def brickwork(width, gates):
-    """A chain in the device's gates, with two pulses on each qubit before each `cz`."""
-    rng, circuit = np.random.default_rng(0), QuantumCircuit(width)
-    edges = [*range(0, width - 1, 2), *range(1, width - 1, 2)]
-    for step in range(gates):
-        edge = edges[step % len(edges)]
-        for qubit in (edge, edge + 1):
-            for _ in range(2):
-                circuit.rz(rng.uniform(-3, 3), qubit)
-                circuit.sx(qubit)
-        circuit.cz(edge, edge + 1)
-    return circuit
-
-
 def our_twirls(circuit, device, count=1000):
-    basis = np.full(circuit.num_qubits, Z, dtype=np.uint8)
-    template = Templates(circuit, device, twirling=True).measuring(basis, flip=True)
-    placed = spread(template.circuit, range(circuit.num_qubits), device.num_qubits)
-    step = _JOB_ANGLES // placed.num_parameters  # in jobs, as the executor draws them
+    basis, wires = np.full(circuit.num_qubits, Z, dtype=np.uint8), range(circuit.num_qubits)
+    dressed = dress(Layered.of(circuit), wires, device, twirling=True, basis=basis, flip=True)
+    template = Template.of(dressed.layered, basis, twirling=True, flip=True, memo={})
+    slots = template.filled(ParameterVector("twirl", len(template)).params).circuit.num_parameters
+    step = _JOB_ANGLES // slots  # in jobs, as the executor draws them
     for start in range(0, count, step):
-        rows = np.empty((min(step, count - start), placed.num_parameters))
-        template.draw(template.angles({}), start, rows)
+        template.draw(template.angles({}), start, np.empty((min(step, count - start), slots)))
 
 
-def test_a_thousand_twirls_against_samplomatic(fez):
+def test_a_thousand_twirls_against_samplomatic():
     from samplomatic import build
     from samplomatic.transpiler import generate_boxing_pass_manager
 
@@ -109,14 +124,39 @@ def test_a_thousand_twirls_against_samplomatic(fez):
         _, samplex = build(generate_boxing_pass_manager().run(measured))
         samplex.sample(samplex.inputs(), num_randomizations=1000)
 
-    circuit, larger, device = brickwork(100, 8000), brickwork(100, 80_000), Device.read(fez)
+    circuit, device = brickwork(100, 8000), Device.read(line(100))
     ours = best_time(lambda: our_twirls(circuit, device), repeats=2, warm_up=False)
-    tenfold = best_time(lambda: our_twirls(larger, device), repeats=2, warm_up=False)
     peer = best_time(theirs, repeats=1, warm_up=False)
-    print(
-        f"\n1,000 twirls of 8,000 CZ: {ours:.2f} s, samplomatic {peer:.2f} s ({peer / ours:.1f}×)"
-    )
-    print(f"80,000 CZ: {tenfold:.1f} s ({tenfold / ours:.1f}× the time)")
+    work = "1,000 twirls of 100 qubits with 8,000 CZ"
+    SPEED.add(work, seconds(ours), "samplomatic", seconds(peer), times(peer / ours))
+    assert peer >= 10 * ours
+
+
+@cache
+def first_job(method, gates, bases=1):
+    command = [sys.executable, "-m", "benches.first_job", method, str(gates), str(bases)]
+    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    name = "Runtime's, level 2" if method == "runtime" else f'`"{method}"`'
+    memory = f"{found['megabytes']:,.0f} MB"
+    FIRST_JOB.add(name, f"{gates:,}", bases, seconds(found["seconds"]), memory)
+    return SimpleNamespace(**found)
+
+
+def test_the_first_job_leaves_sooner_than_runtimes():
+    assert first_job("zne", 8000).seconds <= first_job("runtime", 8000).seconds
+
+
+_PARAMETERS = pytest.mark.xfail(reason="Qiskit and IBM's client take 3.7 kB for each twirl angle")
+
+
+@_PARAMETERS
+@pytest.mark.parametrize(("method", "gates", "most"), [("zne", 8000, 600), ("none", 120_000, 1500)])
+def test_memory_until_the_first_job(method, gates, most):
+    assert first_job(method, gates).megabytes <= most
+
+
+def test_memory_does_not_grow_with_the_circuits_of_a_run():
+    assert first_job("zne", 8000, 3).megabytes <= 1.25 * first_job("zne", 8000).megabytes
 
 
 def heisenberg(width):
@@ -136,16 +176,15 @@ def test_a_variational_iteration_against_backend_estimator(fez, method):
         started = time.perf_counter()
         for _ in range(iterations):
             estimator.run([pub]).result()
-        return (time.perf_counter() - started - backend.seconds) * 1000
+        return time.perf_counter() - started - backend.seconds
 
     # BackendEstimatorV2 takes 4,096 shots in each of the three bases.
     ours = loop(qs.Estimator(fez, method, shots=3 * 4096, sampler=sampler, seed=0))
-    our_circuits = sampler.circuits
-    theirs = loop(BackendEstimatorV2(backend=backend))
-    print(
-        f"\n{method}: {ours / iterations:.1f} ms a call, {ours / our_circuits:.1f} ms a circuit;"
-        f" BackendEstimatorV2 {theirs / iterations:.1f} ms, {theirs / backend.circuits:.1f} ms"
-    )
+    ours /= sampler.circuits
+    peer = loop(BackendEstimatorV2(backend=backend)) / backend.circuits
+    work = f'A variational iteration, `"{method}"`'
+    SPEED.add(work, seconds(ours), "`BackendEstimatorV2`", seconds(peer), times(peer / ours))
+    assert ours <= peer
 
 
 def workload(gates=1, terms=1, sets=1):
@@ -164,18 +203,15 @@ def workload(gates=1, terms=1, sets=1):
 def test_ten_times_the_work(fez, grown):
     def cost(pub):
         def run():
-            with warnings.catch_warnings(action="ignore"):
-                qs.Estimator(fez, "zne", shots=20_000, sampler=Instant()).run([pub]).result()
+            qs.Estimator(fez, "zne", shots=20_000, sampler=Instant()).run([pub]).result()
 
-        seconds = best_time(run, repeats=1, warm_up=False)
+        taken = best_time(run, repeats=1, warm_up=False)
         tracemalloc.start()
         run()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return seconds, peak / 2**20
+        return np.array([taken, peak])
 
-    usual, tenfold = cost(workload()), cost(workload(**{grown: 10}))
-    print(
-        f"\n10× {grown}: {usual[0]:.1f} → {tenfold[0]:.1f} s ({tenfold[0] / usual[0]:.1f}×), "
-        f"memory {usual[1]:.0f} → {tenfold[1]:.0f} MB ({tenfold[1] / usual[1]:.1f}×)"
-    )
+    ratios = cost(workload(**{grown: 10})) / cost(workload())
+    GROWTH.add(grown.capitalize(), *map(times, ratios))
+    assert ratios.max() <= 12

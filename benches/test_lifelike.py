@@ -8,6 +8,7 @@ import pytest
 from qiskit_aer import AerSimulator
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
 from benches.scoreboard import cases, lifelike
 from benches.timing import best_time
 from quiesce.noise.noisy import Placement, runnable
@@ -17,6 +18,34 @@ from tests.simulation.support import layered, measure, path, values_of, z_terms
 
 # Single results may be in doubt, and say so. What counts here is how far off they are.
 pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
+
+PAGE = Page(
+    __file__,
+    "Accuracy under lifelike noise",
+    """Dense brickwork (7 qubits), a coupled-cluster ansatz (6), routed QAOA (6) and a GHZ state
+    (24), at 2 × 10⁵ shots. Each is run four times on each of two simulated days, and every tool gets
+    the same transpiled circuit. Boston and Pittsburgh are Heron devices, and Sherbrooke an Eagle.""",
+)
+DEFAULT = PAGE.table(
+    "ZNE and Runtime",
+    """The RMSE, and the stated width √(`stds`² + `biases`²). Runtime's Estimator is at resilience
+    level 2 with its decoupling on.""",
+    ["Workload", "Device", "ZNE", "Its stated width", "Runtime"],
+    labels=2,
+)
+SUMMARY = PAGE.table("ZNE over all rows", "Ratios are geometric means.", ["Measure", "Value"])
+METHODS = PAGE.table(
+    "The other methods",
+    """The RMSE as a share of that of `"none"`, in geometric mean over the rows that the method can
+    run. The layout methods choose their own qubits. "Covered" is the share of values within twice
+    the stated width.""",
+    ["Method", "Rows", "Heron", "Eagle", "Covered"],
+)
+SPEED = PAGE.table(
+    "The simulator's speed",
+    "Eight qubits and 200 two-qubit gates, against Aer's density matrix with the same channels.",
+    ["Device", "Untwirled", "Averaged over twirls", "Aer", "Ratio"],
+)
 
 
 def rms(values):
@@ -33,14 +62,12 @@ def ours():
 
 
 def test_zne_beats_runtime_with_decoupling():
-    print("\n| Workload | Device | zne | Its stated width | Runtime |\n|---|---|---|---|---|")
     ratios = []
     for row, (errors, widths) in ours().items():
         theirs = rms(lifelike.runtime(row))
         ratios.append(rms(errors) / theirs)
-        sizes = " | ".join(f"{size:.4f}" for size in (rms(errors), rms(widths), theirs))
-        print(f"| {row.workload} | {row.device} | {sizes} |")
-    print(f"Geometric mean of the ratio of errors: {geometric_mean(ratios):.2f}")
+        DEFAULT.add(row.workload, row.device.title(), rms(errors), rms(widths), theirs)
+    SUMMARY.add("RMSE over Runtime's", f"{geometric_mean(ratios):.2f}")
     assert geometric_mean(ratios) <= 0.7
 
 
@@ -50,14 +77,35 @@ def test_the_worst_row_of_zne():
 
 def test_the_stated_width_covers_the_error():
     covered = np.mean([np.mean(abs(errors) <= 2 * widths) for errors, widths in ours().values()])
-    print(f"\nWithin twice the stated width: {covered:.0%}")
+    SUMMARY.add("Values within twice the stated width", f"{covered:.0%}")
     assert covered >= 0.9
 
 
 def test_the_stated_width_is_not_far_above_the_error():
     ratio = geometric_mean([rms(widths) / rms(errors) for errors, widths in ours().values()])
-    print(f"\nStated width over error, geometric mean: {ratio:.2f}")
+    SUMMARY.add("Stated width over RMSE", f"{ratio:.2f}")
     assert ratio <= 2
+
+
+@cache
+def raw(row):
+    return rms(lifelike.ours(row, "none", days=1)[0])
+
+
+@pytest.mark.parametrize("method", ["zne", "vns", "guess", "ff", "balanced", "clp"])
+def test_each_method_gains_on_heron(method):
+    shares, covered = {"Heron": [], "Eagle": []}, []
+    for row in lifelike.rows():
+        try:
+            errors, widths = lifelike.ours(row, method, days=1)
+        except qs.QuiesceError as refusal:
+            print(f"\n{method} on {row}: {refusal}")
+            continue
+        shares["Eagle" if row.device == "sherbrooke" else "Heron"].append(rms(errors) / raw(row))
+        covered.append(np.mean(abs(errors) <= 2 * widths))
+    means = [f"{geometric_mean(own):.2f}" if own else "–" for own in shares.values()]
+    METHODS.add(f'`"{method}"`', len(covered), *means, f"{np.mean(covered):.0%}")
+    assert geometric_mean(shares["Heron"]) < 0.8
 
 
 def test_the_mean_over_twirls_stands_in_well_for_runtimes_own():
@@ -92,9 +140,7 @@ def test_lifelike_speed(device):
         best_time(lambda: run(True)),
     )
     gap = abs(values_of(result.data()["density_matrix"], terms) - run()).max()
-    print(
-        f"\n| {device} | {plain:.2f} s | {twirled:.2f} s | {theirs:.1f} s "
-        f"| {theirs / max(plain, twirled):.0f}× | {gap:.0e} |"
-    )
+    ratio = times(theirs / max(plain, twirled))
+    SPEED.add(device.title(), *map(seconds, (plain, twirled, theirs)), ratio)
     assert gap < 1e-6
     assert theirs / max(plain, twirled) >= 10

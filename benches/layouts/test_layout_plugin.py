@@ -13,11 +13,31 @@ from qiskit.circuit.library import efficient_su2, quantum_volume
 from qiskit.synthesis import adder_ripple_c04, synth_qft_full
 from qiskit_ibm_runtime.fake_provider import FakeBrisbane, FakeFez, FakeMiami
 
+from benches.figures import Page, seconds, times
 from benches.layouts.peers import measured
 from quiesce.files import read_circuit
 from tests.layouts.shapes import circuit_score
 
 SEEDS = 11, 12
+PAGE = Page(
+    __file__,
+    "The transpiler plugin",
+    """`layout_method="quiesce"` against Qiskit's default, at the same level and seed. The score is
+    the mean of the finished circuits', and lower is better. Times are processor time in all.""",
+)
+COLUMNS = ["Level", "Default's score", "Ours", "Better", "Worse", "Its time", "Ours", "Speed"]
+MIXED = PAGE.table(
+    "Eight circuits on three devices",
+    """GHZ states of 20 and 70 qubits, linear and circular `efficient_su2`, a QFT, a quantum-volume
+    circuit, QAOA and an adder, on Fez, Brisbane and Miami with two seeds: 48 cases.""",
+    COLUMNS,
+)
+EVERYDAY = PAGE.table(
+    "Everyday circuits on Fez",
+    """`ghz_n40`, `qaoa_n6`, `wstate_n27` and `ising_n98` of QASMBench (Li et al.), from the folder
+    that `QASMBENCH` names. Without it, the bench builds four circuits of their kind.""",
+    COLUMNS,
+)
 
 
 def ghz(size):
@@ -86,9 +106,9 @@ def everyday_circuits():
     return list(map(measured, made))
 
 
-def compare(level, cases, repeats=1):
-    """Prints a row, and returns the scores of the default and ours, and the ratio of the times."""
-    scores, times = {None: [], "quiesce": []}, {None: 0.0, "quiesce": 0.0}
+def compare(table, level, cases, repeats=1):
+    """Adds a row, and returns the ratio of the times."""
+    scores, totals = {None: [], "quiesce": []}, {None: 0.0, "quiesce": 0.0}
     differ = []
     for backend, circuit, seed in cases:
         places = {}
@@ -102,18 +122,15 @@ def compare(level, cases, repeats=1):
                 scores[method].append(circuit_score(routed, backend.target))
                 places[method] = routed.layout.initial_index_layout(filter_ancillas=True)
         differ.append(places[None] != places["quiesce"])
-        for method in times:
-            times[method] += min(taken[method])
+        for method in totals:
+            totals[method] += min(taken[method])
     default, ours = np.array(scores[None]), np.array(scores["quiesce"])
     # On one and the same layout, the later stages may still leave other one-qubit gates.
     change = np.where(differ, ours - default, 0)
     better, worse = (change < -1e-9).sum(), (change > 1e-9).sum()
-    speed = times[None] / times["quiesce"]
-    print(
-        f"\n| {level} | {default.mean():.3f} | {ours.mean():.3f} | {better} | "
-        f"{len(ours) - better - worse} | {worse} | {times[None]:.3g} s | "
-        f"{times['quiesce']:.3g} s | {speed:.2f}× |"
-    )
+    speed = totals[None] / totals["quiesce"]
+    means = default.mean(), ours.mean()
+    table.add(level, *means, better, worse, *map(seconds, totals.values()), times(speed))
     assert ours.mean() < default.mean()
     assert not worse, f"the largest loss is {change.max():.2g}"
     return speed
@@ -132,13 +149,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:The layout may not be the best")
 
 @pytest.mark.parametrize(("level", "target"), [(1, 0.9), (2, 2), (3, 7)])
 def test_layout_plugin(backends, level, target):
-    assert compare(level, product(backends, map(measured, CIRCUITS), SEEDS)) >= target
+    assert compare(MIXED, level, product(backends, map(measured, CIRCUITS), SEEDS)) >= target
 
 
 @pytest.mark.parametrize(("level", "target"), [(1, 0.8), (2, 1), (3, 4)])
 def test_layout_plugin_on_everyday_circuits(backends, level, target):
     cases = product(backends[:1], everyday_circuits(), SEEDS[:1])
-    speed = compare(level, cases, repeats=2 if level == 3 else 7)
+    speed = compare(EVERYDAY, level, cases, repeats=2 if level == 3 else 7)
     if level == 2 and speed < target:
         pytest.xfail("The trial of the later stages takes longer than the search that it replaces.")
     assert speed >= target

@@ -1,4 +1,4 @@
-"""The layout engine against its peers. Each test prints its row of docs/layout-benchmarks.md."""
+"""The layout engine against its peers."""
 
 import signal
 import threading
@@ -9,6 +9,7 @@ import pytest
 from qiskit_ibm_runtime import fake_provider
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
 from benches.layouts import peers
 from benches.layouts.growth import PATIENCE, TOOLS, growth
 from quiesce.bench.shapes import shaped
@@ -19,6 +20,51 @@ from tests.layouts.shapes import (
     graph_circuit,
     grid_target,
     ring,
+)
+
+PAGE = Page(
+    __file__,
+    "The layout engine",
+    """Each time runs from the Qiskit circuit and backend to the answer, after a warm-up call, and
+    includes reading the calibration. Ours is the best of up to five calls, and a slow peer is timed
+    once. A circuit has one `sx` on each qubit and one `cz` on each edge, and is measured where it is
+    laid out. Times vary by up to a factor of two from run to run.""",
+)
+PEERS = PAGE.table(
+    "Against other tools",
+    """`VF2PostLayout` runs with no call or trial limit, and must reach the same score. Every answer
+    of `best` is proven. Torino's listing includes dead parts.""",
+    ["Work", "quiesce", "Peer", "Its time", "Ratio"],
+)
+LISTING = PAGE.table(
+    "Listing",
+    "Listing also scores and sorts.",
+    ["Chain", "Layouts", "Counting", "Listing", "Ratio"],
+)
+MEMORY = PAGE.table("Memory of a listing", "For n qubits.", ["Chain", "Peak", "Bytes a layout"])
+TRUNCATION = PAGE.table(
+    "Truncation by overlap",
+    "The slowest of several values of η, from 4 or 10 up to the chain's length.",
+    ["Chain", "η", "Kept", "Time", "Times `count`"],
+)
+SQUARE = PAGE.table(
+    "Proven best on a square lattice",
+    "Each cell has the qubits, the time, and its ratio to a level-3 `transpile`.",
+    ["Shape", "Small", "Medium", "Large"],
+)
+LONG = PAGE.table(
+    "Chains of every length",
+    "Each ends in the proven best layout, or in a proof that none fits.",
+    ["Device", "Longest chain", "Slowest proof"],
+)
+AWKWARD = PAGE.table("Awkward inputs", "Each gets a quick answer.", ["Work", "Time"])
+SIZES = 10, 20, 40, 60, 80, 100
+GROWTH = PAGE.table(
+    "Time and memory against size",
+    f"""A measured chain on Fez, with each tool in a process of its own. Memory is the peak above the
+    imports. A dash means over {PATIENCE} s, or past the memory limit. `search` and rustworkx list
+    every layout, and the others look for the best.""",
+    ["Tool", *(f"{size} qubits" for size in SIZES)],
 )
 
 
@@ -33,15 +79,9 @@ def ours(call, *arguments, rounds=5):
     return answer, min(once(call, *arguments)[1] for _ in range(rounds))
 
 
-def seconds(value):
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
 def compare(work, time, peer, peer_time, target):
-    ratio = peer_time / time
-    shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.1f}"
-    print(f"\n| {work} | {seconds(time)} | {peer} | {seconds(peer_time)} | {shown}× | {target}× |")
-    assert ratio >= target
+    PEERS.add(work, seconds(time), peer, seconds(peer_time), times(peer_time / time))
+    assert peer_time / time >= target
 
 
 def device(name):
@@ -138,10 +178,8 @@ def test_listing_against_counting(name, size, gate):
     number, counting = ours(qs.layouts.count, *job, True)
     size_listed, listing = ours(lambda: len(list_all(*job)[0]))
     assert size_listed == number
-    print(
-        f"\n| {size}-qubit `{gate}` chain, {name} | {number:,} | {seconds(counting)} | "
-        f"{seconds(listing)} | {listing / counting:.1f}× |"
-    )
+    work, ratio = f"{size} qubits, `{gate}`, {name}", times(listing / counting)
+    LISTING.add(work, f"{number:,}", seconds(counting), seconds(listing), ratio)
     assert listing <= 2 * counting
 
 
@@ -150,7 +188,7 @@ def test_memory_of_a_listing(name, size):
     number = qs.layouts.count(chain(size), device(name), include_dead=True)
     [(_, megabytes)] = growth("search", f"Fake{name}", [size], patience=30)
     each = 1e6 * megabytes / number
-    print(f"\n{size}-qubit chain, {name}: {megabytes:.0f} MB, n + {each - size:.0f} bytes a layout")
+    MEMORY.add(f"{size} qubits, {name}", f"{megabytes:.0f} MB", f"n + {each - size:.0f}")
     assert each <= size + 35
 
 
@@ -164,11 +202,11 @@ def test_memory_of_a_listing(name, size):
 def test_truncation(name, size, etas):
     job = chain(size), device(name)
     counting, rows = ours(qs.layouts.count, *job, True)[1], list_all(*job)[0].layouts
-    runs = [once(qs.layouts.truncate, rows, eta) for eta in etas]
-    print(f"\n| {size}-qubit chain, {name}: η |", *(f"{eta} |" for eta in etas))
-    print("| Kept |", *(f"{len(kept):,} |" for kept, _ in runs))
-    print("| Times `count` |", *(f"{time / counting:.1f} |" for _, time in runs))
-    assert max(time for _, time in runs) <= 12 * counting
+    runs = {eta: once(qs.layouts.truncate, rows, eta) for eta in etas}
+    eta, (kept, time) = max(runs.items(), key=lambda item: item[1][1])
+    work = f"{size} qubits, {name}"
+    TRUNCATION.add(work, eta, f"{len(kept):,}", seconds(time), times(time / counting))
+    assert time <= 12 * counting
 
 
 @pytest.mark.parametrize("name", ["Miami", "Berlin"])
@@ -184,8 +222,8 @@ def test_best_on_a_square_lattice(name, shape, sizes):
         score, time = ours(peers.best_score, circuit, backend, rounds=2)
         assert score <= circuit_score(routed, backend.target) + 1e-12
         ratios.append(time / peer_time)
-        cells.append(f"{size}: {seconds(time)}, {ratios[-1]:.2f}× |")
-    print(f"\n| {shape.capitalize()}, {name} |", *cells)
+        cells.append(f"{size}: {seconds(time)}, {times(ratios[-1])}")
+    SQUARE.add(f"{shape.capitalize()}, {name}", *cells)
     assert max(ratios) <= 5
 
 
@@ -195,7 +233,7 @@ def test_a_chain_of_any_length(name):
     runs = [once(qs.layouts.best, shaped("chain", n), backend) for n in range(2, 157)]
     assert all(found.complete for found, _ in runs)
     longest, slowest = max(len(f.qubits) for f, _ in runs if f), max(time for _, time in runs)
-    print(f"\n{name}: the longest chain has {longest} qubits; the slowest proof {seconds(slowest)}")
+    LONG.add(name, longest, seconds(slowest))
     assert slowest <= 10
 
 
@@ -243,7 +281,6 @@ def test_awkward_inputs_get_a_quick_answer():
         with pytest.raises(KeyboardInterrupt):
             call(graph_circuit(100, [(a, a + 1) for a in range(99) if a != 40]), nighthawk)
 
-    print()
     for work, time, most in [
         (
             "Best of seven uncoupled qubits, Torino",
@@ -267,16 +304,13 @@ def test_awkward_inputs_get_a_quick_answer():
             1,
         ),
     ]:
-        print(f"| {work} | {seconds(time)} |")
+        AWKWARD.add(work, seconds(time))
         assert time < most
 
 
 def test_growth():
     pytest.importorskip("mapomatic")
-    sizes = 10, 20, 40, 60, 80, 100
-    print(f"\nA dash: over {PATIENCE} s, or past the memory limit.")
-    print("| Chain on Fez |", *(f"{size} qubits |" for size in sizes))
     for tool in TOOLS:
-        cells = [f"{seconds(time)}, {size:.0f} MB" for time, size in growth(tool, "FakeFez", sizes)]
-        print(f"| {tool} |", *(f"{cell} |" for cell in cells + ["–"] * (len(sizes) - len(cells))))
-        assert len(cells) == len(sizes) if tool == "best" else cells
+        cells = [f"{seconds(time)}, {size:.0f} MB" for time, size in growth(tool, "FakeFez", SIZES)]
+        GROWTH.add(tool, *cells, *["–"] * (len(SIZES) - len(cells)))
+        assert len(cells) == len(SIZES) if tool == "best" else cells

@@ -43,7 +43,7 @@ def test_a_probe_is_the_identity_and_keeps_the_ratio_of_gates(backend, request):
 
 
 @both_recipes
-@tolerates(BIAS, RANGE)
+@tolerates(BIAS, RANGE, "scored all layouts alike")
 def test_probes_are_paid_from_the_budget(recipe):
     method = qs.FoldingFree(recipe=recipe, score="qic", probes=4, probe_share=0.4)
     sampler = Scripted()

@@ -21,6 +21,7 @@ from quiesce.errors import InputError
 SEQUENCES = ("auto", "XY4", "XX")
 
 DETUNING = 5e3  # Hz; no device publishes it
+_LEAST_PULSE_ERROR = 1e-5  # no pulse is free, whatever is published
 _USUAL_PULSE_ERROR = 3e-4
 _COHERENT_WEIGHT = 10.0  # how much more a phase's error counts than a pulse's
 _ZZ_PER_ECHO = 0.011  # turns; even if no stagger cancels it, its error is about that of a pulse
@@ -98,7 +99,7 @@ def _gains(
     detuning = np.sqrt(DETUNING**2 + np.bincount(tails, squares, len(layout)) / 4 + zz**2 / 4)
     published = device.gates["x"].published
     errors = device.rates("x")[list(layout)] if np.isfinite(published).any() else _USUAL_PULSE_ERROR
-    echo_error = 2 * 1.5 * errors  # two pulses, as a chance of a Pauli error
+    echo_error = 2 * 1.5 * np.maximum(errors, _LEAST_PULSE_ERROR)  # two pulses, as a Pauli error
     shortest = np.sqrt(echo_error / _COHERENT_WEIGHT) / (pi * detuning)
     in_step = ((pi * zz * gate) ** 2 / 4 > echo_error) & (gate >= 4 * x)
     longest = np.minimum(_ZZ_PER_ECHO / np.maximum(zz, 1.0), _LONGEST_ECHO)
