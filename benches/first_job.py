@@ -6,10 +6,11 @@ resilience level 2. The service is a stand-in that takes the request and refuses
 
 import json
 import os
-import resource
+import re
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -39,7 +40,8 @@ def brickwork(width, gates):
 class Door(IBM):
     def program_run(self, *, params, **options):
         json.dumps(params)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        # getrusage would count the peak of the process that started this one.
+        peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
         print(json.dumps({"seconds": time.process_time() - self.started, "megabytes": peak}))
         sys.stdout.flush()
         os._exit(0)

@@ -42,8 +42,8 @@ _FRESH = """Twelve Ising, Heisenberg and variational circuits that no default wa
     run eight times on Torino and on Sherbrooke."""
 ACCURACY = PAGE.table(
     "Extrapolators",
-    f"""{_FRESH} The RMSE is the geometric mean over those 24 cases. "Covered" is the share of values
-    within twice √(`stds`² + `biases`²) of the truth.""",
+    f"""{_FRESH} The RMSE is the geometric mean over those 24 cases. "Covered" is the share of
+    values within twice √(`stds`² + `biases`²) of the truth.""",
     ["Method", "RMSE, 10⁵ shots", "10⁶", "Covered, 10⁵", "10⁶"],
 )
 RULES = PAGE.table(

@@ -36,7 +36,7 @@ pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
 PAGE = Page(__file__, "Time and memory around the sampler", "The sampler answers at once.")
 SPEED = PAGE.table(
     "Against other tools",
-    "The variational iteration is a 10-qubit ansatz with a Heisenberg energy, for each circuit sent.",
+    "An iteration is timed for each circuit sent, on a 10-qubit ansatz with a Heisenberg energy.",
     ["Work", "quiesce", "Peer", "Its time", "Ratio"],
 )
 FIRST_JOB = PAGE.table(

@@ -23,8 +23,8 @@ PAGE = Page(
     __file__,
     "Accuracy under lifelike noise",
     """Dense brickwork (7 qubits), a coupled-cluster ansatz (6), routed QAOA (6) and a GHZ state
-    (24), at 2 × 10⁵ shots. Each is run four times on each of two simulated days, and every tool gets
-    the same transpiled circuit. Boston and Pittsburgh are Heron devices, and Sherbrooke an Eagle.""",
+    (24), at 2 × 10⁵ shots. Each is run four times on each of two simulated days, and every tool
+    gets the same transpiled circuit. Boston and Pittsburgh are Herons; Sherbrooke is an Eagle.""",
 )
 DEFAULT = PAGE.table(
     "ZNE and Runtime",

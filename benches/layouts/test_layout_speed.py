@@ -27,8 +27,8 @@ PAGE = Page(
     "The layout engine",
     """Each time runs from the Qiskit circuit and backend to the answer, after a warm-up call, and
     includes reading the calibration. Ours is the best of up to five calls, and a slow peer is timed
-    once. A circuit has one `sx` on each qubit and one `cz` on each edge, and is measured where it is
-    laid out. Times vary by up to a factor of two from run to run.""",
+    once. A circuit has one `sx` on each qubit and one `cz` on each edge, and is measured where it
+    is laid out. Times vary by up to a factor of two from run to run.""",
 )
 PEERS = PAGE.table(
     "Against other tools",
@@ -61,8 +61,8 @@ AWKWARD = PAGE.table("Awkward inputs", "Each gets a quick answer.", ["Work", "Ti
 SIZES = 10, 20, 40, 60, 80, 100
 GROWTH = PAGE.table(
     "Time and memory against size",
-    f"""A measured chain on Fez, with each tool in a process of its own. Memory is the peak above the
-    imports. A dash means over {PATIENCE} s, or past the memory limit. `search` and rustworkx list
+    f"""A measured chain on Fez, with each tool in a process of its own. Memory is the peak above
+    the imports. A dash means over {PATIENCE} s, or past the memory limit. `search` and rustworkx list
     every layout, and the others look for the best.""",
     ["Tool", *(f"{size} qubits" for size in SIZES)],
 )

@@ -60,6 +60,8 @@ class Estimator(BaseEstimatorV2):
         readout: Mitigate readout errors, by twirled readout.
         decoupling: Echo waiting qubits: `"auto"` where the calibration says that it gains, with
             `"XY4"` (or True) or `"XX"` in every wait, or not at all if False.
+        cut: Leave out the gates that the observables cannot see, and take the last gates into the
+            observables where that pays. False runs every gate. A transpiled circuit is never cut.
         seed: Makes every random choice repeat, and on the simulator the shots too.
         checkpoint: A file that holds each job as it ends. The same program resumes from it.
         check: Spend a fifth of the shots on a Clifford stand-in, to measure the bias that is left.
@@ -81,6 +83,7 @@ class Estimator(BaseEstimatorV2):
         twirling: bool = True,
         readout: bool = True,
         decoupling: bool | str = "auto",
+        cut: bool = True,
         seed: int | None = None,
         checkpoint: str | os.PathLike | None = None,
         check: bool = False,
@@ -141,7 +144,13 @@ class Estimator(BaseEstimatorV2):
         """From now on, which is the estimator's own recipe until it resumes a checkpoint."""
         self._recipe = recipe
         self._connection.use(recipe.options)
-        self._planner = Planner(recipe.method, recipe.options, self._max_shots, self._draw_seed())
+        self._planner = Planner(
+            recipe.method,
+            recipe.options,
+            self._max_shots,
+            self._draw_seed(),
+            splits=not recipe.check,
+        )
 
     def _draw_seed(self, *path: int) -> int:
         sequence = np.random.SeedSequence(self._entropy, spawn_key=path)
@@ -308,6 +317,7 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
             readout=check_flag("readout", given["readout"]),
             decoupling=_sequence(given["decoupling"]),
             pack=check_flag("pack", given["pack"]),
+            cut=check_flag("cut", given["cut"]),
         ),
         shots=shots and int(shots),
         check=check_flag("check", given["check"]),

@@ -31,3 +31,11 @@ def describe(term: NDArray[np.uint8]) -> str:
 def support(terms: Terms) -> NDArray[np.intp]:
     """The qubits on which any of `terms` acts, in ascending order."""
     return np.flatnonzero(terms.any(axis=0))
+
+
+def distinct(terms: Terms) -> tuple[Terms, NDArray[np.intp]]:
+    """The distinct rows in the order in which they first come, and each row's place among them."""
+    keys = np.ascontiguousarray(terms).view(f"V{terms.shape[1]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return terms[first[order]], np.argsort(order)[inverse]

@@ -58,14 +58,19 @@ def test_fused_gates_act_as_the_gates_do(width, count, seed):
     assert np.allclose(blocks.apply(states.copy()), expected, atol=1e-10)
 
 
-@given(st.integers(2, 5), st.integers(0, 6), st.sampled_from([3, 40, 2000]), SEEDS)
-def test_propagation_is_within_its_bound(width, count, strings, seed):
+@given(st.integers(2, 5), st.integers(0, 6), st.sampled_from([0.1, 1e-3, 1e-14]), SEEDS)
+def test_propagation_is_within_its_bound(width, count, cutoff, seed):
     start, pairs, matrices, terms = problem(width, count, seed)
-    matrices[:, 1:] /= abs(matrices[:, 1:]).sum(axis=2, keepdims=True)  # no value passes 1
-    values, bounds = liouville.propagate(start, pairs, matrices, terms, strings)
+    # Sparse blocks fall into families of Paulis, in ways that dense ones never do.
+    rng = np.random.default_rng(seed)
+    matrices[:, 1:] *= rng.random(matrices[:, 1:].shape) < rng.choice([0.08, 0.15, 1])
+    matrices[:, 1:] /= abs(matrices[:, 1:]).sum(axis=2, keepdims=True) + 1e-9  # no value passes 1
+    cutoffs, limits = np.full(len(terms), cutoff), (np.inf, 10**6)
+    figures = liouville.propagate(start, pairs, matrices, terms, cutoffs, limits)[0]
+    values, bounds = figures.reshape(-1, 7).T[:2]
     expected = twins.values(twins.evolve(start, pairs, matrices), terms)
     assert (abs(values - expected) <= bounds + 1e-13).all()
-    assert strings < 4**width or bounds.max() < 1e-8
+    assert cutoff > 1e-14 or bounds.max() < 1e-8
 
 
 @given(st.integers(2, 5), st.integers(0, 8), SEEDS)
@@ -111,7 +116,7 @@ def test_a_bad_pair_is_an_error_and_no_panic(pair):
     circuit = (start, np.array([pair]), matrices)
     for call in (
         lambda: liouville.evolve(*circuit, np.arange(4)),
-        lambda: liouville.propagate(*circuit, terms, 8),
+        lambda: liouville.propagate(*circuit, terms, np.full(len(terms), 0.1), (1e9, 8)),
         lambda: liouville.evolve_chain(*circuit, 8, 0.0, 1.0),
         lambda: liouville.pull_back_chain(*circuit, terms, 8, 0.0),
     ):

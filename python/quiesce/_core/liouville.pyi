@@ -24,12 +24,13 @@ def apply(
     matrices: NDArray[np.float64],
 ) -> None: ...
 def propagate(
-    start: NDArray[np.float64],
+    start: NDArray[np.float64] | None,
     pairs: NDArray[np.int64],
     matrices: NDArray[np.float64],
     terms: NDArray[np.uint8],
-    max_strings: int,
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+    cutoffs: NDArray[np.float64],
+    limits: tuple[float, int],
+) -> tuple[NDArray[np.float64], NDArray[np.uint8], NDArray[np.float64]]: ...
 def evolve_chain(
     start: NDArray[np.float64],
     pairs: NDArray[np.int64],

@@ -3,7 +3,16 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["conserved", "exposures", "follow", "light_cone", "origins", "twins"]
+__all__ = [
+    "commuting_cones",
+    "commuting_stages",
+    "conserved",
+    "exposures",
+    "follow",
+    "light_cone",
+    "origins",
+    "twins",
+]
 
 _Floats: TypeAlias = NDArray[np.float64]
 _Integers: TypeAlias = NDArray[np.int64]
@@ -18,6 +27,8 @@ class _Transfers(Protocol):
     @property
     def entries(self) -> _Floats: ...
 
+def commuting_cones(transfers: _Transfers, sets: _Terms) -> tuple[_Integers, _Flags]: ...
+def commuting_stages(transfers: _Transfers, width: int) -> tuple[_Integers, _Integers]: ...
 def conserved(transfers: _Transfers, terms: _Terms) -> _Terms: ...
 def exposures(
     transfers: _Transfers,

@@ -95,7 +95,7 @@ class Agenda:
     def covering(
         self,
         variants: Sequence[Variant],
-        importance: NDArray[np.float64],
+        importances: Sequence[NDArray[np.float64] | None],
         part_of: Callable[[int], int],
         *,
         readout: bool,
@@ -113,7 +113,7 @@ class Agenda:
         for index, variant in new:
             key = (id(variant.terms), variant.probe)
             if key not in groupings:
-                groupings[key] = group_terms(variant.terms, None if variant.probe else importance)
+                groupings[key] = group_terms(variant.terms, importances[index])
             groups = groupings[key]
             place = index, variant.layout
             settings += [Setting(*place, variant.terms[g], variant.calibration) for g in groups]

@@ -18,7 +18,7 @@ _MINIMAX_STEPS = 30
 def prior_shares(
     agenda: Agenda,
     variants: Sequence[Variant],
-    importance: Floats,
+    importances: Sequence[Floats | None],
     device: Device,
     served: Floats,
 ) -> Floats:
@@ -28,7 +28,8 @@ def prior_shares(
     coefficients. A calibration's follows the noise that it would add to the variants it serves.
     The more parameter sets a pack has `served`, in all pubs, the less of it each pays for.
     """
-    sizes = np.concatenate([np.ones(len(v.terms)) if v.probe else importance for v in variants])
+    pairs = zip(variants, importances, strict=True)
+    sizes = np.concatenate([np.ones(len(v.terms)) if own is None else own for v, own in pairs])
     measured_by = agenda.setting_of(agenda.signal)
     count = len(agenda.settings)
     shares = np.sqrt(np.bincount(measured_by, sizes**2, count))

@@ -33,6 +33,7 @@ class Options:
     readout: bool
     decoupling: str | None = None
     pack: bool = False
+    cut: bool = False
 
     def dress(
         self, variant: Variant | None, layout: Sequence[int], device: Device, basis: Any = None

@@ -25,6 +25,7 @@ class Method(ABC):
     _mitigates: ClassVar[bool] = True  # if not, a bias is what was asked for
     _spans_devices: ClassVar[bool] = False  # one plan ranges over all devices, not one for each
     _trusts_rates: ClassVar[bool] = False  # its noise levels and its bias are the calibration's
+    _wants_whole: ClassVar[bool] = False  # it tries the whole circuit before the light cone
     # Its place among the methods that "auto" tries, from 1, and what its reason calls the method.
     _automatic: ClassVar[tuple[int, str] | None] = None
 

@@ -24,7 +24,7 @@ class Unmitigated(Method):
     def _plan(self, problem: Problem) -> Plan:
         translation = problem.translation
         variant = problem.variant(noise=translation.score)
-        details = {"gate_decay": variant.gate_decay(problem)}
+        details = {"gate_decay": problem.gate_decay}
         return Plan("single", [variant], details, warnings=translation.warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, hstack
+from scipy.sparse import diags_array, hstack
 
 from quiesce.errors import NotApplicableError
 from quiesce.methods import Method
@@ -57,7 +57,7 @@ def with_data(plan: Plan, data: Data) -> list[tuple[Plan, Data]]:
     if plan.kind != KIND:
         return [(plan, data)]
     spans = [part["span"] for part in plan.details["parts"]]
-    return [(own, _part(data, span)) for own, span in zip(split(plan), spans, strict=True)]
+    return [(own, data.of_variants(*span)) for own, span in zip(split(plan), spans, strict=True)]
 
 
 def for_plan(method: Method, plan: Plan) -> Method:
@@ -78,7 +78,7 @@ class _Parallel(Method):
             reviewed = self.inner._review(
                 [split(plan)[device] for plan in plans],
                 [
-                    [_part(d, own[device]["span"]) for d in sets]
+                    [d.of_variants(*own[device]["span"]) for d in sets]
                     for sets, own in zip(data, parts, strict=True)
                 ],
             )
@@ -123,16 +123,3 @@ class _Parallel(Method):
             },
             warnings=[warning for estimate in estimates for warning in estimate.warnings],
         )
-
-
-def _part(data: Data, span: Sequence[int]) -> Data:
-    start, stop = data.offsets[list(span)]
-    widen = csr_array(eye_array(stop - start, data.offsets[-1], k=start))
-    own = slice(*span)
-    return replace(
-        data,
-        means=data.means[own],
-        errors=data.errors[own],
-        shots=data.shots[own],
-        variance=lambda gradient: data.variance(gradient @ widen),
-    )

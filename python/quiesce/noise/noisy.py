@@ -75,6 +75,15 @@ class Noisy:
         return cls.of_rows(layered, placement, np.flatnonzero(~skipped))
 
     @classmethod
+    def ideal(cls, layered: Layered) -> Noisy:
+        """The gates and resets alone, without any noise."""
+        rows, resets = layered.rows, layered.where(Kind.RESET)
+        chosen = np.flatnonzero(((rows["kind"] <= Kind.GATE) | resets) & (rows["a"] >= 0))
+        steps = np.column_stack([rows["a"][chosen], rows["b"][chosen], chosen, resets[chosen]])
+        kept = np.array([1.0, 0.0])
+        return cls(layered, steps.astype(np.int64), channels.damping(kept, kept), np.eye(16)[None])
+
+    @classmethod
     def of_rows(cls, layered: Layered, placement: Placement, chosen: Indices) -> Noisy:
         """The chosen rows, each with its own noise."""
         rows, (numbers, places) = layered.rows[chosen], layered.places

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 Floats = NDArray[np.float64]
 
@@ -64,6 +64,18 @@ class Data:
     @cached_property
     def offsets(self) -> NDArray[np.intp]:
         return np.cumsum([0, *map(len, self.means)])
+
+    def of_variants(self, start: int, stop: int) -> Data:
+        """The data of a run of variants alone."""
+        low, high = self.offsets[[start, stop]]
+        widen = csr_array(eye_array(high - low, self.offsets[-1], k=low))
+        return replace(
+            self,
+            means=self.means[start:stop],
+            errors=self.errors[start:stop],
+            shots=self.shots[start:stop],
+            variance=lambda gradient: self.variance(gradient @ widen),
+        )
 
     def jacobian(self, slopes: Mapping[int, Floats]) -> csr_array:
         """The (terms, stacked means) Jacobian of values fitted term by term.

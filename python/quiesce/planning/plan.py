@@ -93,7 +93,7 @@ class Problem:
     decoupling: str | None = None
     seed: int = 0  # for a plan's random choices
     # The first parameter set. Plans are reused across a variational loop, so it is only a hint.
-    parameters: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    parameters: Mapping[str, float] = field(default_factory=dict)
     # Lets problems that share a circuit share its routing.
     translator: Callable[[QuantumCircuit, Device], Translation] = field(default=route, repr=False)
 
@@ -114,6 +114,11 @@ class Problem:
     def waits_of(self, placed: Translation | Variant) -> Waits:
         layered, layout = placed.layered, placed.layout
         return Waits.of(layered, self.device, layout, self.decoupling, twirling=self.twirling)
+
+    @cached_property
+    def gate_decay(self) -> NDArray[np.float64]:
+        """Each term's predicted −log(noisy value / ideal value), on the translation."""
+        return self.variant().gate_decay(self)
 
     @cached_property
     def wire_terms(self) -> Terms:

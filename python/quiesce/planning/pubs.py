@@ -29,7 +29,7 @@ from quiesce.circuits.structure import (
 from quiesce.errors import InputError, LimitError, check_number, warn
 from quiesce.planning.data import Floats
 from quiesce.planning.observables import read_observables
-from quiesce.terms import IDENTITY, Terms, X, Y, Z
+from quiesce.terms import IDENTITY, Terms, X, Y, Z, distinct
 
 MAX_TERMS = 1_000_000
 MAX_VALUES = 100_000_000
@@ -263,19 +263,13 @@ def _collect_terms(
     varies = terms.any(axis=1)
     constants = np.bincount(owners, coefficients * (~varies & ~vanishes), len(paulis))
     kept = varies & ~vanishes
-    terms = terms[kept]
-    _, first, inverse = np.unique(
-        terms.view(f"V{terms.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
-    order = np.argsort(first)  # keeps the user's order
-    matrix = csr_array(
-        (coefficients[kept], (owners[kept], np.argsort(order)[inverse])),
-        shape=(len(paulis), len(first)),
-    )
+    terms, columns = distinct(terms[kept])
+    shape = len(paulis), len(terms)
+    matrix = csr_array((coefficients[kept], (owners[kept], columns)), shape=shape)
     needed = np.flatnonzero(abs(matrix).sum(axis=0))
-    if len(needed) < len(first):
+    if len(needed) < len(terms):
         matrix = matrix[:, needed]
-    return terms[first[order][needed]], matrix, constants.astype(float)
+    return terms[needed], matrix, constants.astype(float)
 
 
 def _as_paulis(observable: SparseObservable) -> SparseObservable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,23 +13,29 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.circuits.admission import admit
 from quiesce.circuits.clifford import is_clifford
+from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Holder, Kind, Layered
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import active_qubits, repeats_pair, restrict, restricted
+from quiesce.circuits.synthesis import costs, lean
 from quiesce.circuits.waits import IDLE, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
+from quiesce.planning.detours import with_detours
 from quiesce.terms import Terms
 
 # Mitigated readout errors cost shots but add no bias, so they count for less than a gate's.
 MITIGATED_READOUT_WEIGHT = 0.2
+SWAP_GATES = 3
+_NOTABLE_ROUTING = 0.2  # of the circuit's own two-qubit gates
 _ROUTING_SEEDS = range(4)  # fixed, so that translation is the same for every estimator
 _FIT_WORK = 20_000_000
 _BEST_WORK = 50_000_000
-_ROTATIONS = frozenset({"rxx", "ryy", "rzz", "rzx"})
+_SIMPLE = frozenset({"rxx", "ryy", "rzz", "rzx", "cx", "cz"})
+_CLIFFORD_PAIRS = frozenset({"cz", "cx", "ecr"})
 _NEARLY_CLIFFORD = 1e-3  # radians; wider than the tolerance of resynthesis
 _MANY_GATES = 1000  # two-qubit ones; with fewer, a second translation costs little
 
@@ -46,6 +53,7 @@ class Translation(Holder):
     score: float  # of `layout`, without readout
     pinned: bool = False  # the source came transpiled
     warnings: tuple[str, ...] = ()  # about `layout`, for the methods that use it
+    routing_gates: int = 0  # the two-qubit gates that routing has added
 
     def map_terms(self, terms: Terms) -> Terms:
         """Terms on the source's active qubits, moved to the wires where those qubits end."""
@@ -60,24 +68,76 @@ def translate(circuit: QuantumCircuit, device: Device, *, optimize: bool = True)
     return settle(route(circuit, device, optimize=optimize), device, MITIGATED_READOUT_WEIGHT)
 
 
-def route(circuit: QuantumCircuit, device: Device, *, optimize: bool = True) -> Translation:
-    """The translation before `settle`: its layout, if it has one yet, is only one that fits."""
+def is_transpiled(circuit: QuantumCircuit, device: Device) -> bool:
+    """Whether the user has placed the circuit on the device's qubits."""
+    placed = circuit.layout is not None or circuit.num_qubits == device.num_qubits
+    return placed and circuit.num_qubits <= device.num_qubits and fits_target(circuit, device)
+
+
+def opened(circuit: QuantumCircuit, device: Device) -> Elementary | None:
+    """A user's circuit in gates on one and two qubits, if it is not dynamic."""
+    return Elementary.of(admit(unrolled(circuit), device.target))
+
+
+def embeds(circuit: Layered, device: Device, *, work_limit: int = _FIT_WORK) -> bool:
+    """Whether the circuit's pairs are known to fit on live couplers, whatever its gates."""
+    name = next((n for n, table in device.gates.items() if table.qubits.shape[1] == 2), None)
+    pairs = np.unique(np.sort([circuit.rows[end][circuit.pairs] for end in "ab"], axis=0), axis=1)
+    if name is None or not pairs.size:
+        return not pairs.size
+    pattern = Pattern.from_tally(Counter((name, tuple(pair)) for pair in pairs.T.tolist()))
+    return bool(Space.of(pattern, device).exists(work_limit=work_limit))
+
+
+def binding_saves_gates(circuit: QuantumCircuit, device: Device) -> bool | None:
+    """Whether arbitrary parameter values would let synthesis save two-qubit gates.
+
+    None if the circuit is not ours to rewrite.
+    """
+    if is_transpiled(circuit, device) or (elementary := opened(circuit, device)) is None:
+        return None
+    circuit = elementary.layered.circuit
+    layered, blocks = elementary.layered, elementary.blocks + 1
+    if not (np.bincount(blocks, costs(layered)) > 1).any():
+        return False
+    if "rzz" not in device.gates and _has_lone_gates(layered.circuit):
+        return False
+    names = set(device.target.operation_names)
+    values = np.random.default_rng(0).uniform(0.1, 0.9, circuit.num_parameters)
+    sizes = [
+        _leanest(_forms(form, rewrite=True)[:1], device, _target(device, own, coupled=False), True)
+        for form, own in (
+            (circuit.assign_parameters(values), names),
+            (circuit, names - {"rzz"} if names & _CLIFFORD_PAIRS else names),
+        )
+    ]
+    return bool(sizes[0].pairs.sum() < sizes[1].pairs.sum())
+
+
+def route(
+    circuit: QuantumCircuit, device: Device, *, optimize: bool = True, pin: bool = True
+) -> Translation:
+    """The translation before `settle`: its layout, if it has one yet, is only one that fits.
+
+    Without `pin`, the circuit is never taken for a transpiled one.
+    """
     if circuit.num_qubits > device.num_qubits and circuit.layout is None:
         raise InputError(
             f"The circuit has {circuit.num_qubits} qubits, but {device.name} has only "
             f"{device.num_qubits}. Choose a larger device."
         )
-    transpiled = circuit.layout is not None or circuit.num_qubits == device.num_qubits
     width, active = circuit.num_qubits, active_qubits(circuit)
     # Whatever gives way to nothing, such as a loop of no turns, must leave its qubits active.
+    placed = pin and (circuit.layout is not None or width == device.num_qubits)
     if (written := admit(unrolled(circuit), device.target)) is not circuit:
         circuit = wake(written, active, device).circuit
-    pinned = transpiled and width <= device.num_qubits and fits_target(circuit, device)
+    pinned = placed and width <= device.num_qubits and fits_target(circuit, device)
     layout, start, end = active, list(range(len(active))), list(range(len(active)))
     if pinned:
-        compact = restricted(circuit, active)
+        compact, added = restricted(circuit, active), 0
     else:
-        compact, layout, start, end = _transpiled(restrict(circuit, active), device, optimize)
+        narrow = restrict(circuit, active)
+        compact, layout, start, end, added = _transpiled(narrow, device, optimize)
 
     def by_source_qubit(wires: list[int]) -> tuple[int, ...]:
         known = dict(zip(active, wires, strict=True))
@@ -90,6 +150,7 @@ def route(circuit: QuantumCircuit, device: Device, *, optimize: bool = True) -> 
         layout=tuple(layout),
         score=float("nan"),
         pinned=pinned,
+        routing_gates=added,
     )
 
 
@@ -114,6 +175,13 @@ def settle(
             f"The transpiled circuit uses a dead qubit or coupler of {device.name} (error 1), so "
             "its values are probably noise. Pass it untranspiled to have it placed elsewhere."
         )
+    added, total = translation.routing_gates, int(translation.layered.pairs.sum())
+    if added > max(_NOTABLE_ROUTING * (total - added), SWAP_GATES):
+        warnings.append(
+            f"Routing on {device.name} adds {added:,} two-qubit gates to the circuit's "
+            f"{total - added:,}, with their noise. A circuit that follows the device's live "
+            "couplers would need none."
+        )
     score = float(Space.of(pattern, device, include_dead=True).scores(layout)[0])
     return replace(translation, layout=layout, score=score, warnings=tuple(warnings))
 
@@ -134,51 +202,69 @@ def with_waits(space: Space, waits: Waits) -> Space:
 
 def _transpiled(
     circuit: QuantumCircuit, device: Device, optimize: bool
-) -> tuple[Layered, list[int], list[int], list[int]]:
-    """The circuit on wires; a layout if it had to be routed; where its qubits start and end."""
+) -> tuple[Layered, list[int], list[int], list[int], int]:
+    """The circuit on wires; a layout if it had to be routed; where its qubits start and end; and
+    the two-qubit gates that routing added.
+    """
     names = set(device.target.operation_names)
-    if circuit.num_parameters and names & {"cz", "cx", "ecr"}:
+    if circuit.num_parameters and names & _CLIFFORD_PAIRS:
         names.discard("rzz")  # an unknown angle cannot be folded into the gate's range
     usable = (names & device.gates.keys()) | {"barrier"}
-    if circuit.count_ops().keys() <= usable:
-        translated = Layered.of(circuit)  # as the user wrote it, so that folds and echoes survive
-    else:
-        translated = _leanest(circuit, device, _target(device, names, coupled=False), optimize)
+    native = circuit.count_ops().keys() <= usable
+    forms = _forms(circuit, rewrite=not native) if optimize else [circuit]
+    anywhere = _target(device, names, coupled=False)
+    # A native circuit keeps the user's gates, so that folds and echoes survive.
+    translated = Layered.of(forms[0]) if native else _leanest(forms[:1], device, anywhere, optimize)
     translated = wake(translated, range(circuit.num_qubits), device)
     wires = list(range(circuit.num_qubits))
+    moves = translated.frame.layout
+    ends = moves.final_index_layout() if moves else wires
     if Space.of(Pattern.of(translated), device).exists(work_limit=_FIT_WORK):
-        moves = translated.frame.layout
-        end = moves.final_index_layout() if moves else wires
-        return restricted(translated, wires), [], wires, end
-    routed = _leanest(circuit, device, _target(device, names, coupled=True), optimize)
-    start = routed.frame.layout.initial_index_layout(filter_ancillas=True)
-    end = routed.frame.layout.final_index_layout()
+        return restricted(translated, wires), [], wires, ends, 0
+    candidates = []
+    if detoured := with_detours(restricted(translated, wires), device):
+        written = transpile(detoured[0], target=anywhere, optimization_level=int(optimize))
+        candidates.append((Layered.of(written), detoured[1], [detoured[1][end] for end in ends]))
+    try:
+        routed = _leanest(forms, device, _target(device, names, coupled=True), optimize)
+        start = routed.frame.layout.initial_index_layout(filter_ancillas=True)
+        candidates.append((routed, start, routed.frame.layout.final_index_layout()))
+    except InputError:
+        if not candidates:
+            raise
+    routed, start, end = min(candidates, key=lambda candidate: candidate[0].pairs.sum())
     routed = wake(routed, [*start, *end], device)
-    layout = active_qubits(routed)
-    return (
-        restricted(routed, layout),
-        layout,
-        [*map(layout.index, start)],
-        [*map(layout.index, end)],
-    )
+    layout, added = active_qubits(routed), max(int(routed.pairs.sum() - translated.pairs.sum()), 0)
+    start, end = [*map(layout.index, start)], [*map(layout.index, end)]
+    return restricted(routed, layout), layout, start, end, added
 
 
-def _leanest(circuit: QuantumCircuit, device: Device, target: Target, optimize: bool) -> Layered:
-    """Level 1, unless resynthesis or another routing saves two-qubit gates.
+def _forms(circuit: QuantumCircuit, *, rewrite: bool) -> list[QuantumCircuit]:
+    """The circuit with commuting gates packed, and in its own order, which may route better."""
+    if (elementary := Elementary.of(circuit)) is None:
+        return [circuit]
+    forms = []
+    for each in dict.fromkeys([elementary.packed(), elementary]):
+        layered = lean(each) if rewrite else each.layered
+        forms.append(circuit if layered is elementary.layered else layered.circuit)
+    return forms
 
-    Resynthesis would leave a Clifford circuit with angles that no wide simulator can take.
-    """
+
+def _leanest(
+    forms: list[QuantumCircuit], device: Device, target: Target, optimize: bool
+) -> Layered:
+    """Level 1, unless resynthesis or another routing saves two-qubit gates."""
     routing = {"layout_method": "sabre"} if target.num_qubits else {}
 
-    def at_level(level: int, seed: int = 0) -> QuantumCircuit:
+    def at_level(level: int, seed: int = 0, form: QuantumCircuit = forms[0]) -> QuantumCircuit:
         try:
             return transpile(
-                circuit, target=target, optimization_level=level, seed_transpiler=seed, **routing
+                form, target=target, optimization_level=level, seed_transpiler=seed, **routing
             )
         except QiskitError as error:
             if routing:
                 raise InputError(
-                    f"The circuit's {circuit.num_qubits} qubits cannot be connected on "
+                    f"The circuit's {form.num_qubits} qubits cannot be connected on "
                     f"{device.name} without dead qubits or couplers (error 1), which no method "
                     "can mitigate. Choose another device, or correct the rates with calibration=."
                 ) from error
@@ -188,13 +274,17 @@ def _leanest(circuit: QuantumCircuit, device: Device, target: Target, optimize: 
             ) from error
 
     plain = Layered.of(at_level(int(optimize)))
-    size = plain.circuit.num_nonlocal_gates()
+    size = int(plain.pairs.sum())
     if not optimize or not size:
         return plain
     large, clifford = size > _MANY_GATES, is_clifford(plain)
     if routing and not large:
-        others = [at_level(1 if clifford else 3, seed) for seed in _ROUTING_SEEDS]
-    elif clifford or (large and not routing and _has_lone_rotations(circuit)):
+        # Resynthesis may leave a Clifford circuit with other angles, which are harder to simulate.
+        trials = [(1, 0)] * clifford + [(3, seed) for seed in _ROUTING_SEEDS]
+        others = [at_level(*trial, form) for trial in trials for form in forms]
+    elif routing:
+        others = [at_level(2, 0, form) for form in forms]
+    elif (large or clifford) and _has_lone_gates(forms[0]):
         others = []
     else:
         others = [at_level(2)]
@@ -202,14 +292,14 @@ def _leanest(circuit: QuantumCircuit, device: Device, target: Target, optimize: 
     return plain if best is plain.circuit else Layered.of(best)
 
 
-def _has_lone_rotations(circuit: QuantumCircuit) -> bool:
-    """Whether all interactions are rotations that resynthesis can neither merge nor shorten."""
+def _has_lone_gates(circuit: QuantumCircuit) -> bool:
+    """Whether all interactions are gates that resynthesis can neither merge nor shorten."""
     layered = Layered.of(circuit)
     joins = layered.rows[layered.pairs | layered.wide & ~layered.where(Kind.BARRIER)]
-    if not _ROTATIONS.issuperset(layered.names[name] for name in np.unique(joins["name"])):
+    if not _SIMPLE.issuperset(layered.names[name] for name in np.unique(joins["name"])):
         return False
     gates = layered.with_rows(joins).operations()[1]
-    known = [gate.params[0] for gate in gates if not gate.is_parameterized()]
+    known = [gate.params[0] for gate in gates if gate.params and not gate.is_parameterized()]
     clifford = np.abs(np.sin(2 * np.array(known, dtype=float))) < 2 * _NEARLY_CLIFFORD
     return not (clifford.any() or repeats_pair(np.column_stack([joins["a"], joins["b"]])).any())
 

@@ -32,7 +32,7 @@ _VARIANT = "circuit layout terms weight noise gain probe label ideal calibration
 _PLAN = "kind details summary warnings share"
 _DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
 _GATE_TABLE = "qubits published durations"
-_OPTIONS = "twirling readout decoupling pack"
+_OPTIONS = "twirling readout decoupling pack cut"
 _SETTING = "variant layout terms key"
 _AGENDA = "packs sizes signal reference"
 

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, diags_array
 from quiesce.circuits.placement import place
 from quiesce.errors import InputError, NotApplicableError, QuiesceError, check_path, warn
 from quiesce.execution.statistics import Measured, tally
-from quiesce.methods import Method, as_method, parallel
+from quiesce.methods import Method, as_method, parts
 from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
@@ -47,8 +47,8 @@ class Result(PubResult):
         estimates, overhead = [], 1.0
         for index in range(len(self._measured)):
             data = self._data_for(index)
-            estimate = parallel.for_plan(record.method, plan)._combine(plan, data)
-            raw = data.weighted({plan.raw_variant: 1.0})
+            estimate = parts.for_plan(record.method, plan)._combine(plan, data)
+            raw = parts.raw(plan, data)
             stds = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
             raw_stds = np.sqrt(data.variance(raw.gradient))
             mitigated = record.options.readout
@@ -115,8 +115,8 @@ class Result(PubResult):
             raise InputError("The observables are constants, so nothing was measured.")
         parameter_set = int(question.set_at.flat[flat])
         row = int(np.searchsorted(question.places[parameter_set], flat))
-        method = parallel.for_plan(self._record.method, self._record.plan)
-        return method, self._record.plan, self._data_for(parameter_set), row
+        record = self._record
+        return parts.behind(record.method, record.plan, self._data_for(parameter_set), row)
 
     def _warn(self, stacklevel: int) -> None:
         for message in self.metadata["warnings"]:
@@ -137,8 +137,7 @@ class Result(PubResult):
         record = self._record
         if method is not None:
             chosen = as_method(method)
-            kinds = {part.kind for part in parallel.split(record.plan)}
-            if record.plan.variants and chosen._kinds and not kinds <= set(chosen._kinds):
+            if record.plan.variants and not parts.can_combine(chosen, record.plan):
                 raise NotApplicableError(
                     f"{chosen.name!r} cannot combine the circuits that {record.method.name!r} ran. "
                     f"Use {record.method.name!r} with other options, or 'none', or run again."
@@ -230,7 +229,7 @@ def _bias_with_readout(record: Record, data: Data, estimate: Estimate) -> Floats
         errors=[errors / own for errors, own in zip(data.errors, factors, strict=True)],
         variance=lambda gradient: data.variance(csr_array(gradient @ scale)),
     )
-    better = parallel.for_plan(record.method, plan)._combine(plan, corrected)
+    better = parts.for_plan(record.method, plan)._combine(plan, corrected)
     return np.abs(better.values - estimate.values) + better.bias
 
 

@@ -8,20 +8,18 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
-from quiesce._core import liouville
 from quiesce.circuits.paulis import light_cone
 from quiesce.noise import channels
-from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
+from quiesce.noise.propagation import converged
 from quiesce.noise.tape import GateSet
 from quiesce.planning.samples import Moments, Shots
-from quiesce.simulation import sampling
+from quiesce.simulation import propagation, sampling
 from quiesce.simulation.evolution import Draw, Evolution, Solution
 from quiesce.terms import LETTERS, Terms, support
 
-# Each term keeps as many Pauli strings as this many string-block steps pay for, within limits.
-_WORK = 30_000_000
-_STRING_LIMITS = (256, 16_384)
+_ACCURACY = 1e-3  # of the tolerance: noise that is not of Pauli type makes few strings
+_WORK = 3e8
 _COVARIANCE_SHOTS = 8_192
 _MAX_CORRELATED_TERMS = 500
 
@@ -30,25 +28,18 @@ def solve(evolution: Evolution) -> Solution:
     request, tape = evolution.request, evolution.tape
     if not request.exact and all(map(_stim_can_run, (tape.singles.noise, tape.doubles.noise))):
         return Solution("stim", _samplers(evolution))
-    values, error = propagate(evolution.blocks, evolution.terms)
-    cause = "dropped the lightest Pauli strings"
+    work = _WORK + 1e3 * len(evolution.terms) * len(evolution.blocks.pairs)
+    tolerance = _ACCURACY * request.tolerance
+    values, errors = converged(evolution.blocks, evolution.terms, tolerance, work, first=1e-7)
+    error, cause = float(errors.max(initial=0)), propagation.CAUSE
     if request.exact:
         draws = [sampling.exact(part) for part in request.split(values)]
-        return Solution("pauli propagation", draws, error, cause)
+        return Solution(propagation.NAME, draws, error, cause)
     parts = zip(request.split(values), request.groups, _samplers(evolution), strict=True)
     crowded = any(len(group) > _MAX_CORRELATED_TERMS for group in request.groups)
     suffix = sampling.INDEPENDENT if crowded else sampling.GAUSSIAN
     draws = [_with_covariance_of(sampler, means, group) for means, group, sampler in parts]
-    return Solution("pauli propagation" + suffix, draws, error, cause)
-
-
-def propagate(blocks: Blocks, terms: Terms) -> tuple[Floats, float]:
-    """The terms' values, and a bound on the worst error."""
-    strings = int(np.clip(_WORK // max(len(terms) * len(blocks.pairs), 1), *_STRING_LIMITS))
-    values, bounds = liouville.propagate(
-        blocks.start, blocks.pairs, blocks.matrices, terms, strings
-    )
-    return values, float(bounds.max(initial=0))
+    return Solution(propagation.NAME + suffix, draws, error, cause)
 
 
 def _is_reset(noise: Floats) -> NDArray[np.bool_]:

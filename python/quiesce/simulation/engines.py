@@ -11,7 +11,7 @@ from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import LimitError
 from quiesce.noise.noisy import CLASSICAL, Noisy
 from quiesce.noise.timeline import Timeline
-from quiesce.simulation import aer, branches, clifford, dense, flow, mixture, truncated
+from quiesce.simulation import aer, branches, clifford, dense, flow, mixture, propagation, truncated
 from quiesce.simulation.evolution import Evolution, Request, Solution
 from quiesce.simulation.ring import Ring
 
@@ -20,6 +20,7 @@ Engine: TypeAlias = Callable[[Evolution], Solution]
 _ALWAYS_DENSE = 9  # qubits: milliseconds at any usual depth
 _SMALL_CONE = 11
 _SHORT_REACH = 4
+_QUICK_SWAPS = 5000
 _CHEAP_RING = 2e10  # multiply-adds: about a second
 _ZZ_APART = ", ZZ as dephasing"
 _NOT_COHERENT = (
@@ -42,14 +43,9 @@ def solve(layered: Layered, request: Request) -> Solution:
 
 def check(layered: Layered, request: Request) -> None:
     """Raise a `LimitError` if no engine can hold the circuit. Nothing is evolved."""
-    dynamic = layered.where(*CLASSICAL).any()
-    if layered.width <= (branches.MAX_WIDTH if dynamic else dense.MAX_WIDTH):
+    if layered.width <= branches.MAX_WIDTH or not layered.where(*CLASSICAL).any():
         return
     noisy, request, *_ = _with_noise(layered, request)
-    if not dynamic:
-        if not _is_clifford(noisy):
-            _choose(Evolution.build(noisy, request))
-        return
     try:
         branches.check_width(layered.width)
     except LimitError as limit:
@@ -133,28 +129,32 @@ def _choose_approximate(evolution: Evolution, widest_cone: int) -> Engine:
     reach, swaps = 1, 0
     for line, _ in truncated.lines(evolution):
         reach, swaps = max(reach, line.reach), swaps + truncated.swaps([line])
-        if reach > truncated.MAX_REACH or swaps > truncated.MAX_SWAPS:
+        if reach > _SHORT_REACH:
             break
     if reach > _SHORT_REACH and widest_cone <= dense.MAX_WIDTH:
         return dense.solve_cones
-    if reach <= _SHORT_REACH and (
-        swaps <= truncated.MAX_SWAPS or truncated.can_go_forward(evolution)
+    if reach > _SHORT_REACH or (
+        swaps > truncated.MAX_SWAPS and not truncated.can_go_forward(evolution)
     ):
-        return truncated.solve
-    if reach > truncated.MAX_REACH:
-        excess = f"a gate spans {reach} places, past the limit of {truncated.MAX_REACH}"
-    elif swaps > truncated.MAX_SWAPS:
-        excess = f"its terms need more swaps than the limit of {truncated.MAX_SWAPS:,}"
-    elif aer.is_quick(evolution.noisy, evolution.request):
-        excess = "it is far from a chain"
-    else:
-        return truncated.solve
-    limits = (
-        f"A term's light cone holds {widest_cone} qubits, past the dense engine's limit of "
-        f"{dense.MAX_WIDTH}. The circuit is not Clifford, and as a matrix product {excess}."
-    )
-    aer.check(evolution.noisy, evolution.request, instead_of=limits)
-    return lambda evolution: aer.solve(evolution.noisy, evolution.request, instead_of=limits)
+        return _propagation_or_aer
+    return truncated.solve if reach <= 2 else _propagation_or_truncated
+
+
+def _propagation_or_truncated(evolution: Evolution) -> Solution:
+    """Each gate of a lattice's strip takes a matrix product several swaps."""
+    first = propagation.solve(evolution)
+    if first.error <= evolution.request.tolerance:
+        return first
+    if truncated.swaps([evolution.blocks]) > _QUICK_SWAPS:
+        return first
+    return min(first, truncated.solve(evolution), key=lambda solution: solution.error)
+
+
+def _propagation_or_aer(evolution: Evolution) -> Solution:
+    solution, noisy, request = propagation.solve(evolution), evolution.noisy, evolution.request
+    if solution.error > request.tolerance and aer.is_quick(noisy, request):
+        return aer.solve(noisy, request, instead_of="Pauli propagation does not converge.")
+    return solution
 
 
 def _clifford(evolution: Evolution) -> Solution:

@@ -16,6 +16,7 @@ from quiesce.errors import QuiesceError
 from quiesce.methods import NAMES, Method, method_class
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
+from quiesce.workflow.advice import without_methods
 from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.workflow.rounds import Prepared, PubRun
 
@@ -60,7 +61,7 @@ def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None
                 return _because(plain, objection, unknown)
             run.check()
         except QuiesceError as error:
-            refusals.append(f"{kind.name!r} cannot run: {error}")
+            refusals.append(f"{kind.name!r} cannot run: {without_methods(str(error), kind.name)}")
             continue
         return _because(run, " ".join([*refusals, _benefit(run, plain, unknown)]))
     return _because(plain, " ".join(["No method can extrapolate here.", *refusals]), unknown)
@@ -115,4 +116,4 @@ def _because(run: PubRun, reason: str, unknown: str = "") -> Prepared:
         summary={**run.plan.summary, "reason": reason},
         warnings=[*run.plan.warnings, *warnings * bool(unknown)],
     )
-    return Prepared(run.problem, run.method, plan, run.agenda, run.memo)
+    return replace(run.prepared, plan=plan)

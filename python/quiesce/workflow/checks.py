@@ -48,7 +48,7 @@ def stand_in_for(
         coefficients=question.coefficients,
         shots=shots,
         precision=problem.precision and problem.precision * _per_unit(sizes),
-        parameters=np.empty(0),
+        parameters={},
         translator=lambda circuit, device: own,
     ), question
 

@@ -9,7 +9,7 @@ from quiesce.circuits.layered import Kind
 from quiesce.circuits.schedule import durations
 from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
-from quiesce.methods import Method
+from quiesce.methods import Method, parts
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 
@@ -57,12 +57,14 @@ def variance_per_shot(
     if problem.readout:
         factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
         variances /= np.maximum(np.concatenate(factors), 1e-30) ** 2
-    raw, means = plan.variants[plan.raw_variant], []
-    for variant in plan.variants:
-        level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
-        rates = np.full(len(variant.terms), decay.mean()) if variant.probe else decay
-        ideal = TYPICAL_MEAN if variant.ideal is None else variant.ideal
-        means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
+    means = []
+    for leaf, own in parts.leaves(plan, decay):
+        raw = leaf.variants[leaf.raw_variant]
+        for variant in leaf.variants:
+            level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
+            rates = np.full(len(variant.terms), own.mean()) if variant.probe else own
+            ideal = TYPICAL_MEAN if variant.ideal is None else variant.ideal
+            means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
     # A fit trusts its data as far as their errors allow, so those must be of the right size.
     errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(agenda.sizes)[:-1])
     data = Data.independent(means, errors, problem.coefficients)

@@ -5,22 +5,28 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from qiskit import QuantumCircuit
 
+from quiesce.circuits.digest import digest
+from quiesce.circuits.layered import Layered
+from quiesce.circuits.synthesis import has_clifford_angles
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
-from quiesce.methods import Method, parallel
+from quiesce.methods import Method, parallel, parts
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
-from quiesce.planning.translation import Translation, route
-from quiesce.workflow import auto
-from quiesce.workflow.forecast import delay_loss
+from quiesce.planning.translation import Translation, binding_saves_gates, route
+from quiesce.workflow import advice, auto
+from quiesce.workflow.forecast import delay_loss, gate_decay
+from quiesce.workflow.reduction import Portion, Reduction, spreads
 from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
@@ -31,9 +37,18 @@ _T = TypeVar("_T")
 
 
 class Planner:
-    """`method` is None for the automatic choice."""
+    """`method` is None for the automatic choice. Unless it `splits`, a plan has one circuit."""
 
-    def __init__(self, method: Method | None, options: Options, max_shots: int, seed: int) -> None:
+    def __init__(
+        self,
+        method: Method | None,
+        options: Options,
+        max_shots: int,
+        seed: int,
+        *,
+        splits: bool = True,
+    ) -> None:
+        self._splits = splits
         self._method, self._options, self._max_shots, self._seed = method, options, max_shots, seed
         self._kept: OrderedDict[Hashable, Any] = OrderedDict()
 
@@ -46,11 +61,18 @@ class Planner:
         return self._kept[key]
 
     def problem(self, pub: Pub, device: Device, shots: int | None) -> Problem:
+        """The pub's own terms, on as much of its circuit as they need."""
+        return Reduction(self._whole(pub, device, shots), cut=self._options.cut).cut
+
+    def _whole(self, pub: Pub, device: Device, shots: int | None) -> Problem:
         def translator(circuit: QuantumCircuit, target: Device) -> Translation:
-            if circuit is not pub.circuit:
+            own = circuit is pub.circuit
+            if not own and not self._options.cut:
                 return route(circuit, target)
-            key = (pub.circuit_digest, target.fingerprint)
-            return self._once(key, lambda: route(circuit, target))
+            # What is cut from a circuit that the user did not place may look as if it were placed.
+            pin = own or circuit.layout is not None
+            key = (pub.circuit_digest if own else digest(circuit), pin, target.fingerprint)
+            return self._once(key, lambda: route(circuit, target, pin=pin))
 
         precision = pub.precision
         if precision is None and shots is None:
@@ -66,13 +88,37 @@ class Planner:
             readout=self._options.readout,
             decoupling=self._options.decoupling,
             seed=self._seed,
-            parameters=pub.question.values[0],
+            parameters=dict(zip(pub.question.names, pub.question.values[0].tolist(), strict=True)),
             translator=translator,
         )
 
     def prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
+        choice = ("choice", pub.problem_digest, shots)
+        pub = self._bound_where_that_pays(pub, fleet.device)
         key = (pub.problem_digest, fleet.device.fingerprint, shots)
-        return self._once(key, lambda: self._noting_delays(self._prepare(pub, fleet, shots)))
+        return self._once(
+            key, lambda: self._noting_delays(self._prepare(pub, fleet, shots, choice))
+        )
+
+    def _bound_where_that_pays(self, pub: Pub, device: Device) -> Pub:
+        """A pub with one parameter set may need fewer gates once it is bound."""
+        circuit, values = pub.circuit, pub.question.values
+        if (
+            not (self._options.cut and values.size and device.target)
+            or np.ptp(values, axis=0).any()
+        ):
+            return pub
+        layered, saves = self._once(
+            ("binding", pub.circuit_digest, device.name),
+            lambda: (Layered.of(circuit), binding_saves_gates(circuit, device)),
+        )
+        if saves is None:
+            return pub
+        given = dict(zip(pub.question.names, values[0].tolist(), strict=True))
+        if saves or has_clifford_angles(layered, {p: given[p.name] for p in layered.parameters}):
+            bound = circuit.assign_parameters({p: given[p.name] for p in circuit.parameters})
+            return replace(pub, circuit=bound)
+        return pub
 
     def _noting_delays(self, prepared: Prepared) -> Prepared:
         plan = prepared.plan
@@ -87,8 +133,8 @@ class Planner:
         )
         return replace(prepared, plan=replace(plan, warnings=[*plan.warnings, warning]))
 
-    def _prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
-        problem = self.problem(pub, fleet.device, shots)
+    def _prepare(self, pub: Pub, fleet: Fleet, shots: int | None, choice: Hashable) -> Prepared:
+        problem = self._whole(pub, fleet.device, shots)
         if problem.precision == 0 and not fleet.offers_exact_values:
             raise InputError(
                 "precision=0 asks for exact values, which only the simulator has. "
@@ -96,26 +142,64 @@ class Planner:
             )
         if not len(problem.terms):
             return Prepared(problem, self._method or Unmitigated(), Plan("constant", []))
-        share = problem.shots and max(problem.shots // len(fleet.devices), 1)
-        parts = [replace(problem, device=device, shots=share) for device in fleet.devices]
+        reduction = Reduction(problem, cut=self._options.cut)
+        portions = cache(lambda mitigated: reduction.portions(mitigated=mitigated))
 
         def prepared(method: Method) -> Prepared:
-            if len(parts) == 1 or (method._spans_devices and fleet.device.target):
-                own = _assuming(method, problem)
-                return Prepared(own, method, _plan(method, own))
-            plans = [_plan(method, _assuming(method, part)) for part in parts]
-            return Prepared(problem, method, parallel.join(plans, fleet.offsets))
+            ways = [[Portion(reduction.cut)], [Portion(problem)]][
+                : 1 + (reduction.cut is not problem)
+            ]
+            if method._wants_whole:
+                ways.reverse()
+            elif self._splits and (best := portions(method._mitigates))[0].reading is not None:
+                ways.insert(0, best)
+            refusals = []
+            for way in ways:
+                try:
+                    return replace(_in_portions(method, way, reduction.cut, fleet), source=problem)
+                except (InputError, NotApplicableError) as refusal:
+                    refusals.append(refusal)
+            raise refusals[-1 if len(refusals) > 2 else 0]
 
         def start(method: Method) -> PubRun:
             return PubRun(prepared(method), pub.question, fleet, self._options, self._max_shots)
 
         if self._method:
-            return prepared(self._method)
+            try:
+                return prepared(self._method)
+            except NotApplicableError as error:
+                raise advice.workable(error, self._method.name, prepared) from None
         # A loop keeps its method through a recalibration, or its energy would jump.
-        choice = ("choice", pub.problem_digest, shots)
         chosen = auto.choose(start, earlier=self._kept.get(choice))
         self._kept.pop(choice, None)
         return self._once(choice, lambda: chosen)
+
+
+def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet: Fleet) -> Prepared:
+    if portions[0].reading is None:
+        return _on_fleet(method, portions[0].problem, fleet)
+    sizes = spreads(portions, mitigated=method._mitigates) if len(portions) > 1 else [1.0]
+    found, problems = [], []
+    for (problem, reading), share in zip(portions, np.divide(sizes, sum(sizes)), strict=True):
+        if len(portions) > 1 and problem.shots:
+            problem = replace(problem, shots=max(int(share * problem.shots), 1))
+        own = _on_fleet(method, problem, fleet)
+        if own.plan.share < 1:
+            raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
+        decay = gate_decay(own.plan, own.problem, {})
+        found.append(parts.Part(own.plan, reading, method.name, decay, float(share)))
+        problems.append(own.problem)
+    return Prepared(asked, method, parts.join(found), portions=problems)
+
+
+def _on_fleet(method: Method, problem: Problem, fleet: Fleet) -> Prepared:
+    if len(fleet.devices) == 1 or (method._spans_devices and fleet.device.target):
+        own = _assuming(method, problem)
+        return Prepared(own, method, _plan(method, own))
+    share = problem.shots and max(problem.shots // len(fleet.devices), 1)
+    each = [replace(problem, device=device, shots=share) for device in fleet.devices]
+    plans = [_plan(method, _assuming(method, own)) for own in each]
+    return Prepared(problem, method, parallel.join(plans, fleet.offsets), portions=each[:1])
 
 
 def _assuming(method: Method, problem: Problem) -> Problem:

@@ -109,6 +109,7 @@ def rehearse(
     calibration: Any = None,
     twirling: bool = True,
     readout: bool = True,
+    cut: bool = True,
     seed: int | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -145,7 +146,12 @@ def rehearse(
     stage = _Stage(
         device,
         [Simulator(true, lifelike=lifelike, drift=drift, seed=each) for each in seeds],
-        Options(twirling=check_flag("twirling", twirling), readout=check_flag("readout", readout)),
+        Options(
+            twirling=check_flag("twirling", twirling),
+            readout=check_flag("readout", readout),
+            decoupling="auto",
+            cut=check_flag("cut", cut),
+        ),
         shots,
         plan_seed,
     )

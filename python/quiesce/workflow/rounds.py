@@ -17,7 +17,7 @@ from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method
-from quiesce.methods.parallel import for_plan
+from quiesce.methods.parts import for_plan, importances
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Question
@@ -65,6 +65,8 @@ class Prepared:
     plan: Plan
     agenda: Agenda = field(default_factory=Agenda)
     memo: dict[Any, Any] = field(default_factory=dict)
+    source: Problem | None = None  # before it was cut
+    portions: Sequence[Problem] = ()  # those that the plan was made for, if not `problem`
 
     @classmethod
     def restore(cls, problem: Problem, tree: Mapping[str, Any], method: Method | None) -> Prepared:
@@ -90,7 +92,7 @@ class PubRun:
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
         self.agenda = prepared.agenda = self._covering(prepared.agenda)
-        self.memo = prepared.memo
+        self.prepared, self.memo = prepared, prepared.memo
         self.bindings = [
             dict(zip(question.names, row, strict=True)) for row in question.values.tolist()
         ]
@@ -122,7 +124,7 @@ class PubRun:
             return agenda
         return agenda.covering(
             self.plan.variants,
-            self.problem.importance,
+            importances(self.plan, self.problem.importance),
             self.fleet.part_of,
             readout=self.options.readout,
             pack=self.options.pack,
@@ -216,8 +218,8 @@ class PubRun:
         served = np.where(self.agenda.shared, len(self.bindings), 1.0)
         served[list(self.served)] = list(self.served.values())
         if (key := ("shares", importance.tobytes(), served.tobytes())) not in self.memo:
-            variants, device = self.plan.variants, self.problem.device
-            self.memo[key] = prior_shares(self.agenda, variants, importance, device, served)
+            sizes, device = importances(self.plan, importance), self.problem.device
+            self.memo[key] = prior_shares(self.agenda, self.plan.variants, sizes, device, served)
         return self.memo[key]
 
     def shares(self) -> Floats:

@@ -1,10 +1,14 @@
 //! Noisy evolution in the Pauli basis.
 
-use numpy::{IntoPyArray, PyArray1, PyReadonlyArrayDyn, PyReadwriteArrayDyn};
+use numpy::{
+    IntoPyArray, PyArray1, PyReadonlyArray2, PyReadonlyArrayDyn, PyReadwriteArrayDyn,
+    PyUntypedArrayMethods,
+};
 use pyo3::prelude::*;
 use quiesce_core::circuit::Circuit;
 use quiesce_core::control::{Result, ensure};
 use quiesce_core::liouville::chain::{self, Truncation};
+use quiesce_core::liouville::sparse::Limits;
 use quiesce_core::liouville::timeline::{self as time, Chip, Frames};
 use quiesce_core::liouville::{blocks, dense, sparse};
 
@@ -85,25 +89,38 @@ fn apply<'py>(
     })
 }
 
+/// Seven figures for each term, and then the letters and the weights of all their strings.
 #[pyfunction]
 fn propagate<'py>(
     py: Python<'py>,
-    start: Floats<'py>,
+    start: Option<Floats<'py>>,
     pairs: Integers<'py>,
     matrices: Floats<'py>,
-    terms: PyReadonlyArrayDyn<'py, u8>,
-    max_strings: usize,
-) -> PyResult<(Flat<'py>, Flat<'py>)> {
-    let (start, pairs, matrices) = (start.as_slice()?, pairs.as_slice()?, matrices.as_slice()?);
-    let terms = terms.as_slice()?;
-    let (values, bounds): (Vec<_>, Vec<_>) = interruptible(py, |stop| {
-        let start = rows(start)?;
-        let blocks = blocks::read(start.len(), pairs, matrices)?;
-        Ok(sparse::propagate(start, &blocks, terms, max_strings, stop)?
-            .into_iter()
-            .unzip())
+    terms: PyReadonlyArray2<'py, u8>,
+    cutoffs: Floats<'py>,
+    limits: (f64, usize),
+) -> PyResult<(Flat<'py>, Flat<'py, u8>, Flat<'py>)> {
+    let start = start.as_ref().map(|start| start.as_slice()).transpose()?;
+    let (pairs, matrices, cutoffs) = (pairs.as_slice()?, matrices.as_slice()?, cutoffs.as_slice()?);
+    let (width, (work, strings)) = (terms.shape()[1], limits);
+    let terms: Vec<u8> = terms.as_array().iter().copied().collect();
+    let outcomes = interruptible(py, |stop| {
+        let (start, limits) = (start.map(rows).transpose()?, Limits { work, strings });
+        let blocks = blocks::read(width, pairs, matrices)?;
+        sparse::propagate(width, start, &blocks, &terms, cutoffs, limits, stop)
     })?;
-    Ok((values.into_pyarray(py), bounds.into_pyarray(py)))
+    let (mut figures, mut letters, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+    for one in outcomes {
+        figures.extend([one.value, one.dropped, one.dropped_squares, one.spared]);
+        figures.extend([one.work, one.most_strings as f64, one.weights.len() as f64]);
+        letters.extend(one.letters);
+        weights.extend(one.weights);
+    }
+    Ok((
+        figures.into_pyarray(py),
+        letters.into_pyarray(py),
+        weights.into_pyarray(py),
+    ))
 }
 
 #[pyfunction]

@@ -3,6 +3,7 @@
 use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use quiesce_core::circuit::Circuit;
+use quiesce_core::pauli::commutation::Blocks;
 use quiesce_core::pauli::{self, Gate, clifford, cone, exposure, rounding, symmetries};
 
 use crate::call::{interruptible, quick, run};
@@ -45,6 +46,40 @@ fn light_cone<'py>(
         reached.as_slice()?.to_vec(),
     );
     Ok(quick(py, || cone::light_cone(pairs, reached))?.into_pyarray(py))
+}
+
+/// Each row's block, and whether each row of `sets` needs each block.
+#[pyfunction]
+fn commuting_cones<'py>(
+    py: Python<'py>,
+    transfers: Transfers,
+    sets: Terms,
+) -> PyResult<(Array<'py, i64>, Array<'py, bool>)> {
+    let (count, (sets, width)) = (sets.shape()[0], letters(&sets));
+    let (ops, gates) = (rows(&transfers.words)?, transfers.gates(py, width)?);
+    let (blocks, needed) = run(py, ops.len().saturating_mul(20 * count + 1000), |stop| {
+        let blocks = Blocks::of(Circuit::new(ops, width)?, &gates, stop)?;
+        let needed = blocks.cones(&sets, width, stop)?;
+        Ok((blocks.block_of, needed))
+    })?;
+    Ok((blocks.into_pyarray(py), needed.into_pyarray(py)))
+}
+
+/// Each row's block and stage.
+#[pyfunction]
+fn commuting_stages<'py>(
+    py: Python<'py>,
+    transfers: Transfers,
+    width: usize,
+) -> PyResult<(Array<'py, i64>, Array<'py, i64>)> {
+    let (ops, gates) = (rows(&transfers.words)?, transfers.gates(py, width)?);
+    let (blocks, stages) = run(py, ops.len().saturating_mul(1000), |stop| {
+        let circuit = Circuit::new(ops, width)?;
+        let blocks = Blocks::of(circuit, &gates, stop)?;
+        let stages = blocks.stages(circuit);
+        Ok((blocks.block_of, stages))
+    })?;
+    Ok((blocks.into_pyarray(py), stages.into_pyarray(py)))
 }
 
 #[pyfunction]
@@ -145,6 +180,8 @@ fn conserved<'py>(py: Python<'py>, transfers: Transfers, terms: Terms) -> PyResu
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(commuting_cones, module)?)?;
+    module.add_function(wrap_pyfunction!(commuting_stages, module)?)?;
     module.add_function(wrap_pyfunction!(conserved, module)?)?;
     module.add_function(wrap_pyfunction!(exposures, module)?)?;
     module.add_function(wrap_pyfunction!(follow, module)?)?;

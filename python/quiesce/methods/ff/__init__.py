@@ -205,7 +205,7 @@ def _final_plan(
         "rates": asdict(rates),
         "waits": asdict(problem.waits),
         "readout": problem.readout,
-        "parameters": [parameter.name for parameter in problem.circuit.parameters],
+        "parameters": list(problem.parameters),
     }
     summary = {"all_layouts_considered": found.complete, "layouts_considered": len(found)}
     return Plan("ff", variants, details, summary, [found.reason] if found.reason else [])

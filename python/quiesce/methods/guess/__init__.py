@@ -49,6 +49,7 @@ class GUESS(Method):
 
     name = "guess"
     _kinds = ("guided",)
+    _wants_whole = True
 
     factors: Sequence[float] | None = None
     model: str = "exponential"

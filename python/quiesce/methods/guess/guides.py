@@ -167,8 +167,7 @@ def _at_rest(problem: Problem) -> Layered:
     try:
         return layered.bound(dict.fromkeys(layered.parameters, 0.0))
     except (ArithmeticError, RuntimeError, TypeError):  # an angle such as 1/θ
-        values = problem.parameters.tolist()
-        return layered.bound(dict(zip(problem.circuit.parameters, values, strict=True)))
+        return layered.bound({p: problem.parameters[p.name] for p in layered.parameters})
 
 
 def _generic(circuit: QuantumCircuit, draw: int) -> QuantumCircuit:

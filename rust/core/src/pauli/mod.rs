@@ -4,6 +4,7 @@
 //! plus four times the second's.
 
 pub mod clifford;
+pub mod commutation;
 pub mod cone;
 pub mod exposure;
 pub mod rounding;

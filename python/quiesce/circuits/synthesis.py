@@ -1,0 +1,159 @@
+"""Fewer two-qubit gates for the blocks that Qiskit's numerical synthesis cannot take.
+
+Those are blocks with parameters, and Clifford blocks, which should keep Clifford angles. A block
+of Clifford gates and Pauli rotations equals some rotations and then one Clifford gate. Rotations
+that commute need three two-qubit gates between them, or two if there are at most two.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Clifford, Operator
+from qiskit.synthesis import synth_clifford_bm
+
+from quiesce.circuits.commutation import Elementary
+from quiesce.circuits.layered import Kind, Layered, Rows
+from quiesce.circuits.paulis import Floats, unitary
+from quiesce.terms import X, Y, Z
+
+# The Pauli about which each gate turns, as an index: its first qubit's letter is the low digit.
+_AXES = {
+    "rx": X,
+    "ry": Y,
+    "rz": Z,
+    "p": Z,
+    "rxx": 5 * X,
+    "ryy": 5 * Y,
+    "rzz": 5 * Z,
+    "rzx": Z + 4 * X,
+}
+_COSTS = {"cx": 1, "cy": 1, "cz": 1, "ch": 1, "ecr": 1, "swap": 3, "unitary": 3}
+_SWAP = np.arange(16).reshape(4, 4).T.ravel()
+_IDENTITY = np.eye(16)
+
+
+def costs(layered: Layered) -> NDArray[np.intp]:
+    """The `cz` gates that each row takes when it is translated by itself."""
+    return np.array([_COSTS.get(name, 2) for name in layered.names])[layered.rows["name"]] * (
+        layered.pairs
+    )
+
+
+def lean(circuit: Elementary) -> Layered:
+    """The same unitary, up to a phase. It is `circuit.layered` itself if nothing is saved."""
+    layered, blocks = circuit.layered, circuit.blocks + 1
+    rows = layered.rows
+    symbolic = np.array([item.is_parameterized() for item in layered.extras] + [False])
+    unbound = np.bincount(blocks, (rows["symbol"] != 0) | symbolic[rows["extra"]]) > 0
+    cost, rough = np.bincount(blocks, costs(layered)), np.bincount(blocks, ~circuit.is_clifford)
+    chosen = np.flatnonzero((unbound & (cost > 2) | (rough == 0) & (cost > 1))[blocks])
+    chosen = chosen[np.argsort(blocks[chosen], kind="stable")]
+    pieces: list[QuantumCircuit] = []
+    known: dict[bytes, int] = {}
+    found, dropped = [], np.zeros(len(rows), dtype=bool)
+    for own in np.split(chosen, np.flatnonzero(np.diff(blocks[chosen])) + 1)[: len(chosen)]:
+        block, wires = rows[own], rows[own[0]][["a", "b"]].tolist()
+        block["a"] = block["a"] != wires[0]
+        block["b"] = np.where(block["b"] < 0, -1, 1 - block["a"])
+        if (key := block.tobytes()) not in known:
+            piece = _rewritten(layered, block, circuit.is_clifford[own])
+            saves = piece is not None and costs(Layered.of(piece)).sum() < cost[blocks[own[0]]]
+            known[key] = len(pieces) if saves else -1
+            pieces += [piece] * bool(saves)
+        if known[key] >= 0:
+            found.append((known[key], own[0], *wires))
+            dropped[own] = True
+    if not found:
+        return layered
+    table = np.array(found)
+    return layered.spliced(pieces, table[:, 0], table[:, 1], table[:, 2:], dropped)
+
+
+def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> QuantumCircuit | None:
+    piece, fixed, frame = QuantumCircuit(2), np.eye(4, dtype=complex), _IDENTITY
+    pending: dict[int, Any] = {}  # two-qubit rotations that commute: the angle about each Pauli
+    for row, is_clifford in zip(block, clifford, strict=True):
+        gate, turned = layered.operation(row), bool(row["a"])
+        if is_clifford:
+            matrix = gate.to_matrix()
+            matrix = np.kron(np.eye(2), matrix) if len(matrix) == 2 else matrix
+            matrix = matrix[np.ix_(*[[0, 2, 1, 3]] * 2)] if turned else matrix
+            fixed, frame = matrix @ fixed, np.rint(unitary(matrix)) @ frame
+            continue
+        if gate.name not in _AXES:
+            return None
+        before = frame[_SWAP[_AXES[gate.name]] if turned else _AXES[gate.name]]
+        axis = int(np.flatnonzero(before)[0])
+        angle = gate.params[0] if before[axis] > 0 else -gate.params[0]
+        if not all(_commute(axis, other) for other in pending):
+            _write_rotations(piece, pending)
+        if axis & 3 and axis >> 2:
+            pending[axis] = pending[axis] + angle if axis in pending else angle
+        else:
+            getattr(piece, "r" + " xyz"[axis & 3 or axis >> 2])(angle, int(axis > 3))
+    _write_rotations(piece, pending)
+    if not np.array_equal(frame, _IDENTITY):
+        piece.compose(synth_clifford_bm(Clifford.from_matrix(fixed)), inplace=True)
+    piece.global_phase = 0
+    return piece
+
+
+def _commute(first: int, second: int) -> bool:
+    letters = ((first & 3, second & 3), (first >> 2, second >> 2))
+    return sum(bool(a and b and a != b) for a, b in letters) % 2 == 0
+
+
+def _write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
+    """Turn the first two axes into XX and ZZ. A third is then ±YY."""
+    if not pending:
+        return
+    (first, xx), *others = pending.items()
+    (second, zz), *third = others or [(0, None)]
+    turns = [_turn(first >> shift & 3, second >> shift & 3) for shift in (0, 2)]
+    for wire, (turn, _) in enumerate(turns):
+        piece.compose(turn, [wire], inplace=True)
+    piece.cx(0, 1)  # XX is now X on the first wire, ZZ is Z on the second, and YY is −XZ
+    piece.rx(xx, 0)
+    if others:
+        piece.rz(zz, 1)
+    if third:
+        ((axis, yy),) = third
+        piece.cz(0, 1)
+        piece.rx(-yy if turns[0][1][Y, axis & 3] * turns[1][1][Y, axis >> 2] > 0 else yy, 0)
+        piece.sdg(0)
+        piece.cy(0, 1)  # a cz and a cx in one
+    else:
+        piece.cx(0, 1)
+    for wire, (turn, _) in enumerate(turns):
+        piece.compose(turn.inverse(), [wire], inplace=True)
+    pending.clear()
+
+
+@cache
+def _turn(to_x: int, to_z: int) -> tuple[QuantumCircuit, Floats]:
+    """The shortest gate that takes one letter to X and, unless it is I, another to Z."""
+    words = (
+        word for length in range(4) for word in product(("h", "s", "sdg", "sx", "x"), repeat=length)
+    )
+    for word in words:
+        turn = QuantumCircuit(1)
+        for name in word:
+            getattr(turn, name)(0)
+        matrix = np.rint(unitary(Operator(turn).data))
+        if matrix[X, to_x] > 0 and (not to_z or matrix[Z, to_z] > 0):
+            return turn, matrix
+    raise AssertionError("three such gates make every one-qubit Clifford gate")
+
+
+def has_clifford_angles(layered: Layered, values: dict) -> bool:
+    """Whether `values` would turn a parameterised two-qubit rotation into a Clifford gate."""
+    turning = layered.pairs & (layered.rows["symbol"] != 0) & layered.where(Kind.RZZ, Kind.RXX)
+    if not turning.any():
+        return False
+    return bool((abs(np.sin(2 * layered.bound(values).rows["angle"][turning])) < 1e-12).any())
