@@ -62,8 +62,8 @@ SIZES = 10, 20, 40, 60, 80, 100
 GROWTH = PAGE.table(
     "Time and memory against size",
     f"""A measured chain on Fez, with each tool in a process of its own. Memory is the peak above
-    the imports. A dash means over {PATIENCE} s, or past the memory limit. `search` and rustworkx list
-    every layout, and the others look for the best.""",
+    the imports. A dash means over {PATIENCE} s, or past the memory limit. `search` and rustworkx
+    list every layout, and the others look for the best.""",
     ["Tool", *(f"{size} qubits" for size in SIZES)],
 )
 

@@ -37,3 +37,14 @@ def term(x=(), y=(), z=()):
 SITES = 3 * np.eye(WIDTH, dtype=np.uint8)
 WEIGHT_10 = term(x=(13, 29, 31), y=(9, 30), z=(8, 12, 17, 28, 32))
 WEIGHT_17 = term(x=(37, 41, 52, 56, 57, 58, 62, 79), y=(75,), z=(38, 40, 42, 63, 72, 80, 90, 91))
+
+
+def lattice_ising(rows, columns, steps, angle=0.6, coupling=0.5):
+    """On a square lattice, with the bonds in the careless order of a nested loop."""
+    circuit = QuantumCircuit(rows * columns)
+    for _ in range(steps):
+        circuit.rx(angle, circuit.qubits)
+        circuit.rzz(
+            coupling, *zip(*rx.generators.grid_graph(rows, columns).edge_list(), strict=True)
+        )
+    return circuit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from quiesce.terms import Terms, distinct
 _MOST_PARTS = 24
 _MOST_CONES = 1000
 _FIT_WORK = 300_000
+_POOR, _POOR_ERROR = 15, 0.05  # a poor part has this many times the median error, and this much
 _MOST_LAYERS = 4  # that are absorbed without being Clifford
 _MOST_STRINGS = 256  # from one term
 _MOST_TERMS = 5000  # once absorbed, unless there were more before
@@ -148,10 +149,11 @@ def _error(piece: Piece, asked: Floats, device: Device, shots: float) -> float:
 
 
 def fitting(piece: Piece, device: Device) -> list[Piece]:
-    """Groups of terms whose light cones fit the device together, and then one of all the rest."""
-    layered = piece.circuit.layered
-    cones = piece.circuit.cones(piece.terms)
-    if len(cones) < len(piece.terms) or embeds(layered, device):
+    """Groups of terms whose light cones fit the device together, and one of all the rest."""
+    layered, device = piece.circuit.layered, _sound_parts(device)
+    if len(piece.terms) == 1 or embeds(layered, device):
+        return [piece]
+    if len(cones := piece.circuit.cones(piece.terms)) < len(piece.terms):
         return [piece]
     joins = layered.with_rows(layered.rows[layered.pairs])
     ends = np.sort([joins.rows["a"], joins.rows["b"]], axis=0)
@@ -179,3 +181,12 @@ def fitting(piece: Piece, device: Device) -> list[Piece]:
                 left.append(shape)
         waiting = left
     return [piece.of_terms(np.flatnonzero(groups[shape_of] == k)) for k in np.unique(groups)]
+
+
+def _sound_parts(device: Device) -> Device:
+    """The device, as if the parts that would swamp a circuit's noise were dead."""
+    gates = {}
+    for name, table in device.gates.items():
+        limit = max(_POOR * np.median(table.errors), _POOR_ERROR)
+        gates[name] = replace(table, published=np.where(table.errors > limit, 1.0, table.published))
+    return replace(device, gates=gates)
