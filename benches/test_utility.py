@@ -35,8 +35,8 @@ VALUES = PAGE.table(
 )
 PEERS = PAGE.table(
     "Pauli propagation",
-    """From Qiskit's circuit to the value, with every tool dropping weights below the same cutoff, on
-    the cores that it can use.""",
+    """From Qiskit's circuit to the value, with every tool dropping weights below the same cutoff,
+    on the cores that it can use.""",
     ["Case", "Cutoff", "quiesce", "pauli-prop", "monoprop"],
 )
 MITIGATED = PAGE.table(

@@ -15,7 +15,7 @@ import quiesce as qs
 from quiesce.circuits.structure import restrict, walk
 from quiesce.methods import NAMES
 from tests.devices import Scripted, line
-from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, UNBALANCED, tolerates
+from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, ROUTING, UNBALANCED, tolerates
 
 every_method = pytest.mark.parametrize("method", ["auto", *NAMES])
 LAYOUT_METHODS = {"ff", "clp", "balanced"}
@@ -196,7 +196,7 @@ def assert_runnable(sampler, target):
 
 @every_method
 @every_case
-@tolerates(BIAS, GUESS_FALLBACK, NO_DECAY, RANGE)
+@tolerates(BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, ROUTING)
 def test_on_the_simulator(make, method, torino):
     case = make(torino)
     if result := run(case, method, torino, shots=400_000):
@@ -206,7 +206,7 @@ def test_on_the_simulator(make, method, torino):
 
 @every_method
 @every_case
-@tolerates(UNBALANCED, NO_DECAY, GUESS_FALLBACK, BIAS, RANGE)
+@tolerates(UNBALANCED, NO_DECAY, GUESS_FALLBACK, BIAS, RANGE, ROUTING)
 def test_on_a_noiseless_sampler_with_one_way_gates(make, method, sherbrooke):
     case, sampler = make(sherbrooke), Scripted()
     if not (
@@ -225,7 +225,7 @@ def test_on_a_noiseless_sampler_with_one_way_gates(make, method, sherbrooke):
 @tolerates(BIAS)
 def test_variants_keep_the_unitary(method, sherbrooke):
     case = Case(rotations(3, [(0, 1), (1, 2)]), "IZI", None)
-    result = run(case, method, sherbrooke, shots=100_000)
+    result = run(case, method, sherbrooke, shots=100_000, cut=False)
     same = [Operator(restrict(v.circuit, v.layout)).equiv(case.circuit) for v in result.variants]
     assert any(same) if method == "guess" else all(same)
 
@@ -261,7 +261,7 @@ def test_asymmetric_readout_error_alone_is_removed(method, torino):
 @every_method
 def test_a_device_whose_couplers_are_all_dead_is_refused(method, kyoto):
     with pytest.raises(qs.QuiesceError, match="dead"):
-        run(Case(rotations(2, [(0, 1)]), "IZ", None), method, kyoto, shots=1000)
+        run(Case(rotations(2, [(0, 1)]), "IZ", None), method, kyoto, shots=1000, cut=False)
 
 
 def without_rates(target, missing):

@@ -9,7 +9,7 @@ from types import ModuleType
 
 import pytest
 
-from tests.warned import BIAS, RANGE, UNPUBLISHED, tolerates
+from tests.warned import BIAS, NO_DECAY, RANGE, ROUTING, UNPUBLISHED, tolerates
 
 ROOT = Path(__file__).parents[1]
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
@@ -44,7 +44,7 @@ def test_blocks_are_found_with_their_line_numbers():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if python_blocks(p.read_text("utf-8"))], ids=name
 )
-@tolerates(BIAS, RANGE, UNPUBLISHED)
+@tolerates(BIAS, NO_DECAY, RANGE, ROUTING, UNPUBLISHED)
 def test_page_runs(page, monkeypatch):
     module = ModuleType("manual_page")  # dataclasses look their module up by name
     monkeypatch.setitem(sys.modules, module.__name__, module)

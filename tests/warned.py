@@ -14,6 +14,7 @@ NO_DECAY = "no clear decay"
 HELD_BACK = "held back"
 GUESS_FALLBACK = "GUESS used the"
 UNBALANCED = "balanced layouts leave"
+ROUTING = "Routing on"
 UNPUBLISHED = "does not publish these figures"
 
 

@@ -18,12 +18,17 @@ if TYPE_CHECKING:
     from quiesce.circuits.clifford import cliffordize as cliffordize
     from quiesce.circuits.trotter import trotter as trotter
     from quiesce.estimator import Estimator as Estimator
+    from quiesce.estimator import learn_noise as learn_noise
     from quiesce.extrapolation import extrapolate as extrapolate
+    from quiesce.learning.model import LearnedNoise as LearnedNoise
     from quiesce.methods.balanced import Balanced as Balanced
+    from quiesce.methods.cdr import CDR as CDR
     from quiesce.methods.clp import Cyclic as Cyclic
     from quiesce.methods.ff import FoldingFree as FoldingFree
     from quiesce.methods.guess import GUESS as GUESS
     from quiesce.methods.none import Unmitigated as Unmitigated
+    from quiesce.methods.pea import PEA as PEA
+    from quiesce.methods.pec import PEC as PEC
     from quiesce.methods.vns import VNS as VNS
     from quiesce.methods.zne import ZNE as ZNE
     from quiesce.results.result import load as load
@@ -34,16 +39,21 @@ if TYPE_CHECKING:
 _SUBMODULES = ("files", "layouts", "mapomatic", "models", "plots", "spectrum", "transpiler", "vns")
 _HOMES = {
     "Balanced": "methods.balanced",
+    "CDR": "methods.cdr",
     "Cyclic": "methods.clp",
     "Estimator": "estimator",
     "FoldingFree": "methods.ff",
     "GUESS": "methods.guess",
+    "LearnedNoise": "learning.model",
+    "PEA": "methods.pea",
+    "PEC": "methods.pec",
     "Simulator": "simulation",
     "Unmitigated": "methods.none",
     "VNS": "methods.vns",
     "ZNE": "methods.zne",
     "cliffordize": "circuits.clifford",
     "extrapolate": "extrapolation",
+    "learn_noise": "estimator",
     "load": "results.result",
     "rehearse": "workflow.rehearsal",
     "trotter": "circuits.trotter",

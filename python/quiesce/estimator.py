@@ -10,9 +10,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveResult
+from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.circuits.decoupling import SEQUENCES
+from quiesce.circuits.structure import active_qubits
 from quiesce.errors import (
     InputError,
     LimitError,
@@ -20,12 +23,15 @@ from quiesce.errors import (
     check_flag,
     check_integer,
     check_path,
+    warn,
 )
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor
 from quiesce.execution.sampled import JOB_SHOTS
+from quiesce.learning.model import LearnedNoise
 from quiesce.methods import NAMES, Method, as_method
+from quiesce.methods.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results import records
 from quiesce.results.result import Result
@@ -37,6 +43,7 @@ from quiesce.workflow.format1.delays import flag_lost_units
 from quiesce.workflow.format1.jobs import Recall
 from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job
+from quiesce.workflow.learning import OnlyLearning, every_coupler
 from quiesce.workflow.ledger import Ledger, Page
 from quiesce.workflow.preparation import DEFAULT_PRECISION, Planner
 from quiesce.workflow.preview import Preview, preview
@@ -54,7 +61,7 @@ class Estimator(BaseEstimatorV2):
             An explicit precision overrides it. With neither, the precision is 0.01.
         max_shots: The most that a precision may cost, for each parameter set.
         calibration: Error rates in place of the backend's: `{(gate, qubits): error}`, a `Target`,
-            a backend, or the path of IBM's calibration CSV.
+            a backend, the path of IBM's calibration CSV, or a model from `learn_noise`.
         sampler: What to run on. `backend` then gives only the gates and the calibration.
         twirling: Pauli-twirl the two-qubit gates.
         readout: Mitigate readout errors, by twirled readout.
@@ -278,6 +285,36 @@ class Estimator(BaseEstimatorV2):
                     f"{circuits:,} circuits. Allow more shots, or run with check=False."
                 )
         return runs
+
+
+def learn_noise(
+    circuit: QuantumCircuit | None, backend: Any, *, shots: int = 200_000, **options: Any
+) -> LearnedNoise:
+    """Measure the noise of each distinct layer of a circuit, on the qubits where it would run.
+
+    Args:
+        circuit: Transpiled or not, and with or without parameters. None stands for one gate on
+            every live coupler, whose model can be an Estimator's `calibration`.
+        backend: As for `Estimator`, and so are the other options, such as `sampler` and `seed`.
+        shots: The total for all layers.
+    """
+    if isinstance(backend, list | tuple):
+        raise InputError("A noise model is of one device. Learn each by itself.")
+    estimator = Estimator(backend, OnlyLearning(), shots=shots, cut=False, **options)
+    if circuit is None:
+        circuit = every_coupler(estimator._connection.devices()[0])
+    if not isinstance(circuit, QuantumCircuit) or not (active := active_qubits(circuit)):
+        raise InputError("Pass a QuantumCircuit that has gates, or None for the whole device.")
+    sites = SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in active], circuit.num_qubits)
+    pubs = [(circuit, sites, np.random.default_rng(0).uniform(0.1, 0.9, circuit.num_parameters))]
+    result = estimator.run(pubs).result()[0]
+    record = result._record
+    model, misfit = learned(
+        record.plan, record.device, record.options.decoupling, result._data_for(0)
+    )
+    for message in misfit_warnings(misfit):
+        warn(message)
+    return model
 
 
 class _Lock:

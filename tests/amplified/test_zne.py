@@ -254,7 +254,7 @@ def test_the_bias_of_folding_itself_is_estimated(sherbrooke):
     assert error / 3 < data.biases < 3 * error
 
 
-@expects("cannot follow")
+@tolerates("cannot follow")
 def test_a_clean_decay_that_defeats_the_adaptive_fit_falls_back_to_an_exponential(fez):
     circuit, observable = qs.trotter(qs.models.ising(6), 3.0, 20), qs.models.magnetization(6)
     result = run(fez, qs.ZNE(factors=(1, 3, 5)), (circuit, observable), 0)

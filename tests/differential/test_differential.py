@@ -28,7 +28,7 @@ from quiesce.methods import NAMES
 from tests.devices import GATES, Scripted
 from tests.differential import vocabulary
 from tests.differential.reference import final_states
-from tests.warned import tolerates
+from tests.warned import ROUTING, tolerates
 
 FURTHER = int(os.environ.get("QUIESCE_FURTHER_CASES", "0"))
 SHOTS = 2000
@@ -161,7 +161,7 @@ def compare(kind, method, sampled, recipe, ending, options):
     return answered
 
 
-@tolerates(*BY_CHANCE)
+@tolerates(*BY_CHANCE, ROUTING, "no noisy gate")
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 @pytest.mark.parametrize("sampled", [False, True], ids=["simulator", "sampler"])
 @pytest.mark.parametrize("method", METHODS)

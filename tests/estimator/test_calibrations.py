@@ -80,7 +80,7 @@ class Rescaled(Method):
 
 @pytest.mark.filterwarnings("ignore:.*possible range")
 def test_a_method_can_ask_for_a_calibration_of_its_own():
-    estimator = qs.Estimator(qs.Simulator(DEVICE), Rescaled(), shots=4000, seed=0)
+    estimator = qs.Estimator(qs.Simulator(DEVICE), Rescaled(), cut=False, shots=4000, seed=0)
     pubs = [(turned(Parameter("a"), 4), "IZ", ANGLES[:3]), (turned(ANGLES[3], 4), "IZ")]
     runs = [estimator.run(pubs).result() for _ in range(60)]
     swept, single = (result.variants[1] for result in runs[0])

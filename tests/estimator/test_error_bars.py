@@ -41,7 +41,7 @@ def test_the_spread_between_twirls_widens_the_error_bar():
     turn = np.diag(np.exp(0.15j * np.array([1, -1, -1, 1])))
     model = NoiseModel()
     model.add_all_qubit_quantum_error(coherent_unitary_error(turn), "cz")
-    options = {"shots": 20_000, "readout": False, "seed": 0}
+    options = {"shots": 20_000, "readout": False, "cut": False, "seed": 0}
     estimator = qs.Estimator(line(2), "none", sampler=Scripted(noise=lambda job: model), **options)
     results = [estimator.run([(tilted(), "YI")]).result()[0].data for _ in range(20)]
     reported = np.mean([data.stds for data in results])

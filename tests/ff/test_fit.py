@@ -162,7 +162,9 @@ def test_each_parameter_set_is_fitted_to_its_own_light_cone():
     circuit.cz(1, 2)
     circuit.rx(-angle, 2)
     # Z2 meets the twenty gates only at the second angle.
-    job = qs.Estimator(simulator(), "ff").run([(circuit, "ZII", [0, np.pi / 2])], precision=0)
+    job = qs.Estimator(simulator(), "ff", cut=False).run(
+        [(circuit, "ZII", [0, np.pi / 2])], precision=0
+    )
     result = job.result()[0]
     assert result.data.raw_evs[1] < result.data.raw_evs[0] - 0.02
     assert result.data.evs == pytest.approx(1, abs=1e-4)

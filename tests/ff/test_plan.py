@@ -116,7 +116,7 @@ def test_devices_with_nothing_to_extrapolate_along_are_refused(method, errors, m
     line = QuantumCircuit(6)
     line.cz(range(5), range(1, 6))
     with pytest.raises(qs.QuiesceError, match=f"{message}.*'zne'"):
-        run(target, method, line, MEAN_Z)
+        run(target, method, line, MEAN_Z, cut=False)
 
 
 def test_an_eta_that_leaves_too_few_layouts_is_refused():

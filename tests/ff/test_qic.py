@@ -35,7 +35,7 @@ def uneven():
 
 @pytest.mark.parametrize("backend", ["torino", "sherbrooke", "washington"])
 def test_a_probe_is_the_identity_and_keeps_the_ratio_of_gates(backend, request):
-    probe = probes(run(request.getfixturevalue(backend), QIC, uneven(), "IZZ"))[0]
+    probe = probes(run(request.getfixturevalue(backend), QIC, uneven(), "IZZ", cut=False))[0]
     circuit = restrict(probe.circuit, probe.layout)
     assert Statevector(circuit).probabilities()[0] == pytest.approx(1)
     pairs = Counter(frozenset(gate.qubits) for gate in circuit.data if len(gate.qubits) == 2)

@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import quiesce as qs
 from quiesce.circuits.structure import walk
-from tests.warned import BIAS, GUESS_FALLBACK, expects, tolerates
+from tests.warned import BIAS, GUESS_FALLBACK, ROUTING, expects, tolerates
 
 PAPER = (1, 1.2, 1.5)
 ISING = qs.trotter(qs.models.ising(5), 0.9, 8)
@@ -91,6 +91,7 @@ def test_a_precision_is_met(fez):
     assert data.evs == pytest.approx(ideal(ISING, MAGNETIZATION), abs=0.03)
 
 
+@expects(ROUTING)
 def test_one_twin_serves_all_parameters_of_a_routed_circuit(fez):
     cost = qs.models.ising(4, field=0, periodic=True)
     circuit, values = qaoa_ansatz(cost, reps=2), [[0.4, 0.2, -0.3, -0.5], [1.1, 0.3, 0.2, 0.9]]
@@ -155,6 +156,7 @@ def impure(circuit):
 
 @pytest.mark.parametrize("routed", [False, True])
 @pytest.mark.parametrize("symmetries", [None, "auto", ("IZII", 1)])
+@tolerates(ROUTING)
 def test_the_users_twin(fez, symmetries, routed):
     circuit = qs.trotter(qs.models.heisenberg(4, periodic=routed), 0.45, 3)
     result = run(fez, circuit, "IZII", twin=impure, symmetries=symmetries)

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import Pauli, Statevector
 
 import quiesce as qs
-from quiesce.errors import LimitError
 from quiesce.simulation import aer, clifford, dense, engines, truncated
 from quiesce.simulation.ring import Ring
 from tests.simulation.support import (
@@ -237,20 +237,16 @@ def all_to_all(width):
     return circuit, tuple(range(width))
 
 
-def test_a_circuit_that_no_engine_holds_is_refused_with_its_limits():
-    simulator = qs.Simulator(GenericBackendV2(30, ["cz", "sx", "rz"], seed=1))
-    circuit, layout = all_to_all(30)
-    with pytest.raises(LimitError, match=r"30 qubits.*limit of 13.*limit of 12.*Aer"):
-        simulator._check(circuit, layout, z_terms(30), twirling=True)
+def test_a_circuit_far_from_a_chain_goes_to_pauli_propagation():
+    simulator = qs.Simulator(GenericBackendV2(14, ["cz", "sx", "rz"], seed=1), scale=0)
     circuit, layout = all_to_all(14)
-    simulator._check(circuit, layout, z_terms(14), twirling=True)
-    with pytest.raises(LimitError, match="no exact values"):
-        measure(simulator, circuit, layout, [z_terms(14)])
-    with pytest.raises(LimitError, match="fewer shots"):
-        measure(simulator, circuit, layout, [z_terms(14)], shots=10**7)
+    outcome = measure(simulator, circuit, layout, [z_terms(14)[:2]])
+    expected = [Statevector(circuit).expectation_value(Pauli("Z"), [q]).real for q in (0, 1)]
+    assert outcome.engine == "pauli propagation"
+    assert abs(outcome.samples[0].means - expected).max() <= max(outcome.truncation_error, 1e-9)
 
 
-def test_swaps_lower_the_bond_and_too_many_are_refused(monkeypatch):
+def test_swaps_lower_the_bond(monkeypatch):
     simulator = qs.Simulator(GenericBackendV2(14, ["cz", "sx", "rz"], seed=1), scale=0)
     circuit, rng = QuantumCircuit(14), np.random.default_rng(0)
     for step in (1, 3, 1, 3, 1, 3):
@@ -258,13 +254,11 @@ def test_swaps_lower_the_bond_and_too_many_are_refused(monkeypatch):
             circuit.rz(rng.uniform(0, 7), wire)
             circuit.sx(wire)
         circuit.cz(range(14 - step), range(step, 14))
+    monkeypatch.setattr("quiesce.simulation.engines._choose", lambda _: truncated.solve)
     monkeypatch.setattr(truncated, "_SWAP_BOND", 4)
     monkeypatch.setattr(truncated, "MAX_SWAPS", 100)
     outcome = measure(simulator, circuit, range(14), [z_terms(14)[7]])
     assert "so far from a chain" in outcome.warnings[0]
-    monkeypatch.setattr(truncated, "MAX_SWAPS", 10)
-    with pytest.raises(LimitError, match="more swaps than the limit of 10"):
-        measure(simulator, circuit, range(14), [z_terms(14)[7]])
 
 
 def test_a_pickled_simulator_draws_the_same_shots_from_one_evolution(torino, monkeypatch):

@@ -15,6 +15,7 @@ class Twirls:
         seed: int,
         angles: NDArray[np.float64],
         flips: NDArray[np.bool_],
+        errors: NDArray[np.uint8],
     ) -> None: ...
 
 def commuted(ops: _Words, width: int) -> _Words: ...

@@ -45,12 +45,9 @@ class Elementary:
                     qubits_initially_zero=False,
                 )
                 layered = Layered.of(opened)
-            values = np.random.default_rng(0).uniform(0.1, 0.9, len(layered.parameters)).tolist()
-            generic = Transfers.of(
-                layered.bound(dict(zip(layered.parameters, values, strict=True)))
-            )
-        except (QiskitError, ArithmeticError, TypeError):
+        except QiskitError:
             return None
+        generic = Transfers.of(with_arbitrary_angles(layered))
         return None if (generic.offsets[layered.acts] < 0).any() else cls(layered, generic)
 
     def keeping(self, rows: NDArray) -> Elementary:
@@ -99,6 +96,18 @@ class Elementary:
                 colours[numbers[own]] = colour(tuple(map(tuple, ends[own].tolist())))
         packed = self.keeping(np.lexsort((colours[blocks], stages)))
         return packed if packed.layered.layers[1] < layered.layers[1] else self
+
+
+def with_arbitrary_angles(layered: Layered) -> Layered:
+    """Each unbound angle gets a value of its own. Values for the parameters could be special."""
+    rng, rows, extras = np.random.default_rng(0), layered.rows.copy(), list(layered.extras)
+    rows["angle"] += (rows["symbol"] != 0) * rng.uniform(0.2, 1.3, len(rows))
+    rows["extra"][rows["symbol"] != 0], rows["symbol"] = -1, 0
+    for index, item in enumerate(extras):
+        if item.is_standard_gate() and item.is_parameterized():
+            angles = rng.uniform(0.2, 1.3, len(item.params)).tolist()
+            extras[index] = item.replace(operation=item.operation.base_class(*angles))
+    return Layered(QuantumCircuit(layered.width), rows, layered.names, tuple(extras))
 
 
 def _is_narrow(name: str, width: int) -> bool:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.boxes import with_sites
 from quiesce.circuits.decoupling import decouple
 from quiesce.circuits.delays import in_dt
 from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
@@ -39,11 +40,13 @@ def dress(
     gain: float = 1.0,
     basis: NDArray[np.uint8] | None = None,
     flip: bool = False,
+    boxed: bool = False,
 ) -> Dressed:
     """The circuit up to its final measurements, with the handles of its twirls marked.
 
     `gain` is the amplification that its folds realise. With a `basis`, the wires are turned into
-    it at the end, and if `flip` each gets the pulses of a random flip.
+    it at the end, and if `flip` each gets the pulses of a random flip. A `boxed` circuit has its
+    twirl pulses and its timing already.
     """
     layered = oriented(in_dt(circuit, device), layout, device)
     rows = layered.rows[(layered.rows["a"] >= 0) | (layered.rows["kind"] > Kind.GATE)]
@@ -51,7 +54,9 @@ def dress(
     if basis is not None:
         rows = np.concatenate([rows, _readout_pulses(basis, device, flip=flip)])
         last[basis > 0] = Mark.FLIP if flip else Mark.CLEAR
-    layered = _with_handles(layered.with_rows(rows), device, last, twirling=twirling)
+    layered = _with_handles(layered.with_rows(rows), device, last, twirling=twirling and not boxed)
+    if boxed:
+        return Dressed(with_sites(layered, last), [])
     others = layered.rows["name"][layered.pairs & ~layered.where(*_TWIRLED)] if twirling else []
     warnings = [
         f"The {layered.names[name]!r} gates were not twirled: quiesce has no twirl for them."

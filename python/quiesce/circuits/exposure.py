@@ -204,3 +204,18 @@ def _chances(layered: Layered, row: np.void, size: int, feeds_forward: bool) -> 
 def _averaged(gate: type, *angles: float | None) -> Floats:
     choices = product(*(_ANGLES if angle is None else [angle] for angle in angles))
     return np.mean([unitary(gate(*choice).to_matrix()) ** 2 for choice in choices], axis=0)
+
+
+def letter_chances(layered: Layered, terms: Terms, rows: Indices) -> Floats:
+    """(terms, rows, wires, 3): the chance of X, Y and Z on each wire, before each of `rows`."""
+    width = layered.width
+    wires = np.tile(np.arange(width).repeat(3), len(rows))
+    places = rows.repeat(3 * width)
+    marked = layered.with_rows(np.insert(layered.rows, places, new_rows(Kind.ID, wires)))
+    marked, certain, origins = _unrolled(marked)
+    slots = places + np.arange(len(places))
+    columns = np.where(np.isin(origins, slots), np.searchsorted(slots, origins), -1)
+    letters = np.eye(4)[columns % 3 + 1]
+    transfers, coherent = _steps(marked, certain, False)
+    found = kernel.exposures(transfers, coherent, columns, letters, terms, len(slots))
+    return found.reshape(len(terms), len(rows), width, 3)

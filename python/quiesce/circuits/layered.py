@@ -51,7 +51,7 @@ class Kind(IntEnum):
 class Mark(IntEnum):
     """What dressing has made of a row. `rust/core/src/circuit/mod.rs` explains each."""
 
-    NONE, RANDOM, PAIRED, CLEAR, FLIP, WAIT, ADDED = range(7)
+    NONE, RANDOM, PAIRED, CLEAR, FLIP, WAIT, ADDED, SITE, OPENING = range(9)
 
 
 ROW = np.dtype(

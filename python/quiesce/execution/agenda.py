@@ -28,6 +28,7 @@ class Setting:
     layout: tuple[int, ...]
     terms: Terms  # on wires; they commute qubit by qubit
     key: str = ""  # its variant's `calibration`
+    signed: bool = False  # each outcome has one more bit, for the sign of its sampled Paulis
 
     @property
     def shared(self) -> bool:
@@ -52,7 +53,10 @@ class Setting:
     @cached_property
     def masks(self) -> NDArray[np.uint8]:
         """Each term's bits among an outcome's."""
-        packed = np.packbits(self.terms[:, self.wires] > 0, axis=1, bitorder="little")
+        bits = np.pad(
+            self.terms[:, self.wires] > 0, ((0, 0), (0, int(self.signed))), constant_values=1
+        )
+        packed = np.packbits(bits, axis=1, bitorder="little")
         return np.ascontiguousarray(packed)
 
 
@@ -116,7 +120,8 @@ class Agenda:
                 groupings[key] = group_terms(variant.terms, importances[index])
             groups = groupings[key]
             place = index, variant.layout
-            settings += [Setting(*place, variant.terms[g], variant.calibration) for g in groups]
+            kind = variant.calibration, bool(variant.injection and variant.injection.is_signed)
+            settings += [Setting(*place, variant.terms[g], *kind) for g in groups]
             signal.append(cursor + np.argsort(np.concatenate(groups)))
             cursor += len(variant.terms)
         sizes = [len(variant.terms) for _, variant in new]
@@ -220,8 +225,10 @@ def _pack(
     for index in sorted(indices, key=lambda i: -abs(variants[settings[i].variant].weight)):
         setting = settings[index]
         calibrates = setting.variant == CALIBRATION
-        # Feed-forward would stall every other layout in the circuit.
-        alone = not calibrates and is_dynamic(variants[setting.variant].circuit)
+        # Feed-forward would stall every other layout, and learned noise holds only as it was
+        # learned.
+        variant = variants[setting.variant]
+        alone = not calibrates and bool(variant.injection or is_dynamic(variant.layered))
         kind = index if alone else (calibrates, setting.shared, part_of(setting.layout[0]))
         for other, taken, members in packs:
             if other == kind and taken.isdisjoint(setting.layout):

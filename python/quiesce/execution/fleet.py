@@ -35,8 +35,8 @@ class Fleet(Backend):
     def part_of(self, qubit: int) -> int:
         return int(np.searchsorted(self.offsets, qubit, side="right")) - 1
 
-    def unit(self, shots: int, packs: int) -> int:
-        return max(backend.unit(shots, packs) for backend in self._backends)
+    def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
+        return max(backend.unit(shots, packs, injected=injected) for backend in self._backends)
 
     def _share(self, order: Order, part: int) -> Order:
         if len(self._backends) == 1:

@@ -199,10 +199,13 @@ class _Failure:
 
 
 def _unflip(bits: Any, flips: NDArray[np.bool_], shots: int) -> NDArray[np.uint8]:
-    if bits.array.shape[:-1] != (len(flips), shots) or bits.num_bits != flips.shape[1]:
+    """`flips` may have a last bit that was not measured: the row's sign."""
+    if bits.array.shape[:-1] != (len(flips), shots) or flips.shape[1] - bits.num_bits not in (0, 1):
         raise ValueError(
             f"expected {len(flips)} rows of {shots} shots of {flips.shape[1]} bits, "
             f"but the sampler returned {bits!r}"
         )
     # A `BitArray` has its most significant byte first.
-    return bits.array[..., ::-1] ^ np.packbits(flips, axis=1, bitorder="little")[:, None, :]
+    packed = np.packbits(flips, axis=1, bitorder="little")[:, None, :]
+    spare = ((0, 0), (0, 0), (0, packed.shape[2] - bits.array.shape[2]))
+    return np.pad(bits.array[..., ::-1], spare) ^ packed

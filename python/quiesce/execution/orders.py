@@ -48,6 +48,7 @@ class Options:
             gain=variant.gain if variant else 1.0,
             basis=basis,
             flip=self.readout,
+            boxed=bool(variant and variant.injection),
         )
 
 
@@ -127,8 +128,8 @@ class Backend(ABC):
     takes_any_width = False  # whether reading every qubit at once is sure to be no burden
 
     @abstractmethod
-    def unit(self, shots: int, packs: int) -> int:
-        """The step in which `shots` can be shared among `packs`."""
+    def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
+        """The step in which `shots` can be shared among `packs`, with any `injected` Paulis."""
 
     @abstractmethod
     def check(self, order: Order) -> None:

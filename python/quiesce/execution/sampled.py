@@ -15,6 +15,7 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
+from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import check_unit, job_count
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
@@ -31,6 +32,7 @@ _JOB_INSTRUCTIONS = 20_000_000
 _JOB_ANGLES = 4_000_000
 _JOB_ROWS = 400_000  # in its circuits, unless one alone has more
 _MAX_ROW_SHOTS = 100_000
+_INJECTED_ROW_SHOTS, _MOST_INJECTED_ROWS = 32, 100_000
 _TWIRLS_PER_PACK = 24  # at least, on average
 _STEPS_PER_PACK = 8  # without twirls, rows only serve to share shots out
 
@@ -62,13 +64,15 @@ class SampledBackend(Backend):
         self.takes_any_width = seam.is_hardware
         self._unit_rows = 2 if options.readout else 1  # flips come in opposite pairs
 
-    def unit(self, shots: int, packs: int) -> int:
+    def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         """Rows grow with the root of the shots, so that the spread between twirls keeps falling."""
         per_pack = min(shots, self._job_shots) / packs
         if self._options.twirling:
             row_shots = min(2 * sqrt(shots / packs), per_pack / _TWIRLS_PER_PACK)
         else:
             row_shots = per_pack / (_STEPS_PER_PACK * self._unit_rows if packs > 1 else 1)
+        if injected:  # each row is one draw of the Paulis, and draws differ more than twirls do
+            row_shots = min(row_shots, max(_INJECTED_ROW_SHOTS, shots / _MOST_INJECTED_ROWS))
         if pause := self._device.repetition_delays[0]:
             row_shots = min(row_shots, self._seam.job_seconds / pause / 4)
         least = self._seam.least_shots
@@ -239,8 +243,12 @@ def _draw(
     template: Template, order: Order, piece: _Piece, path: tuple[int, ...]
 ) -> tuple[NDArray, NDArray]:
     angles = np.empty((piece.rows.sum(), len(template)))
+    variant = order.agenda.settings[order.agenda.packs[piece.pack][0]].variant
+    injection = None if variant == CALIBRATION else order.variants[variant].injection
     flips = [
-        template.draw(template.angles(order.bindings[index]), order.seed_for(*path, index), rows)
+        template.draw(
+            template.angles(order.bindings[index]), order.seed_for(*path, index), rows, injection
+        )
         for index, rows in enumerate(np.split(angles, np.cumsum(piece.rows)[:-1]))
         if len(rows)
     ]

@@ -45,7 +45,7 @@ class SimulatedBackend(Backend):
         self._simulator, self._device, self._options = simulator, device, options
         self._offset, self._executor = offset, executor
 
-    def unit(self, shots: int, packs: int) -> int:
+    def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return 1
 
     def check(self, order: Order) -> None:
@@ -88,6 +88,9 @@ class SimulatedBackend(Backend):
     ) -> Experiment:
         first = order.agenda.settings[settings[0]]
         layout = tuple(qubit - self._offset for qubit in first.layout)
+        injection = (
+            None if first.variant == CALIBRATION else order.variants[first.variant].injection
+        )
         if first.variant == CALIBRATION:
             circuit, gain, token = Layered.of(QuantumCircuit(len(layout))), 1.0, None
         else:
@@ -102,7 +105,8 @@ class SimulatedBackend(Backend):
             twirling=self._options.twirling,
             flip_readout=self._options.readout,
             seed=order.seed_for(settings[0], parameter_set),
-            gain=gain,
+            gain=gain if injection is None else 1.0,
+            injection=injection,
             key=token and (token, tuple(settings), tuple(values.values())),
         )
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qiskit.circuit import CircuitInstruction, ParameterExpression
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import ROW, Kind, Layered
 from quiesce.execution.angles import Expressions
 
@@ -79,11 +80,24 @@ class Template:
             self.layered, frame=frame, extras=tuple(map(_phaseless, extras)), symbols=slots
         )
 
-    def draw(self, angles: NDArray[np.float64], seed: int, rows: NDArray[np.float64]) -> NDArray:
-        """Fill `rows` with twirls of `angles`, and return each row's flip of each readout bit."""
+    def draw(
+        self,
+        angles: NDArray[np.float64],
+        seed: int,
+        rows: NDArray[np.float64],
+        injection: Injection | None = None,
+    ) -> NDArray:
+        """Fill `rows` with twirls of `angles`, and return each row's flip of each readout bit.
+
+        An injection with signs adds a bit, which is set where a row counts negatively.
+        """
         flips = np.empty((len(rows), self.layered.width), dtype=bool)
-        self.twirls.draw(angles, seed, rows, flips)
-        return flips[:, self.measured] & self.flip
+        errors, signs = np.empty(0, dtype=np.uint8), flips[:, :0]
+        if injection and injection.rates.any():
+            errors, negative = injection.sample(len(rows), np.random.default_rng(seed))
+            signs = negative[:, None] if injection.is_signed else signs
+        self.twirls.draw(angles, seed, rows, flips, errors.ravel())
+        return np.hstack([flips[:, self.measured] & self.flip, signs])
 
 
 def _phaseless(item: CircuitInstruction) -> CircuitInstruction:

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from quiesce.device import Device
-from quiesce.errors import check_path
+from quiesce.errors import InputError, check_path, warn
 from quiesce.files.numbers import Numbers
 from quiesce.files.tables import Row, body_under, split_rows
 from quiesce.files.text import FilePath, Place, content_lines, quoted, read_text
+from quiesce.learning.model import DAY, LearnedNoise
 
 Rates = dict[tuple[str, tuple[int, ...]], float]
 
@@ -62,6 +63,13 @@ def read_calibration(path: FilePath, backend: Any) -> Rates:
 
 def as_rates(calibration: Any, backend: Any) -> Any:
     """A `calibration=` argument, with the file read if it is a path."""
+    if isinstance(calibration, LearnedNoise):
+        device = Device.read(backend)
+        if calibration.backend not in ("", device.name):
+            raise InputError(f"The noise model is of {calibration.backend}. Learn {device.name}'s.")
+        if calibration.age > DAY:
+            warn(f"The noise model is {calibration.age / 3600:.0f} hours old. Learn it again.")
+        return calibration.gate_errors(device)
     is_path = isinstance(calibration, str | os.PathLike)
     return read_calibration(calibration, backend) if is_path else calibration
 

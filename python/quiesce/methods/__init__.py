@@ -5,7 +5,7 @@ from importlib import import_module
 from quiesce.errors import InputError, check_choice
 from quiesce.methods.base import Method
 
-NAMES = ("none", "ff", "clp", "balanced", "zne", "vns", "guess")
+NAMES = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr")
 
 
 def method_class(name: str) -> type[Method]:
@@ -14,6 +14,12 @@ def method_class(name: str) -> type[Method]:
     members = vars(import_module(f"{__name__}.{name}")).values()
     classes = (item for item in members if isinstance(item, type) and issubclass(item, Method))
     return next(item for item in classes if getattr(item, "name", None) == name)
+
+
+def automatic() -> list[type[Method]]:
+    """The methods that "auto" tries, in its order."""
+    kinds = (kind for kind in map(method_class, NAMES) if kind._automatic)
+    return sorted(kinds, key=lambda kind: kind._automatic or ())
 
 
 def as_method(method: object) -> Method:

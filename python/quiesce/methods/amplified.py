@@ -29,14 +29,22 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.exposure import exposures, site_rates
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
+from quiesce.learning.model import DAY, LearnedNoise
+from quiesce.learning.placed import Placed
 from quiesce.methods.base import Method
+from quiesce.methods.injected import Sampling
 from quiesce.planning.data import Floats
-from quiesce.planning.plan import Plan, Problem, Variant
+from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.terms import X, Y
 
 KIND = "amplified"
 MAX_GATES = 20_000_000  # in all the circuits of a plan
 MOST_SHOTS = 1e7  # to plan for: beyond it, the errors of folding itself outweigh those of a fit
+_ODD_FACTORS = (3, 5, 7, 9, 11, 13)
+_DRAWS = {1.5: 4, 2: 2}  # these many circuits fold every gate exactly once between them
+_STRONG_NOISE = 0.35  # below this decay rate, fractional factors gain nothing
+_SMALL_GATE = 0.05  # folding a noisier gate in some draws is unlike amplifying it a little
+_MOST_GATES = 200_000  # in a circuit of the default plan, unless the smallest factors need more
 _DIAGONAL = frozenset({"cz", "rzz", "cp"})
 _NET_TRADE = 0.3  # what is typically left of a sum of such trades, over the sum of their sizes
 _EVEN_ENOUGH = 0.005  # of the noise that folds add
@@ -51,7 +59,7 @@ class Amplifying(Method):
     _needs_odd_factors: ClassVar[bool] = False
 
     folding: str = "auto"
-    amplifier: Callable[[QuantumCircuit, float], QuantumCircuit] | None = None
+    amplifier: Callable[[QuantumCircuit, float], QuantumCircuit] | LearnedNoise | None = None
     readouts: bool = True
     resets: bool | None = None
     preparation: bool = False
@@ -61,20 +69,21 @@ class Amplifying(Method):
         flags = {"readouts": self.readouts, "preparation": self.preparation}
         for name, flag in {**flags, "resets": self.resets or False}.items():
             check_flag(name, flag)
-        if self.amplifier is not None and not callable(self.amplifier):
+        if not (callable(self.amplifier) or isinstance(self.amplifier, LearnedNoise | None)):
             raise InputError(
-                f"The amplifier must be a function (circuit, factor) -> circuit, not "
+                f"The amplifier must be a function (circuit, factor) -> circuit or a noise model, "
+                f"not "
                 f"{self.amplifier!r}. Choose among the built-in ones with folding=."
             )
 
+    @property
+    def _needs_whole(self) -> bool:
+        return self.amplifier is not None
 
-@dataclass(frozen=True)
-class Point:
-    """One noise level to measure."""
-
-    factors: tuple[float, ...]  # for each layer
-    weight: float
-    draws: int = 1  # circuits that share a fractional factor's folds out between them
+    def _amplification(self, problem: Problem) -> Amplification | Sampling:
+        if isinstance(self.amplifier, LearnedNoise):
+            return Sampling(Placed.of(self.amplifier, problem, DAY), problem)
+        return Amplification(self, problem)
 
 
 class _Built(NamedTuple):
@@ -193,6 +202,22 @@ class Amplification:
         trading = _NET_TRADE * (self._exposure.weights @ trades) / 2
         return np.minimum(np.hypot(spreading, trading), self.rates / 2)
 
+    def factors(self, rate: float) -> Sequence[float]:
+        """Those above 1 that suit the circuit."""
+        folding, own = self.folding, self.method.amplifier is not None
+        # Untwirled errors add up coherently, and repeated readouts leave the other qubits waiting.
+        top = 5 if own or not self.problem.twirling else np.inf
+        top = min(top, 7 if self.repeats_readouts else top, _MOST_GATES / max(len(folding), 1))
+        factors = [factor for factor in _ODD_FACTORS if factor <= max(top, 5)]
+        # Folding some gates of a layer keeps the other qubits waiting as long as folding all would.
+        divisible = folding.style != "gate" or self.method.folding == "gate"
+        if rate > _STRONG_NOISE and divisible and not own and folding.noise.max() < _SMALL_GATE:
+            return [*_DRAWS, *factors]
+        return factors
+
+    def draws(self, factor: float) -> int:
+        return _DRAWS.get(factor, 1)
+
     def plan(self, points: Sequence[Point]) -> Plan:
         """The plan that measures `points`."""
         layers = self._layers(len(points[0].factors))
@@ -261,7 +286,7 @@ class Amplification:
         else:
             folds = (np.array(point.factors, dtype=np.intp)[layers] - 1) // 2
         nominal = float(np.mean(point.factors))
-        if amplifier is None:
+        if not callable(amplifier):
             circuit, gain = folding.apply(folds), folding.gain(folds)
         else:
             circuit, gain = amplify_with(amplifier, folding, point.factors, layers, folds), nominal

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
-from quiesce.methods import Method, method_class, parallel
+from quiesce.methods import Method, injected, method_class, parallel
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 
@@ -121,6 +121,8 @@ def with_data(plan: Plan, data: Data) -> Iterator[tuple[Part, Data, Any]]:
 
 def behind(method: Method, plan: Plan, data: Data, row: int) -> tuple[Method, Plan, Data, int]:
     """The method, plan, data and row of the part that gives an observable the most."""
+    if "learned" in plan.details and method._mitigates:
+        return method, *injected.unwrapped(plan, data), row
     if plan.kind != KIND:
         return for_plan(method, plan), plan, data, row
     part, own, rows = max(
@@ -133,6 +135,8 @@ def behind(method: Method, plan: Plan, data: Data, row: int) -> tuple[Method, Pl
 
 def for_plan(method: Method, plan: Plan) -> Method:
     """The method whose hooks understand `plan`."""
+    if "learned" in plan.details and method._mitigates:
+        return injected.WithModel(inner=method)
     return _Parts(inner=method) if plan.kind == KIND else parallel.for_plan(method, plan)
 
 

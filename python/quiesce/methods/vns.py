@@ -15,10 +15,10 @@ from scipy.sparse import csr_array
 from quiesce.errors import InputError, LimitError, check_choice, check_number
 from quiesce.fitting import fits
 from quiesce.methods.adaptive import checked
-from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying, Point
+from quiesce.methods.amplified import MOST_SHOTS, Amplifying
 from quiesce.methods.series import Extrapolated, Series
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan, Problem
+from quiesce.planning.plan import Plan, Point, Problem
 from quiesce.vns import bounds, functions
 from quiesce.vns.rules import LARGEST_G, RULES, Polynomial
 
@@ -112,7 +112,7 @@ class VNS(Amplifying):
         return bounds.scaling_factor(s_min ** (1 / len(orders)), self.g, order=max(orders))
 
     def _plan(self, problem: Problem) -> Plan:
-        amplification = Amplification(self, problem)
+        amplification = self._amplification(problem)
         free = self.g == "variance" and self.layers in (None, 1)
         rate, shots = amplification.typical_rate, problem.expected_shots
         orders = self._orders(_best_order(rate, shots) if free else _DEFAULT_ORDER, None)

@@ -12,20 +12,16 @@ import numpy as np
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
 from quiesce.fitting import decay, fits
 from quiesce.methods.adaptive import adaptive, checked
-from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying, Point
+from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying
+from quiesce.methods.injected import Sampling
 from quiesce.methods.series import Extrapolated, Series
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan, Problem
+from quiesce.planning.plan import Plan, Point, Problem
 
 EXTRAPOLATORS = ("adaptive", "linear", "polynomial", "richardson", "exponential")
 MAX_FACTORS = 32
 LARGEST_FACTOR = 10_000
 
-_ODD_FACTORS = (3, 5, 7, 9, 11, 13)
-_DRAWS = {1.5: 4, 2: 2}  # these many circuits fold every gate exactly once between them
-_STRONG_NOISE = 0.35  # below this decay rate, fractional factors gain nothing
-_SMALL_GATE = 0.05  # folding a noisier gate in some draws is unlike amplifying it a little
-_MOST_GATES = 200_000  # in a circuit of the default plan, unless the smallest factors need more
 _DEPTH_COST = 0.004  # of the variance, for each unit of factor: of two equal plans, the shallower
 _WILD_MAGNIFICATION = 20
 
@@ -42,7 +38,8 @@ class ZNE(Amplifying):
         folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
             if the circuit has many, and otherwise gates.
         amplifier: a function `(circuit, factor) -> circuit` to use in place of folding. It is
-            given the circuit on the device's qubits, and must return the device's gates.
+            given the circuit on the device's qubits, and must return the device's gates. Or a
+            model from `learn_noise`, whose Paulis are then sampled.
         readouts: amplify mid-circuit measurements too, by the parity of repeated readouts.
         resets: turn resets into a readout and a conditional X, and amplify those. By default
             this is done only if the calibration gives the resets an error.
@@ -84,21 +81,25 @@ class ZNE(Amplifying):
         if len(factors) > MAX_FACTORS:
             raise LimitError(f"{len(factors)} factors pass the limit of {MAX_FACTORS}. Use fewer.")
 
-    def _plan(self, problem: Problem) -> Plan:
-        amplification = Amplification(self, problem)
-        shots = min(max(problem.expected_shots, 1), MOST_SHOTS)
+    def _points(self, amplification: Amplification | Sampling) -> list[Point]:
+        shots = min(max(amplification.problem.expected_shots, 1), MOST_SHOTS)
         rate = min(amplification.typical_rate, np.log(shots) / 2)
         if self.factors is None and self.extrapolator == "adaptive":
-            candidates = _candidates(amplification, rate)
+            above = combinations(amplification.factors(rate), 2)
+            candidates = np.array([(1, a, b) for a, b in above if b >= 1.3 * a], dtype=float)
             costs, weights = decay.design(candidates, rate, shots)
             best = np.argmin(costs * (1 + _DEPTH_COST * candidates.sum(axis=1)))
             pairs = zip(candidates[best].tolist(), weights[best].tolist(), strict=True)
-            return amplification.plan([Point((f,), w, _DRAWS.get(f, 1)) for f, w in pairs])
+            return [Point((f,), weight, amplification.draws(f)) for f, weight in pairs]
         count = max(3, self.degree + 1) if self.extrapolator == "polynomial" else 3
         factors = np.array(self.factors or range(1, 2 * count, 2), dtype=float)
         pairs = zip(factors.tolist(), self._weights(factors, rate, shots).tolist(), strict=True)
-        plan = amplification.plan([Point((factor,), weight) for factor, weight in pairs])
-        if len(plan.variants) > 1:
+        return [Point((factor,), weight) for factor, weight in pairs]
+
+    def _plan(self, problem: Problem) -> Plan:
+        amplification = self._amplification(problem)
+        plan = amplification.plan(self._points(amplification))
+        if len(plan.variants) > 1 and (self.factors or self.extrapolator != "adaptive"):
             self._check_enough(
                 np.unique(plan.details["factors"]),
                 "The circuit has too few gates to realise the others: use odd factors",
@@ -166,17 +167,3 @@ def check_factors(factors: Any) -> Floats:
             f"The noise factor {array.max():g} is past the limit of {LARGEST_FACTOR:,}. Lower it."
         )
     return array
-
-
-def _candidates(amplification: Amplification, rate: float) -> Floats:
-    """The triples of factors that suit the circuit."""
-    folding, own = amplification.folding, amplification.method.amplifier is not None
-    # Untwirled errors add up coherently, and repeated readouts leave the other qubits waiting.
-    top = 5 if own or not amplification.problem.twirling else np.inf
-    top = min(top, 7 if amplification.repeats_readouts else top, _MOST_GATES / max(len(folding), 1))
-    factors: list[float] = [factor for factor in _ODD_FACTORS if factor <= max(top, 5)]
-    # Folding some gates of a layer keeps the other qubits waiting as long as folding all would.
-    divisible = folding.style != "gate" or amplification.method.folding == "gate"
-    if rate > _STRONG_NOISE and divisible and not own and folding.noise.max() < _SMALL_GATE:
-        factors = [*_DRAWS, *factors]
-    return np.array([(1, a, b) for a, b in combinations(factors, 2) if b >= 1.3 * a], dtype=float)

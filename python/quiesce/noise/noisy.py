@@ -13,6 +13,7 @@ from qiskit.circuit.library import UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import Indices, Kind, Layered, Mark
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.paulis import Transfers
@@ -103,6 +104,30 @@ class Noisy:
             steps[delays, 3] = len(singles) + np.arange(len(waits))
             singles = np.concatenate([singles, waits])
         return cls(layered, steps, singles, doubles)
+
+    def with_injection(self, injection: Injection) -> Noisy:
+        """With the mean of the sampled Paulis, as channels at the circuit's barriers."""
+        if not injection.rates.any():
+            return self
+        rows = self.layered.rows
+        barriers = np.flatnonzero(self.layered.where(Kind.BARRIER) & ~rows["joined"])
+        reached = np.maximum.accumulate(self.steps[:, 2])
+        places = np.searchsorted(reached, barriers[: len(injection.rates)])
+        singles, doubles = injection.fidelities()
+        wires = np.column_stack([np.arange(self.layered.width), np.full(self.layered.width, -1)])
+        steps, spots, tables = [], [], []
+        for fidelities, ends, table in (
+            (singles, wires, self.singles),
+            (doubles, injection.pairs, self.doubles),
+        ):
+            site, which = np.nonzero((fidelities != 1).any(axis=2))
+            numbers = len(table) + np.arange(len(site))
+            steps.append(np.column_stack([ends[which], np.full(len(site), -1), numbers]))
+            spots.append(places[site])
+            added = fidelities[site, which][:, None] * np.eye(table.shape[1])
+            tables.append(np.concatenate([table, added]))
+        merged = np.insert(self.steps, np.concatenate(spots), np.concatenate(steps), axis=0)
+        return Noisy(self.layered, merged, tables[0], tables[1], self.trailing)
 
     @cached_property
     def transfers(self) -> Transfers:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
 Floats = NDArray[np.float64]
 
@@ -75,6 +75,17 @@ class Data:
             errors=self.errors[start:stop],
             shots=self.shots[start:stop],
             variance=lambda gradient: self.variance(gradient @ widen),
+        )
+
+    def scaled(self, factors: Sequence[Floats | float]) -> Data:
+        """With each variant's means multiplied by its factors."""
+        own = [np.broadcast_to(f, len(m)) for f, m in zip(factors, self.means, strict=True)]
+        scale = diags_array(np.concatenate(own))
+        return replace(
+            self,
+            means=[means * f for means, f in zip(self.means, own, strict=True)],
+            errors=[errors * f for errors, f in zip(self.errors, own, strict=True)],
+            variance=lambda gradient: self.variance(csr_array(gradient @ scale)),
         )
 
     def jacobian(self, slopes: Mapping[int, Floats]) -> csr_array:

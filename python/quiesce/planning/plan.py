@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import exposures
+from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import Holder, Layered
 from quiesce.circuits.waits import Waits
 from quiesce.device import Device
@@ -42,6 +43,7 @@ class Variant(Holder):
     ideal: NDArray[np.float64] | None = None  # a probe's known values, for forecasts of the cost
     # A probe's key, if it has no parameters: equal keys are measured once for all sets and pubs.
     calibration: str = ""
+    injection: Injection | None = None  # the Paulis to sample into it, if the circuit is boxed
 
     def gate_decay(self, problem: Problem) -> NDArray[np.float64]:
         """Each term's −log(noisy value / ideal value), as the calibration predicts it."""
@@ -113,7 +115,8 @@ class Problem:
 
     def waits_of(self, placed: Translation | Variant) -> Waits:
         layered, layout = placed.layered, placed.layout
-        return Waits.of(layered, self.device, layout, self.decoupling, twirling=self.twirling)
+        echoes = None if getattr(placed, "injection", None) else self.decoupling
+        return Waits.of(layered, self.device, layout, echoes, twirling=self.twirling)
 
     @cached_property
     def gate_decay(self) -> NDArray[np.float64]:
@@ -150,3 +153,12 @@ class Problem:
             terms=self.wire_terms,
             **options,
         )
+
+
+@dataclass(frozen=True)
+class Point:
+    """One noise level to measure."""
+
+    factors: tuple[float, ...]  # for each layer
+    weight: float
+    draws: int = 1  # circuits that share a fractional factor's folds out between them

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from quiesce.circuits.injection import Injection
 from quiesce.terms import Terms
 
 
@@ -56,6 +57,7 @@ class Experiment:
     flip_readout: bool  # average the readout over bit flips, which makes it symmetric
     seed: int
     gain: float = 1.0  # the noise amplification that the circuit's folds were meant to give
+    injection: Injection | None = None  # the Paulis that are sampled at the circuit's barriers
     key: Hashable = None  # if given, equal for experiments that differ only in shots and seed
 
 

@@ -13,7 +13,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.circuits.admission import admit
 from quiesce.circuits.clifford import is_clifford
-from quiesce.circuits.commutation import Elementary
+from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
 from quiesce.circuits.layered import Holder, Kind, Layered
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
 from quiesce.circuits.loops import unrolled
@@ -103,11 +103,10 @@ def binding_saves_gates(circuit: QuantumCircuit, device: Device) -> bool | None:
     if "rzz" not in device.gates and _has_lone_gates(layered.circuit):
         return False
     names = set(device.target.operation_names)
-    values = np.random.default_rng(0).uniform(0.1, 0.9, circuit.num_parameters)
     sizes = [
         _leanest(_forms(form, rewrite=True)[:1], device, _target(device, own, coupled=False), True)
         for form, own in (
-            (circuit.assign_parameters(values), names),
+            (with_arbitrary_angles(layered).circuit, names),
             (circuit, names - {"rzz"} if names & _CLIFFORD_PAIRS else names),
         )
     ]

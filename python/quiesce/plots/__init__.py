@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from quiesce.plots.devices import device as device
     from quiesce.plots.dynamics import time_series as time_series
     from quiesce.plots.fits import fit as fit
+    from quiesce.plots.learned import noise as noise
     from quiesce.plots.rehearsals import rehearsal as rehearsal
     from quiesce.plots.scaling import mitigation_function as mitigation_function
     from quiesce.plots.scaling import overhead as overhead
@@ -18,6 +19,7 @@ _HOMES = {
     "device": "devices",
     "fit": "fits",
     "mitigation_function": "scaling",
+    "noise": "learned",
     "overhead": "scaling",
     "rehearsal": "rehearsals",
     "spectrum": "spectra",

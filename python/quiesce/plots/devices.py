@@ -33,7 +33,16 @@ def device(
         layouts: A search's result, or one or more rows of qubits. The first five are drawn.
         ax: The axes to draw on; by default those of a new figure.
     """
-    chip = Device.read(backend)
+    return drawn(Device.read(backend), layouts, ax)
+
+
+def drawn(
+    chip: Device,
+    layouts: Layouts | ArrayLike | None,
+    ax: Axes | None,
+    labels: tuple[str, str] = ("Two-qubit gate error", "Readout error"),
+) -> Axes:
+    """`labels` name the errors on the couplers, and those that the device has for "measure"."""
     bands = _bands(layouts, chip)
     once = chip.arcs[:, 0] < chip.arcs[:, 1]
     couplers = chip.arcs[once]
@@ -70,7 +79,7 @@ def device(
     errors = chip.coupler_errors[once]
     live = errors < 1
     lines = LineCollection(list(points[couplers[live]]), linewidths=0.16 * unit, zorder=2)
-    _colour(ax, lines, errors[live], "Blues", "Two-qubit gate error")
+    _colour(ax, lines, errors[live], "Blues", labels[0])
     ax.add_collection(lines)
     dead = LineCollection(list(points[couplers[~live]]), colors="black", linestyles=":", zorder=2)
     ax.add_collection(dead)
@@ -78,7 +87,7 @@ def device(
     readout = chip.rates("measure") if "measure" in chip.gates else np.zeros(chip.num_qubits)
     disc: dict[str, Any] = {"s": (0.6 * unit) ** 2, "edgecolors": "0.3", "linewidths": 0.5}
     discs = ax.scatter(*points[~chip.dead_qubits].T, zorder=3, **disc)
-    _colour(ax, discs, readout[~chip.dead_qubits], "Oranges", "Readout error")
+    _colour(ax, discs, readout[~chip.dead_qubits], "Oranges", labels[1])
     ax.scatter(*points[chip.dead_qubits].T, color="black", zorder=3, **disc)
     for qubit, (x, y) in enumerate(points):
         ink = "white" if chip.dead_qubits[qubit] else "black"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from quiesce._core import __version__
+from quiesce.circuits.injection import Injection
 from quiesce.device import Device, GateTable
 from quiesce.errors import QuiesceError, RecordError
 from quiesce.execution.agenda import Agenda, Setting
@@ -28,12 +29,12 @@ FORMAT = "quiesce run"
 VERSION = 2
 # What is saved of each class. To add a field, name it here and give it a default that means
 # "as before there was such a field": older files get that.
-_VARIANT = "circuit layout terms weight noise gain probe label ideal calibration"
+_VARIANT = "layout terms weight noise gain probe label ideal calibration"
 _PLAN = "kind details summary warnings share"
 _DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
 _GATE_TABLE = "qubits published durations"
 _OPTIONS = "twirling readout decoupling pack cut"
-_SETTING = "variant layout terms key"
+_SETTING = "variant layout terms key signed"
 _AGENDA = "packs sizes signal reference"
 
 
@@ -209,14 +210,21 @@ def frozen(value: Any) -> Any:
 
 
 def plan_to_tree(plan: Plan) -> dict[str, Any]:
-    return {**_take(plan, _PLAN), "variants": [_take(v, _VARIANT) for v in plan.variants]}
+    return {**_take(plan, _PLAN), "variants": [_variant_to_tree(v) for v in plan.variants]}
+
+
+def _variant_to_tree(variant: Variant) -> dict[str, Any]:
+    injection = variant.injection and _take(variant.injection, "pairs rates")
+    return {"circuit": variant.layered, **_take(variant, _VARIANT), "injection": injection}
+
+
+def _variant_from_tree(tree: Mapping[str, Any]) -> Variant:
+    injection = tree.get("injection") and Injection(**tree["injection"])
+    return Variant(**{**tree, "layout": tuple(tree["layout"]), "injection": injection})
 
 
 def plan_from_tree(tree: Mapping[str, Any]) -> Plan:
-    variants: Sequence[Variant] = [
-        Variant(**{**variant, "layout": tuple(variant["layout"])}) for variant in tree["variants"]
-    ]
-    return Plan(**{**tree, "variants": variants})
+    return Plan(**{**tree, "variants": list(map(_variant_from_tree, tree["variants"]))})
 
 
 def device_to_tree(device: Device) -> dict[str, Any]:

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import DataBin, PubResult
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from quiesce.circuits.placement import place
 from quiesce.errors import InputError, NotApplicableError, QuiesceError, check_path, warn
 from quiesce.execution.statistics import Measured, tally
+from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method, as_method, parts
+from quiesce.methods.injected import model_of
 from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
@@ -127,6 +129,11 @@ class Result(PubResult):
         """Each circuit that the method had run, with what was measured on it."""
         return [MeasuredVariant(self, index) for index in range(len(self._record.plan.variants))]
 
+    @property
+    def noise(self) -> LearnedNoise | None:
+        """The noise model that the run learned or was given, to use again."""
+        return model_of(parts.chief(self._record.plan))
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the plan, the calibration, the job ids and the shots to a file, for `load`."""
         check_path("path", path)
@@ -222,13 +229,7 @@ def _bias_with_readout(record: Record, data: Data, estimate: Estimate) -> Floats
         np.maximum(record.device.readout_factors(v.terms, v.layout), _FAINTEST_READOUT)
         for v in plan.variants
     ]
-    scale = diags_array(1 / np.concatenate(factors))
-    corrected = replace(
-        data,
-        means=[means / own for means, own in zip(data.means, factors, strict=True)],
-        errors=[errors / own for errors, own in zip(data.errors, factors, strict=True)],
-        variance=lambda gradient: data.variance(csr_array(gradient @ scale)),
-    )
+    corrected = data.scaled([1 / own for own in factors])
     better = parts.for_plan(record.method, plan)._combine(plan, corrected)
     return np.abs(better.values - estimate.values) + better.bias
 

@@ -33,6 +33,8 @@ _NOT_COHERENT = (
 def solve(layered: Layered, request: Request) -> Solution:
     """Measure a circuit that is `runnable`."""
     noisy, request, error, notes = _with_noise(layered, request)
+    if request.injection:
+        noisy = noisy.with_injection(request.injection)
     if request.placement.model.lifelike.leakage:
         solution = mixture.solve(noisy, request, _solve)
     else:

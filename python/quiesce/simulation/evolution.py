@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from quiesce.circuits.injection import Injection
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.noisy import Noisy, Placement
@@ -31,6 +32,7 @@ class Request:
     flip_readout: bool
     tolerance: float  # the error at which a truncating engine may stop
     max_bond: int
+    injection: Injection | None = None
     waits: Floats | None = None  # the seconds of each wire between its change of basis and readout
     leaked: NDArray[np.bool_] | None = None  # the wires that read 1, whatever was done to them
 

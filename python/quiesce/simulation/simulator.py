@@ -33,7 +33,7 @@ from quiesce.noise.model import Gain, Hidden, NoiseModel
 from quiesce.noise.noisy import Placement, runnable
 from quiesce.noise.published import CHANNELS, Changes
 from quiesce.planning.samples import Experiment, Outcome
-from quiesce.simulation import engines
+from quiesce.simulation import engines, signed
 from quiesce.simulation.evolution import Request, Solution
 from quiesce.terms import Terms
 
@@ -269,7 +269,10 @@ class Simulator(BackendV2):
             experiment.flip_readout,
             self._tolerance,
             self._max_bond,
+            experiment.injection,
         )
+        if experiment.injection and experiment.injection.is_signed:
+            return signed.solve(self._read(experiment.circuit), request)
         return engines.solve(self._read(experiment.circuit), request)
 
     def _read(self, circuit: QuantumCircuit | Layered) -> Layered:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable
 
 from quiesce.errors import QuiesceError
-from quiesce.methods import NAMES, Method, method_class
+from quiesce.methods import NAMES, Method, automatic, method_class
+from quiesce.methods.none import Unmitigated
 
 _SENTENCES = re.compile(r"(?<=\.) (?=[A-Z'])")
 _ADVICE = re.compile(r"\b(use|try|choose)\b", re.IGNORECASE)
@@ -37,6 +38,7 @@ def workable(
     failing = [name for name in advised if not works(name)]
     if not failing:
         return error
-    others = (n for n in (*advised, "zne", "balanced", "none") if n not in (*failing, refused))
+    usual = [kind.name for kind in (*automatic(), Unmitigated)]
+    others = (name for name in (*advised, *usual) if name not in (*failing, refused))
     advice = next((f" Use method={name!r}." for name in others if works(name)), "")
     return type(error)(without_methods(str(error), refused) + advice)

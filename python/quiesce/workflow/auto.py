@@ -13,7 +13,7 @@ from math import inf, sqrt
 import numpy as np
 
 from quiesce.errors import QuiesceError
-from quiesce.methods import NAMES, Method, method_class
+from quiesce.methods import Method, automatic
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.workflow.advice import without_methods
@@ -52,8 +52,7 @@ def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None
     if plain.problem.precision and plain.forecast() > plain.max_shots:
         return _because(plain, "No method reaches this precision within max_shots.")
     refusals = []
-    kinds = (kind for kind in map(method_class, NAMES) if kind._automatic)
-    for kind in sorted(kinds, key=lambda kind: kind._automatic or ()):
+    for kind in automatic():
         try:
             run = start(kind())
             run.capped = True

@@ -48,8 +48,9 @@ def variance_per_shot(
     The method combines made-up means that decay as the calibration says. Terms count as
     independent and as noisy as they can be.
     """
-    if plan.share < 1:  # a first round cannot be combined yet
-        return float(abs(problem.coefficients).sum(axis=1).max()) ** 2
+    if plan.share < 1 or "overhead" in plan.details:  # a first round cannot be combined yet
+        overhead = plan.details.get("overhead", 1.0)
+        return overhead * float(abs(problem.coefficients).sum(axis=1).max()) ** 2
     share_of = np.empty(len(agenda.settings))
     for pack, members in enumerate(agenda.packs):
         share_of[list(members)] = max(shares[pack], 1e-9)

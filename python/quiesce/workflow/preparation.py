@@ -102,6 +102,8 @@ class Planner:
 
     def _bound_where_that_pays(self, pub: Pub, device: Device) -> Pub:
         """A pub with one parameter set may need fewer gates once it is bound."""
+        if self._method and (self._method._prefers_whole or self._method._needs_whole):
+            return pub
         circuit, values = pub.circuit, pub.question.values
         if (
             not (self._options.cut and values.size and device.target)
@@ -149,8 +151,10 @@ class Planner:
             ways = [[Portion(reduction.cut)], [Portion(problem)]][
                 : 1 + (reduction.cut is not problem)
             ]
-            if method._wants_whole:
-                ways.reverse()
+            if method._needs_whole:
+                ways = ways[-1:]
+            elif method._prefers_whole:
+                ways = ways[:: -1 if reduction.whole_fits else 1]
             elif self._splits and (best := portions(method._mitigates))[0].reading is not None:
                 ways.insert(0, best)
             refusals = []
@@ -158,8 +162,8 @@ class Planner:
                 try:
                     return replace(_in_portions(method, way, reduction.cut, fleet), source=problem)
                 except (InputError, NotApplicableError) as refusal:
-                    refusals.append(refusal)
-            raise refusals[-1 if len(refusals) > 2 else 0]
+                    refusals += [refusal] * (way[0].reading is None)
+            raise refusals[0]
 
         def start(method: Method) -> PubRun:
             return PubRun(prepared(method), pub.question, fleet, self._options, self._max_shots)

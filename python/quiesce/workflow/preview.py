@@ -35,6 +35,7 @@ class Preview:
     two_qubit_gates: tuple[int, int] = (0, 0)
     depth: tuple[int, int] = (0, 0)  # in layers of two-qubit gates
     swaps: tuple[int, int] = (0, 0)  # the circuit's own, and those that routing adds
+    overhead: float | None = None  # of "pec": the factor by which its signs multiply the shots
     # For each observable, the share of its value that gate noise should leave.
     signals: Floats = field(default_factory=lambda: np.empty(0), compare=False)
 
@@ -56,6 +57,7 @@ class Preview:
         return [
             f"{changes}, swaps added {self.swaps[1]:,}.",
             f"Gate noise should leave {' to '.join(ends)} of the signal.",
+            *[f"Sampling overhead {self.overhead or 1:.3g}."] * (self.overhead is not None),
         ]
 
     def __str__(self) -> str:
@@ -85,6 +87,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         layouts=list(dict.fromkeys(variant.layout for variant in run.plan.variants)),
         reason=run.plan.summary.get("reason", ""),
         warnings=warnings,
+        overhead=run.plan.summary.get("overhead"),
         **_sizes(run),
     )
 

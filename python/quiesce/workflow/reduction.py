@@ -15,7 +15,7 @@ from quiesce.errors import InputError
 from quiesce.planning import pieces
 from quiesce.planning.pieces import Piece
 from quiesce.planning.plan import Problem
-from quiesce.planning.translation import is_transpiled, opened
+from quiesce.planning.translation import embeds, is_transpiled, opened
 from quiesce.terms import support
 
 _STEEPEST = 100.0
@@ -47,6 +47,11 @@ class Reduction:
         if self._piece is None or self._piece.circuit is self._source:
             return self.whole
         return self._problem(self._piece)
+
+    @property
+    def whole_fits(self) -> bool:
+        """Whether the whole circuit needs no routing, or has no light cone to take its place."""
+        return self._piece is None or embeds(self._source.layered, self.whole.device)
 
     def _problem(self, piece: Piece) -> Problem:
         whole = self.whole

@@ -237,7 +237,8 @@ class PubRun:
         if self.exact:
             return Ask(unmeasured.astype(np.int64), 1)
         totals = wanted.sum(axis=0)
-        unit = self.fleet.unit(int(totals.max() + 0.5), len(wanted))
+        injected = any(v.injection and v.injection.rates.any() for v in self.plan.variants)
+        unit = self.fleet.unit(int(totals.max() + 0.5), len(wanted), injected=injected)
         least = unmeasured * -(-LEAST_SHOTS // unit)
         needed = int(least.sum(axis=0).max()) * unit
         if needed > totals.max() + 0.5 and not self.round_shots:

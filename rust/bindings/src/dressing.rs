@@ -147,11 +147,12 @@ impl Twirls {
         seed: u64,
         mut angles: PyReadwriteArray2<f64>,
         mut flips: PyReadwriteArray2<bool>,
+        errors: PyReadonlyArray1<u8>,
     ) -> PyResult<()> {
-        let base = base.as_slice()?;
+        let (base, errors) = (base.as_slice()?, errors.as_slice()?);
         let (angles, flips) = (angles.as_slice_mut()?, flips.as_slice_mut()?);
         run(py, angles.len(), |stop| {
-            self.0.draw(base, seed, angles, flips, stop)
+            self.0.draw(base, seed, angles, flips, errors, stop)
         })
     }
 }

@@ -40,7 +40,7 @@ class Cyclic(Method):
     """
 
     name = "clp"
-    _wants_whole = True
+    _prefers_whole = True
     _spans_devices = _trusts_rates = True
     _kinds = ("rings",)
 

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.loops import unrolled
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
+from quiesce.learning.model import LearnedNoise
 from quiesce.methods.base import Method
 from quiesce.methods.guess import estimates, guides, outliers, variants
 from quiesce.methods.guess.refusals import refuse_dynamic
@@ -45,11 +46,12 @@ class GUESS(Method):
         postselect: Also report averages without the terms whose symmetry is an outlier in any pub
             of the run. A number keeps only that many of the best terms of each weight.
         remeasure: How often to measure again while any symmetry is an outlier.
+        amplifier: A model from `learn_noise`, whose Paulis are sampled in place of folding.
     """
 
     name = "guess"
     _kinds = ("guided",)
-    _wants_whole = True
+    _prefers_whole = True
 
     factors: Sequence[float] | None = None
     model: str = "exponential"
@@ -61,6 +63,7 @@ class GUESS(Method):
     max_twins: int = 16
     postselect: bool | int = False
     remeasure: int = 0
+    amplifier: LearnedNoise | None = None
 
     def __post_init__(self) -> None:
         check_choice("model", self.model, ("exponential", "linear"))
@@ -78,6 +81,8 @@ class GUESS(Method):
             object.__setattr__(self, option, value)
         if not (self.twin is None or isinstance(self.twin, QuantumCircuit) or callable(self.twin)):
             raise InputError("twin must be a QuantumCircuit, or a function that returns one.")
+        if not isinstance(self.amplifier, LearnedNoise | None):
+            raise InputError("The amplifier of GUESS must be a model from learn_noise.")
         if self.symmetries is None:
             return
         if self.postselect or self.remeasure:
@@ -87,6 +92,10 @@ class GUESS(Method):
         if not guides.is_auto(self.symmetries):
             guides.read_claims(self.symmetries)
 
+    @property
+    def _needs_whole(self) -> bool:
+        return self.twin is not None or self.symmetries is not None
+
     def _plan(self, problem: Problem) -> Plan:
         if (flat := unrolled(problem.circuit)) is not problem.circuit:
             problem = replace(problem, circuit=flat)
@@ -95,7 +104,7 @@ class GUESS(Method):
             found = guides.derived(problem, self.max_twins)
         else:
             found = guides.supplied(problem, self.twin, self.symmetries, check=self.check)
-        plan = variants.first_pass(problem, found, self.factors)
+        plan = variants.first_pass(problem, found, self.factors, self.amplifier)
         exact = problem.expected_shots == float("inf")
         return plan if exact else replace(plan, share=1 / (1 + self.remeasure))
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from quiesce.learning.model import DAY, LearnedNoise
+from quiesce.learning.placed import Placed
 from quiesce.methods.guess.estimates import listed
-from quiesce.methods.guess.folds import Folder
+from quiesce.methods.guess.folds import Folder, Injector
 from quiesce.methods.guess.guides import Guides
+from quiesce.methods.injected import check_twirled
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 from quiesce.terms import Terms, describe
@@ -18,12 +22,25 @@ _ADDED_DECAY = 0.3  # of a symmetry's logarithm, between the default factors
 _INNER_SHARE = 0.06  # of the shots, for the factors between the first and the last
 
 
-def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None) -> Plan:
+def first_pass(
+    problem: Problem,
+    guides: Guides,
+    factors: Sequence[float] | None,
+    model: LearnedNoise | None = None,
+) -> Plan:
     """For each factor, the circuit and then its probes, with the same gates folded."""
     translation = guides.translation
     terms = translation.map_terms(problem.terms)
     circuits = {id(c): c for c in (translation.layered, *(p.layered for p in guides.probes))}
-    folders = {key: Folder(each, translation.layout, problem) for key, each in circuits.items()}
+    folders: Mapping[int, Folder | Injector]
+    if model is None:
+        layout = translation.layout
+        folders = {key: Folder(each, layout, problem) for key, each in circuits.items()}
+    else:
+        check_twirled(problem)
+        placed = Placed.of(model, replace(problem, translator=lambda *_: translation), DAY)
+        layout = tuple(placed.boxer.layout)
+        folders = {key: Injector(placed.for_twin(each)) for key, each in circuits.items()}
     target = folders[id(translation.layered)]
     names = [describe(term) for term in problem.terms]
     warnings = list(translation.warnings)
@@ -56,10 +73,11 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
     shares, weights = _design(np.array([*realised]), decay)
     for (gain, factor), share in zip(realised.items(), shares, strict=True):
         folded = {key: folder.circuit(factor) for key, folder in folders.items()}
-        common: dict[str, Any] = {"layout": translation.layout, "noise": gain, "gain": gain}
+        common: dict[str, Any] = {"layout": layout, "noise": gain, "gain": gain}
         variants.append(
             Variant(
                 folded[id(translation.layered)],
+                injection=target.injection(factor),
                 terms=terms,
                 weight=share * (1 - probe_share),
                 label=f"factor {factor:g}",
@@ -69,6 +87,7 @@ def first_pass(problem: Problem, guides: Guides, factors: Sequence[float] | None
         variants += [
             Variant(
                 folded[id(probe.layered)],
+                injection=folders[id(probe.layered)].injection(factor),
                 terms=probe.terms,
                 weight=share * probe_weights[number],
                 probe=True,

@@ -62,6 +62,10 @@ pub mod mark {
     pub const WAIT: u16 = 5;
     /// A one-qubit gate of our own, which may merge with those beside it.
     pub const ADDED: u16 = 6;
+    /// A barrier at which Paulis may be injected.
+    pub const SITE: u16 = 7;
+    /// Likewise, and the Z bit of every wire's frame is drawn anew before it.
+    pub const OPENING: u16 = 8;
 }
 
 #[repr(C)]

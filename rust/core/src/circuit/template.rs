@@ -23,6 +23,7 @@ pub fn template(circuit: Circuit, twirling: bool) -> Template {
         steps: Vec::new(),
         held: (0..width).map(|w| Op::new(kind::RZ, w, 0.0)).collect(),
         framed: vec![false; width],
+        opened: vec![false; width],
     };
     // The first shared bits are the readout flips. The handles before one rzz share another.
     let (mut shared, mut next, mut bits) = (width, vec![0; width], Vec::new());
@@ -52,6 +53,8 @@ pub fn template(circuit: Circuit, twirling: bool) -> Template {
             };
             shared += usize::from(op.kind == kind::RXX);
             builder.twirled(op, want);
+        } else if matches!(op.mark, mark::SITE | mark::OPENING) {
+            builder.site(rows);
         } else if op.kind == kind::RZ {
             builder.hold(op);
         } else if passes_frame(&op) {
@@ -81,14 +84,16 @@ struct Builder {
     held: Vec<Op>,
     /// Whether each wire's frame may be other than the identity.
     framed: Vec<bool>,
+    /// Whether a barrier has just drawn its Z bit.
+    opened: Vec<bool>,
 }
 
 impl Builder {
     fn twirled(&mut self, op: Op, want: Want) {
         for wire in op.wires() {
-            let slot = self.held_slot(wire);
-            self.steps.push(Step::SetZ { wire, slot, want });
-            self.framed[wire] = true;
+            if !self.opened[wire] {
+                self.set_z(wire, want);
+            }
         }
         let (a, b) = (op.a as usize, op.b as usize);
         self.steps.extend(match op.kind {
@@ -99,6 +104,25 @@ impl Builder {
             _ => None,
         });
         self.copy(&[op]);
+    }
+
+    fn set_z(&mut self, wire: usize, want: Want) {
+        let slot = self.held_slot(wire);
+        self.steps.push(Step::SetZ { wire, slot, want });
+        self.framed[wire] = true;
+    }
+
+    fn site(&mut self, rows: &[Op]) {
+        let opens = rows[0].mark == mark::OPENING;
+        for wire in wires_of(rows) {
+            match opens {
+                true => self.set_z(wire, Want::Random),
+                false => self.flush(wire),
+            }
+            (self.framed[wire], self.opened[wire]) = (true, opens);
+        }
+        self.steps.push(Step::Inject);
+        self.copy(rows);
     }
 
     fn passing(&mut self, rows: &[Op], want: Option<Want>) {

@@ -45,6 +45,8 @@ pub(crate) enum Step {
         slot: usize,
         want: Want,
     },
+    /// Adds the next site's Paulis to the frame alone. Undoing the frame then applies them.
+    Inject,
     Sx(usize),
     Cz(usize, usize),
     Cx(usize, usize),
@@ -71,6 +73,7 @@ impl Program {
 
     /// Fills `angles` with twirls of `base`, and `flips` with each row's readout flips.
     ///
+    /// `errors` has a letter for each row, site and wire, or is empty.
     /// Rows come in pairs with opposite flips, which cancels readout asymmetry within the pair.
     pub fn draw(
         &self,
@@ -78,6 +81,7 @@ impl Program {
         seed: u64,
         angles: &mut [f64],
         flips: &mut [bool],
+        errors: &[u8],
         stop: &Stop,
     ) -> Result<()> {
         ensure(
@@ -86,6 +90,20 @@ impl Program {
                 && base.len() >= self.slots
                 && angles.len() * self.wires == flips.len() * base.len(),
             "the arrays do not match the twirl program",
+        )?;
+        let sites = self
+            .steps
+            .iter()
+            .filter(|s| matches!(s, Step::Inject))
+            .count();
+        let each = if errors.is_empty() {
+            0
+        } else {
+            sites * self.wires
+        };
+        ensure(
+            errors.len() == each * flips.len() / self.wires,
+            "the errors do not match the twirl program",
         )?;
         let pairs = angles
             .par_chunks_mut(2 * base.len())
@@ -98,22 +116,23 @@ impl Program {
                 stop.check()?;
                 let mut random = Bits::new(seed, pair as u64);
                 let mut shared: Vec<bool> = (0..self.wires).map(|_| random.next()).collect();
-                for (angles, flips) in angles
+                let rows = angles
                     .chunks_mut(base.len())
-                    .zip(flips.chunks_mut(self.wires))
-                {
+                    .zip(flips.chunks_mut(self.wires));
+                for (row, (angles, flips)) in (2 * pair..).zip(rows) {
                     shared.truncate(self.wires);
                     shared.iter_mut().for_each(|flip| *flip = !*flip);
                     flips.copy_from_slice(&shared);
                     shared.resize_with(self.shared, || random.next());
                     angles.copy_from_slice(base);
-                    self.twirl(angles, &shared, &mut random);
+                    self.twirl(angles, &shared, &errors[row * each..][..each], &mut random);
                 }
                 Ok(())
             })
     }
 
-    fn twirl(&self, angles: &mut [f64], shared: &[bool], random: &mut Bits) {
+    fn twirl(&self, angles: &mut [f64], shared: &[bool], errors: &[u8], random: &mut Bits) {
+        let mut sites = errors.chunks(self.wires);
         let (mut xs, mut zs) = (vec![false; self.wires], vec![false; self.wires]);
         let mut draw = |want| match want {
             Want::Zero => false,
@@ -137,6 +156,12 @@ impl Program {
                 }
                 Step::Steer { wire, slot, want } => {
                     set(&mut zs[wire], xs[wire] ^ draw(want), &mut angles[slot]);
+                }
+                Step::Inject => {
+                    for (wire, letter) in sites.next().unwrap_or_default().iter().enumerate() {
+                        xs[wire] ^= matches!(letter, 1 | 2);
+                        zs[wire] ^= matches!(letter, 2 | 3);
+                    }
                 }
                 Step::Sx(wire) => xs[wire] ^= zs[wire],
                 Step::Cz(a, b) => {

@@ -100,20 +100,27 @@ pub struct Blocks {
 }
 
 impl Blocks {
-    /// A block that does nothing is an echo, and is meant: its gates stand alone.
+    /// Echoes are meant, so nothing commutes with a block that does nothing, nor with two on one
+    /// pair that only a barrier keeps apart.
     pub fn of(circuit: Circuit, gates: &[Gate], stop: &Stop) -> Result<Self> {
         let mut found = Self {
             blocks: Vec::new(),
             block_of: vec![-1; circuit.ops.len()],
         };
+        let mut last: Vec<Option<usize>> = vec![None; circuit.width];
         for run in runs(circuit, gates).iter().filter(|run| !run.is_empty()) {
             stop.check()?;
-            let whole = Block::of(run);
-            if whole.does_nothing() {
-                (run.chunks(1)).for_each(|gate| found.push(Block::of(gate), gate));
-            } else {
-                found.push(whole, run);
+            let mut block = Block::of(run);
+            if block.does_nothing() {
+                block.fixed = 1;
             }
+            let first = last[block.wires.first];
+            let second = block.wires.second.and_then(|wire| last[wire]);
+            if let Some(earlier) = first.filter(|_| first == second) {
+                (block.fixed, found.blocks[earlier].fixed) = (1, 1);
+            }
+            (block.axes()).for_each(|(wire, _)| last[wire] = Some(found.blocks.len()));
+            found.push(block, run);
         }
         Ok(found)
     }

@@ -1,0 +1,220 @@
+"""Circuits in *boxed* layers, whose noise can be learned one layer at a time.
+
+A layer is two `sx` pulses on every wire, a barrier, its two-qubit gates, and a barrier. One more
+barrier opens the circuit, and two more pulses on every wire end it. So a layer is the same pulses
+at the same times wherever it stands, and every wire is twirled with it, idle or not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import lcm, pi
+from typing import TypeAlias
+
+import numpy as np
+import rustworkx as rx
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+
+from quiesce._core import dressing as kernel
+from quiesce.circuits.layered import ROW, Indices, Kind, Layered, Mark, Rows, new_rows
+from quiesce.circuits.placement import oriented
+from quiesce.circuits.structure import is_dynamic
+from quiesce.device import Device
+from quiesce.errors import NotApplicableError
+
+# A layer's two-qubit gates, sorted: each is its `Kind` and its two wires.
+Layer: TypeAlias = tuple[tuple[int, int, int], ...]
+
+_CLIFFORDS = (Kind.CZ, Kind.CX, Kind.ECR)
+_WORTH_AN_ECHO = 0.05  # radians of ZZ in one layer
+
+
+@dataclass(frozen=True, eq=False)
+class Boxed:
+    layered: Layered
+    layers: Sequence[Layer]  # in their order, with repeats
+
+    @cached_property
+    def distinct(self) -> list[Layer]:
+        return list(dict.fromkeys(self.layers))
+
+
+@dataclass(frozen=True, eq=False)
+class Boxer:
+    """Writes layers for one layout. With `echoes`, idle wires with strong ZZ get two `x` pulses."""
+
+    layout: Sequence[int]
+    device: Device
+    echoes: bool
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """The wires that are coupled."""
+        qubits = np.array(self.layout)
+        return np.argwhere(np.triu(self.device.arc_index(qubits[:, None], qubits) >= 0))
+
+    def box(self, circuit: Layered) -> Boxed:
+        """The same unitary, up to a phase."""
+        layered = self._admitted(circuit)
+        depths, count = layered.layers
+        rows, width = layered.rows, layered.width
+        gates = rows[layered.pairs]
+        ends = np.column_stack([gates["kind"], gates["a"], gates["b"]]).astype(int)
+        symmetric = gates["kind"] == Kind.CZ
+        ends[symmetric, 1:] = np.sort(ends[symmetric, 1:])
+        members: list[list] = [[] for _ in range(count)]
+        for depth, gate in zip(depths[layered.pairs].tolist(), ends.tolist(), strict=True):
+            members[depth].append(tuple(gate))
+        gaps: dict[tuple[int, int], list[tuple]] = {}
+        single = layered.acts & ~layered.pairs
+        for depth, row in zip(depths[single].tolist(), rows[single].tolist(), strict=True):
+            gaps.setdefault((depth, row[ROW.names.index("a")]), []).append(row)
+        # A gap's pulses come in its last stage, and in earlier ones while the wire is free.
+        layers: list[Layer] = []
+        stages: list[dict[int, list[tuple]]] = []
+        free = [0] * width
+        for depth, own in enumerate([*members, []]):
+            chunks = {w: _chunks(gaps[depth, w], w) for w in range(width) if (depth, w) in gaps}
+            needed = max((len(c) + free[w] for w, c in chunks.items()), default=0)
+            for _ in range(max(needed - len(stages), 1)):
+                stages.append({})
+                layers.append(())
+            layers[-1] = tuple(sorted(own))
+            for wire, parts in chunks.items():
+                for stage, part in zip(stages[-len(parts) :], parts, strict=True):
+                    stage[wire] = part
+            for _, a, b in own:
+                free[a] = free[b] = len(stages)
+        written = [self._stage(stage) for stage in stages]
+        return Boxed(layered.with_rows(self._rows(written, layers[:-1])), layers[:-1])
+
+    def repeated(self, layer: Layer, count: int, basis: NDArray[np.uint8]) -> Layered:
+        """The layer `count` times, on the product state in which each letter of `basis` is +1."""
+        first = {wire: _preparation(wire, letter) for wire, letter in enumerate(basis.tolist())}
+        stages = [self._stage(first), *[self._stage({})] * count]
+        return Layered(QuantumCircuit(len(basis)), self._rows(stages, [layer] * count))
+
+    def seconds(self, layer: Layer) -> float:
+        """How long a layer's two-qubit gates take."""
+        device, layout = self.device, self.layout
+        times = [device.duration(Kind(k).name.lower(), (layout[a], layout[b])) for k, a, b in layer]
+        return float(np.fmax.reduce([0.0, *times]))
+
+    def echoed(self, layer: Layer) -> NDArray[np.bool_]:
+        """Whether each wire is echoed while the layer's gates run."""
+        device, qubits = self.device, np.array(self.layout)
+        wanted = np.zeros(len(qubits), dtype=bool)
+        if self.echoes and device.idle_factor and {"x", "delay"} <= device.gates.keys():
+            zz = device.static_zz[device.arc_index(*qubits[self.pairs].T)]
+            wanted[self.pairs[2 * pi * zz * self.seconds(layer) > _WORTH_AN_ECHO]] = True
+            wanted[[wire for _, *wires in layer for wire in wires]] = False
+        return wanted & bool(getattr(device.target, "dt", None))
+
+    def _admitted(self, circuit: Layered) -> Layered:
+        device, advice = self.device, "Use method='zne'."
+        if is_dynamic(circuit):
+            raise NotApplicableError(
+                f"Noise is learned for layers of gates, and this circuit also measures, resets or "
+                f"branches along the way. {advice}"
+            )
+        layered = oriented(circuit, self.layout, device)
+        known = layered.where(Kind.RZ, Kind.SX, Kind.X, Kind.ID, Kind.BARRIER, *_CLIFFORDS)
+        strange = layered.rows["name"][~known & (layered.rows["a"] >= 0)]
+        if len(strange) or not {"rz", "sx"} <= device.gates.keys():
+            name = layered.names[strange[0]] if len(strange) else "rx"
+            raise NotApplicableError(
+                f"Noise is learned for circuits of rz, sx, x and one of cz, cx or ecr, and this "
+                f"one "
+                f"has {name!r} on {device.name}. {advice}"
+            )
+        rows = layered.rows[~layered.where(Kind.ID) & (layered.rows["a"] >= 0)]
+        rows["mark"], rows["extra"] = Mark.ADDED, -1
+        return layered.with_rows(kernel.merged(layered.with_rows(rows).words, layered.width))
+
+    def _stage(self, pulses: dict[int, list[tuple]]) -> Rows:
+        wires = range(len(self.layout))
+        return np.array([r for w in wires for r in pulses.get(w) or _two_pulses([], w)], dtype=ROW)
+
+    def _rows(self, stages: Sequence[Rows], layers: Sequence[Layer]) -> Rows:
+        barrier = new_rows(Kind.BARRIER, np.arange(len(self.layout)))
+        barrier["joined"][1:] = True
+        boxes = {layer: [barrier, self._gates(layer), barrier] for layer in set(layers)}
+        parts = [
+            p for stage, layer in zip(stages, layers, strict=False) for p in (stage, *boxes[layer])
+        ]
+        return np.concatenate([barrier, *parts, stages[-1]])
+
+    def _gates(self, layer: Layer) -> Rows:
+        parts = [new_rows(*np.array(layer, dtype=int).reshape(-1, 3).T)]
+        if (echoed := self.echoed(layer)).any():
+            graph = rx.PyGraph()
+            graph.add_nodes_from(range(len(echoed)))
+            graph.extend_from_edge_list(
+                [(a, b) for a, b in self.pairs.tolist() if echoed[[a, b]].all()]
+            )
+            colours = rx.graph_greedy_color(graph)
+            parts += [
+                self._echo(w, self.seconds(layer), colours[w]) for w in np.flatnonzero(echoed)
+            ]
+        return np.concatenate(parts)
+
+    def _echo(self, wire: int, seconds: float, colour: int) -> Rows:
+        """Flipped for the middle half of the time or, beside such a wire, for the second half."""
+        target, pulse = self.device.target, self.device.duration("x", (self.layout[wire],))
+        grid = lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
+        quarter = np.nan_to_num((seconds - 2 * pulse) / target.dt / 4) // grid * grid
+        if quarter < max(target.min_length, 1):
+            return np.empty(0, ROW)
+        kinds = [Kind.DELAY, Kind.X, Kind.DELAY, Kind.X, Kind.DELAY]
+        lengths = quarter * np.array([2, 0, 2, 0, 0] if colour % 2 else [1, 0, 2, 0, 1])
+        return new_rows(kinds, wire, -1, lengths)[: 5 - colour % 2]
+
+
+def _row(kind: Kind, wire: int, angle: float = 0.0) -> tuple:
+    return kind, False, 0, kind, wire, -1, 0, -1, angle
+
+
+def _chunks(gap: list[tuple], wire: int) -> list[list[tuple]]:
+    """A wire's one-qubit gates, in runs of exactly two pulses."""
+    runs: list[list[tuple]] = [[]]
+    pulses = 0
+    for row in gap:
+        for part in [_row(Kind.SX, wire)] * 2 if row[0] == Kind.X else [row]:
+            if part[0] == Kind.SX and (pulses := pulses + 1) > 2 and pulses % 2:
+                runs.append([])
+            runs[-1].append(part)
+    return [_two_pulses(run, wire) for run in runs]
+
+
+def _two_pulses(run: list[tuple], wire: int) -> list[tuple]:
+    places = [index for index, row in enumerate(run) if row[0] == Kind.SX]
+    sx, half = _row(Kind.SX, wire), _row(Kind.RZ, wire, pi / 2)
+    if not places:
+        return [*run, sx, _row(Kind.RZ, wire, pi), sx, _row(Kind.RZ, wire, pi)]
+    if len(places) == 1:
+        split = [half, sx, _row(Kind.RZ, wire, -pi / 2), sx, half]
+        return [*run[: places[0]], *split, *run[places[0] + 1 :]]
+    return run
+
+
+def _preparation(wire: int, letter: int) -> list[tuple]:
+    turned = [_row(Kind.SX, wire), _row(Kind.RZ, wire, letter * pi / 2)]
+    return _two_pulses(turned * (letter in (1, 2)), wire)
+
+
+def with_sites(boxed: Layered, last: NDArray[np.uint16]) -> Layered:
+    """With the marks of its twirls and its barriers. `last` is the mark that ends each wire."""
+    rows = boxed.rows.copy()
+    barriers = boxed.where(Kind.BARRIER)
+    numbers = np.cumsum(barriers & ~rows["joined"])
+    rows["mark"][barriers] = np.where(numbers[barriers] % 2, Mark.SITE, Mark.OPENING)
+    pulses = np.flatnonzero(boxed.where(Kind.SX))
+    pulses = pulses[np.argsort(rows["a"][pulses], kind="stable")]
+    staged = pulses[numbers[pulses] < numbers.max()]
+    rows["mark"][staged[1::2]] = Mark.RANDOM
+    finals = pulses[np.diff(rows["a"][pulses], append=-1) != 0]
+    rows["mark"][finals[last == Mark.CLEAR]] = Mark.CLEAR
+    return boxed.with_rows(rows)

@@ -1,0 +1,1 @@
+"""Learning a sparse Pauli-Lindblad model of each layer: the experiments, their fit, the model."""

@@ -1,0 +1,302 @@
+"""Noise amplified or cancelled by sampled Paulis, at the rates of a learned model.
+
+A plan's `details["learned"]` has `first`, the number of variants that learned the model; `scales`,
+the factors on the other variants' means; each term's `decay` and `doubts`; and the `model`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, hstack
+
+from quiesce.circuits.boxes import Boxer
+from quiesce.circuits.clifford import is_clifford
+from quiesce.circuits.injection import Injection
+from quiesce.device import Device
+from quiesce.errors import InputError, NotApplicableError, check_number
+from quiesce.learning import experiments, fit, prior
+from quiesce.learning.model import DAY, LearnedNoise
+from quiesce.learning.placed import Effects, Placed, boxer_for
+from quiesce.methods.base import Method
+from quiesce.planning.data import Data, Estimate, Floats
+from quiesce.planning.plan import Plan, Point, Problem, Variant
+
+MOST_LAYERS = 200
+_LEAST_SHOTS = 50  # for each learning circuit
+_RAW_SHARE = 0.01  # of the learning round, for the circuit itself
+_MISFIT = 3.0
+_FACTORS = (1.25, 1.5, 2, 3, 4, 6, 9)
+_MOST_ADDED = 1.6  # e-folds; beyond, the draws of the Paulis differ too much from each other
+_UNMODELLED = 0.01  # of the decay: what a sparse Pauli model is taken to miss
+
+
+class Sampling:
+    """A problem's circuit ready to be amplified, as `Amplification` has it for folds."""
+
+    def __init__(self, placed: Placed, problem: Problem) -> None:
+        check_twirled(problem)
+        self.placed, self.problem = placed, problem
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects.of(self.placed, self.problem.wire_terms)
+
+    @property
+    def typical_rate(self) -> float:
+        return float(np.average(self.effects.decay, weights=self.problem.importance + 1e-300))
+
+    @property
+    def spectrum(self) -> dict[str, float]:
+        total = float(self.placed.rates.sum())
+        return {
+            "s_min": float(np.exp(-min(2 * total, 700))),
+            "g_det": float(np.exp(min(total, 700))),
+        }
+
+    def factors(self, rate: float) -> Sequence[float]:
+        """Those above 1 that suit the circuit."""
+        return [f for k, f in enumerate(_FACTORS) if k < 3 or (f - 1) * rate <= _MOST_ADDED]
+
+    def draws(self, factor: float) -> int:
+        return 1
+
+    def variant(self, injection: Injection, weight: float, gain: float, label: str) -> Variant:
+        return self.problem.variant(
+            layout=self.placed.boxer.layout,
+            circuit=self.placed.boxed.layered,
+            weight=weight,
+            noise=gain,
+            gain=gain,
+            label=label,
+            injection=injection,
+        )
+
+    def plan(self, points: Sequence[Point]) -> Plan:
+        totals, count = self.placed.rates.sum(axis=1), len(points[0].factors)
+        shares = (np.cumsum(totals) - totals / 2) / max(totals.sum(), 1e-300)
+        stretch = np.minimum(shares * count, count - 1).astype(int)
+        variants = [
+            self.variant(
+                self.placed.injection(np.array(point.factors)[stretch, None] - 1.0),
+                point.weight,
+                float(np.mean(point.factors)),
+                " ".join(f"×{factor:g}" for factor in point.factors),
+            )
+            for point in points
+        ]
+        return self.series(variants, np.array([point.factors for point in points], dtype=float))
+
+    def series(self, variants: Sequence[Variant], factors: Floats) -> Plan:
+        """A plan that any extrapolation can combine."""
+        problem, decay = self.problem, self.effects.decay
+        corrections = self.placed.corrections(problem.wire_terms)
+        details = {
+            "amplified": True,
+            "factors": factors,
+            "levels": factors.mean(axis=1)[:, None] * np.ones(len(decay)),
+            "level_errors": np.zeros(len(factors)),
+            "rates": decay,
+            "gate_decay": decay,
+            "turn_rates": np.zeros(len(decay)),
+            "asymmetry": _UNMODELLED * decay,
+            "many_modes": not is_clifford(self.placed.boxed.layered),
+            "terms": problem.terms,
+            "wires": len(self.placed.boxer.layout),
+            **self.spectrum,
+            "learned": {
+                "first": 0,
+                "scales": [
+                    corrections * (v.injection.gamma if v.injection else 1) for v in variants
+                ],
+                "decay": decay,
+                "doubts": self.effects.doubts,
+                "model": self.placed.model._to_tree(),
+            },
+        }
+        summary = {"factors": (factors if factors.shape[1] > 1 else factors[:, 0]).tolist()}
+        return Plan("amplified", variants, details, summary, list(problem.translation.warnings))
+
+
+def check_twirled(problem: Problem) -> None:
+    if not (problem.twirling and problem.readout):
+        raise NotApplicableError(
+            "Noise is learned and sampled within the twirls of gates and readout. Leave twirling "
+            "and readout on, or use method='zne'."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learning(Method):
+    """The options of the methods that measure the noise first. `PEA` describes them."""
+
+    _prefers_whole = True  # a light cone has more distinct layers
+
+    noise: LearnedNoise | None = None
+    learning: float | None = None
+    max_age: float = DAY
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise, LearnedNoise | None):
+            raise InputError(
+                f"noise must come from learn_noise or LearnedNoise.from_maps, and is a "
+                f"{type(self.noise).__name__}."
+            )
+        if self.learning is not None:
+            check_number("learning", self.learning, above=0, below=1)
+        check_number("max_age", self.max_age, above=0, maximum=np.inf)
+
+    def _with_model(self, sampling: Sampling, *, spent: bool = False) -> Plan:
+        """The plan under a model. Once shots are `spent` on learning it, nothing is refused."""
+        raise NotImplementedError
+
+    def _plan(self, problem: Problem) -> Plan:
+        check_twirled(problem)
+        if self.noise is not None:
+            return self._with_model(Sampling(Placed.of(self.noise, problem, self.max_age), problem))
+        plan, expected = learning_plan(problem, self.learning)
+        later = replace(
+            problem, shots=problem.shots and max(int(problem.shots * (1 - plan.share)), 1)
+        )
+        foreseen = self._with_model(Sampling(expected, _keeping_layout(later, problem)))
+        overhead = foreseen.details.get(
+            "overhead", np.exp(min(4 * foreseen.details["rates"].max(), 600))
+        )
+        details = {
+            **plan.details,
+            "gate_decay": foreseen.details["rates"],
+            "overhead": max(overhead, 10) / (1 - plan.share),
+        }
+        return replace(plan, details=details, summary={**foreseen.summary, **plan.summary})
+
+    def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
+        model, misfit = learned(plan, problem.device, problem.decoupling, data[0])
+        later = replace(
+            problem, shots=problem.shots and max(int(problem.shots * (1 - plan.share)), 1)
+        )
+        placed = Placed.on(model, boxer_for(problem, model.qubits), problem.translation.layered)
+        final = self._with_model(Sampling(placed, _keeping_layout(later, problem)), spent=True)
+        details = {
+            **final.details,
+            "learned": {**final.details["learned"], "first": len(plan.variants)},
+        }
+        return replace(
+            final,
+            variants=[
+                *(replace(v, weight=0.0, probe=True) for v in plan.variants),
+                *final.variants,
+            ],
+            details=details,
+            summary={**plan.summary, **final.summary, "learning_misfit": misfit},
+            warnings=[*final.warnings, *misfit_warnings(misfit)],
+        )
+
+
+def _keeping_layout(changed: Problem, problem: Problem) -> Problem:
+    vars(changed)["translation"] = problem.translation
+    return changed
+
+
+def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
+    """The round that learns the circuit's layers, and the model that the calibration expects."""
+    boxer = boxer_for(problem)
+    boxed = boxer.box(problem.translation.layered)
+    layers = boxed.distinct or [()]
+    share = share or float(np.clip(0.12 * np.sqrt(len(layers)), 0.2, 0.5))
+    needed = int(_LEAST_SHOTS * experiments.CIRCUITS * len(layers) / share)
+    if len(layers) > MOST_LAYERS or needed > (problem.shots or np.inf):
+        cost = (
+            f"needs {needed:,} shots in all"
+            if len(layers) <= MOST_LAYERS
+            else f"passes the limit of {MOST_LAYERS}"
+        )
+        raise NotApplicableError(
+            f"The circuit has {len(layers)} distinct layers of gates, and learning their noise "
+            f"{cost}. Use method='zne', which learns nothing."
+        )
+    # A layer's error counts as often as the layer runs.
+    weights = np.array([max(boxed.layers.count(layer), 1) for layer in layers], dtype=float)
+    variants = [
+        variant
+        for layer, weight in zip(layers, weights / weights.sum(), strict=True)
+        for variant in experiments.probes(experiments.design(layer, boxer), boxer, weight)
+    ]
+    rates = np.array([prior.expected(layer, boxer) for layer in layers])
+    nothing, zeros = np.zeros((len(layers), 0, 0)), np.zeros(len(boxer.layout))
+    model = LearnedNoise(
+        problem.device.name, boxer.layout, boxer.pairs, tuple(layers), rates, nothing, zeros, zeros
+    )
+    placed = Placed.on(model, boxer, problem.translation.layered)
+    variants.append(
+        Sampling(placed, problem).variant(placed.injection(0.0), _RAW_SHARE, 1.0, "first look")
+    )
+    summary = {"distinct_layers": len(layers)}
+    return Plan(
+        "learning", variants, {"layers": layers}, summary, problem.translation.warnings, share
+    ), placed
+
+
+def learned(
+    plan: Plan, device: Device, decoupling: str | None, data: Data
+) -> tuple[LearnedNoise, float]:
+    """The model from the data of `learning_plan`, and its χ² over the expectation."""
+    boxer = Boxer(plan.variants[0].layout, device, bool(decoupling))
+    layers = [tuple(map(tuple, layer)) for layer in plan.details["layers"]]
+    measured = zip(data.means, data.errors, strict=True)
+    readings = [
+        [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer)]
+        for layer in layers
+    ]
+    *found, misfit = fit.fit(readings, boxer)
+    return LearnedNoise(
+        device.name, tuple(boxer.layout), boxer.pairs, tuple(layers), *found
+    ), misfit
+
+
+def misfit_warnings(misfit: float) -> list[str]:
+    return [
+        f"The noise model misses the learning data by {misfit**0.5:.1f} standard errors, so the "
+        "device has noise that it cannot describe, such as leakage or drift. Its errors were "
+        "widened by that factor."
+    ] * (misfit > _MISFIT)
+
+
+def model_of(plan: Plan) -> LearnedNoise | None:
+    own = plan.details.get("learned")
+    return own and LearnedNoise._from_tree(own["model"])
+
+
+def unwrapped(plan: Plan, data: Data) -> tuple[Plan, Data]:
+    """Without the variants that learned the model, and with the means scaled."""
+    details = dict(plan.details)
+    own = details.pop("learned")
+    inner = replace(plan, variants=plan.variants[own["first"] :], details=details)
+    return inner, data.of_variants(own["first"], len(plan.variants)).scaled(own["scales"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithModel(Method):
+    """A method on a plan with a learned model, whose uncertainty joins the error bar."""
+
+    inner: Method
+
+    def _plan(self, problem: Problem) -> Plan:
+        return self.inner._plan(problem)
+
+    def _combine(self, plan: Plan, data: Data) -> Estimate:
+        own: Any = plan.details["learned"]
+        estimate = self.inner._combine(*unwrapped(plan, data))
+        skipped = csr_array((len(estimate.values), data.offsets[own["first"]]))
+        gradient = estimate.gradient @ diags_array(np.concatenate(own["scales"]))
+        sizes = np.clip(data.means[plan.raw_variant] * np.exp(np.minimum(own["decay"], 50)), -1, 1)
+        shifts = data.coefficients @ (sizes[:, None] * own["doubts"])
+        return replace(
+            estimate,
+            gradient=hstack([skipped, gradient], format="csr"),
+            extra_variance=estimate.extra_variance + (shifts**2).sum(axis=1),
+            details={**estimate.details, "model_error": np.linalg.norm(shifts, axis=1)},
+        )

@@ -1,0 +1,51 @@
+"""Probabilistic error amplification (Kim et al., Nature 618, 500)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from quiesce.methods.amplified import KIND
+from quiesce.methods.injected import Learning, Sampling
+from quiesce.methods.zne import ZNE
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class PEA(Learning):
+    """Learn each layer's noise, amplify it by sampled Paulis, and extrapolate to zero.
+
+    The Paulis only change angles that twirling varies anyway, so depth and timing stay as they are.
+
+    Args:
+        noise: A model from `learn_noise`. By default the run learns its own.
+        learning: The share of the shots for that: by default from 0.2 to 0.5, by the number of
+            distinct layers.
+        max_age: The seconds after which `noise` is refused as stale.
+        factors: As for `ZNE`, and so are `extrapolator` and `degree`.
+    """
+
+    name = "pea"
+    _kinds = (KIND,)
+
+    factors: Sequence[float] | None = None
+    extrapolator: str = "adaptive"
+    degree: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "factors", self._zne.factors)
+
+    @property
+    def _zne(self) -> ZNE:
+        return ZNE(factors=self.factors, extrapolator=self.extrapolator, degree=self.degree)
+
+    def _with_model(self, sampling: Sampling, *, spent: bool = False) -> Plan:
+        return sampling.plan(self._zne._points(sampling))
+
+    def _combine(self, plan: Plan, data: Data) -> Estimate:
+        return self._zne._combine(plan, data)
+
+    def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
+        return self._zne._curve(plan, data, observable)

@@ -1,0 +1,51 @@
+"""Learning a noise model by itself, to use in later runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import rustworkx as rx
+from qiskit import QuantumCircuit
+
+from quiesce.circuits.layered import Kind
+from quiesce.device import Device
+from quiesce.errors import InputError
+from quiesce.methods.injected import check_twirled, learning_plan
+from quiesce.methods.none import Unmitigated
+from quiesce.planning.plan import Plan, Problem
+
+_POOR = 0.2  # a gate with a larger error leaves nothing to learn from
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnlyLearning(Unmitigated):
+    """The first round of "pea", with all the shots."""
+
+    def _plan(self, problem: Problem) -> Plan:
+        check_twirled(problem)
+        return learning_plan(problem, 1.0)[0]
+
+
+def every_coupler(device: Device) -> QuantumCircuit:
+    """One gate on each live coupler of the device, in as few layers as an edge colouring finds."""
+    names = [kind.name.lower() for kind in (Kind.CZ, Kind.ECR, Kind.CX)]
+    if (name := next((name for name in names if name in device.gates), None)) is None:
+        raise InputError(
+            f"{device.name} has none of {', '.join(names)}, whose noise can be learned."
+        )
+    table = device.gates[name]
+    live = (table.errors < _POOR) & ~device.dead_qubits[table.qubits].any(axis=1)
+    edges = list(
+        {frozenset(pair): pair for pair in map(tuple, table.qubits[live].tolist())}.values()
+    )
+    graph = rx.PyGraph()
+    graph.extend_from_edge_list(edges)
+    colour = (
+        rx.graph_bipartite_edge_color if rx.is_bipartite(graph) else rx.graph_misra_gries_edge_color
+    )
+    colours, circuit = colour(graph), QuantumCircuit(device.num_qubits)
+    for own in sorted(set(colours.values())):
+        for edge in sorted(edge for edge in colours.keys() if colours[edge] == own):  # noqa: SIM118
+            getattr(circuit, name)(*edges[edge])
+        circuit.barrier()
+    return circuit
