@@ -24,6 +24,7 @@ from quiesce.planning.data import Floats
 _VISIBLE = 3.0  # standard errors; a smaller mean only shows that the decay is at least so large
 _PREPARATION = 0.15  # of the readout error: the prior's width on an error of preparation
 _EXACT = 1e-6  # the relative error given to exact values, since the model is not exact
+_REWEIGHTINGS, _SURPRISE = 2, 1.5
 _PIVOTS = 40
 
 
@@ -76,10 +77,15 @@ class _Layer:
         self.boxer, self.generators = boxer, generators
         layer = readings[0].experiment.layer
         self.rates = mean = prior.expected(layer, boxer)
-        self.precision = _inverse(prior.covariance(layer, generators, mean))
-        self.pull = self.precision @ mean
         self.evens = [self._equations(r) for r in readings if r.experiment.depth % 2 == 0]
-        self._add(self.evens, np.zeros(generators.width))
+        by_rate, _, decays = map(np.concatenate, zip(*self.evens, strict=True))
+        precision, pull = by_rate.T @ by_rate, by_rate.T @ decays
+        doubt = prior.covariance(layer, generators, mean)
+        # Real noise is lopsided, so a rate that the data push far up is held less firmly next time.
+        for _ in range(_REWEIGHTINGS):
+            belief = _inverse(doubt + np.diag((_SURPRISE * np.maximum(self.rates - mean, 0)) ** 2))
+            self.precision, self.pull = precision + belief, pull + belief @ mean
+            self.rates = _non_negative(self.precision, self.pull, self.rates > 0)
         self.singles = [self._equations(r) for r in readings if r.experiment.depth % 2]
 
     def _add(self, equations: Sequence[tuple], preparation: Floats) -> None:

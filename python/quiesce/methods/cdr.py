@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.circuits.clifford import stand_ins
 from quiesce.circuits.digest import digest
+from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import LimitError, NotApplicableError, check_integer
@@ -33,6 +34,7 @@ _KEPT_SHARE = (
     0.25  # of the angles that are not Clifford; the copies stay far simpler than the circuit
 )
 _TRAINING_SHARE = 0.45
+_QUIET = 6.0  # what survives in the circuit took its quietest paths, so such copies are preferred
 _FAINT = 0.2  # a smaller exact value teaches too little
 # How far the recovered share may be from that expected, for each e-fold of decay.
 _AFTER_A_FIT, _AFTER_NONE = 0.04, 0.5
@@ -116,6 +118,11 @@ class CDR(Method):
         """Of several candidates, those on which the important terms are farthest from zero."""
         candidates = list(islice(self._candidates(problem), _CANDIDATES * self.circuits))
         squares = np.array([values**2 * (abs(values) >= _FAINT) for _, values in candidates])
+        layout, terms = problem.translation.layout, problem.wire_terms
+        decays = [
+            exposures(copy, terms).scores(layout, problem.device)[0] for copy, _ in candidates
+        ]
+        squares *= np.exp(-_QUIET * np.minimum(decays - np.min(decays, axis=0), 30))
         taught, chosen = np.zeros(len(problem.terms)), []
         for _ in range(self.circuits):
             gains = np.sqrt(taught + squares) @ problem.importance

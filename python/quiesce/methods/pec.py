@@ -21,7 +21,7 @@ from quiesce.planning.plan import Plan
 _RAW_SHARE = 0.03
 _USELESS = 0.3  # an error bar on a term
 _TYPICAL = 0.5  # the size of a term
-_MOST_BIAS = 0.5  # of the error bar, that shading may leave
+_MOST_BIAS = 0.25  # of the error bar, that shading may leave
 _ROUNDING = 1e-12
 
 
