@@ -33,6 +33,7 @@ from quiesce.learning.model import LearnedNoise
 from quiesce.methods import NAMES, Method, as_method
 from quiesce.methods.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
+from quiesce.planning.symmetry import read_conserved
 from quiesce.results import records
 from quiesce.results.result import Result
 from quiesce.storage.journal import Unwritable
@@ -41,6 +42,7 @@ from quiesce.workflow.connection import Connection
 from quiesce.workflow.format1 import checks as format1_checks
 from quiesce.workflow.format1.delays import flag_lost_units
 from quiesce.workflow.format1.jobs import Recall
+from quiesce.workflow.grouping import GROUPINGS
 from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job
 from quiesce.workflow.learning import OnlyLearning, every_coupler
@@ -69,6 +71,10 @@ class Estimator(BaseEstimatorV2):
             `"XY4"` (or True) or `"XX"` in every wait, or not at all if False.
         cut: Leave out the gates that the observables cannot see, and take the last gates into the
             observables where that pays. False runs every gate. A transpiled circuit is never cut.
+        grouping: Measure terms together that commute `"qubit-wise"`, or all that are
+            `"commuting"`, after a few more gates. `"auto"` weighs those gates against the shots.
+        conserved: Pairs of an operator and its eigenvalue in the ideal state, such as a parity or
+            a particle number. Values are then taken among the shots that keep them.
         seed: Makes every random choice repeat, and on the simulator the shots too.
         checkpoint: A file that holds each job as it ends. The same program resumes from it.
         check: Spend a fifth of the shots on a Clifford stand-in, to measure the bias that is left.
@@ -91,6 +97,8 @@ class Estimator(BaseEstimatorV2):
         readout: bool = True,
         decoupling: bool | str = "auto",
         cut: bool = True,
+        grouping: str = "auto",
+        conserved: Sequence[tuple[Any, float]] | None = None,
         seed: int | None = None,
         checkpoint: str | os.PathLike | None = None,
         check: bool = False,
@@ -220,6 +228,9 @@ class Estimator(BaseEstimatorV2):
         recall = Recall(page.journal, page.recipe.job_shots) if old else None
         run_rounds(runs, runs[0].fleet, start["seed"], page.journal, control, opening, recall)
         review([group[0] for group in groups])
+        with self._planning:
+            for pub, group in zip(page.request.pubs, groups, strict=True):
+                self._planner.remember(pub, group[0])
         return [
             replace(run.record(), check=check[0].record() if check else None)
             for run, *check in groups
@@ -344,6 +355,9 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
     """From the Estimator's arguments, checked."""
     if isinstance(method, str):
         check_choice("method", method, ("auto", *NAMES))
+    check_choice("grouping", given["grouping"], GROUPINGS)
+    if given["conserved"] and given["check"]:
+        raise InputError("The stand-in of check=True conserves nothing. Leave one of the two out.")
     shots = given["shots"]
     if shots is not None and check_integer("shots", shots, minimum=1) > MOST_SHOTS:
         raise LimitError(f"shots is past the limit of {MOST_SHOTS:.0e}. Ask for fewer.")
@@ -355,6 +369,8 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
             decoupling=_sequence(given["decoupling"]),
             pack=check_flag("pack", given["pack"]),
             cut=check_flag("cut", given["cut"]),
+            grouping=given["grouping"],
+            conserved=read_conserved(given["conserved"]),
         ),
         shots=shots and int(shots),
         check=check_flag("check", given["check"]),

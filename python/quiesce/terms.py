@@ -10,6 +10,9 @@ Terms: TypeAlias = NDArray[np.uint8]
 
 LETTERS = "IXYZ"
 IDENTITY, X, Y, Z = range(4)
+# The product of two letters is their XOR, times i to this power.
+PHASES = np.array([[0, 0, 0, 0], [0, 0, 1, 3], [0, 3, 0, 1], [0, 1, 3, 0]], dtype=np.uint8)
+CLASH = PHASES > 0  # whether they anticommute
 
 
 def from_labels(labels: Iterable[str]) -> Terms:

@@ -1,8 +1,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["group_qubit_wise", "parity_squares", "parity_sums"]
+__all__ = ["group_commuting", "group_qubit_wise", "parity_squares", "parity_sums"]
 
+def group_commuting(terms: NDArray[np.uint8]) -> NDArray[np.int64]: ...
 def group_qubit_wise(terms: NDArray[np.uint8]) -> NDArray[np.int64]: ...
 def parity_squares(
     outcomes: NDArray[np.uint8],

@@ -16,11 +16,8 @@ from scipy.sparse import csr_array
 
 from quiesce.circuits.layered import Indices
 from quiesce.circuits.paulis import Floats
-from quiesce.terms import Terms
+from quiesce.terms import CLASH, Terms
 
-_LETTERS = np.arange(4)
-# Whether two letters anticommute.
-CLASH = (_LETTERS[:, None] * _LETTERS > 0) & (_LETTERS[:, None] != _LETTERS)
 _FIRSTS, _SECONDS = np.tile([1, 2, 3], 3), np.repeat([1, 2, 3], 3)
 
 

@@ -9,10 +9,13 @@ from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from quiesce._core.execution import group_qubit_wise
 from quiesce.circuits.structure import is_dynamic
+from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
+from quiesce.planning.sharing import Sharing
 from quiesce.terms import Terms, Z, support
 
 CALIBRATION = -1  # in place of a variant's index
@@ -77,6 +80,28 @@ class Agenda:
     sizes: Sequence[int] = ()  # the number of terms of each variant
     signal: Indices = field(default_factory=_no_indices)  # raw index of each stacked mean
     reference: Indices = field(default_factory=_no_indices)  # of its calibration; -1 for none
+    # Stacked mean `hosts[k]` takes the share `weights[k]` from raw mean `guests[k]`, not its own.
+    hosts: Indices = field(default_factory=_no_indices)
+    guests: Indices = field(default_factory=_no_indices)
+    weights: Floats = field(default_factory=lambda: np.empty(0))
+    # Where the state is roughly known, for each stacked mean: the error of one shot of its setting,
+    # over what it is if all terms are zero and independent, and the mean's value. NaN elsewhere.
+    spreads: Floats = field(default_factory=lambda: np.empty(0))
+    expected: Floats = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def mixing(self) -> csr_array:
+        """From the raw means to the stacked ones, before readout mitigation."""
+        rows = np.concatenate([np.arange(len(self.signal)), self.hosts, self.hosts])
+        columns = np.concatenate([self.signal, self.guests, self.signal[self.hosts]])
+        entries = np.concatenate([np.ones(len(self.signal)), self.weights, -self.weights])
+        return csr_array((entries, (rows, columns)), shape=(len(self.signal), self.offsets[-1]))
+
+    def known(self, name: str, otherwise: float) -> Floats:
+        """`spreads` or `expected`, for every stacked mean."""
+        values = getattr(self, name)
+        padded = np.pad(values, (0, len(self.signal) - len(values)), constant_values=np.nan)
+        return np.nan_to_num(padded, nan=otherwise)
 
     @cached_property
     def offsets(self) -> Indices:
@@ -100,6 +125,7 @@ class Agenda:
         self,
         variants: Sequence[Variant],
         importances: Sequence[NDArray[np.float64] | None],
+        sharings: Sequence[Sharing | None],
         part_of: Callable[[int], int],
         *,
         readout: bool,
@@ -114,16 +140,26 @@ class Agenda:
         settings = list(self.settings)
         signal, cursor = [self.signal], int(self.offsets[-1])
         groupings: dict[tuple[int, bool], list[Indices]] = {}
+        mixed = [(self.hosts, self.guests, self.weights)]
+        known = [np.array([self.known(name, np.nan) for name in ("spreads", "expected")])]
         for index, variant in new:
-            key = (id(variant.terms), variant.probe)
-            if key not in groupings:
+            key, sharing = (id(variant.terms), variant.probe), sharings[index]
+            if sharing is None and key not in groupings:
                 groupings[key] = group_terms(variant.terms, importances[index])
-            groups = groupings[key]
+            groups = sharing.members if sharing else groupings[key]
             place = index, variant.layout
             kind = variant.calibration, bool(variant.injection and variant.injection.is_signed)
             settings += [Setting(*place, variant.terms[g], *kind) for g in groups]
-            signal.append(cursor + np.argsort(np.concatenate(groups)))
-            cursor += len(variant.terms)
+            flat = np.concatenate(groups)
+            own = sharing.is_own if sharing else np.ones(len(flat), dtype=bool)
+            if sharing:
+                hosts, weights = sum(map(len, signal)) + flat, np.concatenate(sharing.weights)
+                mixed.append((hosts[~own], cursor + np.flatnonzero(~own), weights[~own]))
+            known.append(
+                sharing.known(importances[index]) if sharing else np.full((2, len(flat)), np.nan)
+            )
+            signal.append(cursor + np.flatnonzero(own)[np.argsort(flat[own])])
+            cursor += len(flat)
         sizes = [len(variant.terms) for _, variant in new]
         reference = np.full(sum(sizes), -1, dtype=np.intp)
         if readout and new:
@@ -133,7 +169,14 @@ class Agenda:
             reference += cursor
         fresh = range(len(self.settings), len(settings))
         packs = _pack(fresh, settings, variants, part_of) if pack else [[index] for index in fresh]
+        hosts, guests, weights = map(np.concatenate, zip(*mixed, strict=True))
+        spreads, expected = np.hstack(known)
         return Agenda(
+            hosts=hosts,
+            guests=guests,
+            weights=weights,
+            spreads=spreads,
+            expected=expected,
             settings=settings,
             packs=[*self.packs, *packs],
             sizes=[*self.sizes, *sizes],

@@ -12,6 +12,7 @@ from quiesce.planning.plan import Variant
 
 _TYPICAL_SQUARED_VALUE = 0.5
 _LEAST_CALIBRATION = 0.1  # relative to the shots that it serves; readout is never quite as quoted
+_UNSEEN = 0.01  # the squared size of a term that is expected to vanish
 _MINIMAX_STEPS = 30
 
 
@@ -32,19 +33,24 @@ def prior_shares(
     sizes = np.concatenate([np.ones(len(v.terms)) if own is None else own for v, own in pairs])
     measured_by = agenda.setting_of(agenda.signal)
     count = len(agenda.settings)
-    shares = np.sqrt(np.bincount(measured_by, sizes**2, count))
+    shares = np.sqrt(np.bincount(measured_by, (sizes * agenda.known("spreads", 1.0)) ** 2, count))
     owners = agenda.variant_of
     signals = owners != CALIBRATION
     weights = np.abs([variant.weight for variant in variants])
-    shares[signals] *= (weights / np.bincount(owners[signals], shares[signals]))[owners[signals]]
+    scales = weights / np.maximum(np.bincount(owners[signals], shares[signals]), 1e-300)
+    shares[signals] *= scales[owners[signals]]
 
     if (read := agenda.reference >= 0).any():
         fidelity = np.concatenate(
             [device.readout_factors(s.terms, s.layout) for s in agenda.settings]
         )
-        noise = _TYPICAL_SQUARED_VALUE * (1 - fidelity[agenda.reference[read]] ** 2)
-        within = sizes**2 / np.bincount(measured_by, sizes**2, count)[measured_by]
-        need = (within * shares[measured_by] ** 2)[read] * np.maximum(noise, _LEAST_CALIBRATION**2)
+        lost, expected = (
+            1 - fidelity[agenda.reference[read]] ** 2,
+            agenda.known("expected", np.nan)[read],
+        )
+        usual = np.maximum(_TYPICAL_SQUARED_VALUE * lost, _LEAST_CALIBRATION**2)
+        noise = np.where(np.isnan(expected), usual, (expected**2 + _UNSEEN) * (lost + _UNSEEN / 50))
+        need = (sizes * scales[owners[measured_by]])[read] ** 2 * noise
         shares += np.sqrt(np.bincount(agenda.setting_of(agenda.reference[read]), need, count))
     by_pack = np.array([shares[list(members)].max() for members in agenda.packs]) / np.sqrt(served)
     return by_pack / (by_pack.sum() or 1)

@@ -20,6 +20,7 @@ from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
+from quiesce.planning.symmetry import Conserved
 from quiesce.storage.journal import Journal
 
 Progress = Callable[[str, int, int], None]
@@ -34,6 +35,8 @@ class Options:
     decoupling: str | None = None
     pack: bool = False
     cut: bool = False
+    grouping: str | None = None  # None also shares no term between bases
+    conserved: Conserved = ()
 
     def dress(
         self, variant: Variant | None, layout: Sequence[int], device: Device, basis: Any = None

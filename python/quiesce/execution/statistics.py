@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from quiesce._core.execution import parity_squares, parity_sums
 from quiesce.execution.agenda import CALIBRATION, Agenda, Setting
@@ -127,12 +127,11 @@ class Measured:
         factors = np.ones(len(agenda.signal))
         factors[calibrated] = np.maximum(raw[reference], trusted)
         self.unreadable = int(np.count_nonzero(raw[reference] < trusted))
-        self.means = raw[agenda.signal] / factors
-        entries = np.concatenate([1 / factors, -(self.means / factors)[calibrated]])
-        rows = np.concatenate([np.arange(len(factors)), calibrated])
-        columns = np.concatenate([agenda.signal, reference])
-        self.errors = np.sqrt(np.bincount(rows, entries**2 * variances[columns]))
-        self._by_raw = csr_array((entries, (rows, columns)), shape=(len(factors), len(raw)))
+        self.means = agenda.mixing @ raw / factors
+        slopes = -(self.means / factors)[calibrated]
+        by_reference = csr_array((slopes, (calibrated, reference)), shape=agenda.mixing.shape)
+        self._by_raw = csr_array(diags_array(1 / factors) @ agenda.mixing + by_reference)
+        self.errors = np.sqrt(self._by_raw.power(2) @ variances)
 
     def _spreads(self, gradient: csr_array) -> Iterator[tuple[int, NDArray, Floats]]:
         """For each setting that matters: the rows of `gradient` it touches, and their spread."""

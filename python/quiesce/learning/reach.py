@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from quiesce.circuits.exposure import letter_chances
-from quiesce.circuits.injection import CLASH, Generators
+from quiesce.circuits.injection import Generators
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.planning.data import Floats
-from quiesce.terms import Terms
+from quiesce.terms import CLASH, Terms
 
 _CHUNK = 2**22  # numbers at one time
 

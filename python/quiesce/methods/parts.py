@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, hstack
+from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.methods import Method, injected, method_class, parallel
+from quiesce.methods.selected import selected
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 
@@ -96,8 +98,36 @@ def importances(plan: Plan, importance: Floats) -> list[Floats | None]:
     """For each variant, how much each of its terms matters. None for a probe."""
     if plan.kind != KIND:
         return [None if variant.probe else importance for variant in plan.variants]
-    own = [(part.plan, np.sqrt(importance**2 @ part.reading.power(2))) for part in split(plan)]
-    return [each for pair in own for each in importances(*pair)]
+    found = weighed(plan, csr_array(diags_array(importance)))
+    return [s for leaf, own in found for s in importances(leaf, np.sqrt(own.power(2).sum(axis=0)))]
+
+
+def weighed(plan: Plan, coefficients: csr_array) -> Iterator[tuple[Plan, csr_array]]:
+    """The plans that have no parts, with the coefficients that the values' errors follow."""
+    if plan.kind != KIND:
+        yield plan, coefficients
+        return
+    for part in split(plan):
+        yield from weighed(part.plan, _own(plan, coefficients @ part.reading))
+
+
+def _own(plan: Plan, coefficients: csr_array) -> csr_array:
+    selection = plan.details.get("selection")
+    return matrix_from_tree(selection["weighing"]) if selection else csr_array(coefficients)
+
+
+def with_selection(plan: Plan, method: str, decay: Floats, selection: Mapping[str, Any]) -> Plan:
+    """A plan for the terms of `workflow.selection`, as one that answers the asked terms."""
+    reading = matrix_from_tree(selection["table"])[: len(selection["kinds"]), 1:]
+    joined = join([Part(plan, reading, method, decay)])
+    overhead = {key: plan.details[key] for key in plan.details.keys() & {"overhead"}}
+    return replace(
+        joined,
+        details={**joined.details, **overhead, "selection": selection},
+        summary=plan.summary,
+        share=plan.share,
+        variants=plan.variants,
+    )
 
 
 def raw(plan: Plan, data: Data) -> Estimate:
@@ -157,6 +187,11 @@ class _Parts(Method):
         raise NotImplementedError("parts are planned one by one, and joined")
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
+        if selection := plan.details.get("selection"):
+            ((inner, _, _, decay, _),) = split(plan)
+            table, method = matrix_from_tree(selection["table"]), for_plan(self.inner, inner)
+            combine = partial(method._combine, inner)
+            return selected(table, selection["kinds"], decay, data, combine, partial(raw, inner))
         found = [
             (for_plan(_method_of(part, self.inner), part.plan)._combine(part.plan, own), rows)
             for part, own, rows in with_data(plan, data)

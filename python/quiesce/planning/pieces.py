@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, eye_array
 
-from quiesce._core.execution import group_qubit_wise
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Layered
@@ -16,6 +15,7 @@ from quiesce.circuits.synthesis import costs
 from quiesce.device import Device
 from quiesce.noise.propagation import ideal_blocks, pulled_back
 from quiesce.planning.data import Floats
+from quiesce.planning.sharing import sorted_insertion
 from quiesce.planning.translation import embeds
 from quiesce.terms import Terms, distinct
 
@@ -54,8 +54,7 @@ class Piece:
 
 def spread(terms: Terms, sizes: Floats) -> float:
     """The error bar of one shot, shared at best among the bases, if terms have these sizes."""
-    order = np.argsort(-sizes, kind="stable")
-    return float(np.sqrt(np.bincount(group_qubit_wise(terms[order]), sizes[order] ** 2)).sum())
+    return float(sum(np.linalg.norm(sizes[group]) for group in sorted_insertion(terms, sizes)))
 
 
 def absorbed(piece: Piece, importance: Floats, device: Device, shots: float | None) -> Piece:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -33,9 +33,9 @@ _VARIANT = "layout terms weight noise gain probe label ideal calibration"
 _PLAN = "kind details summary warnings share"
 _DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
 _GATE_TABLE = "qubits published durations"
-_OPTIONS = "twirling readout decoupling pack cut"
+_OPTIONS = "twirling readout decoupling pack cut grouping conserved"
 _SETTING = "variant layout terms key signed"
-_AGENDA = "packs sizes signal reference"
+_AGENDA = "packs sizes signal reference hosts guests weights spreads expected"
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +107,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "device": device_to_tree(record.device),
         "options": _take(record.options, _OPTIONS),
         "precision": record.precision,
-        "samples": [
-            {"setting": setting, "parameter_set": parameter_set, **_sample_to_tree(sample)}
-            for setting, parameter_set, sample in harvest.samples
-        ],
+        "samples": samples_to_tree(harvest.samples),
         **_take(harvest, "job_ids engines warnings truncation_error"),
         "rounds": record.rounds,
         "check": record.check and record_to_tree(record.check),
@@ -118,7 +115,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
 
 
 def record_from_tree(tree: Mapping[str, Any]) -> Record:
-    samples = [(s["setting"], s["parameter_set"], _sample_from_tree(s)) for s in tree["samples"]]
+    samples = samples_from_tree(tree["samples"])
     sizes = [len(variant["terms"]) for variant in tree["plan"]["variants"]]
     if sizes != list(tree["scheme"]["sizes"]):
         raise ValueError("the plan does not match what was measured")
@@ -168,6 +165,14 @@ def agenda_from_tree(tree: Mapping[str, Any]) -> Agenda:
 def _take(item: Any, names: str) -> dict[str, Any]:
     """Keys are spelled out, so that a new field cannot change the format unnoticed."""
     return {name: getattr(item, name) for name in names.split()}
+
+
+def samples_to_tree(samples: Sequence[tuple[int, int, Sample]]) -> list[dict[str, Any]]:
+    return [{"setting": s, "parameter_set": p, **_sample_to_tree(one)} for s, p, one in samples]
+
+
+def samples_from_tree(trees: Sequence[Mapping[str, Any]]) -> list[tuple[int, int, Sample]]:
+    return [(s["setting"], s["parameter_set"], _sample_from_tree(s)) for s in trees]
 
 
 def _sample_to_tree(sample: Sample) -> dict[str, Any]:

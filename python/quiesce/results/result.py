@@ -10,11 +10,19 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import DataBin, PubResult
-from scipy.sparse import csr_array
+from qiskit.primitives import BitArray, DataBin, PubResult
+from scipy.sparse import csr_array, diags_array
 
 from quiesce.circuits.placement import place
-from quiesce.errors import InputError, NotApplicableError, QuiesceError, check_path, warn
+from quiesce.errors import (
+    InputError,
+    LimitError,
+    NotApplicableError,
+    QuiesceError,
+    check_integer,
+    check_path,
+    warn,
+)
 from quiesce.execution.statistics import Measured, tally
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method, as_method, parts
@@ -22,6 +30,7 @@ from quiesce.methods.injected import model_of
 from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
+from quiesce.planning.samples import Shots
 from quiesce.results import records
 from quiesce.results.diagnosis import diagnose
 from quiesce.results.records import Record
@@ -29,6 +38,7 @@ from quiesce.results.tables import result_table
 from quiesce.terms import to_labels
 
 _FIELDS = ("evs", "stds", "raw_evs", "raw_stds", "biases")
+_MOST_COVARIANT = 2000
 _FAINTEST_READOUT = 1e-3
 
 
@@ -59,6 +69,7 @@ class Result(PubResult):
             columns[:, question.places[index]] = np.broadcast_arrays(*row)
             overhead = max(overhead, _overhead(estimate, data))
             estimates.append(estimate)
+        self._estimates = estimates
         arrays = {name: c.reshape(question.shape) for name, c in zip(_FIELDS, columns, strict=True)}
         if plan.variants and _lacks_evidence(record):
             arrays["biases"] = np.full(question.shape, np.nan)
@@ -83,6 +94,7 @@ class Result(PubResult):
             "rounds": record.rounds.tolist(),
             "target_precision": record.precision,
             "sampling_overhead": overhead,
+            **({"kept": min(fit["kept"] for fit in fits)} if "kept" in fits[0] else {}),
             "fit": fits if question.values_shape else fits[0],
             "twirling": record.options.twirling,
             "readout": record.options.readout,
@@ -128,6 +140,29 @@ class Result(PubResult):
     def variants(self) -> Sequence[MeasuredVariant]:
         """Each circuit that the method had run, with what was measured on it."""
         return [MeasuredVariant(self, index) for index in range(len(self._record.plan.variants))]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of `data.evs`, flattened. Values of different parameter sets count as independent."""
+        stds, places = np.ravel(self.data.stds), self._record.question.places
+        if len(stds) > _MOST_COVARIANT:
+            raise LimitError(
+                f"Covariance is for up to {_MOST_COVARIANT:,} values. Use smaller pubs."
+            )
+        matrix = np.zeros((len(stds), len(stds)))
+        for index, estimate in enumerate(self._estimates):
+            gradient, variance = csr_array(estimate.gradient), self._measured[index].variance
+            own = variance(gradient)
+            # Var(a + b) − Var(a) − Var(b), in units in which neither swamps the other.
+            scales = np.sqrt(np.where(own > 0, own, 1))
+            scaled, (first, second) = (
+                diags_array(1 / scales) @ gradient,
+                np.triu_indices(len(own), 1),
+            )
+            sums = variance(csr_array(scaled[first] + scaled[second])) if len(first) else 0
+            shared = np.clip(sums / 2 - 1, -1, 1) * np.sqrt(own[first] * own[second])
+            matrix[places[index][first], places[index][second]] = shared
+        return matrix + matrix.T + np.diag(stds**2)
 
     @property
     def noise(self) -> LearnedNoise | None:
@@ -201,6 +236,28 @@ class MeasuredVariant:
     def covariance(self) -> Floats:
         """Of `means`, with the uncertainty of readout mitigation."""
         return self._shaped([each.covariance(self._index) for each in self._result._measured])
+
+    def bitstrings(self, parameter_set: int = 0) -> dict[str, BitArray]:
+        """Each basis's shots, with the readout flips undone. A key is a label as in `terms`.
+
+        Bit k is the k-th lowest wire on which the label has a letter. Under "pec" a last bit is set
+        for the shots that count negatively.
+        """
+        measured = self._result._measured
+        if check_integer("parameter_set", parameter_set, minimum=0) >= len(measured):
+            raise InputError(f"The pub has {len(measured)} parameter sets. Count them from 0.")
+        found: dict[str, list[BitArray]] = {}
+        for own in (t for t in measured[parameter_set].tallies if t.setting.variant == self._index):
+            for sample in own.samples:
+                if not isinstance(sample, Shots):
+                    raise InputError(
+                        "The simulator gave this circuit's means without single shots. Run it on "
+                        "a sampler to have those."
+                    )
+                rows = sample.outcomes.repeat(1 if sample.counts is None else sample.counts, axis=0)
+                bits = BitArray(rows[:, ::-1], len(own.setting.wires) + own.setting.signed)
+                found.setdefault(to_labels(own.setting.basis[None])[0], []).append(bits)
+        return {label: BitArray.concatenate_shots(arrays) for label, arrays in found.items()}
 
     def _gather(self, pick: Any) -> Floats:
         sets = range(len(self._result._measured))

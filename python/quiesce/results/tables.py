@@ -46,10 +46,12 @@ def _html(text: str) -> str:
 
 
 def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> Table:
+    swept = len(question.values) > 1 and bool(question.names)
     rows = [
         [
             str(list(at)) if at else "",
-            _observable(question, int(question.observable_at[at])),
+            observable_name(question, int(question.observable_at[at])),
+            *[_parameters(question, int(question.set_at[at]))] * swept,
             with_error(data.evs[at], data.stds[at]),
             "unknown" if np.isnan(data.biases[at]) else f"{data.biases[at]:.2g}",
             with_error(data.raw_evs[at], data.raw_stds[at]),
@@ -59,7 +61,7 @@ def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> 
     hidden = data.evs.size - len(rows)
     return Table(
         title=f"{metadata['method']} on {metadata['backend']}, {metadata['shots']:,} shots",
-        headers=["", "observable", "value", "estimated bias", "raw"],
+        headers=["", "observable", *["parameters"] * swept, "value", "estimated bias", "raw"],
         rows=rows,
         notes=[f"{hidden:,} more rows are in data.evs."] * (hidden > 0) + metadata["warnings"],
     )
@@ -79,7 +81,14 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(own - last, 0) if value else 0}e} ± {error:.1e}"
 
 
-def _observable(question: Question, index: int) -> str:
+def _parameters(question: Question, index: int) -> str:
+    """The first few that vary."""
+    varying = np.flatnonzero(np.ptp(question.values, axis=0))
+    shown = [f"{question.names[k]}={question.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
+    return ", ".join(shown + ["…"] * (len(varying) > _MOST_TERMS))
+
+
+def observable_name(question: Question, index: int) -> str:
     row = question.coefficients[[index]]
     shown = zip(row.indices[:_MOST_TERMS], row.data[:_MOST_TERMS], strict=True)
     parts = [

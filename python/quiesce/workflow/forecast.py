@@ -55,9 +55,13 @@ def variance_per_shot(
     for pack, members in enumerate(agenda.packs):
         share_of[list(members)] = max(shares[pack], 1e-9)
     variances = 1 / share_of[agenda.setting_of(agenda.signal)]
+    spreads = agenda.known("spreads", np.nan)
     if problem.readout:
         factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
         variances /= np.maximum(np.concatenate(factors), 1e-30) ** 2
+    variances = np.where(
+        np.isnan(spreads), variances, spreads**2 / share_of[agenda.setting_of(agenda.signal)]
+    )
     means = []
     for leaf, own in parts.leaves(plan, decay):
         raw = leaf.variants[leaf.raw_variant]
@@ -71,7 +75,7 @@ def variance_per_shot(
     data = Data.independent(means, errors, problem.coefficients)
     gradient = csr_array(method._combine(plan, data).gradient)
     variance = gradient.power(2) @ variances
-    if any(v.gain > 1 or v.weight < 0 for v in plan.variants):
+    if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
         least = np.exp(2 * np.minimum(decay, _STEEPEST))
         variance = np.maximum(variance, problem.coefficients.power(2) @ least)

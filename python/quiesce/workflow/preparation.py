@@ -13,12 +13,15 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.digest import digest
 from quiesce.circuits.layered import Layered
+from quiesce.circuits.structure import is_dynamic
 from quiesce.circuits.synthesis import has_clifford_angles
 from quiesce.device import Device
-from quiesce.errors import InputError, NotApplicableError
+from quiesce.errors import InputError, NotApplicableError, QuiesceError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
+from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method, parallel, parts
+from quiesce.methods.injected import Learning, model_of
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
@@ -26,11 +29,14 @@ from quiesce.planning.pubs import Pub
 from quiesce.planning.translation import Translation, binding_saves_gates, route
 from quiesce.workflow import advice, auto
 from quiesce.workflow.forecast import delay_loss, gate_decay
+from quiesce.workflow.grouping import regrouped
 from quiesce.workflow.reduction import Portion, Reduction, spreads
 from quiesce.workflow.rounds import Prepared, PubRun
+from quiesce.workflow.selection import expanded
 
 DEFAULT_PRECISION = 0.01
 _NOTABLE_LOSS = 0.01
+_MODEL_AGE = 3600.0  # seconds for which a loop keeps the noise that it has learned
 _KEPT = 64  # plans and translations
 
 _T = TypeVar("_T")
@@ -95,10 +101,27 @@ class Planner:
     def prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
         choice = ("choice", pub.problem_digest, shots)
         pub = self._bound_where_that_pays(pub, fleet.device)
-        key = (pub.problem_digest, fleet.device.fingerprint, shots)
-        return self._once(
-            key, lambda: self._noting_delays(self._prepare(pub, fleet, shots, choice))
-        )
+        method, model = self._method, self._kept.get(("noise", pub.circuit_digest))
+        if isinstance(method, Learning) and model and model.age < min(_MODEL_AGE, method.max_age):
+            method = replace(method, noise=model)
+        key = (pub.problem_digest, fleet.device.fingerprint, shots, method is self._method or model)
+
+        def made() -> Prepared:
+            try:
+                return self._prepare(method, pub, fleet, shots, choice)
+            except QuiesceError:  # other observables may move a circuit off the model's qubits
+                if method is self._method:
+                    raise
+                return self._prepare(self._method, pub, fleet, shots, choice)
+
+        return self._once(key, lambda: self._noting_delays(made()))
+
+    def remember(self, pub: Pub, run: PubRun) -> None:
+        """Keep what a finished run has learned, for the next of a loop."""
+        run.leave_warmth()
+        if isinstance(run.method, Learning) and run.method.noise is None:
+            model: LearnedNoise | None = model_of(parts.chief(run.plan))
+            self._kept["noise", pub.circuit_digest] = model
 
     def _bound_where_that_pays(self, pub: Pub, device: Device) -> Pub:
         """A pub with one parameter set may need fewer gates once it is bound."""
@@ -135,7 +158,9 @@ class Planner:
         )
         return replace(prepared, plan=replace(plan, warnings=[*plan.warnings, warning]))
 
-    def _prepare(self, pub: Pub, fleet: Fleet, shots: int | None, choice: Hashable) -> Prepared:
+    def _prepare(
+        self, asked: Method | None, pub: Pub, fleet: Fleet, shots: int | None, choice: Hashable
+    ) -> Prepared:
         problem = self._whole(pub, fleet.device, shots)
         if problem.precision == 0 and not fleet.offers_exact_values:
             raise InputError(
@@ -143,9 +168,36 @@ class Planner:
                 "Ask for a positive precision, or pass quiesce.Simulator(backend) and no sampler."
             )
         if not len(problem.terms):
-            return Prepared(problem, self._method or Unmitigated(), Plan("constant", []))
+            return Prepared(problem, asked or Unmitigated(), Plan("constant", []))
+        source, selection = problem, None
+        if self._options.conserved:
+            problem, selection = expanded(problem, self._options.conserved)
         reduction = Reduction(problem, cut=self._options.cut)
-        portions = cache(lambda mitigated: reduction.portions(mitigated=mitigated))
+
+        @cache
+        def portions(mitigated: bool, grouping: str | None) -> list[Portion]:
+            found = reduction.portions(mitigated=mitigated)
+            if not grouping or len(fleet.devices) > 1 or is_dynamic(problem.circuit):
+                return found
+            return [own for p in found for own in regrouped(p, grouping, mitigated=mitigated)]
+
+        def finished(inner: Prepared) -> Prepared:
+            if selection is None:
+                return replace(inner, source=source)
+            if inner.plan.share < 1 and not isinstance(inner.method, Learning):
+                raise NotApplicableError(
+                    f"With these options {inner.method.name!r} measures in rounds, and cannot take "
+                    "conserved operators. Leave its probes or repeats out, or use method='zne'."
+                )
+            decay = gate_decay(inner.plan, inner.problem, {})
+            plan = parts.with_selection(inner.plan, inner.method.name, decay, selection)
+            return Prepared(
+                source,
+                inner.method,
+                plan,
+                source=source,
+                portions=inner.portions or [inner.problem],
+            )
 
         def prepared(method: Method) -> Prepared:
             ways = [[Portion(reduction.cut)], [Portion(problem)]][
@@ -155,12 +207,16 @@ class Planner:
                 ways = ways[-1:]
             elif method._prefers_whole:
                 ways = ways[:: -1 if reduction.whole_fits else 1]
-            elif self._splits and (best := portions(method._mitigates))[0].reading is not None:
-                ways.insert(0, best)
+            elif self._splits:
+                # A method that moves the circuit would have to plan every group by itself.
+                grouping = self._options.grouping
+                grouping = None if grouping == "auto" and method._spans_devices else grouping
+                if (best := portions(method._mitigates, grouping))[0].reading is not None:
+                    ways.insert(0, best)
             refusals = []
             for way in ways:
                 try:
-                    return replace(_in_portions(method, way, reduction.cut, fleet), source=problem)
+                    return finished(_in_portions(method, way, reduction.cut, fleet))
                 except (InputError, NotApplicableError) as refusal:
                     refusals += [refusal] * (way[0].reading is None)
             raise refusals[0]
@@ -168,11 +224,11 @@ class Planner:
         def start(method: Method) -> PubRun:
             return PubRun(prepared(method), pub.question, fleet, self._options, self._max_shots)
 
-        if self._method:
+        if asked:
             try:
-                return prepared(self._method)
+                return prepared(asked)
             except NotApplicableError as error:
-                raise advice.workable(error, self._method.name, prepared) from None
+                raise advice.workable(error, asked.name, prepared) from None
         # A loop keeps its method through a recalibration, or its energy would jump.
         chosen = auto.choose(start, earlier=self._kept.get(choice))
         self._kept.pop(choice, None)
@@ -184,14 +240,18 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
         return _on_fleet(method, portions[0].problem, fleet)
     sizes = spreads(portions, mitigated=method._mitigates) if len(portions) > 1 else [1.0]
     found, problems = [], []
-    for (problem, reading), share in zip(portions, np.divide(sizes, sum(sizes)), strict=True):
+    for (problem, reading, spread, means), share in zip(
+        portions, np.divide(sizes, sum(sizes)), strict=True
+    ):
         if len(portions) > 1 and problem.shots:
             problem = replace(problem, shots=max(int(share * problem.shots), 1))
         own = _on_fleet(method, problem, fleet)
         if own.plan.share < 1:
             raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
         decay = gate_decay(own.plan, own.problem, {})
-        found.append(parts.Part(own.plan, reading, method.name, decay, float(share)))
+        known = {} if spread is None else {"expected": {"spread": spread, "means": means}}
+        plan = replace(own.plan, details={**own.plan.details, **known})
+        found.append(parts.Part(plan, reading, method.name, decay, float(share)))
         problems.append(own.problem)
     return Prepared(asked, method, parts.join(found), portions=problems)
 

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from quiesce.circuits.legality import wake
 from quiesce.errors import InputError
 from quiesce.planning import pieces
+from quiesce.planning.data import Floats
 from quiesce.planning.pieces import Piece
 from quiesce.planning.plan import Problem
 from quiesce.planning.translation import embeds, is_transpiled, opened
@@ -26,6 +27,9 @@ class Portion(NamedTuple):
 
     problem: Problem
     reading: csr_array | None = None  # None if they are the same
+    # Where the state is roughly known: the error bar from one shot, and the terms' values.
+    spread: float | None = None
+    means: Floats | None = None
 
 
 class Reduction:
@@ -82,7 +86,10 @@ class Reduction:
 def spreads(portions: Sequence[Portion], *, mitigated: bool) -> list[float]:
     """Each portion's error bar from one shot. The best shares of the shots follow these."""
     growth = 2 if mitigated else 1
-    return [
-        pieces.spread(p.terms, p.importance * np.exp(np.minimum(growth * p.gate_decay, _STEEPEST)))
-        for p, _ in portions
-    ]
+
+    def guess(problem: Problem) -> float:
+        sizes = problem.importance * np.exp(np.minimum(growth * problem.gate_decay, _STEEPEST))
+        return pieces.spread(problem.terms, sizes)
+
+    known = all(portion.spread for portion in portions)
+    return [(known and portion.spread) or guess(portion.problem) for portion in portions]

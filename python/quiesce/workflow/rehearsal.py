@@ -150,6 +150,7 @@ def rehearse(
             twirling=check_flag("twirling", twirling),
             readout=check_flag("readout", readout),
             decoupling="auto",
+            grouping="auto",
             cut=check_flag("cut", cut),
         ),
         shots,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from operator import is_not
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from quiesce.execution.budget import apportion, prior_shares, shots_for_precisio
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
 from quiesce.execution.statistics import Measured, tally
-from quiesce.methods import Method
+from quiesce.methods import Method, parts
 from quiesce.methods.parts import for_plan, importances
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Question
+from quiesce.planning.sharing import Sharing
 from quiesce.planning.translation import Translation
 from quiesce.results.records import (
     Record,
@@ -32,10 +34,15 @@ from quiesce.results.records import (
     plan_from_tree,
     plan_to_tree,
     question_to_tree,
+    samples_from_tree,
+    samples_to_tree,
 )
 from quiesce.storage.journal import Journal
 from quiesce.workflow import calibrations
+from quiesce.workflow.bases import sharings
 from quiesce.workflow.forecast import gate_decay, variance_per_shot
+from quiesce.workflow.selection import expanded
+from quiesce.workflow.warmth import Warmth
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
 _PILOT_SHARE = 0.05  # of the forecast
@@ -91,12 +98,20 @@ class PubRun:
             options,
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
-        self.agenda = prepared.agenda = self._covering(prepared.agenda)
         self.prepared, self.memo = prepared, prepared.memo
         self.bindings = [
             dict(zip(question.names, row, strict=True)) for row in question.values.tolist()
         ]
+        found = self._sharings()
+        if any(map(is_not, found, self.memo.get("sharings", found))):  # the state has moved on
+            prepared.agenda = Agenda()
+            for key in [key for key in self.memo if key[0] != "sharing"]:
+                del self.memo[key]
+        self.memo["sharings"] = found
+        self.agenda = prepared.agenda = self._covering(prepared.agenda, found)
         self.harvest = Harvest()
+        self.warmth: Warmth | None = (warmth := self.memo.get("warmth")) and warmth.now()
+        self._goals: Floats | None = None
         self.round_shots: list[int] = []
         self.spent = np.zeros((len(self.agenda.packs), len(self.bindings)), dtype=np.int64)
         self.measured_agenda = Agenda()  # as of the last round
@@ -110,7 +125,7 @@ class PubRun:
         self.exact = self.problem.precision == 0
 
     def first_plan(self) -> dict[str, Any]:
-        problem, revises = self.problem, self.plan.share < 1
+        problem, revises = (self.prepared.portions or [self.problem])[0], self.plan.share < 1
         return {
             "question": question_to_tree(self.question),
             "method": method_to_tree(self.method),
@@ -119,12 +134,18 @@ class PubRun:
             "routed": revises and vars(problem.translator(problem.circuit, problem.device)),
         }
 
-    def _covering(self, agenda: Agenda) -> Agenda:
+    def _sharings(self) -> list[Sharing | None]:
+        if not (self.options.grouping and self.plan.variants):
+            return [None] * len(self.plan.variants)
+        return sharings(self.plan, self.problem, self.bindings, self.memo)
+
+    def _covering(self, agenda: Agenda, found: Sequence[Sharing | None]) -> Agenda:
         if len(agenda.sizes) == len(self.plan.variants):
             return agenda
         return agenda.covering(
             self.plan.variants,
             importances(self.plan, self.problem.importance),
+            found,
             self.fleet.part_of,
             readout=self.options.readout,
             pack=self.options.pack,
@@ -137,6 +158,10 @@ class PubRun:
             return 0
         if not self.problem.precision:
             return int(self.problem.shots or 0)
+        if self.warmth:
+            return min(
+                int(self.warmth.wanted(self.agenda, len(self.bindings))[:, 0].sum()), self.max_shots
+            )
         needed = max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
         return min(needed, self.max_shots) if self.capped else needed
 
@@ -185,6 +210,10 @@ class PubRun:
         elif not self.last_rounds and not precision:
             budget = int(self.problem.shots or 0)
             wanted = self.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
+        elif not self.last_rounds and self.warmth:
+            wanted = self.warmth.wanted(self.agenda, len(self.bindings))
+            wanted += self.shares() * max(self._least_pilot() - wanted[:, 0].sum(), 0)
+            wanted *= min(self.max_shots / wanted[:, 0].sum(), 1)
         elif not self.last_rounds:
             wanted = self.shares() * max(int(_PILOT_SHARE * self._left()), self._least_pilot())
         else:
@@ -203,10 +232,20 @@ class PubRun:
         if self.plan.share == 1 or not self.round_shots:
             return
         if (saved := journal.get(key := f"{key}/plan {len(self.round_shots)}")) is None:
-            saved = plan_to_tree(self.method._revise(self.problem, self.plan, self.data()))
+            saved = plan_to_tree(self._revised())
             journal.put(key, saved)
         self.plan = plan_from_tree(saved)
-        self.adopt(self._covering(self.agenda))
+        self.adopt(self._covering(self.agenda, self._sharings()))
+
+    def _revised(self) -> Plan:
+        if (selection := self.plan.details.get("selection")) is None:
+            return self.method._revise(self.problem, self.plan, self.data())
+        inner = replace(parts.chief(self.plan), share=self.plan.share)
+        problem = (self.prepared.portions or [expanded(self.problem, self.options.conserved)[0]])[0]
+        plan = self.method._revise(problem, inner, self.data())
+        return parts.with_selection(
+            plan, self.method.name, gate_decay(plan, problem, {}), selection
+        )
 
     def adopt(self, agenda: Agenda) -> None:
         """Go on with an agenda that begins with the one measured so far."""
@@ -287,19 +326,20 @@ class PubRun:
         first = [pack[0] for pack in self.agenda.packs]
         shared = self.agenda.shared
         shares, wanted = self.shares(), np.zeros(self.spent.shape)
+        goals = np.zeros(len(shared))
         for index, measured in enumerate(self.measured()):
             data = measured.data(self.question.coefficients_for(index), self.question.values[index])
             estimate = method._combine(self.plan, data)
             parts = measured.variance_by_pack(estimate.gradient)
             linear = parts.sum(axis=1)
             variances = linear + estimate.extra_variance
-            if variances.max() <= precision**2:
-                continue
             have = np.array([measured.tallies[setting].shots for setting in first])
             scale = np.divide(variances, linear, np.ones(len(linear)), where=linear > 0)
             goal = _MARGIN * shots_for_precision(parts * scale[:, None] * have, precision)
             goal = np.maximum(goal, _CAUTION * goal.sum() * shares[:, index])
-            wanted[:, index] = np.maximum(goal - have, 0)
+            wanted[:, index] = np.maximum(goal - have, 0) * (variances.max() > precision**2)
+            goals = np.maximum(goals, goal)
+        self._goals = goals
         # A calibration serves every set: take what the neediest asks, and share the cost.
         asking = wanted.any(axis=0)
         wanted[shared] = wanted[shared].max(axis=1, keepdims=True) * asking / max(asking.sum(), 1)
@@ -316,6 +356,13 @@ class PubRun:
                 "so no more were spent on it. Ask for less precision, or raise max_shots."
             )
         return wanted * ~refused
+
+    def leave_warmth(self) -> None:
+        """For the next run of the same plan. A plan of several rounds starts afresh."""
+        if self._goals is not None and self.memo is self.prepared.memo:
+            self.memo["warmth"] = Warmth.after(
+                self._goals, self.agenda, self.harvest.samples, self.warmth
+            )
 
     def record(self) -> Record:
         return Record(
@@ -373,6 +420,8 @@ def run_rounds(
             journal.flush(0 if simulated else sum(map(_bytes_for, orders.values())))
             journal.update({**(opening or {}), key: tree} if not number else {key: tree})
         journal.flush()
+        for run, ask in zip(runs, tree["asks"], strict=True):
+            run.harvest.samples += samples_from_tree(ask.get("carried", ()) if ask else ())
         calibrations.move(orders, tree.get("moves", ()))
         measured = fleet.measure(list(orders.values()), journal, key, control)
         harvests = dict(zip(orders, measured, strict=True))
@@ -391,7 +440,9 @@ def _bytes_for(order: Order) -> int:
 def round_to_tree(runs: Sequence[PubRun], asks: Sequence[Ask | None]) -> dict[str, Any]:
     def tree(run: PubRun, ask: Ask) -> dict[str, Any]:
         grown = run.agenda is not run.measured_agenda
-        return {**ask._asdict(), "agenda": agenda_to_tree(run.agenda) if grown else None}
+        carried = run.warmth.calibrations if run.warmth and not run.round_shots else ()
+        agenda = agenda_to_tree(run.agenda) if grown else None
+        return {**ask._asdict(), "agenda": agenda, "carried": samples_to_tree(carried)}
 
     return {"asks": [ask and tree(run, ask) for run, ask in zip(runs, asks, strict=True)]}
 

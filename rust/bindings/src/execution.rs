@@ -3,6 +3,7 @@
 use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use quiesce_core::control::{Result, Stop};
 use quiesce_core::execution::{grouping, parity};
 
 use crate::call::run;
@@ -18,18 +19,31 @@ fn row_bytes(outcomes: &PyReadonlyArray2<u8>, masks: &PyReadonlyArray2<u8>) -> P
     }
 }
 
+fn grouped<'py>(
+    py: Python<'py>,
+    terms: PyReadonlyArray2<u8>,
+    group: fn(&[u8], usize, &Stop) -> Result<Vec<i64>>,
+) -> PyResult<Bound<'py, PyArray1<i64>>> {
+    let (count, width) = (terms.shape()[0], terms.shape()[1]);
+    let terms: Vec<u8> = terms.as_array().iter().copied().collect();
+    let work = count.saturating_mul(terms.len());
+    Ok(run(py, work, |stop| group(&terms, width, stop))?.into_pyarray(py))
+}
+
+#[pyfunction]
+fn group_commuting<'py>(
+    py: Python<'py>,
+    terms: PyReadonlyArray2<u8>,
+) -> PyResult<Bound<'py, PyArray1<i64>>> {
+    grouped(py, terms, grouping::group_commuting)
+}
+
 #[pyfunction]
 fn group_qubit_wise<'py>(
     py: Python<'py>,
     terms: PyReadonlyArray2<u8>,
 ) -> PyResult<Bound<'py, PyArray1<i64>>> {
-    let (count, width) = (terms.shape()[0], terms.shape()[1]);
-    let terms: Vec<u8> = terms.as_array().iter().copied().collect();
-    let work = count.saturating_mul(terms.len());
-    Ok(run(py, work, |stop| {
-        grouping::group_qubit_wise(&terms, width, stop)
-    })?
-    .into_pyarray(py))
+    grouped(py, terms, grouping::group_qubit_wise)
 }
 
 #[pyfunction]
@@ -85,6 +99,7 @@ fn parity_squares<'py>(
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(group_commuting, module)?)?;
     module.add_function(wrap_pyfunction!(group_qubit_wise, module)?)?;
     module.add_function(wrap_pyfunction!(parity_squares, module)?)?;
     module.add_function(wrap_pyfunction!(parity_sums, module)?)

@@ -1,0 +1,211 @@
+"""Measuring terms in commuting groups, each after a few more gates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import transpile
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from quiesce._core import pauli as kernel
+from quiesce._core.execution import group_commuting
+from quiesce.circuits.diagonal import Diagonaliser
+from quiesce.circuits.exposure import exposures
+from quiesce.circuits.layered import Indices, Layered
+from quiesce.circuits.paulis import Transfers
+from quiesce.circuits.structure import tally
+from quiesce.layouts.pattern import Pattern
+from quiesce.layouts.space import Space
+from quiesce.planning import sharing
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
+from quiesce.planning.sharing import Picture, Sharing
+from quiesce.terms import Terms, Z
+from quiesce.workflow.reduction import Portion
+
+GROUPINGS = ("auto", "qubit-wise", "commuting")
+_FEWEST_BASES = 20  # for "auto" to look further
+_WORTHWHILE = 0.75  # of the error; more circuits cost time to plan, load and simulate
+_HIDDEN = 0.1  # the size of the terms that a product state puts at zero
+_LEFT = 0.05  # of a bias, after mitigation
+_CROWDED = 1.5  # waits add about half to the noise of a few gates
+
+
+class _Group(NamedTuple):
+    members: Indices
+    own: int
+    gates: Layered | None = None  # in the device's own
+    images: Terms | None = None  # of the members
+    signs: Floats | None = None
+    decay: float = 0.0  # that the gates add
+
+
+def picture_of(problem: Problem) -> Picture:
+    translation = problem.translation
+    wires = np.eye(translation.layered.width, dtype=np.uint8) * Z
+    readout = problem.device.readout_factors(wires, translation.layout)
+    decay = replace(problem.variant(), terms=wires).gate_decay(problem)
+    return Picture.of(translation.layered, [problem.parameters], readout).faded(decay)
+
+
+def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Portion]:
+    """The portion in commuting groups, or as it is if `grouping` is "auto" and they do not pay."""
+    problem, forced = portion.problem, grouping == "commuting"
+    terms, sizes = problem.terms, problem.importance
+    bases = len(sharing.sorted_insertion(terms, sizes))
+    if grouping == "qubit-wise" or bases < (2 if forced else _FEWEST_BASES):
+        return [portion]
+    if not forced and (problem.precision == 0 or len(terms) > sharing.MOST_SHARED):
+        return [portion]
+    problem = _on_connected_qubits(problem)
+    picture, terms = picture_of(problem), problem.wire_terms
+    groups = _groups(problem, picture, forced=forced)
+    if all(group.gates is None for group in groups):
+        return [portion]
+    covariances = [_covariance(picture, terms[group.members], group.decay) for group in groups]
+    members, own, means = [g.members for g in groups], [g.own for g in groups], picture.means(terms)
+    found = sharing.shared(members, own, covariances, problem.coefficients, means)
+    if not forced:
+        plain = sharing.qubit_wise(terms, problem.coefficients, picture)
+        if plain and _error(problem, groups, found, mitigated) > _WORTHWHILE * _error(
+            problem, [], plain, mitigated
+        ):
+            return [portion]
+    portions = _portions(problem, groups, found)
+    outer = portion.reading
+    return portions if outer is None else [p._replace(reading=outer @ p.reading) for p in portions]
+
+
+def _on_connected_qubits(problem: Problem) -> Problem:
+    """If the circuit falls into pieces, on a layout where couplers join them, if there is one."""
+    translation = problem.translation
+    counts, width = tally(translation.layered), translation.layered.width
+    edges = Pattern.from_tally(counts, range(width)).edges
+    pieces, piece_of = connected_components(
+        csr_array((np.ones(len(edges)), edges.T), (width,) * 2), False
+    )
+    names = [name for name, table in problem.device.gates.items() if table.qubits.shape[1] == 2]
+    if pieces == 1 or translation.pinned or not names:
+        return problem
+    degrees = np.bincount(edges.ravel(), minlength=width)
+    for piece in range(1, pieces):
+        links = product(
+            np.flatnonzero(piece_of < piece).tolist(), np.flatnonzero(piece_of == piece).tolist()
+        )
+        a, b = min(
+            links,
+            key=lambda ends: (np.maximum(degrees[list(ends)], 1).sum(), abs(ends[0] - ends[1])),
+        )
+        counts[names[0], (a, b)] += 1
+        degrees[[a, b]] += 1
+    found = Space.of(Pattern.from_tally(counts, range(width)), problem.device, readout=True).best()
+    if not len(found):
+        return problem
+    moved = replace(translation, layout=tuple(found.layouts[0].tolist()), pinned=True)
+    return replace(problem, translator=lambda *_: moved)
+
+
+def _groups(problem: Problem, picture: Picture, *, forced: bool) -> list[_Group]:
+    terms, sizes, device = problem.wire_terms, problem.importance, problem.device
+    layout = np.array(problem.translation.layout)
+    errors = np.append(device.coupler_errors, 1)[device.arc_index(layout[:, None], layout)]
+    diagonaliser = Diagonaliser(len(layout), np.argwhere(np.triu(errors < 1)))
+    few, sure = len(terms) <= sharing.MOST_SHARED, sharing.is_sure(picture.means(terms))
+
+    def spread(members: Indices, decay: float = 0.0) -> float:
+        columns = problem.coefficients[:, members].toarray()
+        return float(
+            np.sqrt(np.sum(columns @ _covariance(picture, terms[members], decay) * columns))
+        )
+
+    groups, rest = [], []
+    for own in sharing.sorted_insertion(terms, sizes, group_commuting):
+        circuit = diagonaliser.circuit(terms[own])
+        if circuit is None or not circuit.num_nonlocal_gates():
+            rest.append(own)
+            continue
+        gates = Layered.of(transpile(circuit, target=device.uncoupled_target, optimization_level=1))
+        considered = np.arange(len(terms)) if few else own
+        flat, signs = kernel.origins(Transfers.of(Layered.of(circuit.inverse())), terms[considered])
+        images = flat.reshape(len(considered), -1)
+        places = own if few else np.arange(len(own))
+        decay = (
+            _CROWDED * exposures(gates, images[places]).scores(layout, device, crowded=True).mean()
+        )
+        apart = [own[part] for part in sharing.sorted_insertion(terms[own], sizes[own])]
+        if not forced and spread(own, decay) > _WORTHWHILE * sum(map(spread, apart)):
+            rest.append(own)
+            continue
+        if few:
+            guests = sharing.guests(images, own, sizes)
+            places = np.append(own, guests[~sure[guests] | (decay == 0)])
+        groups.append(
+            _Group(considered[places], len(own), gates, images[places], signs[places], decay)
+        )
+    left = np.concatenate([np.empty(0, dtype=np.intp), *rest])
+    for part in sharing.sorted_insertion(terms[left], sizes[left]) if len(left) else ():
+        guests = sharing.guests(terms, left[part], sizes) if few else left[:0]
+        groups.append(_Group(np.append(left[part], guests), len(part)))
+    return groups
+
+
+def _covariance(picture: Picture, terms: Terms, decay: float) -> Floats:
+    """Noise in the added gates makes part of the shots random, and the rest must be scaled up."""
+    return picture.covariance(terms) * np.exp(decay) + np.expm1(2 * decay) * np.eye(len(terms))
+
+
+def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bool) -> float:
+    sizes = problem.importance * np.hypot(found.means, _HIDDEN)
+    lost = [
+        g.decay * np.linalg.norm(sizes[g.members] * w)
+        for g, w in zip(groups, found.weights, strict=False)
+    ]
+    bias = np.sum(lost) * (_LEFT if mitigated else 1)
+    spread = float(found.spreads.sum())
+    if problem.shots:
+        return float(np.hypot(spread * (2 if mitigated else 1) / np.sqrt(problem.shots), bias))
+    # The cost is then in shots, and the bias must stay under the precision.
+    return spread * (1 + float(bias / (problem.precision or 1)) ** 2)
+
+
+def _portions(problem: Problem, groups: list[_Group], found: Sharing) -> list[Portion]:
+    translation, count = problem.translation, len(problem.terms)
+    wires = tuple(range(translation.layered.width))
+
+    def portion(
+        layered: Layered, terms: Terms, members: Indices, weights: Floats, spread: float
+    ) -> Portion:
+        reading = csr_array((weights, (members, np.arange(len(members)))), (count, len(members)))
+        # All groups stay on one layout, where their gates fit, and share its readout calibration.
+        own = replace(translation, layered=layered, start=wires, end=wires, pinned=True)
+        coefficients = csr_array(problem.coefficients @ reading)
+        coefficients.sort_indices()
+        part = replace(
+            problem,
+            circuit=layered.circuit,
+            terms=terms,
+            coefficients=coefficients,
+            translator=lambda *_: own,
+        )
+        return Portion(part, reading, spread)
+
+    portions, plain, spread = [], np.zeros(count), 0.0
+    for group, weights, own in zip(groups, found.weights, found.spreads.tolist(), strict=True):
+        if group.gates is None or group.images is None or group.signs is None:
+            plain[group.members] += weights
+            spread += own
+            continue
+        joined, rows = translation.layered.adopt(group.gates, wires)
+        layered = joined.with_rows(np.concatenate([joined.rows, rows]))
+        made = portion(layered, group.images, group.members, weights * group.signs, own)
+        portions.append(made._replace(means=found.means[group.members]))
+    if len(members := np.flatnonzero(plain)):
+        made = portion(
+            translation.layered, problem.wire_terms[members], members, plain[members], spread
+        )
+        portions.append(made._replace(means=found.means[members]))
+    return portions
