@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.special import chdtri
 
 from quiesce.errors import InputError, check_choice, warn
+from quiesce.fitting.bounded import within
 from quiesce.methods.amplified import KIND
 from quiesce.methods.vns import VNS
 from quiesce.methods.zne import EXTRAPOLATORS, ZNE, check_factors
@@ -21,6 +22,10 @@ from quiesce.planning.plan import Plan
 _LARGEST = 1e100  # variances must not overflow
 _CHANCE = 1e-3  # that sound repeats are said to disagree
 _EXACT = 1e-12  # of a series' size: errors below this are rounding
+_OUTSIDE = (
+    "The fit lies far outside the bounds, so its model is wrong, and the value is only held at the "
+    "bound. Check the bounds, the factors and the errors."
+)
 _SCATTER = (
     "Values at the same noise factor differ by more than their errors allow, so the error bar is "
     "too small. Check the errors, and whether the device drifted."
@@ -51,7 +56,12 @@ class Extrapolation:
 
 
 def extrapolate(
-    factors: ArrayLike, values: ArrayLike, errors: ArrayLike, *, method: str | ZNE | VNS = "zne"
+    factors: ArrayLike,
+    values: ArrayLike,
+    errors: ArrayLike,
+    *,
+    method: str | ZNE | VNS = "zne",
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Extrapolation:
     """Estimate the value at zero noise.
 
@@ -63,6 +73,8 @@ def extrapolate(
         errors: the values' independent standard errors, or one for all; zero for exact values.
         method: "zne", "vns", the name of one of ZNE's extrapolators, or a `ZNE` or `VNS` with
             its options.
+        bounds: the lowest and highest that the true value can be, such as (-1, 1) for a Pauli. The
+            estimate is then the mean of what is plausible within them.
     """
     if not isinstance(method, ZNE | VNS):
         check_choice("method", method, ("zne", "vns", *EXTRAPOLATORS))
@@ -97,17 +109,35 @@ def extrapolate(
     plan = Plan(KIND, [], {"factors": levels})
     estimate = method._combine(plan, data)
     warnings = (*estimate.warnings, *([] if agree else [_SCATTER]))
+    std = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
+    found, details = (estimate.values, std, estimate.bias), estimate.details
+    if bounds is not None:
+        low, high = (each.ravel() for each in _read_bounds(bounds, shape))
+        *found, outside = within(estimate.values, std, estimate.bias, low, high)
+        details = {**details, "bounded": True, "unbounded": estimate.values}
+        warnings = (*warnings, *[_OUTSIDE] * bool(outside.any()))
     for message in warnings:
         warn(message)
-    std = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
     value, std, bias = (
         np.broadcast_to(array, len(units)).reshape(shape).copy()
         if shape
         else np.ravel(array).item()
-        for array in (estimate.values, std, estimate.bias)
+        for array in found
     )
     source = (method, plan, data)
-    return Extrapolation(value, std, bias, estimate.details, warnings, source)
+    return Extrapolation(value, std, bias, details, warnings, source)
+
+
+def _read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+    try:
+        low, high = (np.broadcast_to(np.asarray(each, dtype=float), shape) for each in bounds)
+    except (TypeError, ValueError):
+        low = high = np.zeros(1)
+    if not (low < high).all():
+        raise InputError(
+            f"bounds must be a lowest and a higher value, such as (-1, 1), not {bounds!r}."
+        )
+    return low, high
 
 
 def _pooled(levels: Floats, means: Floats, errors: Floats) -> tuple[Floats, Floats, Floats, bool]:

@@ -30,7 +30,8 @@ _OWN_SPREAD = 0.1  # of a term's rate about the shared one
 _MODE_SPREAD = 0.16  # of the rates of the modes within one term
 _HIDDEN_SIZE = 0.13  # a term that looks small may still drift by this much per e-fold
 _DEGREE = 5  # of h
-_BEND = 0.05  # the modes' variance in rate, over the rate squared, that is taken for granted
+# The modes' variance in rate, over the rate squared, and how likely each is before any data.
+_BENDS, _BEND_ODDS = (0.01, 0.05, 0.25), (0.3, 0.62, 0.08)
 _CAUTION = 1.7  # priors that fit best are too narrow for the odd circuit, so `spread` is widened
 _LEAST_KAPPA = 0.7  # noise that seems weaker than predicted does not narrow the priors further
 
@@ -53,6 +54,7 @@ class Decay:
     lost: Mask  # (entries,): even a term of full size would have decayed into the shot noise
     misfit: Floats  # (observables,): χ² over its expectation
     spread: Floats  # (observables,): the error to expect besides shot noise
+    squares: Floats  # (observables,): χ², by which other curves are weighed against this one
 
 
 def fit(
@@ -137,6 +139,7 @@ def fit(
         failed=failed,
         lost=(growth[:, 0] > 2) & (5 * floor * growth[:, 0] > bound),
         misfit=misfit,
+        squares=by_observable(np.maximum((left * rest).sum(axis=1), 0)),
         spread=np.sqrt(
             _CAUTION**2 * np.maximum(posterior - shot_noise, 0) * misfit
             + shot_noise * np.maximum(misfit - _CHANCE_MISFIT, 0)
@@ -144,14 +147,59 @@ def fit(
     )
 
 
-def straightened(levels: Floats, rates: Floats) -> Floats:
-    """The levels along which a typical term decays as one exponential.
+def fit_bent(
+    levels: Floats, rates: Floats, coefficients: csr_array, fit_at: Callable[[Floats], Decay]
+) -> Decay:
+    """The mean of the fits along several bends, each weighed by how well it follows the data.
 
     Outside Clifford circuits a term is a sum of modes, and the fast ones die first, so its decay
-    slows down. This is exact for modes whose rates have a gamma distribution.
+    slows down. How much is not known, and the scatter between the fits joins the expected error.
     """
-    bend = _BEND * np.maximum(rates, _SLOWEST)
-    return np.log1p(bend * levels) / bend
+    rows = np.repeat(np.arange(coefficients.shape[0]), np.diff(coefficients.indptr))
+    models = [fit_at(_straightened(levels, rates, bend)) for bend in _BENDS]
+    squares = np.array([model.squares for model in models])
+    # Terms share the reasons for a misfit, so many do not make the evidence as many times stronger.
+    counts = np.sqrt(np.maximum(np.diff(coefficients.indptr), 1))
+    weights = np.array(_BEND_ODDS)[:, None] * np.exp((squares.min(axis=0) - squares) / (2 * counts))
+    weights /= weights.sum(axis=0)
+    failed = np.array([model.failed for model in models])
+    shares = weights[:, rows] * (~failed | failed.all(axis=0)) + 1e-300 * ~failed
+    shares /= shares.sum(axis=0)
+    values = np.array(
+        [np.where(share > 0, m.values, 0) for m, share in zip(models, shares, strict=True)]
+    )
+    mean = (shares * values).sum(axis=0)
+    gaps = [
+        np.bincount(rows, coefficients.data * (v - mean) * ~f, len(counts))
+        for v, f in zip(values, failed, strict=True)
+    ]
+    spreads = np.array([model.spread for model in models])
+
+    def predict(at: Floats) -> Floats:
+        own = rates[coefficients.indices]
+        curves = (
+            m.predict(_straightened(at, own, bend)) for m, bend in zip(models, _BENDS, strict=True)
+        )
+        return np.sum(
+            [np.where(s > 0, s * curve, 0) for s, curve in zip(shares, curves, strict=True)], axis=0
+        )
+
+    return Decay(
+        values=mean,
+        slopes=np.sum([share * m.slopes for m, share in zip(models, shares, strict=True)], axis=0),
+        predict=predict,
+        failed=failed.all(axis=0),
+        lost=models[0].lost,
+        misfit=(weights * [model.misfit for model in models]).sum(axis=0),
+        spread=np.sqrt((weights * (spreads**2 + np.square(gaps))).sum(axis=0)),
+        squares=(weights * squares).sum(axis=0),
+    )
+
+
+def _straightened(levels: Floats, rates: Floats, bend: float) -> Floats:
+    """The levels along which modes whose rates have a gamma distribution decay as one."""
+    scale = bend * np.maximum(rates, _SLOWEST)
+    return np.log1p(scale * levels) / scale
 
 
 def design(levels: Floats, rate: float, shots: float) -> tuple[Floats, Floats]:

@@ -17,6 +17,13 @@ _NEGLIGIBLE = 1e-4  # a correction, for exact values
 _COSTLY = 2.0  # an error bar this many times the raw one may make a correction not worth having
 _MOSTLY = 0.25  # of an observable's squared coefficients
 _BEYOND_THE_POINTS = 3.0  # a bend goes on, from the first two points down to zero noise
+_TYPICAL = 0.5  # the size of a term of which nothing is known
+# The relative error to expect for each e-fold that is undone, and for its square.
+_NEAR, _FAR = 0.008, 0.025
+# For another tool's data: of the amplification on hardware, and of what no factor amplifies.
+_FOREIGN_GAIN, _FOREIGN_FLOOR = 0.14, 0.01
+_FOREIGN_HIDDEN = 1.5  # standard errors by which a value without a clear decay may yet be low
+_OVERSHOOT, _STEEP = 2.5, 2.0  # for values that grow this many times, in their relative variance
 _LONGEST_OFFSET = 2.0  # of the noise after the folds, relative to the noise that is folded
 
 
@@ -57,11 +64,13 @@ def adaptive(series: Series) -> Extrapolated:
     def predict(at: Floats) -> Floats:
         # At zero the curve also leaves out the noise that comes after the folds.
         levels = at[:, None] + offsets * np.minimum(at[:, None], 1)
-        curved = model.predict(_straightened(series, levels, terms)) * unit
+        curved = model.predict(levels) * unit
         return series.sum_entries(np.where(dropped, plain.predict(at)[:, terms], curved))
 
+    values = np.where(dropped, plain.values[terms], values)
+    beyond = _beyond_the_data(series, values, straight, model.lost)
     result = Extrapolated(
-        values=series.sum_entries(np.where(dropped, plain.values[terms], values)),
+        values=series.sum_entries(values),
         gradient=series.gradient(np.where(dropped, plain.slopes[:, terms] * weights, slopes)),
         details={
             "model": "adaptive",
@@ -72,9 +81,9 @@ def adaptive(series: Series) -> Extrapolated:
         },
         warnings=warnings,
         predict=predict,
-        bias=np.hypot(model.spread, _bend(series, plain, dropped)),
+        bias=np.hypot(np.hypot(model.spread, _bend(series, plain, dropped)), beyond),
     )
-    return _held_back(series, result) if "rates" in series.details else result
+    return _held_back(series, result) if "rates" in series.details else _tempered(series, result)
 
 
 def checked(series: Series, result: Extrapolated) -> Floats:
@@ -110,23 +119,58 @@ def _held_back(series: Series, result: Extrapolated) -> Extrapolated:
     )
 
 
+def _tempered(series: Series, result: Extrapolated) -> Extrapolated:
+    """An exponential overshoots by more than it undershoots when its rate is uncertain."""
+    first, variance = series.totals[0], series.data.variance(result.gradient)
+    growth = np.divide(result.values, first, out=np.ones(len(first)), where=first != 0)
+    doubt = variance / np.maximum(result.values**2, np.finfo(float).tiny)
+    taken = np.where(growth > 1, np.minimum(_OVERSHOOT * doubt, np.log(np.maximum(growth, 1))), 0)
+    withheld = result.values * -np.expm1(-taken * (growth > _STEEP))
+
+    def predict(at: Floats, whole: Any = result.predict) -> Floats:
+        return whole(at) - np.maximum(1 - at / series.gains[0], 0)[:, None] * withheld
+
+    return replace(result, values=result.values - withheld, predict=predict)
+
+
 def _calibrated_decay(series: Series) -> tuple[decay.Decay, Floats]:
     # Exact values that amplification does not move have no decay, whatever the calibration says.
     moves = np.ptp(series.means, axis=0) + series.errors.max(axis=0) > fits.ROUNDING
     rates = series.details["rates"] * moves
     offsets = np.minimum(series.details["turn_rates"] / np.maximum(rates, 1e-12), _LONGEST_OFFSET)
     levels = series.averaged("levels") + offsets
-    levels = _straightened(series, levels, slice(None))
     doubt = series.averaged("level_errors")
     doubt = doubt[:, None] * np.minimum(rates, 1) * series.means
-    model = decay.fit(levels, series.means, series.errors, rates, series.coefficients, doubt=doubt)
+
+    def fit_at(at: Floats) -> decay.Decay:
+        return decay.fit(at, series.means, series.errors, rates, series.coefficients, doubt=doubt)
+
+    if series.details.get("many_modes"):
+        model = decay.fit_bent(levels, series.details["rates"], series.coefficients, fit_at)
+    else:
+        model = fit_at(levels)
     return model, offsets[series.coefficients.indices]
 
 
-def _straightened(series: Series, levels: Floats, terms: Any) -> Floats:
-    if not series.details.get("many_modes"):
-        return levels
-    return decay.straightened(levels, series.details["rates"][terms])
+def _beyond_the_data(series: Series, values: Floats, unseen: Mask, lost: Mask) -> Floats:
+    """The error that grows with the distance extrapolated, and that of terms with nothing left.
+
+    `values` are the entries' at zero noise. The fit says nothing of those that are `unseen`.
+    """
+    terms, weights = series.coefficients.indices, series.coefficients.data
+    first, error = series.means[0, terms], series.errors[0, terms]
+    folds = np.log(np.maximum(np.hypot(values, error) / np.hypot(first, error + fits.ROUNDING), 1))
+    if "rates" not in series.details:
+        slopes = np.hypot(_FOREIGN_GAIN * values * folds, _FOREIGN_FLOOR * values)
+        slopes = np.hypot(slopes, unseen * np.hypot(_FOREIGN_HIDDEN * error, _FOREIGN_GAIN * first))
+        return np.abs(series.sum_entries(np.copysign(slopes * (error > 0), values)))
+    far = series.sum_entries(values * folds * np.hypot(_NEAR, _FAR * np.minimum(folds, 2)))
+    growth = np.exp(np.minimum(series.details["rates"][terms] * series.gains[0], 50))
+    hidden = np.maximum(np.minimum(np.hypot(first, error) * growth, _TYPICAL) - np.abs(values), 0)
+    lost = lost | (_CLEARLY * error * growth > 1)
+    together = series.sum_entries(np.sign(weights) * hidden * lost)
+    apart = series.sum_entries(weights * (hidden * unseen * ~lost) ** 2)
+    return np.sqrt((far * bool(series.details.get("many_modes"))) ** 2 + together**2 + apart)
 
 
 def _bend(series: Series, plain: fits.Fit, dropped: Mask) -> Floats | float:
