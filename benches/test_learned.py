@@ -35,8 +35,7 @@ def rms(values):
 
 @cache
 def trial(row, method):
-    with patch.object(lifelike, "SHOTS", 10**6):
-        return lifelike.ours(row, method)
+    return lifelike.ours(row, method, shots=10**6)
 
 
 def gain(row, method):

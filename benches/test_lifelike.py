@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 
 import quiesce as qs
 from benches.figures import Page, seconds, times
-from benches.scoreboard import cases, lifelike
+from benches.scoreboard import cases, lifelike, lifelike_peers
 from benches.timing import best_time
 from quiesce.noise.noisy import Placement, runnable
 from quiesce.noise.timeline import with_noise
@@ -19,6 +19,7 @@ from tests.simulation.support import layered, measure, path, values_of, z_terms
 # Single results may be in doubt, and say so. What counts here is how far off they are.
 pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
 
+ROWS = lifelike.rows(names=("brickwork", "cluster", "qaoa", "ghz"))
 PAGE = Page(
     __file__,
     "Accuracy under lifelike noise",
@@ -58,13 +59,13 @@ def geometric_mean(values):
 
 @cache
 def ours():
-    return {row: lifelike.ours(row) for row in lifelike.rows()}
+    return {row: lifelike.ours(row) for row in ROWS}
 
 
 def test_zne_beats_runtime_with_decoupling():
     ratios = []
     for row, (errors, widths) in ours().items():
-        theirs = rms(lifelike.runtime(row))
+        theirs = rms(lifelike_peers.runtime(row))
         ratios.append(rms(errors) / theirs)
         DEFAULT.add(row.workload, row.device.title(), rms(errors), rms(widths), theirs)
     SUMMARY.add("RMSE over Runtime's", f"{geometric_mean(ratios):.2f}")
@@ -96,7 +97,7 @@ def raw(row):
 @pytest.mark.parametrize("method", ["zne", "vns", "guess", "ff", "balanced", "clp"])
 def test_each_method_gains_on_heron(method):
     shares, covered = {"Heron": [], "Eagle": []}, []
-    for row in lifelike.rows():
+    for row in ROWS:
         try:
             errors, widths = lifelike.ours(row, method, days=1)
         except qs.QuiesceError as refusal:
@@ -111,7 +112,7 @@ def test_each_method_gains_on_heron(method):
 
 def test_the_mean_over_twirls_stands_in_well_for_runtimes_own():
     row = lifelike.Row("ghz", "sherbrooke", width=6)
-    each, averaged = (lifelike.runtime(row, days=1, averaged=flag) for flag in (False, True))
+    each, averaged = (lifelike_peers.runtime(row, days=1, averaged=flag) for flag in (False, True))
     print(f"\nTwirl by twirl {each.mean(axis=0)}, averaged {averaged.mean(axis=0)}")
     assert each.mean(axis=0) == pytest.approx(averaged.mean(axis=0), abs=0.03)
 

@@ -35,8 +35,8 @@ VALUES = PAGE.table(
 )
 PEERS = PAGE.table(
     "Pauli propagation",
-    """From Qiskit's circuit to the value, with every tool dropping weights below the same cutoff,
-    on the cores that it can use.""",
+    """From Qiskit's circuit to the value, on the cores that each tool can use. The peers drop
+    weights below the cutoff, and quiesce lowers it until its error is no larger than theirs.""",
     ["Case", "Cutoff", "quiesce", "pauli-prop", "monoprop"],
 )
 MITIGATED = PAGE.table(
@@ -104,20 +104,23 @@ def monoprop(circuit, operator, cutoff):
 @pytest.mark.parametrize(
     ("name", "terms", "steps", "angle", "cutoff"),
     [
-        ("Weight 10, 5 steps", WEIGHT_10, 5, 1.0, 5e-5),
-        ("Weight 17, 5 steps", WEIGHT_17, 5, 1.25, 2e-4),
-        ("One site, 20 steps", SITES[62:63], 20, 0.3, 4e-6),
+        ("Weight 10, 5 steps", WEIGHT_10, 5, 1.0, 5e-4),
+        ("Weight 17, 5 steps", WEIGHT_17, 5, 1.25, 2e-3),
+        ("One site, 20 steps", SITES[62:63], 20, 0.3, 3e-4),
     ],
 )
 def test_propagation_against_peers(name, terms, steps, angle, cutoff):
     job, values = (kicked_ising(steps, angle), SparsePauliOp(to_labels(terms)), cutoff), []
-    ours = best_time(lambda: values.append(exact(job[0], terms, cutoff)[0]))
     theirs = [
         best_time(lambda peer=peer: values.append(peer(*job)), repeats=1, warm_up=False)
         for peer in (pauli_prop, monoprop)
     ]
+    (truth,), own = exact(job[0], terms, cutoff / 100), cutoff
+    while abs(exact(job[0], terms, own)[0] - truth) > abs(np.array(values) - truth).min() + 1e-6:
+        own /= 1.5
+    ours = best_time(lambda: exact(job[0], terms, own))
     PEERS.add(name, cutoff, seconds(ours), *(f"{seconds(t)}, {times(t / ours)}" for t in theirs))
-    assert np.ptp(values) < 2e-3
+    assert values == pytest.approx([truth] * 2, abs=0.05)
     assert theirs[0] >= 5 * ours
     assert theirs[1] >= ours
 

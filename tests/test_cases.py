@@ -19,6 +19,9 @@ from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, ROUTING, UNBALAN
 
 every_method = pytest.mark.parametrize("method", ["auto", *NAMES])
 LAYOUT_METHODS = {"ff", "clp", "balanced"}
+STATIC_METHODS = {*LAYOUT_METHODS, "guess", "pea", "pec", "cdr"}
+ALWAYS_TWIRL = {"pea", "pec"}
+KEPT_ON = "will stay on"
 
 
 @dataclass
@@ -97,7 +100,7 @@ def measure_and_reset(backend):
     circuit.reset(0)
     circuit.h(0)
     circuit.cx(0, 1)
-    return Case(circuit, ["XX", "ZZ"], [1, 1], refused_by={*LAYOUT_METHODS, "guess"})
+    return Case(circuit, ["XX", "ZZ"], [1, 1], refused_by=STATIC_METHODS)
 
 
 def feed_forward(backend):
@@ -110,7 +113,7 @@ def feed_forward(backend):
         circuit.x(1)
         circuit.cz(1, 2)
     circuit.h(1)
-    return Case(circuit, "IXI", 1, refused_by={*LAYOUT_METHODS, "guess"})
+    return Case(circuit, "IXI", 1, refused_by=STATIC_METHODS)
 
 
 def broadcasting(backend):
@@ -206,7 +209,7 @@ def test_on_the_simulator(make, method, torino):
 
 @every_method
 @every_case
-@tolerates(UNBALANCED, NO_DECAY, GUESS_FALLBACK, BIAS, RANGE, ROUTING)
+@tolerates(UNBALANCED, NO_DECAY, GUESS_FALLBACK, BIAS, RANGE, ROUTING, KEPT_ON)
 def test_on_a_noiseless_sampler_with_one_way_gates(make, method, sherbrooke):
     case, sampler = make(sherbrooke), Scripted()
     if not (
@@ -227,7 +230,7 @@ def test_variants_keep_the_unitary(method, sherbrooke):
     case = Case(rotations(3, [(0, 1), (1, 2)]), "IZI", None)
     result = run(case, method, sherbrooke, shots=100_000, cut=False)
     same = [Operator(restrict(v.circuit, v.layout)).equiv(case.circuit) for v in result.variants]
-    assert any(same) if method == "guess" else all(same)
+    assert any(same) if method in ("guess", "cdr", *ALWAYS_TWIRL) else all(same)  # have probes
 
 
 @every_method
@@ -241,12 +244,12 @@ def test_rzz_keeps_legal_angles(method, angle, fractional):
         assert_close(result, ideal(circuit, case.observables), bias=0.005)
         assert_runnable(sampler, fractional.target)
         used = [i.params[0] for pub in sampler.pubs for i in pub.circuit.data if i.name == "rzz"]
-        assert used
+        assert bool(used) == (method not in ALWAYS_TWIRL)
         assert all(0 <= theta <= np.pi / 2 for theta in used)
 
 
 @every_method
-@tolerates(GUESS_FALLBACK, BIAS)
+@tolerates(GUESS_FALLBACK, BIAS, KEPT_ON)
 def test_asymmetric_readout_error_alone_is_removed(method, torino):
     model = NoiseModel()
     model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.2, 0.8]]))
@@ -284,7 +287,7 @@ def without_rates(target, missing):
         ),
     ],
 )
-@tolerates(NO_DECAY, GUESS_FALLBACK, BIAS)
+@tolerates(NO_DECAY, GUESS_FALLBACK, BIAS, KEPT_ON)
 def test_devices_with_little_to_extrapolate_along(method, target, refused_by):
     case = Case(rotations(2, [(0, 1)]), "IZ", cos(0.2), refused_by=refused_by)
     result = run(case, method, target, shots=20_000, sampler=Scripted(), twirling=False)
@@ -294,7 +297,7 @@ def test_devices_with_little_to_extrapolate_along(method, target, refused_by):
 
 
 @every_method
-@tolerates(BIAS, NO_DECAY, "Without readout mitigation")
+@tolerates(BIAS, NO_DECAY, "Without readout mitigation", KEPT_ON)
 def test_error_bars_count_the_covariance_of_terms_that_share_shots(method, torino):
     circuit = QuantumCircuit(2)
     circuit.rx(0.9, 0)

@@ -1,4 +1,4 @@
-"""Accuracy on the lifelike simulator: four workloads, three devices, and Runtime's Estimator.
+"""The scoreboard's rows on the lifelike simulator, and our methods on them.
 
 Instance 0 of each workload is the one that is reported. Tune on others.
 """
@@ -6,31 +6,25 @@ Instance 0 of each workload is the one that is reported. Tune on others.
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from unittest.mock import patch
 
 import numpy as np
+import rustworkx as rx
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Estimator, Executor
-from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
-from scipy.linalg import hadamard
 from scipy.optimize import minimize
 
 import quiesce as qs
-from benches.scoreboard import cases, ibm_peers
+from benches.molecules import prepared
+from benches.scoreboard import cases
 from benches.scoreboard.workloads import Workload, _mean, _solved
-from quiesce.circuits.layered import Kind, Layered, Mark
 from quiesce.circuits.structure import active_qubits, restrict
-from quiesce.planning.samples import Experiment
-from quiesce.terms import Z
+from quiesce.device import Device
 
 DEVICES = ("boston", "pittsburgh", "sherbrooke")
 SHOTS = 200_000
 # Each day has its own hidden detunings, Pauli errors and over-rotations, and its own twirls.
 DAYS, REPEATS_A_DAY = 2, 4
-_WIDEST_TWIRL_BY_TWIRL = 10
 
 
 def brickwork(rng, width=7):
@@ -92,7 +86,34 @@ def ghz(rng, width=24):
     return Workload(circuit, observables, np.ones(2))
 
 
-WORKLOADS = {build.__name__: build for build in (brickwork, cluster, qaoa, ghz)}
+def water(rng):
+    """The energy of H₂O in four orbitals, near Hartree-Fock."""
+    circuit, hamiltonian, energy = prepared("H2O", 3)
+    return Workload(circuit, [hamiltonian], np.array([energy]))
+
+
+def kicked(rng, backend, width, steps):
+    """The kicked Ising model on a patch of the device's live couplers, and two central values."""
+    device, graph = Device.read(backend), rx.PyGraph()
+    live = (device.coupler_errors < 1) & ~device.dead_qubits[device.arcs].any(axis=1)
+    graph.extend_from_edge_list([(a, b) for a, b in device.arcs[live].tolist() if a < b])
+    centre = max(graph.node_indices(), key=rx.closeness_centrality(graph).__getitem__)
+    qubits = [qubit for shell in rx.bfs_layers(graph, [centre]) for qubit in sorted(shell)][:width]
+    colours, angle = rx.graph_bipartite_edge_color(graph), round(rng.uniform(0.5, 0.8), 2)
+    edges = [graph.edge_list()[edge] for edge in sorted(colours, key=lambda e: (colours[e], e))]
+    bonds = [[qubits.index(q) for q in edge] for edge in edges if set(edge) <= set(qubits)]
+    circuit = QuantumCircuit(len(qubits))
+    for _ in range(steps):
+        circuit.rx(angle, circuit.qubits)
+        circuit.rzz(-np.pi / 2, *zip(*bonds, strict=True))
+    observables = [_mean([term], len(qubits)) for term in [("Z", [0]), ("ZZ", [0, 1])]]
+    perfect = qs.Estimator(qs.Simulator(backend, scale=0), "none")
+    ideal = perfect.run([(circuit, observables)], precision=0).result()[0].data.evs
+    return Workload(circuit, observables, ideal), qubits
+
+
+WORKLOADS = {build.__name__: build for build in (brickwork, cluster, qaoa, ghz, water)}
+PATCHES = {"kicked-50": (50, 5), "kicked-127": (127, 4)}  # qubits and steps
 
 
 @dataclass(frozen=True)
@@ -103,16 +124,20 @@ class Row:
     width: int | None = None  # the workload's own by default
 
 
-def rows(instance=0):
-    return [Row(name, device, instance) for name, device in product(WORKLOADS, DEVICES)]
+def rows(instance=0, names=(*WORKLOADS, *PATCHES)):
+    return [Row(name, device, instance) for name, device in product(names, DEVICES)]
 
 
 @cache
 def case(row):
     rng = np.random.default_rng(cases.seed_for(row.workload, row.instance))
-    source = WORKLOADS[row.workload](rng, *[row.width] * bool(row.width))
-    backend = cases.backend(row.device)
-    circuit = transpile(source.circuit, backend, optimization_level=3, seed_transpiler=row.instance)
+    backend, qubits = cases.backend(row.device), None
+    if row.workload in PATCHES:
+        source, qubits = kicked(rng, backend, *PATCHES[row.workload])
+    else:
+        source = WORKLOADS[row.workload](rng, *[row.width] * bool(row.width))
+    options = {"optimization_level": 3, "seed_transpiler": row.instance, "initial_layout": qubits}
+    circuit = transpile(source.circuit, backend, **options)
     layout = active_qubits(circuit)
     ends = [layout.index(qubit) for qubit in circuit.layout.final_index_layout()]
     return cases.Case(
@@ -131,111 +156,14 @@ def simulator(row, day):
     return qs.Simulator(cases.backend(row.device), lifelike=True, seed=seed)
 
 
-def ours(row, method="zne", *, days=DAYS, **options):
+def ours(row, method="zne", *, days=DAYS, repeats=REPEATS_A_DAY, shots=SHOTS, **options):
     """The errors, and the stated √(stds² + biases²), with a row for each repeat."""
     shared, errors, widths = case(row), [], []
     for day in range(days):
-        seed = cases.seed_for(row, day)
-        estimator = qs.Estimator(simulator(row, day), method, shots=SHOTS, seed=seed, **options)
-        for _ in range(REPEATS_A_DAY):
+        for repeat in range(repeats):  # each by itself, or it would inherit a learned model
+            seed = cases.seed_for(row, day, repeat)
+            estimator = qs.Estimator(simulator(row, day), method, shots=shots, seed=seed, **options)
             data = estimator.run([(shared.circuit, shared.observables)]).result()[0].data
             errors.append(data.evs - shared.source.ideal)
             widths.append(np.hypot(data.stds, data.biases))
     return np.array(errors), np.array(widths)
-
-
-@cache
-def runtime(row, *, days=DAYS, averaged=None):
-    """The errors of Runtime's Estimator at level 2 with its decoupling on, as for `ours`."""
-    shared, errors = case(row), []
-    options = {
-        "resilience_level": 2,
-        "default_shots": 4096,
-        "dynamical_decoupling": {"enable": True},
-    }
-    with patch(ibm_peers._LOCAL_DEVICE):
-        estimator = Estimator(simulator(row, 0).to_aer(shared.layout), options)
-        job = estimator.run([(shared.narrow_circuit, shared.narrow_observables)])
-        job.wait_for_final_state()
-    averaged = len(shared.layout) > _WIDEST_TWIRL_BY_TWIRL if averaged is None else averaged
-    for day in range(days):
-        rng = np.random.default_rng(cases.seed_for("runtime", row, day))
-        device = _Device(job.inputs, shared, simulator(row, day), rng, averaged)
-        device.spend(SHOTS)
-        with patch(ibm_peers._LOCAL_DEVICE, device.run):
-            for _ in range(REPEATS_A_DAY):
-                data = Executor(AerSimulator()).run(device.program).result()[0].data
-                errors.append(data.evs - shared.source.ideal)
-    return np.array(errors)
-
-
-class _Device(ibm_peers._Device):
-    """Runs each circuit that Runtime built on the simulator, as it is written.
-
-    A wide state takes seconds for each twirl. If `averaged`, the simulator's mean over all twirls
-    stands for each, which spares Runtime the spread between them. The shots of an entangled state
-    are then right only in the parities that its terms read.
-    """
-
-    def __init__(self, program, shared, simulator, rng, averaged):
-        self.program, self.rng, self.simulator = program, rng, simulator
-        self.layout, self.averaged = shared.layout, averaged
-        self.circuits = sum(item.size() for item in program.items)
-        masks = singles = np.eye(len(self.layout), dtype=int)
-        if averaged:
-            paulis = [pauli for item in shared.narrow_observables for pauli in item.paulis]
-            masks = np.array([pauli.x | pauli.z for pauli in paulis], dtype=int)
-        weights = 1 << np.arange(len(masks))
-        products = (np.arange(2 ** len(masks))[:, None] & weights > 0) @ masks % 2
-        strings = {0: 0 * singles[0]}  # one outcome for each pattern of parities
-        for flip, change in zip(singles, masks.T @ weights, strict=True):
-            strings = {key ^ change: bits ^ flip for key, bits in strings.items()} | strings
-        self.strings = np.array([strings[key] for key in range(len(products))], dtype=bool)
-        self.twirls, self.chances = [], []
-        for item in program.items:
-            drawn = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
-            angles = drawn.pop("parameter_values").reshape(item.size(), -1).astype(float)
-            self.twirls.append(drawn)
-            terms = singles if self._is_product(item) else products
-            if averaged:
-                (flips,), bases = drawn.values(), item.size() // item.shape[0]
-                signs = 1 - 2 * (flips.reshape(-1, bases, len(singles)) @ terms.T % 2)
-                values = signs * signs[0] * self._values(item.circuit, angles[:bases], terms)
-            else:
-                values = self._values(item.circuit, angles, terms)
-            self.chances.append(values.reshape(item.size(), -1))
-
-    def _is_product(self, item):
-        return self.averaged and not Layered.of(item.circuit).pairs.any()
-
-    def _values(self, circuit, angles, masks):
-        """The mean parity of each mask of the outcome, for each row of angles."""
-        for item in circuit.get_instructions("measure"):
-            assert circuit.find_bit(item.qubits[0]).index == circuit.find_bit(item.clbits[0]).index
-        template, terms = Layered.of(circuit), (Z * masks).astype(np.uint8)
-        rows = template.rows[~template.where(Kind.MEASURE)]
-        for wire in range(template.width * self.averaged):  # each pair of sx draws a new frame
-            pulses = np.flatnonzero((rows["kind"] == Kind.SX) & (rows["a"] == wire))
-            rows["mark"][pulses[1::2]] = Mark.RANDOM
-        turning = rows["symbol"] != 0
-        column_of = {parameter: column for column, parameter in enumerate(circuit.parameters)}
-        columns = np.array([column_of[each] for each in template.symbols])
-        columns, rows["symbol"] = columns[rows["symbol"][turning] - 1], 0
-        # The angles come in single precision, in which a Clifford circuit is not quite one.
-        whole, found = np.round(angles / (np.pi / 2)) * (np.pi / 2), []
-        for values in np.where(abs(angles - whole) < 1e-5, whole, angles):
-            rows["angle"][turning] = values[columns]
-            bound, twirls = template.with_rows(rows.copy()), self.averaged
-            experiment = Experiment(bound, self.layout, [terms], [0], twirls, twirls, 0)
-            found.append(self.simulator._measure(experiment).samples[0].means)
-        return np.array(found)
-
-    def _measure(self, item, values):
-        shots, (register,) = self.program.shots, item.circuit.cregs
-        if self._is_product(item):
-            bits = self.rng.uniform(-1, 1, (len(values), shots, len(register))) > values[:, None]
-        else:
-            chances = np.maximum(values @ hadamard(len(self.strings)), 0)
-            counts = self.rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
-            bits = np.tile(self.strings, (len(counts), 1)).repeat(counts.ravel(), axis=0)
-        return {register.name: bits.reshape(*item.shape, shots, len(register))}

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from quiesce import mapomatic as mapomatic
     from quiesce import models as models
     from quiesce import plots as plots
+    from quiesce import runtime as runtime
     from quiesce import spectrum as spectrum
     from quiesce import transpiler as transpiler
     from quiesce import vns as vns
@@ -36,7 +37,17 @@ if TYPE_CHECKING:
     from quiesce.workflow.rehearsal import rehearse as rehearse
 
 # Loaded on first use, so that `import quiesce` and `quiesce --help` stay quick.
-_SUBMODULES = ("files", "layouts", "mapomatic", "models", "plots", "spectrum", "transpiler", "vns")
+_SUBMODULES = (
+    "files",
+    "layouts",
+    "mapomatic",
+    "models",
+    "plots",
+    "runtime",
+    "spectrum",
+    "transpiler",
+    "vns",
+)
 _HOMES = {
     "Balanced": "methods.balanced",
     "CDR": "methods.cdr",

@@ -29,6 +29,10 @@ class LimitError(QuiesceError):
     """The work would pass a stated limit on size, memory or shots."""
 
 
+class CapError(LimitError):
+    """The work would pass the cap on device time."""
+
+
 class NotApplicableError(QuiesceError):
     """The method cannot mitigate this circuit on this device, though another may."""
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.circuits.decoupling import SEQUENCES
@@ -22,10 +24,12 @@ from quiesce.errors import (
     check_choice,
     check_flag,
     check_integer,
+    check_number,
     check_path,
     warn,
 )
 from quiesce.execution.fleet import Fleet
+from quiesce.execution.meter import ENTRY, Meter
 from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor
 from quiesce.execution.sampled import JOB_SHOTS
@@ -35,7 +39,7 @@ from quiesce.methods.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.planning.symmetry import read_conserved
 from quiesce.results import records
-from quiesce.results.result import Result
+from quiesce.results.result import Result, Results
 from quiesce.storage.journal import Unwritable
 from quiesce.workflow import calibrations, checks
 from quiesce.workflow.connection import Connection
@@ -48,8 +52,10 @@ from quiesce.workflow.job import Job
 from quiesce.workflow.learning import OnlyLearning, every_coupler
 from quiesce.workflow.ledger import Ledger, Page
 from quiesce.workflow.preparation import DEFAULT_PRECISION, Planner
-from quiesce.workflow.preview import Preview, preview
+from quiesce.workflow.preview import Previews
+from quiesce.workflow.progress import bar
 from quiesce.workflow.rounds import LEAST_SHOTS, MOST_SHOTS, Prepared, PubRun, review, run_rounds
+from quiesce.workflow.spending import running_seconds
 
 
 class Estimator(BaseEstimatorV2):
@@ -62,6 +68,7 @@ class Estimator(BaseEstimatorV2):
         shots: The total for each parameter set: bases, variants, probes and calibration together.
             An explicit precision overrides it. With neither, the precision is 0.01.
         max_shots: The most that a precision may cost, for each parameter set.
+        max_seconds: The most device time that this estimator may use, over all its runs.
         calibration: Error rates in place of the backend's: `{(gate, qubits): error}`, a `Target`,
             a backend, the path of IBM's calibration CSV, or a model from `learn_noise`.
         sampler: What to run on. `backend` then gives only the gates and the calibration.
@@ -75,13 +82,18 @@ class Estimator(BaseEstimatorV2):
             `"commuting"`, after a few more gates. `"auto"` weighs those gates against the shots.
         conserved: Pairs of an operator and its eigenvalue in the ideal state, such as a parity or
             a particle number. Values are then taken among the shots that keep them.
+        avoid: Qubits, and pairs of qubits, that no circuit may use.
+        twirls: The random twirls of each circuit, on average. By default they grow with the shots.
+        job_tags: For IBM's jobs.
+        rep_delay: The seconds between shots, on IBM's devices.
         seed: Makes every random choice repeat, and on the simulator the shots too.
         checkpoint: A file that holds each job as it ends. The same program resumes from it.
         check: Spend a fifth of the shots on a Clifford stand-in, to measure the bias that is left.
         pack: Run disjoint layouts side by side in one circuit.
         job_shots: The most shots in one job.
         executor: A `concurrent.futures.Executor` for simulations.
-        progress: Called as `progress(stage, done, total)`, from the job's thread.
+        progress: Called as `progress(stage, done, total)`, from the job's thread. True shows
+            a bar in a terminal or a notebook.
     """
 
     def __init__(
@@ -91,11 +103,16 @@ class Estimator(BaseEstimatorV2):
         *,
         shots: int | None = None,
         max_shots: int = 10**7,
+        max_seconds: float | None = None,
         calibration: Any = None,
         sampler: BaseSamplerV2 | Sequence[BaseSamplerV2] | None = None,
         twirling: bool = True,
         readout: bool = True,
         decoupling: bool | str = "auto",
+        avoid: Sequence[Any] = (),
+        twirls: int | None = None,
+        job_tags: Sequence[str] = (),
+        rep_delay: float | None = None,
         cut: bool = True,
         grouping: str = "auto",
         conserved: Sequence[tuple[Any, float]] | None = None,
@@ -105,7 +122,7 @@ class Estimator(BaseEstimatorV2):
         pack: bool = False,
         job_shots: int = JOB_SHOTS,
         executor: Executor | None = None,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in _DEFAULTS}
         recipe = _recipe(method, **given)
@@ -118,9 +135,13 @@ class Estimator(BaseEstimatorV2):
         check_executor(executor)
         if checkpoint is not None:
             check_path("checkpoint", checkpoint)
-        if progress is not None and not callable(progress):
+        if isinstance(job_tags, str) or not all(isinstance(tag, str) for tag in job_tags or ()):
+            raise InputError(f"job_tags must be a list of strings, not {job_tags!r}.")
+        limit = math.inf if max_seconds is None else max_seconds
+        self._meter = Meter(check_number("max_seconds", limit, above=0, maximum=math.inf))
+        if not (callable(progress) or isinstance(progress, bool | None)):
             raise InputError(
-                f"progress must be a function of (stage, done, total), not {progress!r}."
+                f"progress must be True or a function of (stage, done, total), not {progress!r}."
             )
         self._connection = Connection(
             backend,
@@ -130,13 +151,16 @@ class Estimator(BaseEstimatorV2):
             job_shots=recipe.job_shots,
             executor=executor,
             seed=self._seed,
+            avoid=() if avoid is None else avoid,
+            job_tags=job_tags or (),
+            rep_delay=rep_delay and check_number("rep_delay", rep_delay, minimum=0),
         )
         self._entropy = np.random.SeedSequence(self._seed).entropy
         self._follow(recipe)
         chosen = recipe.departures(_recipe("auto", **_DEFAULTS))
         backends = [self._connection.names, self._connection.origins]
         self._ledger = Ledger(checkpoint, recipe, chosen, backends)
-        self._progress = progress
+        self._progress, self._counted = progress, False
         self._last_job: Job | None = None
         self._queueing, self._planning = _Lock(), _Lock()
 
@@ -144,6 +168,19 @@ class Estimator(BaseEstimatorV2):
     def default_precision(self) -> float | None:
         """The precision of a pub that asks for none. None if `shots` decides."""
         return None if self._recipe.shots else DEFAULT_PRECISION
+
+    def usage(self) -> float:
+        """The seconds of device time over all runs, those of a resumed checkpoint included."""
+        self._meter.refresh()
+        return self._meter.seconds
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Estimator:
+        if cls is Estimator and (named := sorted(options.keys() & {"mode", "options"})):
+            raise InputError(
+                f"{named[0]}= is an argument of Runtime's Estimator. To keep such a script as it "
+                "is, write: from quiesce.runtime import Estimator. Here the backend comes first."
+            )
+        return super().__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep attributes of its own under these names.
@@ -177,25 +214,33 @@ class Estimator(BaseEstimatorV2):
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
         """
-        request, control = self._ledger.request(pubs, precision), Control(self._progress)
+        request, control = self._ledger.request(pubs, precision), Control(None, self._meter)
         held = self._connection.hold()
+        shown = bar() if self._progress is True else nullcontext(self._progress or control.progress)
+
+        def work() -> Results:
+            with shown as control.progress:
+                return self._work(request, control)
+
         with self._queueing:
-            self._last_job = Job(
-                lambda: self._work(request, control), control, self._last_job, held
-            )
+            self._last_job = Job(work, control, self._last_job, held)
             return self._last_job
 
-    def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Preview]:
+    def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
         checked = read_pubs(pubs, precision)
         with self._planning:
             fleet = self._connection.fleet(self._connection.devices())
             groups = [self._runs_for(pub, fleet) for pub in checked]
         calibrations.pool([run for group in groups for run in group])
-        return [preview(*group) for group in groups]
+        return Previews(groups, self._meter)
 
-    def _work(self, request: Request, control: Control) -> PrimitiveResult:
+    def _work(self, request: Request, control: Control) -> Results:
         with self._ledger.open(request) as page:
+            if not self._counted:
+                self._meter.count(self._ledger.usage())
+                self._counted = True
+            control.bill.resume(page.journal)
             if page.recipe is not self._recipe:
                 with self._planning:
                     self._follow(page.recipe)
@@ -203,14 +248,22 @@ class Estimator(BaseEstimatorV2):
                 finished = [records.record_from_tree(tree) for tree in saved]
             else:
                 finished = self._measure(page, control)
-                self._keep(page, finished)
-            results = [Result(record) for record in finished]
-        return PrimitiveResult(results, metadata={"version": 2})
+                self._keep(page, finished, control)
+            return self._results(finished, request)
 
-    def _keep(self, page: Page, finished: list[records.Record]) -> None:
+    def _results(self, finished: list[records.Record], request: Request) -> Results:
+        return Results(map(Result, finished), metadata={"version": 2})
+
+    def _budgeted(self, pub: Pub) -> tuple[Pub, int | None]:
+        """The pub as it is to run, and its shots for each parameter set if it has no precision."""
+        return pub, self._recipe.shots
+
+    def _keep(self, page: Page, finished: list[records.Record], control: Control) -> None:
         if file := self._ledger.file:
             trees = [records.record_to_tree(record) for record in finished]
-            page.journal.finish({"job": self._ledger.job(page), "records": trees})
+            page.journal.finish(
+                {"job": self._ledger.job(page), "records": trees, ENTRY: control.bill.entry}
+            )
             try:
                 file.flush()
             except Unwritable as error:
@@ -231,9 +284,21 @@ class Estimator(BaseEstimatorV2):
         with self._planning:
             for pub, group in zip(page.request.pubs, groups, strict=True):
                 self._planner.remember(pub, group[0])
+        shares = np.array(
+            [
+                sum(running_seconds(r, sum(r.round_shots) / len(r.bindings)).sum() for r in g)
+                for g in groups
+            ]
+        )
+        seconds = control.bill.seconds * shares / (shares.sum() or 1)
+        origin = {"seed": str(self._entropy), "run": page.number, "versions": records.versions()}
         return [
-            replace(run.record(), check=check[0].record() if check else None)
-            for run, *check in groups
+            replace(
+                run.record(),
+                check=check[0].record() if check else None,
+                origin={**origin, "seconds": own},
+            )
+            for (run, *check), own in zip(groups, seconds.tolist(), strict=True)
         ]
 
     def _start(self, page: Page, control: Control) -> tuple[list[list[PubRun]], dict, dict]:
@@ -269,14 +334,15 @@ class Estimator(BaseEstimatorV2):
         recipe = self._recipe
         asked = [records.question_from_tree(s["question"]) for s in saved if "question" in s]
         pub = replace(pub, question=asked[0]) if asked else pub
-        checked = recipe.check and len(pub.question.terms)
-        set_aside = int(checks.SHARE * recipe.shots) if checked and recipe.shots else 0
-        shots = recipe.shots and recipe.shots - set_aside
+        checked, (pub, budget) = recipe.check and len(pub.question.terms), self._budgeted(pub)
+        set_aside = int(checks.SHARE * budget) if checked and budget else 0
+        shots = budget and budget - set_aside
         if saved:
             problem = self._planner.problem(pub, fleet.device, shots)
             prepared = Prepared.restore(problem, saved[0], recipe.method)
         else:
             prepared = self._planner.prepare(pub, fleet, shots)
+        self._connection.avoided.check(prepared.plan.variants)
         runs = [PubRun(prepared, pub.question, fleet, recipe.options, self._max_shots)]
         if checked:
             check_shots = prepared.problem.shots and set_aside * len(pub.question.values)
@@ -361,14 +427,25 @@ def _recipe(method: str | Method, **given: Any) -> Recipe:
     shots = given["shots"]
     if shots is not None and check_integer("shots", shots, minimum=1) > MOST_SHOTS:
         raise LimitError(f"shots is past the limit of {MOST_SHOTS:.0e}. Ask for fewer.")
+    chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
+    off = [name for name in ("twirling", "readout") if not check_flag(name, given[name])]
+    if off and chosen and chosen._samples_paulis:
+        warn(
+            f"{chosen.name!r} samples Paulis within the twirls of gates and readout, so "
+            f"{' and '.join(off)} will stay on. Use method='zne' to run without."
+        )
+        off = []
     return Recipe(
-        method=None if isinstance(method, str) and method == "auto" else as_method(method),
+        method=chosen,
         options=Options(
-            twirling=check_flag("twirling", given["twirling"]),
-            readout=check_flag("readout", given["readout"]),
+            twirling="twirling" not in off,
+            readout="readout" not in off,
             decoupling=_sequence(given["decoupling"]),
             pack=check_flag("pack", given["pack"]),
             cut=check_flag("cut", given["cut"]),
+            twirls=None
+            if given["twirls"] is None
+            else check_integer("twirls", given["twirls"], minimum=1),
             grouping=given["grouping"],
             conserved=read_conserved(given["conserved"]),
         ),

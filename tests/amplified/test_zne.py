@@ -35,6 +35,7 @@ def test_the_default_removes_nearly_all_the_bias(simulator, quench, folding):
     assert data.evs == pytest.approx(ideal, abs=0.005)
 
 
+@tolerates(BIAS)
 def test_error_bars_match_the_scatter_and_with_the_bias_cover_the_truth(simulator, quench):
     pub, ideal = quench
     results = qs.Estimator(simulator, "zne", shots=10**5, seed=2).run([pub] * 80).result()
@@ -255,7 +256,7 @@ def test_the_bias_of_folding_itself_is_estimated(sherbrooke):
 
 
 @tolerates("cannot follow")
-def test_a_clean_decay_that_defeats_the_adaptive_fit_falls_back_to_an_exponential(fez):
+def test_a_clean_decay_that_defeats_the_priors_states_its_bias(fez):
     circuit, observable = qs.trotter(qs.models.ising(6), 3.0, 20), qs.models.magnetization(6)
     result = run(fez, qs.ZNE(factors=(1, 3, 5)), (circuit, observable), 0)
     error = abs(result.data.evs - Statevector(circuit).expectation_value(observable).real)

@@ -291,3 +291,43 @@ def test_help_imports_neither_qiskit_nor_numpy(arguments):
     assert "quiesce" in done.stdout
     assert "typer" in imported
     assert not imported & {"qiskit", "numpy"}
+
+
+def test_a_dry_run_shows_the_cost_and_runs_nothing(run, monkeypatch):
+    monkeypatch.setattr(estimator.Estimator, "run", Mock(side_effect=AssertionError))
+    assert "device time" in run(f"{BELL} -o ZZ --dry-run").out
+    plan = json.loads(run(f"{BELL} -o ZZ --shots 4000 --dry-run --json").out)
+    assert plan["shots_range"] == [4000, 4000]
+    assert plan["device_seconds"] == pytest.approx(3, abs=0.2)
+
+
+def test_the_cap_and_the_controls_have_flags(run):
+    assert "max_seconds=5" in run(f"{BELL} -o ZZ --shots 1e6 --max-seconds 5", 2).err
+    flags = "--avoid 0 --avoid 3-4 --avoid 1-2 --twirls 8 --no-cut --conserved ZZ=1"
+    answer = json.loads(run(f"{BELL} -o XX --shots 4000 --json {flags}").out)
+    assert sorted(answer["layouts"][0]) == [2, 3]
+
+
+def test_a_saved_run_is_shown_refitted_and_reported(run, capsys):
+    files = "--save run.quiesce --report run.html --plot run.png --csv run.csv"
+    command = f"bell.qasm -b fake_manila -m zne -o XX --no-cut --shots 1e5 --seed 1 --json {files}"
+    first = json.loads(run(command).out)
+    assert Path("run.png").read_bytes().startswith(b"\x89PNG")
+    assert "XX" in Path("run.html").read_text("utf-8")
+    assert repr(first["evs"][0]) in Path("run.csv").read_text("utf-8")
+    assert main(["show", "run.quiesce", "--json"]) == 0
+    assert np.ravel(json.loads(capsys.readouterr().out)["evs"]).tolist() == first["evs"]
+    assert main(["show", "run.quiesce", "-m", "none", "--json", "--report", "raw.html"]) == 0
+    assert np.ravel(json.loads(capsys.readouterr().out)["evs"])[0] < first["evs"][0]
+    assert Path("raw.html").exists()
+
+
+@pytest.mark.parametrize("flag", ["--report", "--plot", "--csv"])
+def test_an_output_that_cannot_be_written_is_refused_before_any_shot(run, flag, monkeypatch):
+    monkeypatch.setattr(estimator.Estimator, "run", Mock(side_effect=AssertionError))
+    assert "nowhere" in run(f"{BELL} -o ZZ {flag} nowhere/run.png", 2).err
+
+
+def test_planning_an_observable_points_to_the_dry_run(capsys):
+    assert main(["plan", "bell.qasm", "-b", "fake_manila", "-o", "ZZ"]) == 2
+    assert "--dry-run" in capsys.readouterr().err

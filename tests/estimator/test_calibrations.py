@@ -53,7 +53,8 @@ def test_sharing_saves_shots_and_the_error_bars_stay_true(options):
         (r.data.evs + np.cos(a)) / r.data.stds for x in runs for r, a in zip(x, ANGLES, strict=True)
     ]
     assert np.std(pulls) == pytest.approx(1, abs=0.17)
-    alone = [estimator.run([pub]).result()[0] for pub in pubs]
+    cold = (qs.Estimator(qs.Simulator(DEVICE), "none", seed=k, **options) for k in range(4))
+    alone = [own.run([pub]).result()[0] for own, pub in zip(cold, pubs, strict=True)]
 
     def cost(results):
         return sum(result.data.stds**2 * result.metadata["shots"] for result in results)

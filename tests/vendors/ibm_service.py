@@ -89,6 +89,7 @@ class IBM:
         self.name = self.configuration["backend_name"] = f"ibm_{device}"
         self.received, self.jobs, self.states, self.sessions = [], {}, [], {}
         self.refusal, self.offline, self.calibrations_read = None, False, 0
+        self.price = lambda job: 0  # seconds; zero while the service has not said
         self.accepting = threading.Event()
         self.accepting.set()
 
@@ -132,6 +133,7 @@ class IBM:
         state = self.states.pop(0) if self.states else {"status": "Completed"}
         job_id = f"job-{len(self.received)}"
         self.jobs[job_id] = kind(program_id, backend_name, session_id, params, state)
+        self.jobs[job_id].request = options
         self.received.append(self.jobs[job_id])
         return {"id": job_id, "backend": backend_name}
 
@@ -146,6 +148,11 @@ class IBM:
         job = self.jobs[job_id]
         program = {"id": job.program_id}
         return {"id": job_id, "backend": job.backend, "program": program, "state": job.state}
+
+    def job_metadata(self, job_id):
+        seconds = self.price(self.jobs[job_id])
+        status = "completed" if seconds else "pending"
+        return {"usage": {"qpu_charge_time_seconds": seconds, "seconds": seconds, "status": status}}
 
     def job_results(self, job_id):
         job = self.jobs[job_id]

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.delays import in_dt
 from quiesce.circuits.layered import ROW, Indices, Kind, Layered, Mark, Rows, new_rows
 from quiesce.circuits.placement import oriented
 from quiesce.circuits.structure import is_dynamic
@@ -120,15 +121,16 @@ class Boxer:
                 f"Noise is learned for layers of gates, and this circuit also measures, resets or "
                 f"branches along the way. {advice}"
             )
-        layered = oriented(circuit, self.layout, device)
-        known = layered.where(Kind.RZ, Kind.SX, Kind.X, Kind.ID, Kind.BARRIER, *_CLIFFORDS)
+        layered = oriented(in_dt(circuit, device), self.layout, device)
+        known = layered.where(
+            Kind.RZ, Kind.SX, Kind.X, Kind.ID, Kind.BARRIER, Kind.DELAY, *_CLIFFORDS
+        )
         strange = layered.rows["name"][~known & (layered.rows["a"] >= 0)]
         if len(strange) or not {"rz", "sx"} <= device.gates.keys():
             name = layered.names[strange[0]] if len(strange) else "rx"
             raise NotApplicableError(
                 f"Noise is learned for circuits of rz, sx, x and one of cz, cx or ecr, and this "
-                f"one "
-                f"has {name!r} on {device.name}. {advice}"
+                f"one has {name!r} on {device.name}. {advice}"
             )
         rows = layered.rows[~layered.where(Kind.ID) & (layered.rows["a"] >= 0)]
         rows["mark"], rows["extra"] = Mark.ADDED, -1

@@ -18,7 +18,7 @@ from quiesce.circuits.schedule import FEED_FORWARD, USUAL_SECONDS, published_dur
 from quiesce.device import Device
 from quiesce.errors import InputError
 
-SEQUENCES = ("auto", "XY4", "XX")
+SEQUENCES = ("auto", "XY4", "XX", "XPXM")
 
 DETUNING = 5e3  # Hz; no device publishes it
 _LEAST_PULSE_ERROR = 1e-5  # no pulse is free, whatever is published

@@ -19,7 +19,7 @@ from quiesce.errors import ExecutionError, QuiesceError, QuiesceWarning
 
 __all__ = ["main"]
 
-SUBCOMMANDS = ("run", "rehearse", "layouts", "bench", "plan")
+SUBCOMMANDS = ("run", "show", "rehearse", "layouts", "bench", "plan")
 FAILED, BAD_INPUT = 1, 2
 # Click's, which newer releases of Typer hold a copy of.
 _USAGE_ERROR: Any = typer.BadParameter.__base__

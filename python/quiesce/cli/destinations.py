@@ -3,13 +3,16 @@
 import io
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from quiesce.errors import InputError, QuiesceError
 
 PICTURES = (".png", ".svg", ".pdf")
+_MOST_FITS = 3
 _TRIAL_BYTES = 2**18  # more than a picture or a small run's record
 
 
@@ -63,6 +66,62 @@ def save_picture(figure: Any, path: Path, **options: Any) -> None:
         write_atomically(path, picture.getvalue())
     except InputError as error:
         raise OutputError(f"{error} Only the picture is missing, and no shot was spent.") from None
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files that a result is to go to."""
+
+    save: Path | None
+    report: Path | None
+    csv: Path | None
+    plot: Path | None
+
+    def check(self, inputs: Iterable[Path | None]) -> None:
+        used = list(inputs)
+        for what, path in zip(
+            ("the run", "a report", "a table", "a picture"), astuple(self), strict=True
+        ):
+            check_destination(what, path, used)
+            used.append(path)
+        check_picture(self.plot)
+
+    def write(self, result: Any, names: Sequence[str] | None) -> tuple[list[str], str | None]:
+        """What failed, and where the run is kept if it is."""
+        faults, kept = [], None
+        for path, write in (
+            (self.save, result.save),
+            (self.report, partial(result.report, names=names)),
+            (self.csv, partial(result.to_csv, names=names)),
+            (self.plot, partial(_draw, result)),
+        ):
+            try:
+                if path:
+                    write(path)
+                    kept = f"The run is kept in {path}." if path is self.save else kept
+            except QuiesceError as error:
+                faults.append(str(error).partition(" Only the picture")[0])
+        return faults, kept
+
+
+def _draw(result: Any, path: Path) -> None:
+    from quiesce import plots
+    from quiesce.plots.canvas import pyplot
+
+    count = min(result.data.evs.size, _MOST_FITS)
+    figure, axes = pyplot().subplots(
+        1, count, figsize=(5.5 * count, 4.2), squeeze=False, layout="constrained"
+    )
+    for index, ax in enumerate(axes[0]):
+        try:
+            plots.fit(result, index, ax=ax)
+        except InputError:  # nothing was extrapolated
+            ax.errorbar(
+                0, result.data.evs.flat[index], result.data.stds.flat[index], fmt="D", capsize=3
+            )
+            ax.set(xticks=[], ylabel="Expectation value", title="No fit")
+    save_picture(figure, path)
+    pyplot().close(figure)
 
 
 def rescue(result: Any) -> str:

@@ -102,3 +102,25 @@ def read_values(
             f'Give values with --parameter "{names[0]}=0.5" or --parameter-file.'
         )
     return parse_parameters(texts or (), circuit, "--parameter")
+
+
+def read_conserved(text: str, num_qubits: int) -> tuple[SparsePauliOp, float]:
+    operator, _, value = text.rpartition("=")
+    try:
+        eigenvalue = float(value)
+        (found,) = _parse_observable(operator or "?", num_qubits).values()
+    except ValueError as error:
+        raise InputError(
+            f'Cannot read --conserved {text!r}. Write it as "Z0 Z1=1". {error}'
+        ) from None
+    return found, eigenvalue
+
+
+def read_places(text: str) -> list[list[int]]:
+    """Qubits and couplers, as in "3,10-11"."""
+    try:
+        return [list(map(int, place.split("-"))) for place in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(
+            f"Cannot read --avoid {text!r}. Write a qubit as 3, a coupler as 10-11."
+        ) from None

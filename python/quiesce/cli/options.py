@@ -75,3 +75,10 @@ Seed = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Makes a simulated run repeat exactly.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write a report, as one HTML file.")
+]
+FitPlot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the first values' fits: PNG, SVG or PDF.")
+]
+Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the values as CSV.")]

@@ -4,12 +4,12 @@ import io
 import json
 import math
 import sys
-import time
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
 
 from quiesce.errors import printable
+from quiesce.workflow.progress import in_terminal
 
 QUIET_SECONDS = 1.0  # work that ends sooner shows no progress bar
 
@@ -85,27 +85,5 @@ def progress(stage: str) -> Iterator[Callable[[str, float, float | None], None]]
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
-    shown_from = time.monotonic() + QUIET_SECONDS
-
-    class LateProgress(Progress):
-        def get_renderables(self) -> Iterable[Any]:
-            return super().get_renderables() if time.monotonic() >= shown_from else ()
-
-    with LateProgress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(stage, total=None)
-
-        def update(stage: str, done: float, total: float | None) -> None:
-            bar.update(task, description=safe(stage), completed=done, total=total or None)
-
-        yield update
+    with in_terminal(stage, QUIET_SECONDS) as update:
+        yield lambda name, *counts: update(safe(name), *counts)

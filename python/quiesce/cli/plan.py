@@ -50,10 +50,17 @@ def command(
     ] = None,
     calibration: options.Calibration = None,
     as_json: options.Json = False,
+    observable: Annotated[list[str] | None, typer.Option("--observable", "-o", hidden=True)] = None,
+    observable_file: Annotated[list[Path] | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Find the cheapest virtual noise scaling for a target infidelity."""
     from quiesce import vns
 
+    if observable or observable_file:
+        raise InputError(
+            "This command plans virtual noise scaling for a worst case, and takes no observable. "
+            "For the cost of a run, give the same arguments to: quiesce run --dry-run."
+        )
     check_picture(plot)
     noise: Any = s_min
     if s_min is None and file and backend:

@@ -1,5 +1,6 @@
 """`quiesce run`: mitigate the observables of a circuit in a file."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,13 +8,21 @@ import typer
 
 from quiesce.cli import options
 from quiesce.cli.backends import load_backend, load_rates
-from quiesce.cli.destinations import OutputError, check_destination, rescue
-from quiesce.cli.inputs import Inputs, read_inputs
+from quiesce.cli.destinations import OutputError, Outputs, rescue
+from quiesce.cli.inputs import Inputs, read_conserved, read_inputs, read_places
 from quiesce.cli.output import flush_results, print_json, print_table, print_text, progress
-from quiesce.errors import QuiesceError, check_choice
+from quiesce.errors import check_choice
 
 ARRAYS = ("raw_evs", "raw_stds", "evs", "stds", "biases")
-JSON_METADATA = ("backend", "method", "shots", "sampling_overhead", "layouts", "warnings")
+JSON_METADATA = (
+    "backend",
+    "method",
+    "shots",
+    "device_seconds",
+    "sampling_overhead",
+    "layouts",
+    "warnings",
+)
 SHOWN_LAYOUTS = 6
 SHOWN_PARAMETERS = 4
 
@@ -31,7 +40,7 @@ def command(
             "--method",
             "-m",
             metavar="NAME",
-            help="auto, none, ff, clp, balanced, zne, vns or guess.",
+            help="auto, none, ff, clp, balanced, zne, vns, guess, pea, pec or cdr.",
         ),
     ] = "auto",
     shots: options.Shots = None,
@@ -45,11 +54,38 @@ def command(
     max_shots: Annotated[
         int, options.count_option("Refuse a precision that needs more shots than this.")
     ] = 10**7,
+    max_seconds: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Cap the device time.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show the cost, and run nothing.")
+    ] = False,
     twirling: Annotated[bool, typer.Option(help="Twirl the two-qubit gates.")] = True,
     readout: Annotated[bool, typer.Option(help="Mitigate readout errors.")] = True,
     decoupling: Annotated[
         str, typer.Option(metavar="SEQUENCE", help="Echo waiting qubits: auto, XY4, XX or off.")
     ] = "auto",
+    cut: Annotated[
+        bool, typer.Option(help="Leave out the gates that observables cannot see.")
+    ] = True,
+    grouping: Annotated[
+        str, typer.Option(metavar="NAME", help="Measure together: auto, qubit-wise or commuting.")
+    ] = "auto",
+    conserved: Annotated[
+        list[str] | None,
+        typer.Option(metavar="OPERATOR=VALUE", help='Such as "Z0 Z1=1". May be repeated.'),
+    ] = None,
+    avoid: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="QUBITS", help="A qubit or a coupler, such as 3 or 10-11. May be repeated."
+        ),
+    ] = None,
+    twirls: Annotated[int | None, options.count_option("The twirls of each circuit.")] = None,
+    tag: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TEXT", help="A tag for IBM's jobs. May be repeated."),
+    ] = None,
     check: Annotated[
         bool, typer.Option("--check", help="Spend a fifth of the shots on measuring the bias left.")
     ] = False,
@@ -60,6 +96,9 @@ def command(
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep the run's record, for quiesce.load.")
     ] = None,
+    report: options.Report = None,
+    plot: options.FitPlot = None,
+    csv: options.Csv = None,
     checkpoint: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Keep progress here; the same command then resumes."),
@@ -73,8 +112,9 @@ def command(
 
     check_choice("method", method := method.lower(), ("auto", *NAMES))
     used = [file, *(observable_file or ()), parameter_file, calibration, checkpoint]
-    check_destination("the run", save, used)
-    with progress("reading") as update:
+    outputs = Outputs(save, report, csv, plot)
+    outputs.check(used)
+    with progress("reading"):
         inputs = read_inputs(file, observable, observable_file, parameter, parameter_file)
         device = load_backend(backend)
         estimator = Estimator(
@@ -83,6 +123,13 @@ def command(
             method=method,
             shots=shots,
             max_shots=max_shots,
+            max_seconds=max_seconds,
+            cut=cut,
+            grouping=grouping,
+            conserved=[read_conserved(text, inputs.circuit.num_qubits) for text in conserved or ()],
+            avoid=[place for text in avoid or () for place in read_places(text)],
+            twirls=twirls,
+            job_tags=tag or (),
             twirling=twirling,
             readout=readout,
             decoupling=decoupling.lower() not in ("off", "") and decoupling,
@@ -90,8 +137,13 @@ def command(
             pack=pack,
             seed=seed,
             checkpoint=checkpoint,
-            progress=update,
         )
+        plans = estimator.plan([inputs.pub], precision=precision) if dry_run else None
+    if plans:
+        (plan,) = plans
+        print_json(asdict(plan)) if as_json else print_text(plan)
+        return
+    with progress("planning") as estimator._progress:
         job = estimator.run([inputs.pub], precision=precision)
         try:
             result = job.result()[0]
@@ -99,18 +151,12 @@ def command(
             if checkpoint is None:  # with one, the same command fetches the device's jobs later
                 job.cancel()
             raise
-    _deliver(result, inputs, save, as_json)
+    _deliver(result, inputs, outputs, as_json)
 
 
-def _deliver(result: Any, inputs: Inputs, save: Path | None, as_json: bool) -> None:
+def _deliver(result: Any, inputs: Inputs, outputs: Outputs, as_json: bool) -> None:
     """Neither a closed pipe nor a full disk may take what the shots paid for."""
-    faults, kept = [], None
-    if save:
-        try:
-            result.save(save)
-            kept = f"The run is kept in {save}."
-        except QuiesceError as error:
-            faults.append(str(error))
+    faults, kept = outputs.write(result, inputs.names)
     try:
         try:
             (_print_json if as_json else _print_report)(result, inputs)
@@ -140,6 +186,7 @@ def _print_json(result: Any, inputs: Inputs) -> None:
 
 
 def _print_report(result: Any, inputs: Inputs) -> None:
+    from quiesce.execution.meter import duration
     from quiesce.results.tables import with_error
 
     headers, sets = _sweep_columns(inputs)
@@ -156,6 +203,7 @@ def _print_report(result: Any, inputs: Inputs) -> None:
     metadata = result.metadata
     each = " for each parameter set" if inputs.is_sweep else ""
     print_text("\nMethod {method} on {backend}, {shots:,} shots{}.".format(each, **metadata))
+    print_text(f"Device time: {duration(metadata['device_seconds'] or 0)}.")
     if reason := metadata.get("reason"):
         print_text(reason)
     layouts = metadata["layouts"]

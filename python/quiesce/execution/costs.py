@@ -9,7 +9,11 @@ import numpy as np
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import USUAL_SECONDS, durations, schedule
 from quiesce.device import Device
+from quiesce.execution.agenda import CALIBRATION, Agenda
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Variant
 
+JOB_OVERHEAD = 2.0  # seconds that IBM charges for loading a job, by its formula for usage
 REPETITION_DELAY = 250e-6  # seconds between shots where none are stated; IBM's usual
 
 # Control instructions on each qubit, by IBM's job limits.
@@ -40,3 +44,15 @@ def pause(layout: Sequence[int], device: Device) -> float:
     readouts = [device.duration("measure", (qubit,)) for qubit in layout]
     readout = np.nan_to_num(readouts, nan=USUAL_SECONDS["measure"]).max()
     return float(readout) + (REPETITION_DELAY if stated is None else stated)
+
+
+def pack_seconds(variants: Sequence[Variant], agenda: Agenda, device: Device, memo: dict) -> Floats:
+    """The seconds of one shot of each pack."""
+    if (key := ("seconds", len(agenda.packs))) not in memo:
+        own = [cost(variant.layered, variant.layout, device).seconds for variant in variants]
+        each = [
+            pause(s.layout, device) if s.variant == CALIBRATION else own[s.variant]
+            for s in agenda.settings
+        ]
+        memo[key] = np.array([max(each[setting] for setting in pack) for pack in agenda.packs])
+    return memo[key]

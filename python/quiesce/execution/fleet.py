@@ -11,7 +11,9 @@ import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.device import Device, GateTable
+from quiesce.execution.agenda import Agenda
 from quiesce.execution.orders import Backend, Control, Harvest, Order
+from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.storage.journal import Journal
 
 
@@ -21,7 +23,10 @@ def offsets_of(devices: Sequence[Device]) -> list[int]:
 
 
 class Fleet(Backend):
-    def __init__(self, devices: Sequence[Device], backends: Sequence[Backend]) -> None:
+    def __init__(
+        self, devices: Sequence[Device], backends: Sequence[Backend], job_shots: int = JOB_SHOTS
+    ) -> None:
+        self.job_shots = job_shots
         self.devices, self._backends = devices, backends
         self.offsets = offsets_of(devices)
         self.offers_exact_values = all(backend.offers_exact_values for backend in backends)
@@ -41,9 +46,17 @@ class Fleet(Backend):
     def _share(self, order: Order, part: int) -> Order:
         if len(self._backends) == 1:
             return order
-        agenda = order.agenda
-        homes = [self.part_of(agenda.settings[pack[0]].layout[0]) for pack in agenda.packs]
-        return replace(order, shots=order.shots * (np.array(homes) == part)[:, None])
+        return replace(order, shots=order.shots * (self.homes(order.agenda) == part)[:, None])
+
+    def homes(self, agenda: Agenda) -> np.ndarray:
+        """The device of each pack."""
+        return np.array([self.part_of(agenda.settings[pack[0]].layout[0]) for pack in agenda.packs])
+
+    def seconds(self, orders: Sequence[Order]) -> float:
+        parts = enumerate(self._backends)
+        return sum(
+            own.seconds([self._share(order, part) for order in orders]) for part, own in parts
+        )
 
     def check(self, order: Order) -> None:
         for part, backend in enumerate(self._backends):

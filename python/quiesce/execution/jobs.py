@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from queue import SimpleQueue
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from quiesce.errors import ExecutionError, QuiesceError
+from quiesce.errors import CapError, ExecutionError, QuiesceError
 from quiesce.execution.orders import Control
 from quiesce.execution.seams import Seam, has_failed, is_forgotten
 from quiesce.storage.journal import Journal
 
+_POLL = 1.0  # seconds
 _IN_FLIGHT = 8  # a sampler holds a job's angles in memory until the job ends
 
 
@@ -27,6 +29,7 @@ class Submission:
     shots: int
     flips: Sequence[NDArray[np.bool_]]  # for each pub: (rows, bits)
     register: str
+    seconds: float  # of device time, as estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,7 @@ class _Round:
         self.seam, self.journal, self.control = seam, journal, control
         self.keys, self.builders = list(builders), list(builders.values())
         self.entries = [journal.get(key) or {"warnings": []} for key in self.keys]
+        self.held: tuple[int, Submission] | None = None  # built, and waiting for room under the cap
         self.lost: set[int] = set()  # fetched to no avail
         self.live: dict[int, Any] = {}
         self.ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
@@ -71,7 +75,8 @@ class _Round:
 
     def run(self) -> list[JobOutcome]:
         waiting = [number for number, entry in enumerate(self.entries) if "bits" not in entry]
-        with self.control.on_cancel(self.cancel):
+        with self.control.on_cancel(self.cancel), ExitStack() as stack:
+            stack.callback(self.release)
             while self.live or (waiting and not self.failures):
                 self.report()
                 if (
@@ -80,7 +85,11 @@ class _Round:
                     and len(self.live) < _IN_FLIGHT
                     and self.ended.empty()
                 ):
-                    self.start(waiting.pop(0))
+                    if not self.start(waiting[0]):  # near the cap, a job in flight must end first
+                        with suppress(Empty):
+                            self.collect(*self.ended.get(timeout=_POLL), waiting)
+                    else:
+                        waiting.pop(0)
                 else:
                     self.collect(*self.ended.get(), waiting)
                 if self.control.cancelled:
@@ -91,6 +100,11 @@ class _Round:
         self.report()
         return [JobOutcome(e["id"], e["bits"], e["warnings"]) for e in self.entries]
 
+    def release(self) -> None:
+        """A job that was left behind keeps its charge, but holds no further room."""
+        for entry in self.entries:
+            self.control.bill.release(entry.get("charge", ""))
+
     def report(self) -> None:
         done = sum("bits" in entry for entry in self.entries)
         self.control.progress("running jobs", done, len(self.entries))
@@ -99,23 +113,27 @@ class _Round:
         self.entries[number] = {**self.entries[number], **changes}
         self.journal.put(self.keys[number], self.entries[number])
 
-    def start(self, number: int) -> None:
+    def start(self, number: int) -> bool:
+        """False if the job has to wait."""
         self.control.check()
         entry = self.entries[number]
-        submission = self.builders[number]()
+        if self.held is None or self.held[0] != number:
+            self.held = number, self.builders[number]()
+        submission = self.held[1]
         try:
             job = number not in self.lost and entry.get("id") and self.fetch(number, submission)
             fetched = bool(job)
-            if not fetched:
-                job = self.submit(number, submission)
-        except QuiesceError:
-            raise
+            if not fetched and (job := self.submit(number, submission)) is None:
+                return False
         except Exception as error:
+            if isinstance(error, QuiesceError) and not isinstance(error, CapError):
+                raise
             self.failures[number] = error
-            return
-        self.live[number] = job
+            return True
+        self.live[number], self.held = job, None
         shape = (submission.shots, submission.register, fetched)
         threading.Thread(target=self.wait, args=(number, job, *shape), daemon=True).start()
+        return True
 
     def fetch(self, number: int, submission: Submission) -> Any:
         try:
@@ -127,7 +145,11 @@ class _Round:
 
     def submit(self, number: int, submission: Submission) -> Any:
         self.journal.flush()  # while the disk is full, the jobs in flight end and none begins
-        entry = self.entries[number]
+        entry, bill = self.entries[number], self.control.bill
+        charge = f"{self.keys[number]}/{len(bill.charges)}"  # every attempt is paid for
+        allowed = bill.reserve(charge, submission.seconds, whole_seconds=self.seam.takes_limit)
+        if allowed is None:
+            return None
         warnings = list(entry["warnings"])
         if entry.get("open"):
             which = f"Job {entry['id']}" if entry.get("id") else "A job"
@@ -138,10 +160,14 @@ class _Round:
         # Shots of an earlier attempt are of use only if they were flipped in the same way.
         alike = all(map(np.array_equal, entry.get("flips") or [None], submission.flips))
         earlier = entry.get("id") if alike else None
-        self.note(number, open=True, id=None, flips=submission.flips, warnings=warnings)
+        self.note(
+            number, open=True, id=None, flips=submission.flips, warnings=warnings, charge=charge
+        )
         try:
-            job = self.seam.resubmit(earlier or "", submission.pubs, submission.shots)
+            with self.seam.limited(allowed):
+                job = self.seam.resubmit(earlier or "", submission.pubs, submission.shots)
         except Exception:
+            bill.refund(charge)
             self.note(number, open=False, id=earlier)
             raise
         self.note(number, id=str(job.job_id()))
@@ -159,8 +185,12 @@ class _Round:
         self.ended.put((number, ending))
 
     def collect(self, number: int, ending: Any, waiting: list[int]) -> None:
-        if self.live.pop(number, None) is None:  # only a wake-up call
+        if (job := self.live.pop(number, None)) is None:  # only a wake-up call
             return
+        if (charge := self.entries[number].get("charge")) in self.control.bill.charges:
+            report = partial(self.seam.usage, job) if self.seam.reports_usage(job) else None
+            whole = not isinstance(ending, _Failure)
+            self.control.bill.settle(charge, report and report(), report, whole)
         if not isinstance(ending, _Failure):
             self.note(number, bits=ending, flips=None, open=False)
         elif ending.fetched and (ending.final or ending.gone):
@@ -178,7 +208,9 @@ class _Round:
                 job.cancel()
         self.ended.put((-1, None))
 
-    def failure(self) -> ExecutionError:
+    def failure(self) -> QuiesceError:
+        if all(isinstance(error, CapError) for error in self.failures.values()):
+            return CapError(str(next(iter(self.failures.values()))))
         failed = ", ".join(
             f"{self.entries[number].get('id') or 'not accepted'} ({self.seam.reason(error)})"
             for number, error in self.failures.items()

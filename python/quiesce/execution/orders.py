@@ -18,6 +18,7 @@ from quiesce.circuits.dressing import Dressed, dress
 from quiesce.circuits.layered import Layered
 from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
+from quiesce.execution.meter import Bill, Meter
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
 from quiesce.planning.symmetry import Conserved
@@ -37,6 +38,7 @@ class Options:
     cut: bool = False
     grouping: str | None = None  # None also shares no term between bases
     conserved: Conserved = ()
+    twirls: int | None = None
 
     def dress(
         self, variant: Variant | None, layout: Sequence[int], device: Device, basis: Any = None
@@ -94,9 +96,10 @@ class Harvest:
 
 
 class Control:
-    """A running job's link with its user: progress out, cancellation in."""
+    """A running job's link with its user: progress and charges out, cancellation in."""
 
-    def __init__(self, progress: Progress | None = None) -> None:
+    def __init__(self, progress: Progress | None = None, meter: Meter | None = None) -> None:
+        self.bill = Bill(meter)
         self.progress: Progress = progress or (lambda stage, done, total: None)
         self.cancelled = False
         self._lock = threading.Lock()
@@ -133,6 +136,10 @@ class Backend(ABC):
     @abstractmethod
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         """The step in which `shots` can be shared among `packs`, with any `injected` Paulis."""
+
+    @abstractmethod
+    def seconds(self, orders: Sequence[Order]) -> float:
+        """The device time that a round should take, by IBM's formula."""
 
     @abstractmethod
     def check(self, order: Order) -> None:

@@ -16,6 +16,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
 from quiesce.execution.agenda import CALIBRATION
+from quiesce.execution.costs import JOB_OVERHEAD
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import check_unit, job_count
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
@@ -71,7 +72,9 @@ class SampledBackend(Backend):
             row_shots = min(2 * sqrt(shots / packs), per_pack / _TWIRLS_PER_PACK)
         else:
             row_shots = per_pack / (_STEPS_PER_PACK * self._unit_rows if packs > 1 else 1)
-        if injected:  # each row is one draw of the Paulis, and draws differ more than twirls do
+        if twirls := self._options.twirls:
+            row_shots = shots / packs / twirls
+        elif injected:  # each row is one draw of the Paulis, and draws differ more than twirls do
             row_shots = min(row_shots, max(_INJECTED_ROW_SHOTS, shots / _MOST_INJECTED_ROWS))
         if pause := self._device.repetition_delays[0]:
             row_shots = min(row_shots, self._seam.job_seconds / pause / 4)
@@ -96,6 +99,16 @@ class SampledBackend(Backend):
     def _admit(self, order: Order, pack: int) -> float:
         templates = self._programs.templates(order, pack)
         return self._seam.admit(self._programs.circuit(order, pack, templates)[0])
+
+    def seconds(self, orders: Sequence[Order]) -> float:
+        return sum(self._job_seconds(orders, job) for job in self._deal_all(orders))
+
+    def _job_seconds(self, orders: Sequence[Order], job: list[_Piece]) -> float:
+        row_shots = orders[job[0].order].unit // self._unit_rows
+        each = (
+            self._programs.outline(orders[p.order], p.pack).cost.seconds * p.rows.sum() for p in job
+        )
+        return JOB_OVERHEAD + row_shots * float(sum(each))
 
     def check(self, order: Order) -> None:
         own = range(self._offset, self._offset + self._device.num_qubits)
@@ -216,7 +229,7 @@ class SampledBackend(Backend):
             values = BindingsArray({names: angles}, shape=(len(angles),))
             pubs.append(SamplerPub(circuit, values, row_shots, validate=False))
             flips.append(np.hstack([flipped for _, flipped in drawn]))
-        return Submission(pubs, row_shots, flips, REGISTER)
+        return Submission(pubs, row_shots, flips, REGISTER, self._job_seconds(orders, job))
 
     def _samples(self, order: Order, piece: _Piece, bits: NDArray[np.uint8]) -> list:
         """Split a pub's (rows, shots, bytes) by setting and by parameter set."""

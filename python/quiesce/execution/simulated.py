@@ -19,8 +19,10 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.angles import NOT_AN_ANGLE
+from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
 from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
 from quiesce.execution.pools import map_on
+from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.storage.journal import Journal
 
@@ -29,7 +31,7 @@ _Task = tuple[int, list[int], int, list[int]]
 
 
 class SimulatedBackend(Backend):
-    """`offset` is the number that the device's first qubit has in layouts."""
+    """`offset` is the number that the device's first qubit has in layouts, which are on `whole`."""
 
     offers_exact_values = takes_any_width = True
 
@@ -41,12 +43,25 @@ class SimulatedBackend(Backend):
         *,
         offset: int = 0,
         executor: Executor | None = None,
+        job_shots: int = JOB_SHOTS,
+        whole: Device | None = None,
     ) -> None:
+        self._job_shots, self._whole = job_shots, whole or device
         self._simulator, self._device, self._options = simulator, device, options
         self._offset, self._executor = offset, executor
 
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return 1
+
+    def seconds(self, orders: Sequence[Order]) -> float:
+        """What the device would charge, so that a dry run shows the cost and meets the cap."""
+        taken = [order for order in orders if not order.exact and order.shots.any()]
+        running = (
+            pack_seconds(o.variants, o.agenda, self._whole, o.memo) @ o.shots.sum(axis=1)
+            for o in taken
+        )
+        jobs = -(-sum(int(order.shots.sum()) for order in taken) // self._job_shots)
+        return float(sum(running)) + JOB_OVERHEAD * jobs
 
     def check(self, order: Order) -> None:
         for _, settings, parameter_set, shots in _tasks(0, order):
@@ -81,6 +96,7 @@ class SimulatedBackend(Backend):
                 Harvest(samples, [], engines, warnings, outcome.truncation_error)
             )
             control.progress("simulating", done, len(tasks))
+        control.bill.book(key, self.seconds(orders))
         return harvests
 
     def _experiment(

@@ -147,16 +147,16 @@ class Measured:
             starts = np.append(starts, span.stop - span.start).astype(np.int64)
             yield setting, touched, self.tallies[setting].spread(starts, terms[span], weights[span])
 
-    def variance(self, gradient: csr_array) -> Floats:
+    def variance(self, gradient: csr_array, *, twirls: bool = True) -> Floats:
         """The variance of each row of `gradient @ means`.
 
-        Twirls that disagree widen it. With few twirls that estimate is rough, so it is never
+        `twirls` that disagree widen it. With few twirls that estimate is rough, so it is never
         allowed below the variance of independent shots.
         """
         total = np.zeros((gradient.shape[0], 2))
         for _, rows, spread in self._spreads(gradient):
             total[rows] += spread
-        return total.max(axis=1)
+        return total.max(axis=1) if twirls else total[:, 0]
 
     def variance_by_pack(self, gradient: csr_array) -> Floats:
         """What each pack of settings adds to `variance`: (rows, packs)."""

@@ -24,6 +24,7 @@ from quiesce.planning.data import Floats
 _VISIBLE = 3.0  # standard errors; a smaller mean only shows that the decay is at least so large
 _PREPARATION = 0.15  # of the readout error: the prior's width on an error of preparation
 _EXACT = 1e-6  # the relative error given to exact values, since the model is not exact
+_PULSE_DOUBT = 0.5  # of the last pulses' published decay
 _REWEIGHTINGS, _SURPRISE = 2, 1.5
 _PIVOTS = 40
 
@@ -107,9 +108,10 @@ class _Layer:
         read = after if depth % 2 else before
         means = means * (experiment.signs if depth % 2 else 1)
         sizes = np.maximum(means, _VISIBLE * errors + 1e-12)
-        spreads = np.hypot(errors / sizes, _EXACT)
+        pulses = last_pulses(self.boxer, read)
+        spreads = np.hypot(errors / sizes, _EXACT + _PULSE_DOUBT * pulses)
         # The logarithm of a noisy mean is low by half its variance.
-        decays = -np.log(sizes) - last_pulses(self.boxer, read) - (means == sizes) * spreads**2 / 2
+        decays = -np.log(sizes) - pulses - (means == sizes) * spreads**2 / 2
         met = [(self.generators.clashes(before), (depth + 1) // 2)]
         met.append((self.generators.clashes(after), depth // 2))
         by_rate = csr_array(2 * sum(count * clashes for clashes, count in met))

@@ -45,8 +45,7 @@ class Placed:
         if model.age > max_age:
             raise InputError(
                 f"The noise model is {model.age / 3600:.3g} hours old, and noise drifts: max_age "
-                f"is "
-                f"{max_age / 3600:.3g} hours. Learn it again, or raise max_age."
+                f"is {max_age / 3600:.3g} hours. Learn it again, or raise max_age."
             )
         layouts = [translation.layout]
         if not translation.pinned and max(model.qubits) < device.num_qubits:

@@ -69,6 +69,8 @@ def adaptive(series: Series) -> Extrapolated:
 
     values = np.where(dropped, plain.values[terms], values)
     beyond = _beyond_the_data(series, values, straight, model.lost)
+    if series.details.get("many_modes"):
+        beyond = np.hypot(beyond, _against_free_curve(series, values, slopes, offsets, ~dropped))
     result = Extrapolated(
         values=series.sum_entries(values),
         gradient=series.gradient(np.where(dropped, plain.slopes[:, terms] * weights, slopes)),
@@ -171,6 +173,23 @@ def _beyond_the_data(series: Series, values: Floats, unseen: Mask, lost: Mask) -
     together = series.sum_entries(np.sign(weights) * hidden * lost)
     apart = series.sum_entries(weights * (hidden * unseen * ~lost) ** 2)
     return np.sqrt((far * bool(series.details.get("many_modes"))) ** 2 + together**2 + apart)
+
+
+def _against_free_curve(
+    series: Series, values: Floats, slopes: Floats, offsets: Floats, fitted: Mask
+) -> Floats | float:
+    """How far the fit clearly departs from a parabola in the logarithm, which has no priors."""
+    if len(series) < 3:
+        return 0.0
+    terms, weights = series.coefficients.indices, series.coefficients.data
+    means, errors = series.means[:, terms], series.errors[:, terms]
+    clear = fitted & (means * np.sign(means[0]) > _CLEARLY * errors + fits.ROUNDING).all(axis=0)
+    means = np.where(clear, means, 1.0)
+    levels = fits.per_term(series.averaged("levels"), series.means)[:, terms] + offsets
+    logs = fits.polynomial(levels, np.log(np.abs(means)), errors / np.abs(means), 2)
+    free = np.sign(means[0]) * np.exp(np.minimum(logs.values, 0))
+    gradient = series.gradient((logs.slopes * free / means * weights - slopes) * clear)
+    return series.beyond_noise(series.sum_entries((free - values) * clear), gradient)
 
 
 def _bend(series: Series, plain: fits.Fit, dropped: Mask) -> Floats | float:

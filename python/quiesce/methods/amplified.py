@@ -72,13 +72,16 @@ class Amplifying(Method):
         if not (callable(self.amplifier) or isinstance(self.amplifier, LearnedNoise | None)):
             raise InputError(
                 f"The amplifier must be a function (circuit, factor) -> circuit or a noise model, "
-                f"not "
-                f"{self.amplifier!r}. Choose among the built-in ones with folding=."
+                f"not {self.amplifier!r}. Choose among the built-in ones with folding=."
             )
 
     @property
     def _needs_whole(self) -> bool:
         return self.amplifier is not None
+
+    @property
+    def _samples_paulis(self) -> bool:
+        return isinstance(self.amplifier, LearnedNoise)
 
     def _amplification(self, problem: Problem) -> Amplification | Sampling:
         if isinstance(self.amplifier, LearnedNoise):

@@ -25,8 +25,7 @@ class Method(ABC):
     _mitigates: ClassVar[bool] = True  # if not, a bias is what was asked for
     _spans_devices: ClassVar[bool] = False  # one plan ranges over all devices, not one for each
     _trusts_rates: ClassVar[bool] = False  # its noise levels and its bias are the calibration's
-    # It takes the whole circuit if that runs without routing, and else its light cone, in one
-    # piece.
+    # It takes the whole circuit if that needs no routing, and else its light cone in one piece.
     _prefers_whole: ClassVar[bool] = False
     # Its place among the methods that "auto" tries, from 1, and what its reason calls the method.
     _automatic: ClassVar[tuple[int, str] | None] = None
@@ -34,6 +33,11 @@ class Method(ABC):
     @property
     def _needs_whole(self) -> bool:
         """Whether its options refer to the user's own circuit."""
+        return False
+
+    @property
+    def _samples_paulis(self) -> bool:
+        """Whether it needs Clifford gates that are twirled, and twirled readout."""
         return False
 
     @abstractmethod

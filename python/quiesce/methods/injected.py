@@ -27,7 +27,7 @@ from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 
 MOST_LAYERS = 200
-_LEAST_SHOTS = 50  # for each learning circuit
+_LEAST_SHOTS = 30  # for each learning circuit
 _RAW_SHARE = 0.01  # of the learning round, for the circuit itself
 _MISFIT = 3.0
 _FACTORS = (1.25, 1.5, 2, 3, 4, 6, 9)
@@ -95,6 +95,7 @@ class Sampling:
         """A plan that any extrapolation can combine."""
         problem, decay = self.problem, self.effects.decay
         corrections = self.placed.corrections(problem.wire_terms)
+        unlearned = fit.last_pulses(self.placed.boxer, problem.wire_terms)
         details = {
             "amplified": True,
             "factors": factors,
@@ -103,7 +104,7 @@ class Sampling:
             "rates": decay,
             "gate_decay": decay,
             "turn_rates": np.zeros(len(decay)),
-            "asymmetry": _UNMODELLED * decay,
+            "asymmetry": np.hypot(_UNMODELLED * decay, unlearned),
             "many_modes": not is_clifford(self.placed.boxed.layered),
             "terms": problem.terms,
             "wires": len(self.placed.boxer.layout),
@@ -149,6 +150,10 @@ class Learning(Method):
         if self.learning is not None:
             check_number("learning", self.learning, above=0, below=1)
         check_number("max_age", self.max_age, above=0, maximum=np.inf)
+
+    @property
+    def _samples_paulis(self) -> bool:
+        return True
 
     def _with_model(self, sampling: Sampling, *, spent: bool = False) -> Plan:
         """The plan under a model. Once shots are `spent` on learning it, nothing is refused."""

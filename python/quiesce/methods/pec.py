@@ -57,8 +57,8 @@ class PEC(Learning):
             raise NotApplicableError(
                 f"Cancelling this circuit's noise multiplies the shots by {overhead:.2g}, so even "
                 f"an error bar of ±{_USELESS} would take {overhead / _USELESS**2:.2g}. Allow "
-                f"more, or "
-                "cancel a part with PEC(cancel=0.3). Use method='pea' for a far lower cost."
+                "more, or cancel a part with PEC(cancel=0.3). Use method='pea' for a far lower "
+                "cost."
             )
         factors, weights = [1.0, 1.0 - self.cancel], [_RAW_SHARE, 1 - _RAW_SHARE]
         if self.cancel < 1:

@@ -132,8 +132,7 @@ def projectors(claimed: Sequence[Claim]) -> tuple[Projector | None, Projector | 
     if whole is None and group is None:
         raise InputError(
             f"On over {WIDEST_PROJECTOR} qubits, a conserved sum must have terms on one qubit "
-            f"each, "
-            "all of one size, as a particle number has. Give its parity in its place."
+            "each, all of one size, as a particle number has. Give its parity in its place."
         )
     return (
         whole if group is None or (whole and len(whole.terms) > len(group.terms)) else None
@@ -145,8 +144,7 @@ def _check(claim: Claim) -> None:
     if ((terms > 0) & (terms != terms.max(axis=0))).any():
         raise InputError(
             "A conserved operator's terms must share one measurement basis, and those of S² do "
-            "not. "
-            "Give S_z, the particle number or a parity."
+            "not. Give S_z, the particle number or a parity."
         )
     possible = abs(claim.value) <= abs(claim.weights).sum() + _CLOSE
     if len(qubits := support(terms)) <= WIDEST_PROJECTOR:

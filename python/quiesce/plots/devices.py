@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
 
 from quiesce.device import Device
 from quiesce.errors import warn
+from quiesce.layouts.drawing import positions
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import check_rows
 from quiesce.plots.canvas import axes, literal
@@ -46,9 +44,7 @@ def drawn(
     bands = _bands(layouts, chip)
     once = chip.arcs[:, 0] < chip.arcs[:, 1]
     couplers = chip.arcs[once]
-    points = _on_grid(chip.num_qubits, couplers)
-    if points is None:
-        points = _by_distance(chip.num_qubits, couplers)
+    points = positions(chip.num_qubits, couplers)
     span = np.ptp(points, axis=0) + 1.4
     width, height = np.clip(0.52 * span, (5.3, 2.8), 16.0)
     columns = int(width // 2.6)  # of the legend
@@ -140,43 +136,3 @@ def _colour(ax: Axes, artist: Any, errors: NDArray[np.float64], palette: str, la
     bar.set_ticks(np.geomspace(low, high, 5).tolist())
     bar.formatter = ticker.FuncFormatter(lambda error, _: f"{100 * error:.2g}%")
     bar.minorticks_off()
-
-
-def _on_grid(size: int, couplers: NDArray[np.intp]) -> NDArray[np.float64] | None:
-    """Positions for a lattice that is numbered row by row, or None for any other."""
-    steps: list[list[tuple[int, complex]]] = [[] for _ in range(size)]
-    for low, high in couplers.tolist():
-        step = 1 if high == low + 1 else 1j
-        steps[low].append((high, step))
-        steps[high].append((low, -step))
-    places, waiting = {0: 0j}, deque([0])
-    while waiting:
-        qubit = waiting.popleft()
-        for other, step in steps[qubit]:
-            if other not in places:
-                places[other] = places[qubit] + step
-                waiting.append(other)
-            elif places[other] != places[qubit] + step:
-                return None
-    if len(set(places.values())) < size:
-        return None
-    return np.array([(places[qubit].real, places[qubit].imag) for qubit in range(size)])
-
-
-def _by_distance(size: int, couplers: NDArray[np.intp]) -> NDArray[np.float64]:
-    """Positions whose distances follow the graph's, by stress majorization."""
-    graph = coo_array((np.ones(len(couplers)), tuple(couplers.T)), shape=(size, size))
-    wanted = shortest_path(graph.tocsr(), directed=False)
-    wanted[np.isinf(wanted)] = wanted[np.isfinite(wanted)].max() + 1
-    centring = np.eye(size) - 1 / size
-    values, vectors = np.linalg.eigh(-centring @ wanted**2 @ centring / 2)
-    points = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]))
-    points += np.random.default_rng(0).normal(scale=0.05, size=points.shape)
-    weights = np.divide(1, wanted**2, out=np.zeros_like(wanted), where=wanted > 0)
-    solve = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
-    for _ in range(100):
-        apart = np.linalg.norm(points[:, None] - points, axis=2)
-        pull = weights * wanted / np.maximum(apart, 1e-9)
-        points = solve @ (np.diag(pull.sum(axis=1)) - pull) @ points
-    nearest = np.median(np.sort(apart, axis=1)[:, 1])
-    return points / nearest

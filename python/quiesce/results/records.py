@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from functools import cache
+from importlib.metadata import version as release
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +35,7 @@ _VARIANT = "layout terms weight noise gain probe label ideal calibration"
 _PLAN = "kind details summary warnings share"
 _DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
 _GATE_TABLE = "qubits published durations"
-_OPTIONS = "twirling readout decoupling pack cut grouping conserved"
+_OPTIONS = "twirling readout decoupling pack cut grouping conserved twirls"
 _SETTING = "variant layout terms key signed"
 _AGENDA = "packs sizes signal reference hosts guests weights spreads expected"
 
@@ -52,6 +54,14 @@ class Record:
     harvest: Harvest
     rounds: NDArray[np.int64]  # the shots of each round, over all parameter sets
     check: Record | None = None  # the same method's run of a stand-in with known values
+    # The estimator's `seed`, the number of its `run`, the `versions`, and the pub's `seconds`.
+    origin: Mapping[str, Any] = field(default_factory=dict)
+
+
+@cache
+def versions() -> dict[str, str]:
+    names = "qiskit", "qiskit-ibm-runtime", "numpy"
+    return {"quiesce": __version__, **{name: release(name) for name in names}}
 
 
 def save(record: Record, path: str | os.PathLike) -> None:
@@ -110,6 +120,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "samples": samples_to_tree(harvest.samples),
         **_take(harvest, "job_ids engines warnings truncation_error"),
         "rounds": record.rounds,
+        "origin": record.origin,
         "check": record.check and record_to_tree(record.check),
     }
 
@@ -131,6 +142,7 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
             samples, tree["job_ids"], tree["engines"], tree["warnings"], tree["truncation_error"]
         ),
         rounds=tree["rounds"],
+        origin=tree.get("origin", {}),
         check=tree["check"] and record_from_tree(tree["check"]),
     )
 
@@ -187,14 +199,14 @@ def _sample_from_tree(tree: Mapping[str, Any]) -> Sample:
 
 
 def method_to_tree(method: Method) -> dict[str, Any]:
-    options = {field.name: getattr(method, field.name) for field in fields(method) if field.init}
+    options = {each.name: getattr(method, each.name) for each in fields(method) if each.init}
     return {"name": method.name, "options": {k: v for k, v in options.items() if _is_plain(v)}}
 
 
 def method_from_tree(tree: Mapping[str, Any]) -> Method:
     options = {name: frozen(value) for name, value in tree["options"].items()}
     kind = method_class(tree["name"]) if tree["name"] in NAMES else None
-    if kind is None or not options.keys() <= {field.name for field in fields(kind)}:
+    if kind is None or not options.keys() <= {each.name for each in fields(kind)}:
         raise RecordError(
             f"The run used {tree['name']!r} as a newer release of quiesce has it. Upgrade quiesce."
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, DataBin, PubResult
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.circuits.placement import place
@@ -33,6 +33,7 @@ from quiesce.planning.plan import Plan
 from quiesce.planning.samples import Shots
 from quiesce.results import records
 from quiesce.results.diagnosis import diagnose
+from quiesce.results.export import Exportable
 from quiesce.results.records import Record
 from quiesce.results.tables import result_table
 from quiesce.terms import to_labels
@@ -42,7 +43,7 @@ _MOST_COVARIANT = 2000
 _FAINTEST_READOUT = 1e-3
 
 
-class Result(PubResult):
+class Result(Exportable, PubResult):
     """What `Estimator.run` gives for one pub.
 
     `data` holds arrays of the pub's broadcast shape: `evs` with their standard errors `stds`
@@ -91,6 +92,7 @@ class Result(PubResult):
                 -int(record.rounds.sum() + (record.check.rounds.sum() if record.check else 0))
                 // len(question.values)
             ),
+            "device_seconds": record.origin.get("seconds"),
             "rounds": record.rounds.tolist(),
             "target_precision": record.precision,
             "sampling_overhead": overhead,
@@ -107,6 +109,10 @@ class Result(PubResult):
             "warnings": warnings,
         }
         super().__init__(DataBin(**arrays, shape=question.shape), metadata)
+
+    @property
+    def _pubs(self) -> Sequence[Result]:
+        return [self]
 
     def _data_for(self, parameter_set: int) -> Data:
         question = self._record.question
@@ -202,6 +208,14 @@ class Result(PubResult):
 
     def _repr_html_(self) -> str:
         return result_table(self._record.question, self.data, self.metadata).html()
+
+
+class Results(Exportable, PrimitiveResult):
+    """What a job gives: one `Result` for each pub."""
+
+    @property
+    def _pubs(self) -> Sequence[Result]:
+        return list(self)
 
 
 class MeasuredVariant:

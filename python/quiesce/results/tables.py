@@ -51,7 +51,7 @@ def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> 
         [
             str(list(at)) if at else "",
             observable_name(question, int(question.observable_at[at])),
-            *[_parameters(question, int(question.set_at[at]))] * swept,
+            *[parameters_of(question, int(question.set_at[at]))] * swept,
             with_error(data.evs[at], data.stds[at]),
             "unknown" if np.isnan(data.biases[at]) else f"{data.biases[at]:.2g}",
             with_error(data.raw_evs[at], data.raw_stds[at]),
@@ -81,9 +81,9 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(own - last, 0) if value else 0}e} ± {error:.1e}"
 
 
-def _parameters(question: Question, index: int) -> str:
+def parameters_of(question: Question, index: int) -> str:
     """The first few that vary."""
-    varying = np.flatnonzero(np.ptp(question.values, axis=0))
+    varying = np.flatnonzero(np.ptp(question.values, axis=0) + (len(question.values) == 1))
     shown = [f"{question.names[k]}={question.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
     return ", ".join(shown + ["…"] * (len(varying) > _MOST_TERMS))
 

@@ -1,31 +1,71 @@
-"""The automatic choice of a method: a rule that costs a plan or two, where a rehearsal costs runs.
+"""The automatic choice of a method: by forecasts, which cost a plan or two where rehearsals cost
+runs.
 
-Rehearsals put adaptive gate folding first, or close to it, whenever any extrapolation is worth its
-shots (`benches/test_auto.py`). So the rule only asks whether it is, and whether the circuit can be
-folded.
+Adaptive gate folding is first, or close to it, whenever any extrapolation is worth its shots
+(`benches/test_auto.py`). So the rule asks for which observables it is, and whether it can run.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import inf, sqrt
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
 
 from quiesce.errors import QuiesceError
 from quiesce.methods import Method, automatic
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.workflow.advice import without_methods
+from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.workflow.rounds import Prepared, PubRun
 
 _LEAST_SHOTS = 20  # for each circuit; with fewer, no fit can tell decay from chance
 _NEGLIGIBLE = 0.2  # of an error bar: such a bias adds 2% to the whole error
+_LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
+_FAINT, _USELESS = 0.25, 0.2  # of an observable's size: what noise leaves, and the error bar
 _ROUNDING = 1e-12
 
 
-def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None) -> Prepared:
+def choose_for_each(
+    assembly: Assembly, start: Callable[[Assembly, Method], PubRun], *, earlier: Prepared | None
+) -> Prepared:
+    """`choose`, for the observables that are not hopeless. Those are measured but not mitigated."""
+    plain, matrix = start(assembly, Unmitigated()), assembly.source.coefficients
+    hopeless = _hopeless(plain)
+    hopeful = csr_array(diags_array(1.0 * ~hopeless) @ matrix)
+    wanted = abs(hopeful).sum(axis=0) > 0
+    if wanted.all() or not wanted.any() or not assembly.can_spare:
+        return choose(partial(start, assembly), plain, earlier)
+    own = assembly.of_terms(wanted, hopeful)
+    chosen = choose(partial(start, own), start(own, Unmitigated()), earlier)
+    places = np.flatnonzero(hopeless).tolist()
+    warning = (
+        f"Noise should leave too little of {len(places)} of the {len(hopeless)} observables for "
+        f"any method to recover with these shots (flat positions {str(places[:8])[1:-1]}). Their "
+        "values are mostly raw and far too small, and they took few shots from the others."
+    )
+    spared = assembly.sparing(wanted, chosen, warning)
+    return replace(
+        spared, plan=replace(spared.plan, summary={**spared.plan.summary, "hopeless": places})
+    )
+
+
+def _hopeless(plain: PubRun) -> NDArray[np.bool_]:
+    """Whether all the shots would leave each observable's error bar above its typical size."""
+    problem = plain.problem
+    decay = np.minimum(gate_decay(plain.plan, problem, plain.memo), 100)
+    squares, shots = problem.coefficients.power(2), problem.shots or plain.max_shots
+    variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
+    faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
+    return faint & (variance > _USELESS**2 * squares.sum(axis=1)) & (not plain.exact)
+
+
+def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared | None) -> Prepared:
     """The plan to use, with the reason in its summary. `start` plans a run of any method.
 
     An `earlier` choice for the same pub stands for as long as it can run.
@@ -36,7 +76,6 @@ def choose(start: Callable[[Method], PubRun], *, earlier: Prepared | None = None
             run.capped = run.method._mitigates
             run.check()
             return _because(run, earlier.plan.summary["reason"])
-    plain = start(Unmitigated())
     circuit = plain.plan.variants[plain.plan.raw_variant].layered
     unknown = ", ".join(map(repr, unpublished.chief_unknown_gates(circuit, plain.fleet.device)))
     bias = inf if unknown else _raw_bias(plain)

@@ -13,6 +13,7 @@ from qiskit.providers.basic_provider import BasicSimulator
 
 from quiesce.device import Device
 from quiesce.errors import InputError
+from quiesce.execution.avoidance import Avoided
 from quiesce.execution.fleet import Fleet, offsets_of
 from quiesce.execution.orders import Backend, Options
 from quiesce.execution.sampled import SampledBackend
@@ -35,6 +36,9 @@ class Connection:
         job_shots: int,
         executor: Executor | None,
         seed: int | None,
+        avoid: Any = (),
+        job_tags: Sequence[str] = (),
+        rep_delay: float | None = None,
     ) -> None:
         several = isinstance(backend, list | tuple)
         self._backends = list(backend) if several else [backend]
@@ -55,7 +59,11 @@ class Connection:
             else seam_for(each, own, seed)
             for each, own in zip(self._backends, samplers, strict=True)
         ]
-        self.devices()  # refuses a bad calibration
+        self._rep_delay, self.avoided = rep_delay, Avoided()
+        for seam in filter(None, self._seams):
+            seam.configure(job_tags, rep_delay)
+        devices = self.devices()  # refuses a bad calibration
+        self.avoided = Avoided.read(avoid, devices, offsets_of(devices))
 
     @property
     def origins(self) -> list[str]:
@@ -77,9 +85,10 @@ class Connection:
     def devices(self) -> list[Device]:
         """The calibration that methods are to see, as it stands now."""
         self._published = list(map(_read, map(device_of, self._backends), self._seams))
+        each = zip(self._published, self._calibrations, offsets_of(self._published), strict=True)
         return [
-            device if rates is None else device.with_rates(rates)
-            for device, rates in zip(self._published, self._calibrations, strict=True)
+            self.avoided.marked(device if rates is None else device.with_rates(rates), offset)
+            for device, rates, offset in each
         ]
 
     def use(self, options: Options) -> None:
@@ -96,7 +105,7 @@ class Connection:
     def fleet(self, devices: Sequence[Device]) -> Fleet:
         """Kept while the calibration stays the same, and with it all that simulators cache."""
         pauses = [
-            (repetition_delay(sampler, *device.repetition_delays),)
+            (self._rep_delay or repetition_delay(sampler, *device.repetition_delays),)
             for sampler, device in zip(self._samplers, self._published, strict=True)
         ]
         key = [pauses, *(device.fingerprint for device in (*devices, *self._published))]
@@ -108,11 +117,12 @@ class Connection:
                 for device, own in zip(devices, pauses, strict=True)
             ]
             places = enumerate(zip(devices, offsets_of(devices), strict=True))
-            backends = [self._backend(index, *place) for index, place in places]
-            self._fleet = key, Fleet(devices, backends)
+            whole = Fleet(devices, []).device
+            backends = [self._backend(index, *place, whole) for index, place in places]
+            self._fleet = key, Fleet(devices, backends, self._job_shots)
         return self._fleet[1]
 
-    def _backend(self, index: int, device: Device, offset: int) -> Backend:
+    def _backend(self, index: int, device: Device, offset: int, whole: Device) -> Backend:
         backend, seam = self._backends[index], self._seams[index]
         if seam is not None:
             return SampledBackend(
@@ -120,7 +130,13 @@ class Connection:
             )
         simulator = backend if isinstance(backend, Simulator) else Simulator(backend)
         return SimulatedBackend(
-            simulator, device, self._options, offset=offset, executor=self._executor
+            simulator,
+            device,
+            self._options,
+            offset=offset,
+            executor=self._executor,
+            job_shots=self._job_shots,
+            whole=whole,
         )
 
 

@@ -77,6 +77,6 @@ def variance_per_shot(
     variance = gradient.power(2) @ variances
     if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
-        least = np.exp(2 * np.minimum(decay, _STEEPEST))
+        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~plan.details.get("spared", np.False_))
         variance = np.maximum(variance, problem.coefficients.power(2) @ least)
     return float(variance.max())

@@ -88,6 +88,11 @@ class Job(BasePrimitiveJob):
         self._settled.set()
         return True
 
+    def usage(self) -> float:
+        """The seconds of device time so far: the service's figure if it has one, or else ours."""
+        self._control.bill.meter.refresh()
+        return self._control.bill.seconds
+
     def status(self) -> JobStatus:
         return self._status
 

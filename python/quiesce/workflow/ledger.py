@@ -9,9 +9,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from quiesce.errors import ExecutionError, RecordError
+from quiesce.errors import CapError, ExecutionError, RecordError
+from quiesce.execution.meter import ENTRY
 from quiesce.storage.journal import Checkpoint, CheckpointFile, Journal, Unwritable
 from quiesce.workflow.identity import Recipe, Request
+from quiesce.workflow.spending import estimated_entry
 
 _UNFINISHED = 16  # runs kept in memory for another try
 
@@ -45,6 +47,17 @@ class Ledger:
             self._resumes = self.file is not None and os.path.exists(self.file.path)
         return Request(pubs, precision, may_resume=self._resumes)
 
+    def usage(self) -> list[dict[str, Any]]:
+        """What the runs in the checkpoint have been charged, whichever release made them."""
+        found = []
+        for number in self.file.runs() if self.file else ():
+            assert self.file is not None
+            if entry := self.file.read(number, ENTRY):
+                found.append(entry)
+            elif trees := self.file.read(number, "records"):
+                found.append(estimated_entry(number, trees))
+        return found
+
     def job(self, page: Page) -> dict[str, Any]:
         """The entry by which a later estimator knows the run."""
         return page.request.to_tree(page.recipe, self._chosen, self._backends)
@@ -58,6 +71,8 @@ class Ledger:
                 yield page
             except (ExecutionError, Unwritable) as error:
                 raise self._stopped(page, error) from error.__cause__
+            except CapError as error:
+                raise self._stopped(page, error) if _has_jobs(page.journal) else error from None
             finally:
                 self._begun.add(page.number)
                 self._unfinished.extend([page] * (not self.file and _has_jobs(page.journal)))
@@ -101,6 +116,8 @@ class Ledger:
         entries = [journal.get(key) for key in journal.keys() if "/job " in key]  # noqa: SIM118
         shots = sum(len(b) * b.shape[1] for entry in entries for b in entry.get("bits", ()))
         again = "run the same pubs again on this estimator"
+        if kind is CapError:
+            again = "more time needs another estimator. Run the same pubs"
         if isinstance(error, Unwritable) and self.file:
             kind, cause = RecordError, f"Cannot write the checkpoint {self.file.path}: {error}."
             if not entries:
@@ -109,7 +126,8 @@ class Ledger:
         if not self.file:
             journal.put("job", self.job(page))
         try:
-            again += f", or on a new one with checkpoint={str(journal.rescue())!r}"
+            copy = str(journal.rescue())
+            again += ", or" * (kind is not CapError) + f" on a new one with checkpoint={copy!r}"
         except OSError:
             again += ". Keep this process alive, for there is no room for a copy"
         return kind(f"{cause} No finished job was lost ({shots:,} shots so far): {again}.")

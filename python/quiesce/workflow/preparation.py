@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,26 +12,23 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.digest import digest
 from quiesce.circuits.layered import Layered
-from quiesce.circuits.structure import is_dynamic
 from quiesce.circuits.synthesis import has_clifford_angles
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError, QuiesceError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
 from quiesce.learning.model import LearnedNoise
-from quiesce.methods import Method, parallel, parts
+from quiesce.methods import Method, parts
 from quiesce.methods.injected import Learning, model_of
 from quiesce.methods.none import Unmitigated
-from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
 from quiesce.planning.translation import Translation, binding_saves_gates, route
 from quiesce.workflow import advice, auto
-from quiesce.workflow.forecast import delay_loss, gate_decay
-from quiesce.workflow.grouping import regrouped
-from quiesce.workflow.reduction import Portion, Reduction, spreads
+from quiesce.workflow.assembly import Assembly
+from quiesce.workflow.forecast import delay_loss
+from quiesce.workflow.reduction import Reduction
 from quiesce.workflow.rounds import Prepared, PubRun
-from quiesce.workflow.selection import expanded
 
 DEFAULT_PRECISION = 0.01
 _NOTABLE_LOSS = 0.01
@@ -169,124 +165,19 @@ class Planner:
             )
         if not len(problem.terms):
             return Prepared(problem, asked or Unmitigated(), Plan("constant", []))
-        source, selection = problem, None
-        if self._options.conserved:
-            problem, selection = expanded(problem, self._options.conserved)
-        reduction = Reduction(problem, cut=self._options.cut)
-
-        @cache
-        def portions(mitigated: bool, grouping: str | None) -> list[Portion]:
-            found = reduction.portions(mitigated=mitigated)
-            if not grouping or len(fleet.devices) > 1 or is_dynamic(problem.circuit):
-                return found
-            return [own for p in found for own in regrouped(p, grouping, mitigated=mitigated)]
-
-        def finished(inner: Prepared) -> Prepared:
-            if selection is None:
-                return replace(inner, source=source)
-            if inner.plan.share < 1 and not isinstance(inner.method, Learning):
-                raise NotApplicableError(
-                    f"With these options {inner.method.name!r} measures in rounds, and cannot take "
-                    "conserved operators. Leave its probes or repeats out, or use method='zne'."
-                )
-            decay = gate_decay(inner.plan, inner.problem, {})
-            plan = parts.with_selection(inner.plan, inner.method.name, decay, selection)
-            return Prepared(
-                source,
-                inner.method,
-                plan,
-                source=source,
-                portions=inner.portions or [inner.problem],
-            )
-
-        def prepared(method: Method) -> Prepared:
-            ways = [[Portion(reduction.cut)], [Portion(problem)]][
-                : 1 + (reduction.cut is not problem)
-            ]
-            if method._needs_whole:
-                ways = ways[-1:]
-            elif method._prefers_whole:
-                ways = ways[:: -1 if reduction.whole_fits else 1]
-            elif self._splits:
-                # A method that moves the circuit would have to plan every group by itself.
-                grouping = self._options.grouping
-                grouping = None if grouping == "auto" and method._spans_devices else grouping
-                if (best := portions(method._mitigates, grouping))[0].reading is not None:
-                    ways.insert(0, best)
-            refusals = []
-            for way in ways:
-                try:
-                    return finished(_in_portions(method, way, reduction.cut, fleet))
-                except (InputError, NotApplicableError) as refusal:
-                    refusals += [refusal] * (way[0].reading is None)
-            raise refusals[0]
-
-        def start(method: Method) -> PubRun:
-            return PubRun(prepared(method), pub.question, fleet, self._options, self._max_shots)
-
+        assembly = Assembly(problem, fleet, self._options, splits=self._splits)
         if asked:
             try:
-                return prepared(asked)
+                return assembly.prepared(asked)
             except NotApplicableError as error:
-                raise advice.workable(error, asked.name, prepared) from None
+                raise advice.workable(error, asked.name, assembly.prepared) from None
+
+        def start(own: Assembly, method: Method) -> PubRun:
+            source = own.source
+            question = replace(pub.question, terms=source.terms, coefficients=source.coefficients)
+            return PubRun(own.prepared(method), question, fleet, self._options, self._max_shots)
+
         # A loop keeps its method through a recalibration, or its energy would jump.
-        chosen = auto.choose(start, earlier=self._kept.get(choice))
+        chosen = auto.choose_for_each(assembly, start, earlier=self._kept.get(choice))
         self._kept.pop(choice, None)
         return self._once(choice, lambda: chosen)
-
-
-def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet: Fleet) -> Prepared:
-    if portions[0].reading is None:
-        return _on_fleet(method, portions[0].problem, fleet)
-    sizes = spreads(portions, mitigated=method._mitigates) if len(portions) > 1 else [1.0]
-    found, problems = [], []
-    for (problem, reading, spread, means), share in zip(
-        portions, np.divide(sizes, sum(sizes)), strict=True
-    ):
-        if len(portions) > 1 and problem.shots:
-            problem = replace(problem, shots=max(int(share * problem.shots), 1))
-        own = _on_fleet(method, problem, fleet)
-        if own.plan.share < 1:
-            raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
-        decay = gate_decay(own.plan, own.problem, {})
-        known = {} if spread is None else {"expected": {"spread": spread, "means": means}}
-        plan = replace(own.plan, details={**own.plan.details, **known})
-        found.append(parts.Part(plan, reading, method.name, decay, float(share)))
-        problems.append(own.problem)
-    return Prepared(asked, method, parts.join(found), portions=problems)
-
-
-def _on_fleet(method: Method, problem: Problem, fleet: Fleet) -> Prepared:
-    if len(fleet.devices) == 1 or (method._spans_devices and fleet.device.target):
-        own = _assuming(method, problem)
-        return Prepared(own, method, _plan(method, own))
-    share = problem.shots and max(problem.shots // len(fleet.devices), 1)
-    each = [replace(problem, device=device, shots=share) for device in fleet.devices]
-    plans = [_plan(method, _assuming(method, own)) for own in each]
-    return Prepared(problem, method, parallel.join(plans, fleet.offsets), portions=each[:1])
-
-
-def _assuming(method: Method, problem: Problem) -> Problem:
-    """A method that measures the noise for itself may plan on a guess at unpublished rates."""
-    device = problem.device
-    if method._trusts_rates or not unpublished.has_unknown_gates(device):
-        return problem
-    assumed = unpublished.with_assumed_rates(problem.translation.layered, device)
-    if assumed is device:
-        return problem
-    return replace(problem, device=assumed, translator=lambda c, _: problem.translator(c, device))
-
-
-def _plan(method: Method, problem: Problem) -> Plan:
-    """The method's plan, unless it would extrapolate along rates that are not known."""
-    device, plan = problem.device, method._plan(problem)
-    if not (method._trusts_rates and method._mitigates):
-        return plan
-    if not (unknown := unpublished.unknown_gates(problem.translation.layered, device)):
-        return plan
-    lack = f"{device.name} publishes no error for {', '.join(map(repr, unknown))}"
-    advice = "Pass calibration=, or use 'zne', which needs no rates."
-    if unpublished.joins(device, unknown[0]) and plan.share == 1:
-        raise NotApplicableError(f"{lack}, so {method.name!r} cannot remove its noise. {advice}")
-    warning = f"{lack}, so {method.name!r} may leave that noise in. {advice}"
-    return replace(plan, warnings=[*plan.warnings, warning])

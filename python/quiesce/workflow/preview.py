@@ -2,35 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Layered
-from quiesce.execution.agenda import CALIBRATION
-from quiesce.execution.costs import cost, pause
+from quiesce.errors import QuiesceError
+from quiesce.execution.agenda import Agenda
+from quiesce.execution.fleet import Fleet
+from quiesce.execution.meter import Meter, duration
+from quiesce.execution.orders import Control
+from quiesce.execution.simulated import SimulatedBackend
 from quiesce.planning.data import Floats
 from quiesce.planning.translation import SWAP_GATES
 from quiesce.results.tables import Table
+from quiesce.simulation import Simulator
+from quiesce.storage.journal import Journal
 from quiesce.workflow.forecast import gate_decay
-from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
+from quiesce.workflow.rounds import LEAST_SHOTS, PubRun, run_rounds
+from quiesce.workflow.spending import LARGE_BILL, uncapped, usage
+
+_WIDEST_TRIED, _TRIAL_WORK, _TRIED_SETS = 10, 2e10, 3
+_AROUND_A_TRIAL = (2.1, 2.8)  # a real device is noisier than its calibration more often than not
 
 
 @dataclass(frozen=True)
 class Preview:
-    """One pub's plan. Under a `precision`, `shots` is a first guess that the pilot will correct."""
+    """One pub's plan. Under a `precision`, `shots` is a forecast that the pilot will correct."""
 
     method: str
     circuits: int  # distinct ones: each variant in each basis, and the readout calibrations
     shots: int  # for each parameter set
     total_shots: int
-    device_seconds: float  # running the shots; queues and loading are not counted
+    device_seconds: float  # by IBM's formula for usage; queues are not counted
     layouts: Sequence[tuple[int, ...]]
     reason: str  # for the method, if it was chosen automatically
     warnings: Sequence[str]
+    shots_range: tuple[int, int] = (0, 0)  # for each parameter set; under `shots=`, twice the same
+    device_seconds_range: tuple[float, float] = (0.0, 0.0)
     # Each of these is a pair: in the circuit as given, and in the largest unamplified one to run.
     two_qubit_gates: tuple[int, int] = (0, 0)
     depth: tuple[int, int] = (0, 0)  # in layers of two-qubit gates
@@ -44,8 +57,12 @@ class Preview:
         return Table(
             title=f"Plan for {self.method!r}" + f": {self.reason}" * bool(self.reason),
             headers=["circuits", "layouts", "shots per set", "shots in all", "device time"],
-            rows=[[*(f"{cell:,}" for cell in cells), f"{self.device_seconds:,.1f} s"]],
-            notes=[*self._circuit(), *self.warnings],
+            rows=[[*(f"{cell:,}" for cell in cells), duration(self.device_seconds)]],
+            notes=[
+                *_range_notes(self.shots_range, self.device_seconds_range, " for each set"),
+                *self._circuit(),
+                *self.warnings,
+            ],
         )
 
     def _circuit(self) -> list[str]:
@@ -67,26 +84,113 @@ class Preview:
         return self._table().html()
 
 
-def preview(run: PubRun, check: PubRun | None = None) -> Preview:
+class Previews(list[Preview]):
+    """Each pub's plan, and the totals for one run of them all, in which pubs share their jobs."""
+
+    total_shots: int
+    shots_range: tuple[int, int]
+    device_seconds: float
+    device_seconds_range: tuple[float, float]
+
+    def __init__(self, groups: Sequence[Sequence[PubRun]], meter: Meter) -> None:
+        runs = [run for group in groups for run in group]
+        shots = {run: expected_shots(run) for run in runs}
+        super().__init__(preview(*group, known=shots) for group in groups)
+        low, self.total_shots, high = (
+            sum(shots[r][k] * len(r.bindings) for r in runs) for k in range(3)
+        )
+        least, self.device_seconds, most = _seconds(runs, shots)
+        self.shots_range, self.device_seconds_range = (low, high), (least, most)
+        note = ""
+        if not meter.fits(self.device_seconds):
+            fate = "may end early" if meter.fits(least) else "would be refused"
+            note = f"{meter.shortfall(self.device_seconds, 'The run')}, so it {fate}."
+        elif not meter.capped and most > LARGE_BILL:
+            note = uncapped(most)
+        if note:
+            self[:] = [replace(own, warnings=[*own.warnings, note]) for own in self]
+
+    def __str__(self) -> str:
+        total = (
+            f"In all: {self.total_shots:,} shots, {duration(self.device_seconds)} of device time."
+        )
+        notes = _range_notes(self.shots_range, self.device_seconds_range, "")
+        return "\n\n".join([*map(str, self), *[" ".join([total, *notes])] * (len(self) > 1)])
+
+
+def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str) -> list[str]:
+    times = " to ".join(map(duration, seconds))
+    return [f"Expect {shots[0]:,} to {shots[1]:,} shots{each}, and {times}."] * (
+        shots[0] < shots[1]
+    )
+
+
+def expected_shots(run: PubRun) -> tuple[int, int, int]:
+    """Low, likely and high, for each parameter set. A small circuit is tried on the simulator."""
+    plan, precision = run.plan, run.problem.precision
+    rows = sum(len(variant.layered) for variant in plan.variants)
+    widest = max((len(variant.layout) for variant in plan.variants), default=0)
+    small = 0 < widest <= _WIDEST_TRIED and rows * 4**widest <= _TRIAL_WORK and plan.share == 1
+    if precision and small and not run.warmth and len(run.fleet.devices) == 1:
+        with suppress(QuiesceError):
+            shots = _tried(run)
+            low, high = run.around(shots, *_AROUND_A_TRIAL)
+            return low, shots, high
+    low, high = run.shots_range()
+    return low, run.forecast(), high
+
+
+def _tried(run: PubRun) -> int:
+    """The shots that a few parameter sets take under the calibration's noise."""
+    device, question = run.fleet.device, run.question
+    if len(question.values) > _TRIED_SETS:
+        values = question.values[:: -(-len(question.values) // _TRIED_SETS)]
+        shapes = {"observables_shape": (len(question.constants),), "values_shape": (len(values), 1)}
+        question = replace(question, values=values, **shapes)
+    fleet = Fleet([device], [SimulatedBackend(Simulator(device), device, run.options)])
+    trial = PubRun(
+        replace(run.prepared, memo={}, agenda=Agenda()), question, fleet, run.options, run.max_shots
+    )
+    run_rounds([trial], fleet, 0, Journal(), Control())
+    return sum(trial.round_shots) // len(question.values)
+
+
+def _seconds(runs: Sequence[PubRun], shots: Mapping[PubRun, Sequence[int]]) -> list[float]:
+    """Low, likely and high."""
+    rounds = 1 + any(run.plan.share < 1 for run in runs)
+    pilots = any(run.problem.precision and not run.warmth for run in runs)
+    extra = [0, 1, 3] if pilots else [0, 0, any(run.problem.precision for run in runs)]
+    return [usage(runs, [shots[run][k] for run in runs], rounds + extra[k]) for k in range(3)]
+
+
+def preview(
+    run: PubRun, check: PubRun | None = None, *, known: Mapping[PubRun, Sequence[int]] | None = None
+) -> Preview:
     runs = [run, check] if check else [run]
-    total = sum(each.forecast() * len(each.bindings) for each in runs)
-    shots = -(-total // len(run.bindings))
-    warnings = list(run.plan.warnings)
+    known = known or {each: expected_shots(each) for each in runs}
+    totals = [sum(known[each][k] * len(each.bindings) for each in runs) for k in range(3)]
+    (low, shots, high), seconds = (
+        (-(-n // len(run.bindings)) for n in totals),
+        _seconds(runs, known),
+    )
+    notes = list(run.plan.warnings)
     if run.problem.precision and run.forecast() > run.max_shots:
-        warnings.append(f"This passes max_shots ({run.max_shots:,}), so run() would refuse it.")
+        notes.append(f"This passes max_shots ({run.max_shots:,}), so run() would refuse it.")
     if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.agenda.packs):
-        warnings.append("These shots cannot cover the circuits, so run() would refuse them.")
+        notes.append("These shots cannot cover the circuits, so run() would refuse them.")
     if run.plan.share < 1:
-        warnings.append("Only the first round's circuits are known before it has been measured.")
+        notes.append("Only the first round's circuits are known before it has been measured.")
     return Preview(
         method=run.method.name,
         circuits=sum(len(each.agenda.packs) for each in runs),
         shots=shots,
-        total_shots=total,
-        device_seconds=sum(map(_seconds, runs)),
+        total_shots=totals[1],
+        device_seconds=seconds[1],
         layouts=list(dict.fromkeys(variant.layout for variant in run.plan.variants)),
         reason=run.plan.summary.get("reason", ""),
-        warnings=warnings,
+        warnings=notes,
+        shots_range=(low, high),
+        device_seconds_range=(seconds[0], seconds[2]),
         overhead=run.plan.summary.get("overhead"),
         **_sizes(run),
     )
@@ -112,18 +216,3 @@ def _sizes(run: PubRun) -> dict[str, Any]:
         "signals": 1
         - (lost / np.maximum(sizes.sum(axis=1), 1e-300)).reshape(question.observables_shape),
     }
-
-
-def _seconds(run: PubRun) -> float:
-    if not run.plan.variants:
-        return 0.0
-    device = run.fleet.device
-    of_variant = [cost(v.layered, v.layout, device).seconds for v in run.plan.variants]
-    of_setting = [
-        pause(setting.layout, device)
-        if setting.variant == CALIBRATION
-        else of_variant[setting.variant]
-        for setting in run.agenda.settings
-    ]
-    of_pack = [max(of_setting[setting] for setting in pack) for pack in run.agenda.packs]
-    return float(np.sum(of_pack @ run.shares()) * run.forecast())

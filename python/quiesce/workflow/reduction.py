@@ -19,8 +19,6 @@ from quiesce.planning.plan import Problem
 from quiesce.planning.translation import embeds, is_transpiled, opened
 from quiesce.terms import support
 
-_STEEPEST = 100.0
-
 
 class Portion(NamedTuple):
     """`reading` turns the values of the problem's terms into those of the pub's."""
@@ -83,12 +81,14 @@ class Reduction:
         return apart if sum(spreads(apart, mitigated=mitigated)) < cost else together
 
 
-def spreads(portions: Sequence[Portion], *, mitigated: bool) -> list[float]:
+def spreads(
+    portions: Sequence[Portion], *, mitigated: bool, steepest: float = 100.0
+) -> list[float]:
     """Each portion's error bar from one shot. The best shares of the shots follow these."""
     growth = 2 if mitigated else 1
 
     def guess(problem: Problem) -> float:
-        sizes = problem.importance * np.exp(np.minimum(growth * problem.gate_decay, _STEEPEST))
+        sizes = problem.importance * np.exp(np.minimum(growth * problem.gate_decay, steepest))
         return pieces.spread(problem.terms, sizes)
 
     known = all(portion.spread for portion in portions)

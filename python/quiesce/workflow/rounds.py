@@ -42,6 +42,7 @@ from quiesce.workflow import calibrations
 from quiesce.workflow.bases import sharings
 from quiesce.workflow.forecast import gate_decay, variance_per_shot
 from quiesce.workflow.selection import expanded
+from quiesce.workflow.spending import affordable
 from quiesce.workflow.warmth import Warmth
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
@@ -51,6 +52,10 @@ _LEAST_PILOT = 1000
 _MARGIN = 1.15  # on the shots that a measured variance asks for, which is itself noisy
 _CAUTION = 0.1  # share of further shots that follow the plan rather than the measured variances
 _FOLLOW_UPS = 3
+# How far the shots spent may be from their forecast. Without a picture of the state, terms were
+# taken to be as noisy as they can be.
+_BELOW, _ABOVE = 2.0, 2.9
+_BLIND = (3.7, 1.6)
 MOST_SHOTS = 10**15  # for one pub; a float still counts them one by one
 _MOST_SAMPLED = 10**10  # a sampler's shots are all kept
 
@@ -164,6 +169,23 @@ class PubRun:
             )
         needed = max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
         return min(needed, self.max_shots) if self.capped else needed
+
+    def shots_range(self) -> tuple[int, int]:
+        """For each parameter set: what nineteen runs in twenty should stay within."""
+        shots, precise = self.forecast(), bool(self.problem.precision)
+        if not precise:
+            return shots, shots
+        informed = self.warmth or not np.isnan(self.agenda.known("spreads", np.nan)).all()
+        return self.around(shots, *((_BELOW, _ABOVE) if informed else _BLIND))
+
+    def around(self, shots: int, below: float, above: float) -> tuple[int, int]:
+        low = max(int(shots / below), min(_LEAST_PILOT // 2, shots))
+        return min(low, self.max_shots), min(int(shots * above), max(self.max_shots, shots))
+
+    def stop(self, warning: str) -> None:
+        """Take no further round after the present one."""
+        self.harvest.warnings.append(warning)
+        self._satisfied = True
 
     def variance_per_shot(self) -> float:
         """A guess at the worst observable's variance, times the shots."""
@@ -407,7 +429,7 @@ def run_rounds(
             wanted = [run.wanted() for run in runs]
             lacking = [own if r.last_rounds else None for r, own in zip(runs, wanted, strict=True)]
             calibrations.ask_once(pools, lacking)
-            asks = [w if w is None else run.ask(w) for run, w in zip(runs, wanted, strict=True)]
+            asks = affordable(runs, wanted, control.bill.meter)
             if not any(asks):
                 return
         fresh = None if tree else round_to_tree(runs, asks)
@@ -423,6 +445,8 @@ def run_rounds(
         for run, ask in zip(runs, tree["asks"], strict=True):
             run.harvest.samples += samples_from_tree(ask.get("carried", ()) if ask else ())
         calibrations.move(orders, tree.get("moves", ()))
+        if control.bill.meter.capped:
+            control.bill.expect(fleet.seconds(list(orders.values())))
         measured = fleet.measure(list(orders.values()), journal, key, control)
         harvests = dict(zip(orders, measured, strict=True))
         for index, harvest in harvests.items():

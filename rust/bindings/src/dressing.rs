@@ -119,6 +119,7 @@ fn decouple<'py>(
         sequence: match sequence {
             "auto" => Sequence::Staggered,
             "XX" => Sequence::Xx,
+            "XPXM" => Sequence::XpXm,
             "XY4" => Sequence::Xy4,
             _ => return Err(PyValueError::new_err("unknown decoupling sequence")),
         },

@@ -34,6 +34,7 @@ class Seam:
     bounds_rzz = False
     is_hardware = False  # for certain: other samplers may be simulators
     is_backend = False  # the backend itself takes the shots, and not a sampler in its place
+    takes_limit = False  # the service can end a job after so many whole seconds
     least_shots = 1  # of a circuit
     job_seconds = 2 * 3600.0  # IBM ends a job after three hours, and our estimate may be low
     rewriting = ""  # if a compiler may cancel gates or move qubits: which, and how to prevent it
@@ -64,6 +65,36 @@ class Seam:
     def hold(self) -> AbstractContextManager:
         """Keep the way open from now until the returned context ends."""
         return nullcontext()
+
+    def limited(self, seconds: float) -> AbstractContextManager:
+        """Have the service end the jobs submitted meanwhile after so much device time."""
+        return nullcontext()
+
+    def configure(self, job_tags: Sequence[str], rep_delay: float | None) -> None:
+        """Set Runtime's options of these names on the sampler."""
+        for group, name, value in (
+            ("environment", "job_tags", list(job_tags)),
+            ("execution", "rep_delay", rep_delay),
+        ):
+            if value in (None, []):
+                continue
+            options: Any = getattr(getattr(self.sampler, "options", None), group, None)
+            if not hasattr(options, name):
+                raise InputError(
+                    f"{name} is an option of IBM's Sampler, and this one has none. Leave it out."
+                )
+            setattr(options, name, value)
+
+    def reports_usage(self, job: Any) -> bool:
+        return callable(getattr(job, "usage", None))
+
+    def usage(self, job: Any) -> float | None:
+        """The seconds that the service has charged for a job, if it says so yet."""
+        try:
+            seconds = float(job.usage())
+        except Exception:
+            return None
+        return seconds if 0 < seconds < np.inf else None  # IBM says zero until it knows
 
     def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
         return self.sampler.run(pubs, shots=shots)

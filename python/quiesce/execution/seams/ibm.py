@@ -6,7 +6,8 @@ import atexit
 import re
 import sys
 import threading
-from contextlib import AbstractContextManager, ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -17,6 +18,7 @@ from quiesce.execution.seams.base import Seam, is_from
 from quiesce.execution.seams.feedback import broadcast_load
 
 _ENDINGS = ("RuntimeJobFailureError", "RuntimeJobMaxTimeoutError", "RuntimeInvalidStateError")
+_LONGEST_JOB = 3 * 3600  # seconds
 _LONGEST_REASON = 500
 
 
@@ -73,7 +75,7 @@ def check_options(sampler: Any) -> None:
 class IBMSeam(Seam):
     """A sampler whose jobs go to a real device."""
 
-    bounds_rzz = is_hardware = True
+    bounds_rzz = is_hardware = takes_limit = True
 
     def __init__(self, sampler: Any) -> None:
         super().__init__(sampler)
@@ -90,6 +92,17 @@ class IBMSeam(Seam):
                 "Bind it first, with one pub for each length."
             )
         return broadcast_load(circuit)
+
+    @contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        options = self.sampler.options
+        before, own = options.max_execution_time, option(self.sampler, "max_execution_time")
+        if seconds < (own or _LONGEST_JOB):
+            options.max_execution_time = int(seconds)
+        try:
+            yield
+        finally:
+            options.max_execution_time = before
 
     def hold(self) -> AbstractContextManager:
         check_options(self.sampler)  # they can be set at any time

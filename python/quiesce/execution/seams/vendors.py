@@ -38,6 +38,7 @@ class VendorSeam(Seam):
     most_shots: int | None = None  # of a circuit
 
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
+        self.sampler = None
         self.backend, self.options = backend, dict(options)
         self._seeds = None if seed is None else np.random.default_rng(seed)
         self._spoilt: set[str] = set()  # jobs that ended well by their status, but without shots

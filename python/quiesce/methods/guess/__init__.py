@@ -93,6 +93,10 @@ class GUESS(Method):
             guides.read_claims(self.symmetries)
 
     @property
+    def _samples_paulis(self) -> bool:
+        return self.amplifier is not None
+
+    @property
     def _needs_whole(self) -> bool:
         return self.twin is not None or self.symmetries is not None
 

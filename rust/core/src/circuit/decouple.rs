@@ -6,7 +6,7 @@
 //!
 //! All times are in the device's `dt`.
 
-use std::f64::consts::FRAC_PI_2;
+use std::f64::consts::{FRAC_PI_2, PI};
 use std::ops::Range;
 
 use super::handles::{identity, is_twirled};
@@ -32,6 +32,8 @@ pub enum Sequence {
     /// Two X, at other times on coupled wires, so that their ZZ cancels too.
     Staggered,
     Xx,
+    /// X and −X, which cancels an error in the pulses' angle.
+    XpXm,
     Xy4,
 }
 
@@ -380,10 +382,10 @@ impl Timer<'_> {
             let (pulse, turn) = (Op::new(kind::X, wire, 0.0), |angle| {
                 Op::new(kind::RZ, wire, angle)
             });
-            if self.rules.sequence == Sequence::Xy4 && index % 2 == 1 {
-                self.out.extend([turn(-FRAC_PI_2), pulse, turn(FRAC_PI_2)]);
-            } else {
-                self.out.push(pulse);
+            match (self.rules.sequence, index % 2) {
+                (Sequence::Xy4, 1) => self.out.extend([turn(-FRAC_PI_2), pulse, turn(FRAC_PI_2)]),
+                (Sequence::XpXm, 1) => self.out.extend([turn(-PI), pulse, turn(PI)]),
+                _ => self.out.push(pulse),
             }
             self.tracks[wire].clock += x;
         }

@@ -1,0 +1,60 @@
+"""`quiesce show`: open a saved run, fit it again, and report it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from quiesce.cli import options
+from quiesce.cli.destinations import OutputError, Outputs
+from quiesce.cli.output import print_json, print_text
+from quiesce.cli.run import ARRAYS, JSON_METADATA
+from quiesce.errors import check_choice
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A run, from quiesce run --save.")],
+    method: Annotated[
+        str | None,
+        typer.Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help="Fit the same shots again: by a method, or by linear, exponential or richardson.",
+        ),
+    ] = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep the new fit.")] = None,
+    report: options.Report = None,
+    plot: options.FitPlot = None,
+    csv: options.Csv = None,
+    as_json: options.Json = False,
+) -> None:
+    """Open a saved run, fit it again, and report it. No shot is spent."""
+    from quiesce.methods import NAMES
+    from quiesce.methods.zne import EXTRAPOLATORS, ZNE
+    from quiesce.results.result import load
+    from quiesce.results.tables import observable_name
+
+    outputs = Outputs(save, report, csv, plot)
+    outputs.check([file])
+    result = load(file)
+    if method is not None:
+        check_choice("method", method := method.lower(), (*NAMES, *EXTRAPOLATORS))
+        result = result.combine(method=method if method in NAMES else ZNE(extrapolator=method))
+    faults, _ = outputs.write(result, None)
+    if as_json:
+        question, metadata = result._record.question, result.metadata
+        print_json(
+            {
+                "observables": [
+                    observable_name(question, k) for k in range(len(question.constants))
+                ],
+                "parameters": dict(zip(question.names, question.values.T, strict=True)),
+                **{key: result.data[key] for key in ARRAYS},
+                **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},
+            }
+        )
+    else:
+        print_text(result)
+    if faults:
+        raise OutputError(" ".join(faults))

@@ -1,0 +1,213 @@
+"""Device time: what each job is charged, and the cap on their sum."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from quiesce.errors import CapError
+from quiesce.storage.journal import Checkpoint, Journal
+
+ENTRY = "usage"  # its key in a journal
+_HEADROOM = 2.0  # times its estimate: the least that a job is allowed, unless it runs alone
+_AWAITED = 32  # jobs whose service is asked again
+_PATIENCE = 5  # seconds to wait for a service's figure, when the cap is near
+
+Report = Callable[[], float | None]  # asks the service what a job cost
+
+
+class Meter:
+    """All that one estimator has spent. `name` is the option that set the `limit`."""
+
+    def __init__(self, limit: float = math.inf, name: str = "max_seconds") -> None:
+        self.limit, self.name = limit, name
+        self._lock = threading.RLock()
+        # For each run: the seconds charged, and those reported with the estimates for their jobs.
+        self._totals: dict[str, tuple[float, float, float]] = {}
+        self._spare: dict[tuple[str, str], float] = {}  # what jobs in flight may take besides
+        self._awaited: deque[tuple[Bill, str, Report]] = deque(maxlen=_AWAITED)
+
+    def __deepcopy__(self, memo: dict) -> Meter:
+        return self  # a copy of an estimator must not get a budget of its own
+
+    def __reduce__(self) -> tuple:
+        return Meter, (self.limit, self.name), {"_totals": dict(self._totals)}
+
+    @property
+    def capped(self) -> bool:
+        return self.limit < math.inf
+
+    @property
+    def seconds(self) -> float:
+        with self._lock:
+            return math.fsum(total for total, _, _ in self._totals.values())
+
+    @property
+    def left(self) -> float:
+        return max(self.limit - self.seconds, 0.0)
+
+    @property
+    def markup(self) -> float:
+        """How much more than our estimates the service has charged so far."""
+        with self._lock:
+            reported, estimated = (sum(t[k] for t in self._totals.values()) for k in (1, 2))
+        return max(reported / estimated, 1.0) if estimated else 1.0
+
+    def count(self, entries: Iterable[dict[str, Any]]) -> None:
+        """Take in runs' entries. One that is known already is not counted twice."""
+        with self._lock:
+            for entry in entries:
+                charges = entry["charges"].values()
+                known = [c for c in charges if c["reported"] and c["whole"]]
+                self._totals[entry["id"]] = (
+                    math.fsum(c["seconds"] for c in charges),
+                    math.fsum(c["seconds"] for c in known),
+                    math.fsum(c["estimate"] for c in known),
+                )
+
+    def refresh(self) -> None:
+        """Ask again about the jobs that a service had not priced when they ended."""
+        for item in list(self._awaited):
+            bill, key, report = item
+            if (seconds := report()) is not None:
+                with self._lock:
+                    bill.amend(key, seconds=seconds, reported=True)
+
+    def catch_up(self, estimate: float = 0.0) -> None:
+        """`refresh` from a job's thread, and write down what was learned."""
+        for _ in range(_PATIENCE):
+            self.refresh()
+            unsure = 0.0
+            for item in list(self._awaited):
+                bill, key, _ = item
+                if bill.charges[key]["reported"]:
+                    self._awaited.remove(item)
+                    bill.save()
+                else:
+                    unsure += bill.charges[key]["seconds"]
+            if not (unsure and estimate and self.left < _HEADROOM * (estimate + unsure)):
+                return
+            time.sleep(1)
+
+    def fits(self, estimate: float) -> bool:
+        return not self.capped or estimate * self.markup <= self.left
+
+    def check(self, estimate: float, what: str) -> None:
+        if not self.fits(estimate):
+            raise CapError(
+                f"{self.shortfall(estimate, what)}, so it was not submitted. "
+                f"Ask for fewer shots or less precision, or raise {self.name}."
+            )
+
+    def shortfall(self, estimate: float, what: str) -> str:
+        return (
+            f"{what} needs about {duration(estimate * self.markup)} of device time, and "
+            f"{duration(self.left)} of {self.name}={self.limit:g} is left"
+        )
+
+
+class Bill:
+    """One run's charges, by job. A job that no service has priced is charged its estimate."""
+
+    def __init__(self, meter: Meter | None = None) -> None:
+        self.meter = meter or Meter()
+        self.entry: dict[str, Any] = {"id": uuid.uuid4().hex, "charges": {}}
+        self._file: Journal | None = None
+        self._slack = _HEADROOM
+
+    def resume(self, journal: Journal) -> None:
+        """Go on from what `journal` has been charged, and write further charges there."""
+        self.entry = journal.get(ENTRY) or self.entry
+        self.meter.count([self.entry])
+        if isinstance(journal, Checkpoint):
+            self._file = journal
+        else:  # in memory the entry is shared, and the journal's shots need not stay alive
+            journal.put(ENTRY, self.entry)
+
+    @property
+    def charges(self) -> dict[str, dict[str, Any]]:
+        return self.entry["charges"]
+
+    @property
+    def seconds(self) -> float:
+        with self.meter._lock:
+            return math.fsum(charge["seconds"] for charge in self.charges.values())
+
+    def save(self) -> None:
+        if self._file:
+            with self.meter._lock:
+                self._file.put(ENTRY, self.entry)
+
+    def amend(self, key: str, **changes: Any) -> None:
+        with self.meter._lock:
+            self.charges[key] = {**self.charges.get(key, {}), **changes}
+            self.meter.count([self.entry])
+
+    def book(self, key: str, estimate: float) -> None:
+        """Charge for work that has been done, unless it was charged before."""
+        if key not in self.charges:
+            self.amend(key, seconds=estimate, estimate=estimate, reported=False, whole=True)
+            self.save()
+
+    def expect(self, estimate: float) -> None:
+        """The coming round's jobs, on all devices, may share all that is left."""
+        self._slack = max(self.meter.left / (estimate * self.meter.markup or 1), _HEADROOM)
+
+    def reserve(self, key: str, estimate: float, *, whole_seconds: bool) -> float | None:
+        """Charge for a job before it is sent. Returns the seconds that it may take.
+
+        None means "not yet": near the cap, the jobs in flight have to show their price first.
+        """
+        meter = self.meter
+        with meter._lock:
+            need = estimate * meter.markup
+            allowed = math.inf
+            if meter.capped:
+                free = meter.left - sum(meter._spare.values())
+                least = math.ceil(need) if whole_seconds else need
+                if meter._spare and free < _HEADROOM * least:
+                    return None
+                meter.check(least / meter.markup * (1 - 1e-12), "The next job")
+                allowed = min(free, max(need * self._slack, _HEADROOM * least))
+                allowed = math.floor(allowed + 1e-9) if whole_seconds else allowed
+                meter._spare[self.entry["id"], key] = allowed - need
+            self.amend(key, seconds=need, estimate=estimate, reported=False, whole=True)
+            self.save()
+        return allowed
+
+    def refund(self, key: str) -> None:
+        """The job was not accepted."""
+        with self.meter._lock:
+            self.release(key)
+            del self.charges[key]
+            self.meter.count([self.entry])
+            self.save()
+
+    def release(self, key: str) -> None:
+        with self.meter._lock:
+            self.meter._spare.pop((self.entry["id"], key), None)
+
+    def settle(self, key: str, seconds: float | None, report: Report | None, whole: bool) -> None:
+        """A job has ended. If the service gave no `seconds` yet, `report` may later."""
+        with self.meter._lock:
+            self.release(key)
+            self.amend(key, whole=whole)
+            if seconds is not None:
+                self.amend(key, seconds=seconds, reported=True)
+                self.save()
+            elif report:
+                self.meter._awaited.append((self, key, report))
+
+
+def duration(seconds: float) -> str:
+    """Seconds, as a bill has them, and in larger units too where that is hard to picture."""
+    text = f"{seconds:,.{1 if seconds < 1000 else 0}f} s"
+    for size, unit in ((86_400, "days"), (3600, "hours"), (60, "minutes")):
+        if seconds >= 2 * size:
+            return f"{text} ({seconds / size:,.1f} {unit})"
+    return text

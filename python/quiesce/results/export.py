@@ -1,0 +1,84 @@
+"""Results as a table, a CSV file and a report."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from quiesce.errors import InputError, check_path, printable
+from quiesce.results import report
+from quiesce.results.tables import observable_name
+from quiesce.storage.archive import write_atomically
+
+_FIELDS = ("evs", "stds", "biases", "raw_evs", "raw_stds")
+_FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+class Exportable:
+    """`names` are the observables' own, pub after pub. By default their first terms name them."""
+
+    @property
+    def _pubs(self) -> Sequence[Any]:
+        raise NotImplementedError
+
+    def _named(self, names: Sequence[str] | None) -> list[tuple[Any, list[str]]]:
+        questions = [pub._record.question for pub in self._pubs]
+        own = [observable_name(q, k) for q in questions for k in range(len(q.constants))]
+        if names is not None and (isinstance(names, str) or len(names) != len(own)):
+            raise InputError(f"names must be a list of {len(own)}, one for each observable.")
+        every = iter(own if names is None else map(str, names))
+        return [
+            (pub, [next(every) for _ in q.constants])
+            for pub, q in zip(self._pubs, questions, strict=True)
+        ]
+
+    def _rows(self, names: Sequence[str] | None) -> tuple[list[str], list[list[Any]]]:
+        named = self._named(names)
+        parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.question.names))
+        rows = []
+        for number, (pub, own) in enumerate(named):
+            question = pub._record.question
+            known = dict(zip(question.names, question.values.T, strict=True))
+            sets, missing = question.set_at.ravel(), np.full(len(question.values), np.nan)
+            columns = [known.get(name, missing)[sets] for name in parameters]
+            columns += [np.ravel(pub.data[field]) for field in _FIELDS]
+            cells = zip(question.observable_at.flat, np.transpose(columns).tolist(), strict=True)
+            rows += [[number, own[observable], *values] for observable, values in cells]
+        fixed = ["pub", "observable", *_FIELDS]
+        headers = [f"parameter {name}" if name in fixed else name for name in parameters]
+        return [*fixed[:2], *headers, *_FIELDS], rows
+
+    def to_dataframe(self, *, names: Sequence[str] | None = None) -> Any:
+        """A pandas table with a row for each value, and a column for each parameter and field."""
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise InputError("A DataFrame needs pandas. Install it, or use to_csv.") from None
+        headers, rows = self._rows(names)
+        return pandas.DataFrame(rows, columns=headers)
+
+    def to_csv(self, path: str | os.PathLike, *, names: Sequence[str] | None = None) -> None:
+        """Write that table. Text that a spreadsheet would take for a formula gets an apostrophe."""
+        check_path("path", path)
+        headers, rows = self._rows(names)
+        text = io.StringIO()
+        csv.writer(text).writerows([map(_cell, row) for row in (headers, *rows)])
+        write_atomically(path, text.getvalue().encode())
+
+    def report(self, path: str | os.PathLike, *, names: Sequence[str] | None = None) -> None:
+        """Write one HTML file that needs no network: values, fits, layout, cost and warnings."""
+        check_path("path", path)
+        write_atomically(path, report.page(self._named(names)).encode())
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return "" if value != value else value
+    text = printable(value)
+    return "'" * text.lstrip().startswith(_FORMULA) + text

@@ -1,0 +1,114 @@
+"""What a run will cost in device time, and which of its rounds the cap can pay for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import ceil
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from quiesce.errors import warn
+from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
+from quiesce.execution.meter import Meter, duration
+from quiesce.planning.data import Floats
+
+if TYPE_CHECKING:
+    from quiesce.workflow.rounds import Ask, PubRun
+
+_WORTHWHILE = 0.25  # of the shots that a precision lacks: they halve what is missed at worst
+_TRIMS = 6
+LARGE_BILL = 600.0  # seconds
+_USUAL_SHOT = 350e-6  # seconds, by IBM's quick formula
+
+
+def running_seconds(run: PubRun, shots: float) -> Floats:
+    """Each device's time for `shots` of each parameter set, without the overhead of jobs."""
+    if not run.plan.variants:
+        return np.zeros(len(run.fleet.devices))
+    each = pack_seconds(run.plan.variants, run.agenda, run.fleet.device, run.memo)
+    homes = run.fleet.homes(run.agenda)
+    return shots * np.bincount(homes, each * run.shares().sum(axis=1), len(run.fleet.devices))
+
+
+def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> float:
+    """IBM's formula for runs that share their jobs, with `shots` for each set of each run."""
+    pairs = list(zip(runs, shots, strict=True))
+    seconds = np.sum([running_seconds(*pair) for pair in pairs], axis=0)
+    if not seconds.any():
+        return 0.0
+    total = sum(count * len(run.bindings) for run, count in pairs)
+    shares = seconds[seconds > 0] / seconds.sum()
+    jobs = sum(ceil(total * share / runs[0].fleet.job_shots) + rounds - 1 for share in shares)
+    return float(seconds.sum() + JOB_OVERHEAD * jobs)
+
+
+def uncapped(seconds: float) -> str:
+    return (
+        f"The run may take {duration(seconds)} of device time, and nothing caps that: shots and "
+        "max_shots are for each parameter set. Set max_seconds to limit the bill."
+    )
+
+
+def _warn_of_large_bill(runs: Sequence[PubRun], meter: Meter) -> None:
+    """At once, and not with the result, so that the user can still cancel."""
+    if not (meter.capped or runs[0].fleet.offers_exact_values):
+        seconds = usage(runs, [run.forecast() for run in runs])
+        if seconds > LARGE_BILL:
+            warn(uncapped(seconds))
+
+
+def affordable(
+    runs: Sequence[PubRun], wanted: Sequence[Floats | None], meter: Meter
+) -> list[Ask | None]:
+    """A round's asks. Shots that only sharpen an answer are cut to the cap; others are refused."""
+
+    def asks_for(share: float) -> list[Ask | None]:
+        return [
+            None
+            if own is None or (run.last_rounds and not share)
+            else run.ask(own * share if run.last_rounds else own)
+            for run, own in zip(runs, wanted, strict=True)
+        ]
+
+    def quote(asks: Sequence[Ask | None]) -> float:
+        orders = [run._order(ask, 0) for run, ask in zip(runs, asks, strict=True) if ask]
+        return runs[0].fleet.seconds(orders)
+
+    asks = asks_for(1.0)
+    if any(asks) and not any(run.round_shots for run in runs):
+        _warn_of_large_bill(runs, meter)
+    if not (meter.capped and any(asks)):
+        return asks
+    meter.catch_up(whole := quote(asks))
+    if not any(run.round_shots for run in runs):
+        least = usage(runs, [run.shots_range()[0] for run in runs])
+        meter.check(max(least, whole), "The run")
+    if meter.fits(whole):
+        return asks
+    meter.check(needed := quote(asks_for(0.0)), "The run's next round")
+    share, cost, room = 1.0, whole, meter.left / meter.markup - 1  # jobs take whole seconds
+    for _ in range(_TRIMS):
+        fixed = needed or JOB_OVERHEAD
+        share *= 0.99 * (room - fixed) / max(cost - fixed, 1e-9)
+        if not _WORTHWHILE <= share < 1 or (cost := quote(asks := asks_for(share))) <= room:
+            break
+    if cost > room:
+        asks, share = asks_for(0.0), 0.0
+    taken = f"only {share:.0%} of its shots were taken" if share else "it was not submitted"
+    for run, own in zip(runs, wanted, strict=True):
+        if own is not None and run.last_rounds:
+            run.stop(
+                f"{meter.shortfall(whole, 'The next round')}, so {taken}. The values come from "
+                f"what was measured, with wider error bars. Raise {meter.name} for narrower ones."
+            )
+    return asks
+
+
+def estimated_entry(number: int, records: Sequence[Any]) -> dict[str, Any]:
+    """The usage of a finished run that an earlier release left in a checkpoint without one."""
+    runs = [own for tree in records for own in (tree, tree["check"]) if own]
+    jobs = {job for run in runs for job in run["job_ids"]}
+    seconds = _USUAL_SHOT * sum(int(run["rounds"].sum()) for run in runs) + JOB_OVERHEAD * len(jobs)
+    charge = {"seconds": seconds, "estimate": seconds, "reported": False, "whole": True}
+    return {"id": f"run {number}", "charges": {"all": charge}}
