@@ -19,7 +19,8 @@ import quiesce as qs
 from benches.scoreboard import cases, report, results
 from benches.scoreboard.bases import Bases
 from benches.scoreboard.exact import probabilities
-from benches.scoreboard.tools import OURS, PEERS, TOOLS, Refusal
+from benches.scoreboard.tools import FOLDING_AND_LAYOUTS as OURS
+from benches.scoreboard.tools import PEERS, TOOLS, Refusal
 from quiesce.circuits.structure import active_qubits, restrict
 from tests.warned import BIAS, tolerates
 

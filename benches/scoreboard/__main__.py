@@ -7,30 +7,38 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-from benches.scoreboard import cases, report
+from benches import figures
+from benches.scoreboard import cases, lifelike_report, report
 from benches.scoreboard.results import Cache, complete
-from benches.scoreboard.tools import OURS, PEERS, ROOT, TOOLS
+from benches.scoreboard.tools import FOLDING_AND_LAYOUTS, OURS, PEERS, ROOT, peer_versions
 
-GROUPS = {"ours": OURS, "peers": PEERS}
+ALL_PEERS = tuple(dict.fromkeys(PEERS + lifelike_report.PEERS))
+GROUPS = {"ours": OURS, "peers": ALL_PEERS}
+CACHE = os.environ.get("SCOREBOARD_CACHE", ROOT / ".benchmarks/scoreboard")
+BOARDS = {
+    "lifelike": (lifelike_report.settings, OURS + lifelike_report.PEERS),
+    "gates": (cases.settings, FOLDING_AND_LAYOUTS + PEERS),
+}
 
 
 def parse_arguments():
     parser = argparse.ArgumentParser("python -m benches.scoreboard", description=__doc__)
     parser.add_argument(
         "--cache",
-        default=os.environ.get("SCOREBOARD_CACHE", ROOT / ".benchmarks/scoreboard"),
+        default=CACHE,
         help="the folder for results (default: $SCOREBOARD_CACHE, or .benchmarks/scoreboard)",
     )
     parser.add_argument(
         "--tools",
         nargs="*",
-        choices=[*GROUPS, *TOOLS],
+        choices=[*GROUPS, *OURS, *ALL_PEERS],
         default=list(GROUPS),
         metavar="NAME",
-        help=f"run only these, and take the rest from the cache: {', '.join([*GROUPS, *TOOLS])}",
+        help="run only these, and take the rest from the cache: %(choices)s",
     )
     parser.add_argument("--workers", type=int, default=2, help="processes (default: 2)")
-    parser.add_argument("--page", default=ROOT / "docs/scoreboard.md", help="the page to write")
+    parser.add_argument("--noise", choices=BOARDS, help="run only this board")
+    parser.add_argument("--page", default=figures.FOLDER / "scoreboard.md", help="what to write")
     return parser.parse_args()
 
 
@@ -39,20 +47,25 @@ def main():
     cache = Cache(arguments.cache)
     chosen = [tool for name in arguments.tools for tool in GROUPS.get(name, [name])]
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        list(pool.map(partial(complete, cache, chosen), cases.settings()))
+        for name, (settings, tools) in BOARDS.items():
+            own = [tool for tool in chosen if tool in tools and arguments.noise in (None, name)]
+            list(pool.map(partial(complete, cache, own), settings()))
 
     def tools_failing(test):
-        return ", ".join(t for t in TOOLS if not all(test(t, s) for s in cases.settings()))
+        pairs = ((t, s) for settings, tools in BOARDS.values() for s in settings() for t in tools)
+        return ", ".join(dict.fromkeys(tool for tool, s in pairs if not test(tool, s)))
 
     if missing := tools_failing(cache.get):
         sys.exit(f"The tables still need: {missing}. Run those with --tools.")
     if stale := tools_failing(cache.is_current):
         print(f"These results come from earlier code: {stale}.", file=sys.stderr)
-    rows = report.read_rows(cache)
-    rules = (ROOT / "docs/scoreboard.md").read_text("utf-8").partition(report.MARKER)[0]
+    versions = ", ".join(f"{name} {release}" for name, release in peer_versions().items())
+    origin = f"""Written by `make scoreboard`, under [these rules](../scoreboard.md), on
+        {figures.machine()}. Peers: {versions}. No quantum computer was used."""
+    boards = [board.page(board.read_rows(cache)) for board in (lifelike_report, report)]
     with open(arguments.page, "w", encoding="utf-8") as page:
-        page.write(f"{rules}{report.MARKER}\n\n{report.page(rows)}")
-    print(f"\n{report.targets(rows)}\n\n{report.summary(rows)}\n\nWrote {arguments.page}.")
+        print("# Scoreboard", figures.paragraph(origin), *boards, sep="\n\n", file=page)
+    print(f"Wrote {arguments.page}.")
 
 
 if __name__ == "__main__":

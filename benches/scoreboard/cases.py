@@ -18,6 +18,7 @@ from quiesce.cli.backends import load_backend
 
 DEVICES = ("torino", "sherbrooke", "berlin")
 DRIFTS = {"true": 0.0, "drifted": 0.3}
+LIFELIKE = "lifelike"  # in place of a drift, for the rows of lifelike.py
 SHOTS = (10**5, 10**6)
 # A row's repeats fall on several days. Each day has its own drift and its own twirls.
 DAYS, REPEATS_A_DAY = 4, 4

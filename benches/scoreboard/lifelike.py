@@ -156,6 +156,14 @@ def simulator(row, day):
     return qs.Simulator(cases.backend(row.device), lifelike=True, seed=seed)
 
 
+@cache
+def fingerprint(row):
+    """A number that changes with the circuit, and with the noise that it meets."""
+    shared, estimator = case(row), qs.Estimator(simulator(row, 0), "none", decoupling=False)
+    noisy = estimator.run([(shared.circuit, shared.observables)], precision=0).result()[0].data.evs
+    return cases.seed_for(SHOTS, DAYS, REPEATS_A_DAY, noisy.round(5).tolist())
+
+
 def ours(row, method="zne", *, days=DAYS, repeats=REPEATS_A_DAY, shots=SHOTS, **options):
     """The errors, and the stated √(stds² + biases²), with a row for each repeat."""
     shared, errors, widths = case(row), [], []

@@ -107,7 +107,7 @@ def _maps(boxes, shared, simulator):
         )
         if pairs and get_annotation(box.operation, InjectNoise).site == "after":
             moved = [Pauli(p).evolve(layer, frame="s") for p in own.generators().to_pauli_list()]
-            paulis = QubitSparsePauliList([Pauli((p.z, p.x)) for p in moved])
+            paulis = QubitSparsePauliList.from_list([Pauli((p.z, p.x)).to_label() for p in moved])
             own = PauliLindbladMap.from_components(own.rates, paulis)
         maps.append(own.keep_qubits(wires).simplify())
     return maps

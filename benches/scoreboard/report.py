@@ -1,16 +1,16 @@
-"""From errors to the tables of `docs/scoreboard.md`."""
+"""From errors under gate noise alone to their tables."""
 
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import gmean, ttest_rel
 
+from benches.figures import markdown, paragraph
 from benches.scoreboard import cases
-from benches.scoreboard.tools import OURS, PEERS, peer_versions
+from benches.scoreboard.tools import FOLDING_AND_LAYOUTS as OURS
+from benches.scoreboard.tools import PEERS
 
-MARKER = "<!-- `make scoreboard` writes everything below this line. -->"
-PEER_TARGET, OWN_TARGET, SIGNIFICANCE = 0.5, 1.5, 0.01
+FAR_BEHIND, SIGNIFICANCE = 1.5, 0.01
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def against_best_peer(rows):
 
 
 def behind_our_best(rows):
-    return [row for row in rows if row.auto_over(row.best(OURS)) > OWN_TARGET]
+    return [row for row in rows if row.auto_over(row.best(OURS)) > FAR_BEHIND]
 
 
 def worse_than_none(rows):
@@ -75,29 +75,6 @@ def worse_than_none(rows):
     ]
 
 
-def targets(rows):
-    lines = []
-    for label, part in [("both", rows), *_by_shots(rows)]:
-        peer, ratio = against_best_peer(part)
-        what = f"`auto` over the best single peer, {label}" + (" budgets" if part is rows else "")
-        lines.append(
-            [what, f"at most {PEER_TARGET}", f"{ratio:.2f} ({peer})", ratio <= PEER_TARGET]
-        )
-    worst = max(row.auto_over(row.best(OURS)) for row in rows)
-    behind, worse = len(behind_our_best(rows)), len(worse_than_none(rows))
-    lines += [
-        [
-            f"Rows with `auto` within {OWN_TARGET}× of our best method",
-            f"all {len(rows)}",
-            f"{len(rows) - behind} (at worst {worst:.1f}×)",
-            not behind,
-        ],
-        [f"Rows with `auto` worse than `none` (p < {SIGNIFICANCE})", "none", worse, not worse],
-    ]
-    verdicts = [[*cells, "met" if met else "**missed**"] for *cells, met in lines]
-    return _table(["Measure", "Target", "Measured", "Verdict"], verdicts)
-
-
 def summary(rows):
     lines = []
     for tool in (*OURS, *PEERS):
@@ -108,7 +85,7 @@ def summary(rows):
         ratio = f"{1 / auto_over(ran, tool):.2f}" if ran else "–"
         lines.append([f"`{tool}`" if tool in OURS else tool, len(ran), *means, ratio])
     columns = [*(label for label, _ in _by_shots(rows)), *map(str.capitalize, cases.DRIFTS)]
-    return _table(["Tool", "Rows", *columns, "Over `auto`"], lines)
+    return markdown(["Tool", "Rows", *columns, "Over `auto`"], lines)
 
 
 def losses(rows):
@@ -126,7 +103,7 @@ def losses(rows):
         if any(cells):
             lines.append([row.name, *cells])
     columns = ["Row", "Behind a peer", "Far behind a method of ours", "Worse than `none`"]
-    return _table(columns, lines) if lines else "There are none."
+    return markdown(columns, lines) if lines else "There are none."
 
 
 def workload_table(rows):
@@ -137,29 +114,21 @@ def workload_table(rows):
         cells[best] = f"**{cells[best]}**"
         name = row.name.partition(", ")[2]
         lines.append([name, *(cells.get(tool, "–") for tool in (*OURS, *PEERS))])
-    return _table(["Row", *OURS, *PEERS], lines)
+    return markdown(["Row", *OURS, *PEERS], lines)
 
 
 def page(rows):
-    """The generated part of the page."""
-    versions = ", ".join(f"{name} {release}" for name, release in peer_versions().items())
+    note = """The geometric mean of RMSE × 1000, over the rows that each tool runs. A tool that
+        refuses some circuits has fewer rows, so compare it by the last column, which uses the same
+        rows for `auto`."""
     parts = [
-        "## Targets",
-        targets(rows),
-        "## Summary",
-        "The geometric mean of RMSE × 1000, over the rows that each tool runs. A tool that "
-        "refuses some circuits has fewer rows, so compare it by the last column, which uses the "
-        f"same rows for `auto`. Peers: {versions}.",
-        summary(rows),
-        "## Losses",
+        *("## Gate noise only", paragraph(note), summary(rows), "### Losses"),
         "Every row in which `auto` loses, with its RMSE as a multiple of the winner's.",
         losses(rows),
-        "## Every row",
-        "RMSE × 1000. The best is bold, and a dash means that the tool refuses the circuit.",
     ]
     for name in cases.WORKLOADS:
         parts += [f"### {name}", workload_table([r for r in rows if r.setting.workload == name])]
-    return "\n\n".join(p if p[0] == "|" else textwrap.fill(p, 100) for p in parts) + "\n"
+    return "\n\n".join(parts)
 
 
 def _by_shots(rows):
@@ -172,8 +141,3 @@ def _power(shots):
 
 def _milli(value):
     return f"{1000 * value:.{0 if value >= 0.1 else 1}f}"
-
-
-def _table(headers, lines):
-    rows = [headers, ["---"] * len(headers), *lines]
-    return "\n".join("| " + " | ".join(map(str, cells)) + " |" for cells in rows)

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from benches.scoreboard import cases
+from benches.scoreboard import cases, lifelike, lifelike_report
 from benches.scoreboard.tools import TOOLS, Refusal, edition
 
 
 def measure(tool, setting):
     """For each number of shots, each repeat's error in each observable; or why there are none."""
-    ideal = cases.workload(setting.workload).ideal
     errors = {str(shots): [] for shots in cases.SHOTS}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
+            if setting.calibration == cases.LIFELIKE:
+                return lifelike_report.measure(tool, setting)
+            ideal = cases.workload(setting.workload).ideal
             for day in range(cases.DAYS):
                 estimate = TOOLS[tool](setting, day)
                 for shots in cases.SHOTS * cases.REPEATS_A_DAY:
@@ -40,6 +42,12 @@ def complete(cache, tools, setting):
             print(f"{' '.join(setting)} {tool}: {outcome.splitlines()[0][:100]}", flush=True)
 
 
+def fingerprint(setting):
+    if setting.calibration == cases.LIFELIKE:
+        return lifelike.fingerprint(lifelike.Row(setting.workload, setting.device))
+    return cases.fingerprint(setting)
+
+
 class Cache:
     """One small JSON file for each tool and setting."""
 
@@ -53,14 +61,14 @@ class Cache:
         """The latest result on this very circuit and noise, perhaps from older code, or None."""
         path = self._path(tool, setting)
         entry = json.loads(path.read_text()) if path.exists() else {}
-        return entry if entry.get("fingerprint") == cases.fingerprint(setting) else None
+        return entry if entry.get("fingerprint") == fingerprint(setting) else None
 
     def is_current(self, tool, setting):
         entry = self.get(tool, setting)
         return entry is not None and entry["edition"] == edition(tool)
 
     def put(self, tool, setting, result):
-        entry = {**result, "fingerprint": cases.fingerprint(setting), "edition": edition(tool)}
+        entry = {**result, "fingerprint": fingerprint(setting), "edition": edition(tool)}
         path = self._path(tool, setting)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".part").write_text(json.dumps(entry))

@@ -23,6 +23,7 @@ from quiesce.methods import NAMES
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 OURS = ("auto", *NAMES)
+FOLDING_AND_LAYOUTS = tuple(name for name in OURS if name not in ("pea", "pec", "cdr"))
 
 
 class Refusal(Exception):
@@ -122,7 +123,7 @@ def edition(tool):
     elif tool.startswith(("mitiq", "raw")):
         files = [HERE / "exact.py", HERE / "bases.py", *sorted(HERE.glob("mitiq_*.py"))]
     else:
-        files = [HERE / "exact.py", HERE / "ibm_peers.py"]
+        files = [HERE / name for name in ("exact.py", "ibm_peers.py", "lifelike_peers.py")]
     digest = hashlib.sha256(repr(peer_versions()).encode())
     for file in files:
         digest.update(file.read_bytes())
