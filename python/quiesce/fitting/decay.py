@@ -37,6 +37,7 @@ _LEAST_KAPPA = 0.7  # noise that seems weaker than predicted does not narrow the
 
 _SLOWEST = 1e-4  # no predicted rate is taken to be less
 _STEEPEST = 60.0  # e-folds over all the levels
+_NOISE_ONLY = 3.0  # the mean square, in standard errors, below which terms say nothing about κ
 _STEPS = 50
 _CHANCE_MISFIT = 4.0  # shot noise alone passes this less than once in two hundred fits
 _PESSIMISM = 1.3  # on the predicted rate: factors that are too high cost more than too low ones
@@ -87,6 +88,10 @@ def fit(
     room = np.log(bound / np.maximum(np.abs(y[:, 0]), floor)) / x[:, 0]
     predicted = np.clip(np.minimum(rates[terms], 1.5 * room), _SLOWEST, fastest)
 
+    # Terms that are all shot noise would take their own scatter for a steep decay.
+    signal = by_observable((y[:, 0] / floor) ** 2)
+    trust = np.maximum(1 - _NOISE_ONLY * np.diff(coefficients.indptr) / (signal + 1e-300), 0)[rows]
+
     # Gauss-Newton: about the present curve, the model is linear in a, κ and the deviations.
     kappa, rate = np.ones(coefficients.shape[0]), predicted
     value = y[:, 0] * np.exp(rate * x[:, 0])
@@ -99,7 +104,7 @@ def fit(
         lever = size[:, None] * x
         flat = y * growth - lever * rate[:, None]
         by_kappa = -lever * predicted[:, None]
-        evidence = np.einsum("eij,ej->ei", rest_of, by_kappa)
+        evidence = np.einsum("eij,ej->ei", rest_of, by_kappa) * trust[:, None]
         precision = (_SHARED_SPREAD * np.maximum(kappa, 1)) ** -2
         information = precision + by_observable((evidence * by_kappa).sum(axis=1))
         kappa = (precision + by_observable((evidence * flat).sum(axis=1))) / information

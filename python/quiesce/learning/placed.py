@@ -13,6 +13,7 @@ from quiesce.circuits.layered import Indices, Kind, Layered
 from quiesce.errors import InputError
 from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
+from quiesce.learning import prior
 from quiesce.learning.fit import last_pulses
 from quiesce.learning.model import LearnedNoise, canonical
 from quiesce.learning.reach import reaches
@@ -145,21 +146,25 @@ class Effects:
     decay: Floats  # of each term, in e-folds
     # (terms, ways): each term's relative error if the model is off by one σ in each way.
     doubts: Floats
+    unmodelled: Floats  # the decay that is expected from noise of another form than the model's
 
     @classmethod
     def of(cls, placed: Placed, terms: Terms) -> Effects:
         model, (generators, places) = placed.model, placed._mapping
-        decay, doubts = np.zeros(len(terms)), []
+        (decay, unmodelled), doubts = np.zeros((2, len(terms))), []
+        beyond = {own: prior.beyond_the_model(own, placed.boxer) for own in placed.boxed.distinct}
+        missed = np.reshape([beyond[own] for own in placed.boxed.layers], (-1, len(generators)))
         used = np.unique(placed.numbers[placed.numbers >= 0])
         roots = [_root(model.covariances[number], len(places)) for number in used]
         for span, reach in reaches(placed.boxed.layered, terms, generators):
             decay[span] = 2 * np.einsum("tbg,bg->t", reach, placed.rates)
+            unmodelled[span] = 2 * np.einsum("tbg,bg->t", reach[:, placed._barriers], missed)
             layers = np.pad(reach[:, placed._barriers], ((0, 0), (0, 0), (0, 1)))
             slopes = [2 * layers[:, placed.numbers == n].sum(axis=1)[:, places] for n in used]
             prepared = 2 * (reach[:, 0, : 3 * generators.width : 3] - (terms[span] > 0))
             ways = [prepared * model.preparation_errors[placed._wires]]
             doubts.append(np.hstack([*ways, *map(np.matmul, slopes, roots)]))
-        return cls(decay, _compressed(np.concatenate(doubts)))
+        return cls(decay, _compressed(np.concatenate(doubts)), unmodelled)
 
 
 def _root(covariance: Floats, size: int) -> Floats:

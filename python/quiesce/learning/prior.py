@@ -48,11 +48,31 @@ def expected(layer: Layer, boxer: Boxer) -> Floats:
     idle *= device.idle_factor
     by_t1, by_t2 = (np.nan_to_num(idle / t[layout], posinf=0) for t in (device.t1, device.t2))
     singles += np.column_stack([by_t1 / 4, by_t1 / 4, np.maximum(by_t2 / 2 - by_t1 / 4, 0)])
-    hertz = device.static_zz[device.arc_index(*np.array(layout)[boxer.pairs].T)]
-    turned = (pi * hertz * boxer.seconds(layer) * device.idle_factor / 2) ** 2
-    turned *= np.where(echoed[boxer.pairs].any(axis=1), _ECHOED_ZZ, 0.5)
+    turned = _twirled_zz(layer, boxer)
     zz += turned
     singles[:, 2] += np.bincount(boxer.pairs.ravel(), turned.repeat(2), len(layout))
+    return rates
+
+
+def _twirled_zz(layer: Layer, boxer: Boxer) -> Floats:
+    device = boxer.device
+    hertz = device.static_zz[device.arc_index(*np.array(boxer.layout)[boxer.pairs].T)]
+    turned = (pi * hertz * boxer.seconds(layer) * device.idle_factor / 2) ** 2
+    return turned * np.where(boxer.echoed(layer)[boxer.pairs].any(axis=1), _ECHOED_ZZ, 0.5)
+
+
+def beyond_the_model(layer: Layer, boxer: Boxer) -> Floats:
+    """The rates of ZZ between a gate and its neighbours, as errors on single wires.
+
+    The gates spread it over three or four wires, and the model has no such generators.
+    """
+    width, gate_of = len(boxer.layout), np.full(len(boxer.layout), -1)
+    for number, (_, *wires) in enumerate(layer):
+        gate_of[wires] = number
+    first, second = gate_of[boxer.pairs].T
+    turned = _twirled_zz(layer, boxer) * (first != second)
+    rates = np.zeros(len(Generators(width, boxer.pairs)))
+    rates[: 3 * width] = np.bincount(boxer.pairs.ravel(), turned.repeat(2), width).repeat(3) / 3
     return rates
 
 

@@ -46,6 +46,7 @@ _STRONG_NOISE = 0.35  # below this decay rate, fractional factors gain nothing
 _SMALL_GATE = 0.05  # folding a noisier gate in some draws is unlike amplifying it a little
 _MOST_GATES = 200_000  # in a circuit of the default plan, unless the smallest factors need more
 _DIAGONAL = frozenset({"cz", "rzz", "cp"})
+_TURNED = 0.08  # of the first e-fold of decay
 _NET_TRADE = 0.3  # what is typically left of a sum of such trades, over the sum of their sizes
 _EVEN_ENOUGH = 0.005  # of the noise that folds add
 _LEVEL_ERROR = 0.03  # of a fractional factor that rests on one choice of gates
@@ -180,7 +181,8 @@ class Amplification:
 
         Noise that does not commute with a gate acts differently on the gate's inverse. For
         relaxation, that costs half a gate's worth on each qubit that the term spreads to or leaves.
-        An untwirled gate that is not diagonal also trades T1 for T2, with signs that vary.
+        A gate that is not diagonal also turns its own dephasing and ZZ into other errors, and if
+        untwirled it trades T1 for T2, with signs that vary.
         """
         if self.method.amplifier is not None:
             return np.zeros(len(self.rates))
@@ -189,6 +191,7 @@ class Amplification:
             for times in (self.device.t1[list(self.layout)], self.device.t2[list(self.layout)])
         )
         durations, trades = np.zeros(len(self.layout)), np.zeros(len(self._exposure.sites))
+        turning = np.zeros(len(trades))
         reach = (self.problem.wire_terms > 0).astype(float)  # how likely a term is on each wire
         for site, (name, wires) in enumerate(self._exposure.sites):
             if name == "sx":
@@ -199,11 +202,14 @@ class Amplification:
                 times = [self.device.duration(name, at) for at in (pair, pair[::-1])]
                 time = np.fmax.reduce([0.0, *times])
                 durations[both] = np.maximum(durations[both], time)
+                turning[site] = name not in _DIAGONAL
                 if name not in _DIAGONAL and not (name == "ecr" and self.problem.twirling):
                     trades[site] = time * np.abs(by_t1 - by_t2)[both].mean()
         spreading = reach @ (durations * by_t1) / 2
         trading = _NET_TRADE * (self._exposure.weights @ trades) / 2
-        return np.minimum(np.hypot(spreading, trading), self.rates / 2)
+        turned = _TURNED * np.minimum(self.rates, 1) * (self._exposure.weights @ turning > 0)
+        turned *= self.device.idle_factor
+        return np.minimum(np.linalg.norm([spreading, trading, turned], axis=0), self.rates / 2)
 
     def factors(self, rate: float) -> Sequence[float]:
         """Those above 1 that suit the circuit."""

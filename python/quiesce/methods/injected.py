@@ -32,6 +32,7 @@ _RAW_SHARE = 0.01  # of the learning round, for the circuit itself
 _MISFIT = 3.0
 _FACTORS = (1.25, 1.5, 2, 3, 4, 6, 9)
 _MOST_ADDED = 1.6  # e-folds; beyond, the draws of the Paulis differ too much from each other
+_MISJUDGED = 0.6  # of the noise that the model has no generators for
 _UNMODELLED = 0.01  # of the decay: what a sparse Pauli model is taken to miss
 
 
@@ -96,6 +97,7 @@ class Sampling:
         problem, decay = self.problem, self.effects.decay
         corrections = self.placed.corrections(problem.wire_terms)
         unlearned = fit.last_pulses(self.placed.boxer, problem.wire_terms)
+        unlearned = unlearned + _MISJUDGED * self.effects.unmodelled
         details = {
             "amplified": True,
             "factors": factors,

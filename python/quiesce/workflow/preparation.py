@@ -145,7 +145,10 @@ class Planner:
         plan = prepared.plan
         if not plan.variants or (self._method and not self._method._mitigates):
             return prepared
-        loss = delay_loss(plan.variants[plan.raw_variant], prepared.problem.device)
+        raw = plan.variants[plan.raw_variant]
+        if raw.injection:  # its layers have delays of their own, whose noise is learned
+            raw = (prepared.portions or [prepared.problem])[0].variant()
+        loss = delay_loss(raw, prepared.problem.device)
         if loss < _NOTABLE_LOSS:
             return prepared
         warning = (
