@@ -1,4 +1,4 @@
-"""The figures of docs/zne.md and docs/vns.md. No default was tuned on these circuits or seeds."""
+"""ZNE and VNS under gate noise. No default was tuned on these circuits or seeds."""
 
 import os
 import pickle
@@ -22,7 +22,7 @@ from quiesce.circuits.amplification.folding import Folding
 from quiesce.circuits.layered import Layered
 from quiesce.cli.backends import load_backend
 from quiesce.device import Device
-from tests.amplified.circuits import dynamic_ghz, figure_3, inverse_qft, teleportation
+from tests.amplified.circuits import dynamic_ghz, inverse_qft, teleportation
 from tests.devices import line
 
 pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
@@ -232,24 +232,3 @@ def test_feed_forward(device):
         DYNAMIC.add(name, device.title(), raw, *(f"{share:.2f}" for share in shares))
         worst = max(worst, *shares[2:])
     assert worst <= 0.2
-
-
-def test_the_papers_table_and_figure():
-    print("\n| Scheme | Order | Infidelity | γ²ᴸ × order | Runtime overhead |")
-    for target, expected in ((0.024, (3.65e8, 3.85e4)), (0.009, (3.66e11, 9.39e5))):
-        for layers, g in ((1, 1), (2, "eq")):
-            scheme = qs.vns.plan(0.4, target, layers=layers, g=g)
-            rough = scheme.sampling_overhead * scheme.order
-            cells = (f"{cell:.3g} |" for cell in (scheme.infidelity, rough, scheme.runtime))
-            print(f"| g = {g}, {layers} layer(s) | {scheme.order} |", *cells)
-            assert rough == pytest.approx(expected[layers - 1], rel=0.01)
-    ideal, values = figure_3()
-    print("| Order | g for Z | Error | Taylor's | g for X | Error | Taylor's |")
-    for order in (2, 4, 6):
-        data = (range(1, 2 * order + 2, 2), values[: order + 1], 0)
-        ours, taylor = (qs.extrapolate(*data, method=qs.VNS(g=g)) for g in ("extremum", 1))
-        columns = zip(
-            ours.fit["g"], abs(ours.value - ideal), abs(taylor.value - ideal), strict=True
-        )
-        print(f"| {order} |", *(f"{g:.2f} | {a:.1e} | {b:.1e} |" for g, a, b in columns))
-    assert ours.fit["g"] == pytest.approx([1.1, 1.28], abs=0.05)

@@ -8,9 +8,19 @@ from qiskit.synthesis import synth_qft_line
 from qiskit_ibm_runtime import fake_provider
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
 from benches.timing import best_time
 
 pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+
+METHODS = ("none", "zne", "vns", "guess", "ff", "balanced")
+PAGE = Page(__file__, 'The choice of "auto"')
+CHOICE = PAGE.table(
+    "Against rehearsals",
+    "Five circuits on Marrakesh and Brussels under lifelike noise, at 10³, 10⁵ and 10⁶ shots.",
+    ["Its error, over that of", "Geometric mean", "Worst of 30", "Cases within 1.5"],
+)
+SPEED = PAGE.table("Planning", "On Fez.", ["Circuit", "Time", "Over a level-3 `transpile`"])
 
 
 def bound(circuit, width, seed):
@@ -44,7 +54,7 @@ def ratios():
     for device in (fake_provider.FakeMarrakesh(), fake_provider.FakeBrussels()):
         for name, pub in workloads().items():
             for shots in (10**3, 10**5, 10**6):
-                ranking = qs.rehearse(pub, device, shots=shots, seed=7)
+                ranking = qs.rehearse(pub, device, shots=shots, seed=7, methods=METHODS, devices=2)
                 error = ranking[ranking.auto].error
                 best.append(error / ranking.trials[0].error)
                 plain.append(error / ranking["none"].error)
@@ -54,9 +64,8 @@ def ratios():
                     end="",
                 )
     for label, ratios in (("the best method", best), ("none", plain)):
-        mean = np.exp(np.log(ratios).mean())
-        print(f"\nAgainst {label}: geometric mean {mean:.2f}, worst {max(ratios):.2f}", end="")
-    print(f"\nWithin 1.5× of the best in {sum(r <= 1.5 for r in best)} of {len(best)} cases")
+        near = sum(ratio <= 1.5 for ratio in ratios)
+        CHOICE.add(label, np.exp(np.log(ratios).mean()), max(ratios), near)
     return np.array(best), np.array(plain)
 
 
@@ -78,5 +87,5 @@ def test_deciding_for_fifty_qubits():
     pub = (circuit, qs.models.ising(50), np.ones(circuit.num_parameters))
     ours = best_time(lambda: qs.Estimator(backend, shots=10**5).plan([pub]))
     peer = best_time(lambda: transpile(circuit, backend, optimization_level=3, seed_transpiler=0))
-    print(f"\nauto: {ours:.2f} s; transpile level 3: {peer:.2f} s ({ours / peer:.1f}×)")
-    assert ours <= 10 * peer
+    SPEED.add("`efficient_su2` on 50 qubits", seconds(ours), times(ours / peer))
+    assert ours <= 5 * peer

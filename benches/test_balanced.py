@@ -11,6 +11,7 @@ import rustworkx as rx
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeTorino
 
 import quiesce as qs
+from benches.figures import Page
 from benches.timing import best_time
 from tests.signed.support import (
     chain,
@@ -24,6 +25,28 @@ from tests.signed.support import (
     zero_angle_su2,
 )
 
+PAGE = Page(
+    __file__,
+    "Balanced layouts",
+    """On Torino under gate noise, with exact values unless shots are given. Raw is `"none"`. A
+    drift of 0.3 puts a log-normal factor with that σ on each true rate.""",
+)
+_COLUMNS = ["Setting", "Raw", "Balanced", "Largest γ", "Layouts"]
+WIDE = PAGE.table(
+    "Wide chains",
+    "The mean error, in per cent, of the mean Z of zero-angle `efficient_su2` on 40 and 50 qubits.",
+    _COLUMNS,
+)
+LOCAL = PAGE.table(
+    "Local terms", "The RMSE of X, Z and ZZ on five random 8-qubit chains.", _COLUMNS
+)
+PARTS = PAGE.table("What each part gains", "", ["Error", "Without", "With"])
+COVERAGE = PAGE.table(
+    "Error bars",
+    "Each Z of a 20-qubit `efficient_su2`, over 20 seeds at 10⁵ shots.",
+    ["Method", "Drift", "RMSE", "`stds`", "`biases`", "Within 2 `stds`", "Within twice both"],
+    labels=2,
+)
 SHOTS = 100_000
 TORINO = FakeTorino()
 UNHEDGED = qs.Balanced(drift=0)
@@ -49,8 +72,8 @@ def chain_case(seed):
     return circuit, terms, ideal(circuit, terms)
 
 
-def compare(cases, setting, size):
-    """Print a row of errors, each summed up by `size`. Every case draws its own drift."""
+def compare(table, cases, setting, size):
+    """Add a row of errors, each summed up by `size`. Every case draws its own drift."""
     full, drift, shots, seeds = SETTINGS[setting]
     errors, gammas, layouts = {"none": [], "balanced": []}, [], []
     for seed, (circuit, observables, truth) in enumerate(cases * seeds):
@@ -60,8 +83,7 @@ def compare(cases, setting, size):
         gammas.append(result.metadata["gamma"])
         layouts.append(len(result.variants))
     sizes = {method: size(found) for method, found in errors.items()}
-    cells = " | ".join(f"{error:.2g}" for error in sizes.values())
-    print(f"\n| {setting} | {cells} | {max(gammas):.2f} | {min(layouts)} to {max(layouts)} |")
+    table.add(setting, *sizes.values(), max(gammas), f"{min(layouts)} to {max(layouts)}")
     return sizes, max(gammas)
 
 
@@ -70,7 +92,7 @@ def test_wide_circuits(setting):
     """Mean error in per cent: raw, then balanced."""
     shapes = product((40, 50), (1, 2, 3))
     cases = [(zero_angle_su2(size, reps), magnetization(size), 1) for size, reps in shapes]
-    errors, gamma = compare(cases, setting, lambda found: 100 * np.abs(found).mean())
+    errors, gamma = compare(WIDE, cases, setting, lambda found: 100 * np.abs(found).mean())
     assert gamma <= 3
     assert errors["balanced"] <= (4 if "drift" in setting or "shots" in setting else 1)
 
@@ -78,7 +100,7 @@ def test_wide_circuits(setting):
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_local_terms(setting):
     """RMS error: raw, then balanced."""
-    errors, _ = compare([chain_case(seed) for seed in range(5)], setting, rms)
+    errors, _ = compare(LOCAL, [chain_case(seed) for seed in range(5)], setting, rms)
     assert (
         errors["balanced"] * (1 if "drift" in setting or "shots" in setting else 20)
         <= errors["none"]
@@ -95,7 +117,7 @@ def test_hedging(shots):
             result = run(torino(drift=0.3, seed=seed), method, circuit, terms, shots=shots)
             found.append(result.data.evs - truth)
         errors.append(rms(found))
-    print(f"\nshots {shots}: unhedged {errors[0]:.2g}, hedged {errors[1]:.2g}")
+    PARTS.add("Allowing for a drift of 0.3" + ", 10⁵ shots" * bool(shots), *errors)
     assert errors[1] < errors[0] * (1.15 if shots else 0.6)
 
 
@@ -104,8 +126,7 @@ def test_light_cones():
     circuit = layered(chain(40), 2, seed=0)
     terms = [pauli(40, "Z", [qubit]) for qubit in range(40)]
     alone, among = (run(torino(), UNHEDGED, circuit, o, shots=SHOTS) for o in (terms[20], terms))
-    for result, error in [(alone, alone.data.stds), (among, among.data.stds[20])]:
-        print(f"\nγ {result.metadata['gamma']:.2f}, {len(result.variants)} layouts, ±{error:.2g}")
+    PARTS.add("Light cones, one Z of 40", float(among.data.stds[20]), float(alone.data.stds))
     assert alone.data.stds < among.data.stds[20]
 
 
@@ -126,7 +147,7 @@ def test_snapshots():
             result = run(torino(), method, circuit, terms, calibration=calibration())
             found.append(result.data.evs - truth)
         errors[count] = rms(found)
-    print("\n" + ", ".join(f"{count} snapshots {error:.2g}" for count, error in errors.items()))
+    PARTS.add("Nine snapshots, each misreading the rates by 30%", errors[0], errors[9])
     assert errors[9] < errors[0] / 2
 
 
@@ -142,8 +163,8 @@ def test_coverage(method, drift):
         np.array([r.data[key] for r in runs]) for key in ("evs", "stds", "biases")
     )
     alone, both = (np.mean(abs(values - 1) <= 2 * bar) for bar in (stds, np.hypot(stds, biases)))
-    sizes = " | ".join(f"{rms(part):.2g}" for part in (values - 1, stds, biases))
-    print(f"\n| {method} | {drift} | {sizes} | {alone:.0%} | {both:.0%} |")
+    sizes = map(rms, (values - 1, stds, biases))
+    COVERAGE.add(method, drift, *sizes, f"{alone:.0%}", f"{both:.0%}")
     assert both >= 0.9
 
 

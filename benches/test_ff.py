@@ -12,6 +12,7 @@ import pytest
 from qiskit_ibm_runtime import fake_provider
 
 import quiesce as qs
+from benches.figures import Page
 from tests.ff.support import PAPER, error_sizes
 from tests.signed.support import (
     chain,
@@ -25,6 +26,34 @@ from tests.signed.support import (
     zero_angle_su2,
 )
 
+PAGE = Page(
+    __file__,
+    "Folding-free extrapolation",
+    """Under gate noise. Raw is `"none"`. Drift is the σ of a hidden log-normal factor on each true
+    rate. A value is covered if it lies within twice √(`stds`² + `biases`²) of the ideal one.""",
+)
+SU2 = PAGE.table(
+    "Wide chains",
+    "The mean error of the mean Z of zero-angle `efficient_su2` on 30 to 50 qubits of Torino.",
+    ["Setting", "Raw", "Paper's recipe", "Cone", "Cone, worst of nine"],
+)
+LOCAL = PAGE.table(
+    "Local terms",
+    "The RMSE of every X, Z and neighbouring ZZ of eight 8-qubit circuits on Fez, at 10⁵ shots.",
+    ["Circuit", "Drift", "Raw", "Paper's recipe", "Cone", "`biases`", "Within 2 `stds`", "Covered"],
+    labels=2,
+)
+QIC = PAGE.table(
+    "Probes",
+    "The RMSE of each Z after a 16-qubit zero-angle `efficient_su2`, on six drifted copies of Fez.",
+    ["Drift", "Shots", "Raw", "From the calibration", "From probes", "Covered"],
+    labels=2,
+)
+UNLISTED = PAGE.table(
+    "Layouts too many to list",
+    "The mean Z of zero-angle `efficient_su2`, ideally 1, at 10⁵ shots.",
+    ["Qubits", "Raw", "Cone", "`biases`", "Planning"],
+)
 SHOTS = 100_000
 METHODS = {"raw": "none", "paper": PAPER, "cone": "ff"}
 CIRCUITS = {
@@ -45,15 +74,6 @@ def simulator(name, drift=0.0, seed=0, readout_noise=True):
     return qs.Simulator(backend(name), drift=drift, seed=seed, readout_noise=readout_noise)
 
 
-def row(*cells):
-    print("\n| " + " | ".join(map(str, cells)) + " |", end=" ")
-
-
-def mean_string(size, weight):
-    starts = range(size - weight + 1)
-    return sum(pauli(size, "Z" * weight, range(k, k + weight), 1 / len(starts)) for k in starts)
-
-
 @pytest.mark.parametrize(
     ("setting", "drift", "shots"),
     [
@@ -71,20 +91,10 @@ def test_ff_on_the_papers_benchmark(setting, drift, shots):
         pub = zero_angle_su2(size, reps), magnetization(size)
         for name, method in METHODS.items():
             errors[name].append(abs(run(device, method, *pub, shots=shots).data.evs - 1))
-    row(
+    SU2.add(
         setting, *(f"{np.mean(each):.1%}" for each in errors.values()), f"{max(errors['cone']):.1%}"
     )
     assert np.mean(errors["cone"]) <= (0.05 if drift else 0.035)
-
-
-def test_ff_on_strings_of_higher_weight():
-    """The paper's Table 3: for each depth, the values at weights 1, 2 and 3 by each method."""
-    device = simulator("Torino", readout_noise=False)
-    for reps in (1, 2, 3):
-        pub = zero_angle_su2(40, reps), [mean_string(40, weight) for weight in (1, 2, 3)]
-        values = [run(device, method, *pub).data.evs for method in METHODS.values()]
-        row(reps, *(", ".join(f"{value:.3f}" for value in each) for each in values))
-        assert abs(values[-1] - 1).max() < 0.05
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.3, 0.6])
@@ -103,7 +113,7 @@ def test_ff_on_local_terms(name, drift):
     stds, biases = np.swapaxes(results, 0, 1)
     covers = np.mean(np.abs(errors["cone"]) < 2 * stds), np.mean(np.less(sizes, 2))
     figures = (f"{rms(each):.3f}" for each in [*errors.values(), biases])
-    row(name, drift, *figures, *(f"{cover:.0%}" for cover in covers))
+    LOCAL.add(name, drift, *figures, *(f"{cover:.0%}" for cover in covers))
     assert rms(errors["cone"]) < rms(errors["raw"])
     assert covers[1] > (0.9 if drift < 0.5 else 0.8)
 
@@ -123,7 +133,7 @@ def test_ff_with_qic_probes(drift, shots):
     ]
     raw, published, probed = (rms([result.data.evs - 1 for result in each]) for each in results)
     cover = np.mean([error_sizes(result, 1) < 2 for result in results[-1]])
-    row(
+    QIC.add(
         drift, f"{shots:,}", *(f"{error:.3f}" for error in (raw, published, probed)), f"{cover:.0%}"
     )
     assert probed < raw
@@ -140,7 +150,7 @@ def test_ff_where_layouts_cannot_be_listed(name, size):
     seconds = time.perf_counter() - started
     raw, data = (run(simulator(name), method, *pub, shots=SHOTS).data for method in ("none", "ff"))
     values = (f"{each.evs:.3f} ± {each.stds:.3f}" for each in (raw, data))
-    row(f"{size} on {name}", *values, f"{data.biases:.3f}", f"{seconds:.1f} s")
+    UNLISTED.add(f"{size} on {name}", *values, f"{data.biases:.3f}", f"{seconds:.1f} s")
     assert abs(data.evs - 1) < (1 - raw.evs) / 4
 
 

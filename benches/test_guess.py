@@ -7,10 +7,28 @@ from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez
 
 import quiesce as qs
+from benches.figures import Page, seconds, times
 from benches.timing import best_time
 
 pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 
+PAGE = Page(__file__, "GUESS", "Under gate noise, with the paper's models, steps and factors.")
+EIGHT = PAGE.table(
+    "Eight qubits",
+    """On Fez: every fourth step, 20 runs, and 10⁵ shots in all for each step. The RMSE is that of
+    one site's Z and that of their mean. Covered is within twice √(`stds`² + `biases`²).""",
+    ["Model", "True factors", "Method", "A site", "The mean", "Covered"],
+    labels=3,
+)
+HUNDRED = PAGE.table(
+    "A hundred qubits",
+    "Twenty sites of the Ising chain on Boston, at 6 × 10⁵ shots, against the exact solution.",
+    ["Step", "Observable", "Ideal", "Raw", "GUESS", "`stds`", "`biases`"],
+    labels=2,
+)
+PLANNING = PAGE.table(
+    "Planning", "Step 40, for all 100 sites.", ["Factors", "Time", "Over a level-1 `transpile`"]
+)
 FACTORS = (1, 1.2, 1.5)
 SITES = range(2, 100, 5)
 RUNS, SEED = 20, 100
@@ -76,8 +94,6 @@ def test_against_exponential_zne(model, true_gain, target):
         "no prior": [result.combine(method=qs.GUESS(gain_prior=False)) for result in guided],
         "linear": [result.combine(method=qs.GUESS(model="linear")) for result in guided],
     }
-    print(f"\n{model}, true gains {true_gain or 'exact'}")
-    print("  RMSE of a site, of the mean; share within 2 stds, within 2 hypot(stds, biases)")
     errors = {}
     for name, found in results.items():
         evs, stds, biases = (
@@ -86,10 +102,9 @@ def test_against_exponential_zne(model, true_gain, target):
         )
         misses = np.abs(evs - ideal)
         errors[name] = np.sqrt([np.mean(misses[..., :8] ** 2), np.mean(misses[..., 8] ** 2)])
-        covered = [np.mean(misses <= 2 * bars) for bars in (stds, np.hypot(stds, biases))]
-        print(f"  {name:10}{errors[name].round(3)} {covered[0]:.0%} {covered[1]:.0%}")
+        covered = f"{np.mean(misses <= 2 * np.hypot(stds, biases)):.0%}"
+        EIGHT.add(model, "1, 1.4, 2" if true_gain else "as asked", name, *errors[name], covered)
     ratios = errors["GUESS"] / errors["ZNE"]
-    print(f"  GUESS / ZNE   {ratios.round(2)}, target {target}")
     assert (ratios <= target).all()
 
 
@@ -105,14 +120,9 @@ def test_a_hundred_qubits(steps):
     estimator = qs.Estimator(simulator, method=method, shots=6 * 10**5, seed=SEED)  # six circuits
     result = estimator.run([(evolution("ising", 100, steps), observables)]).result()[0]
     data = result.data
-    print(f"\nstep {steps}, {result.variants[0].circuit.count_ops()['cz']} CZ")
     for row, name in enumerate(("Z", "ZZ")):
-        print(
-            f"  {name:3}ideal {ideal[row]:.4f}, raw {data.raw_evs[row]:.4f}, "
-            f"GUESS {data.evs[row]:.4f} ± {data.stds[row]:.4f} "
-            f"({data.evs[row] / ideal[row] - 1:+.1%}), bias estimate {data.biases[row]:.4f}"
-        )
-    print(*result.metadata["warnings"], sep="\n")
+        cells = (data[field][row] for field in ("raw_evs", "evs", "stds", "biases"))
+        HUNDRED.add(steps, name, ideal[row], *cells)
     assert data.evs[0] == pytest.approx(ideal[0], rel=0.1)
 
 
@@ -126,7 +136,7 @@ def test_planning_a_hundred_sites(factors):
         lambda: qs.Estimator(backend, method=method, shots=6 * 10**5).plan(pubs),
     )
     # In turns, so that a change in the machine's pace affects both alike.
-    times = [[best_time(call, repeats=1, warm_up=False) for call in calls] for _ in range(7)]
-    peer, ours = np.median(times, axis=0)
-    print(f"\nfactors {factors}: planning {ours:.2f} s, transpile {peer:.2f} s: {ours / peer:.1f}×")
+    taken = [[best_time(call, repeats=1, warm_up=False) for call in calls] for _ in range(7)]
+    peer, ours = np.median(taken, axis=0)
+    PLANNING.add(factors or "default", seconds(ours), times(ours / peer))
     assert ours <= 3 * peer

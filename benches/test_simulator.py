@@ -17,10 +17,20 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeTorino
 
 import quiesce as qs
+from benches.figures import Page, times
 from benches.timing import best_time
 from tests.simulation.support import aer_noise, layered, path, with_superoperators
 
 torino = cache(FakeTorino)
+PAGE = Page(__file__, "The simulator and the spectrum", "Under gate noise.")
+AER = PAGE.table(
+    "Against Aer's density matrix",
+    """Ours is a whole `Estimator` call at `precision=0`. Aer runs with its noise model, which
+    leaves the rarest errors out, and with the same errors as superoperators. The quicker
+    counts.""",
+    ["Circuit", "Engine", "quiesce", "Aer", "Ratio", "Largest differences"],
+)
+OTHER = PAGE.table("Other figures", "", ["Work", "Result"])
 
 
 def estimate(backend, circuit, observables, **options):
@@ -91,11 +101,8 @@ def quicker(runs):
 
 def compare(name, result, ours, runs, target):
     rounded, gap = (abs(result.data.evs - values).max() for values, _ in runs)
-    print(
-        f"\n| {name} | {result.metadata['engines'][0]} | {ours:.3f} s "
-        f"| {runs[0][1]:.1f} s, {runs[1][1]:.1f} s | {quicker(runs) / ours:.0f}× "
-        f"| {rounded:.1e}, {gap:.0e} |"
-    )
+    taken = f"{ours:.3f} s", f"{quicker(runs):.1f} s", times(quicker(runs) / ours)
+    AER.add(name, result.metadata["engines"][0], *taken, f"{rounded:.0e}, {gap:.0e}")
     assert gap < 1e-9
     assert quicker(runs) / ours >= target
 
@@ -142,10 +149,8 @@ def test_simulator_on_a_hundred_qubits():
     ours, peak, error, value, finer = json.loads(
         subprocess.check_output([sys.executable, "-c", script])
     )
-    print(
-        f"\n100-qubit Ising: {ours:.1f} s (Aer's 12-qubit ring: {theirs:.1f} s), {peak:.0f} MB; "
-        f"{value:.5f} with an estimated error of {error:.0e}; {finer:.5f} at a finer tolerance"
-    )
+    found = f"{ours:.1f} s, {peak:.0f} MB, truncation error {error:.0e}"
+    OTHER.add("One Z of the 100-qubit, 44-step Ising chain on Fez", found)
     assert max(error, abs(value - finer)) <= 1e-3
     assert ours < theirs
     assert peak < 1000
@@ -164,10 +169,7 @@ def test_spectrum_at_five_qubits(benchmark):
     by_svd = best_time(lambda: np.linalg.svd(matrix, compute_uv=False))
     by_square = best_time(lambda: np.linalg.eigvalsh(matrix.T @ matrix))
     gap = abs(found.s_min - np.linalg.svd(matrix, compute_uv=False)[-1])
-    print(
-        f"\ns_min at 5 qubits: {ours * 1e3:.1f} ms, apart by {gap:.0e}; "
-        f"NumPy's svd {by_svd * 1e3:.0f} ms ({by_svd / ours:.1f}×), "
-        f"eigvalsh {by_square * 1e3:.0f} ms ({by_square / ours:.1f}×)"
-    )
+    ratios = f"{times(by_svd / ours)} NumPy's `svd`, {times(by_square / ours)} its `eigvalsh`"
+    OTHER.add("s_min of 20 layers on 5 qubits", f"{ours * 1e3:.0f} ms: {ratios}")
     assert gap < 1e-10
     assert by_svd / ours >= 5

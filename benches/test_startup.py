@@ -5,8 +5,11 @@ import sys
 
 import pytest
 
+from benches.figures import Page, seconds
 from benches.timing import best_time
 
+PAGE = Page(__file__, "Start-up")
+TIMES = PAGE.table("Times", "The best of five processes.", ["Command", "Time", "`import qiskit`"])
 TARGET = 1.2
 
 
@@ -22,5 +25,5 @@ def test_startup(benchmark, arguments):
     benchmark.pedantic(python, arguments, rounds=5, warmup_rounds=1)
     ours = benchmark.stats["min"]
     name = " ".join(arguments[1:])
-    print(f"\n| `{name}` | {ours:.3f} s | {peer:.2f} s | {ours / peer:.2f} |")
+    TIMES.add(f"`{name}`", seconds(ours), seconds(peer))
     assert ours <= TARGET * peer

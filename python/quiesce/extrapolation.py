@@ -113,7 +113,8 @@ def extrapolate(
     found, details = (estimate.values, std, estimate.bias), estimate.details
     if bounds is not None:
         low, high = (each.ravel() for each in _read_bounds(bounds, shape))
-        *found, outside = within(estimate.values, std, estimate.bias, low, high)
+        bounded = within(estimate.values, std, estimate.bias, low, high)
+        found, outside = bounded[:3], bounded[3]
         details = {**details, "bounded": True, "unbounded": estimate.values}
         warnings = (*warnings, *[_OUTSIDE] * bool(outside.any()))
     for message in warnings:

@@ -75,8 +75,10 @@ def measure(
         report(f"{own[0].tool}, {own[0].step}")
         outcomes = peers.capped(peer, [errand.arguments for errand in own], seconds)
         for errand, (answer, time, note) in zip(own, outcomes, strict=True):
-            shown = (None, None) if note else errand.judge(answer)
-            timings.append(Timing(errand.qubits, errand.step, errand.tool, time, *shown, note))
+            shown, agrees = (None, None) if note else errand.judge(answer)
+            timings.append(
+                Timing(errand.qubits, errand.step, errand.tool, time, shown, agrees, note)
+            )
     return sorted(timings, key=lambda timing: (timing.qubits, STEPS.index(timing.step)))
 
 
@@ -126,9 +128,8 @@ class _Case:
         kept = _attempt(partial(layouts.truncate, every.layouts, eta))
         self._record("truncate", kept, lambda found: (len(found), None))
         scores = every.scores[layouts.drop_outliers(every.scores)]
-        for step, select in zip(
-            STEPS[4:6], (layouts.select_exhaustive, layouts.select_binary), strict=True
-        ):
+        selections: list[Callable] = [layouts.select_exhaustive, layouts.select_binary]
+        for step, select in zip(STEPS[4:6], selections, strict=True):
             chosen = _attempt(partial(select, scores))
             self._record(step, chosen, lambda three: (scores[list(three)].tolist(), None))
 

@@ -71,8 +71,9 @@ class Boxer:
             members[depth].append(tuple(gate))
         gaps: dict[tuple[int, int], list[tuple]] = {}
         single = layered.acts & ~layered.pairs
-        for depth, row in zip(depths[single].tolist(), rows[single].tolist(), strict=True):
-            gaps.setdefault((depth, row[ROW.names.index("a")]), []).append(row)
+        places = zip(depths[single].tolist(), rows["a"][single].tolist(), strict=True)
+        for place, row in zip(places, rows[single].tolist(), strict=True):
+            gaps.setdefault(place, []).append(row)
         # A gap's pulses come in its last stage, and in earlier ones while the wire is free.
         layers: list[Layer] = []
         stages: list[dict[int, list[tuple]]] = []
@@ -159,7 +160,8 @@ class Boxer:
             )
             colours = rx.graph_greedy_color(graph)
             parts += [
-                self._echo(w, self.seconds(layer), colours[w]) for w in np.flatnonzero(echoed)
+                self._echo(w, self.seconds(layer), colours[w])
+                for w in np.flatnonzero(echoed).tolist()
             ]
         return np.concatenate(parts)
 

@@ -57,7 +57,7 @@ def dress(
     layered = _with_handles(layered.with_rows(rows), device, last, twirling=twirling and not boxed)
     if boxed:
         return Dressed(with_sites(layered, last), [])
-    others = layered.rows["name"][layered.pairs & ~layered.where(*_TWIRLED)] if twirling else []
+    others = layered.rows["name"][layered.pairs & ~layered.where(*_TWIRLED) & twirling]
     warnings = [
         f"The {layered.names[name]!r} gates were not twirled: quiesce has no twirl for them."
         for name in np.unique(others)

@@ -84,7 +84,7 @@ class Injection:
         rates = self.rates[sites, which]
         ends = np.cumsum(-np.expm1(-2 * abs(rates)) / 2 * rows)
         counts = np.diff(np.floor(ends + rng.random()).astype(np.int64), prepend=0)
-        events = np.repeat(np.arange(len(rates)), counts)
+        events = np.repeat(np.arange(len(rates)), counts.astype(np.intp))
         struck = rng.integers(rows, size=len(events))
         while len(clash := _repeats(events * rows + struck)):
             struck[clash] = rng.integers(rows, size=len(clash))

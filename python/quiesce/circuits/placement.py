@@ -46,9 +46,9 @@ def oriented(circuit: QuantumCircuit | Layered, layout: Sequence[int], device: D
             )
     rows, backward = layered.rows.copy(), np.array(wrong)[numbers]
     rows["a"][backward], rows["b"][backward] = rows["b"][backward], rows["a"][backward]
-    for kind, turns in _TURNS.items():
+    for kind, around in _TURNS.items():
         # The gate's first wire is now the row's second.
-        pulses = [turn(1 - step % 2, *angles) for step, angles in enumerate(turns)]
+        pulses = [turn(1 - step % 2, *angles) for step, angles in enumerate(around)]
         chosen = backward & (rows["kind"] == kind)
         sizes = np.where(chosen, 13, 1)
         rows = surround(rows, chosen, np.concatenate(pulses[:2]), np.concatenate(pulses[2:]))

@@ -114,7 +114,7 @@ def _write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
     if not pending:
         return
     (first, xx), *others = pending.items()
-    (second, zz), *third = others or [(0, None)]
+    (second, zz), *third = others or [(0, 0)]
     turns = [_turn(first >> shift & 3, second >> shift & 3) for shift in (0, 2)]
     for wire, (turn, _) in enumerate(turns):
         piece.compose(turn, [wire], inplace=True)

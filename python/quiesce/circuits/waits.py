@@ -68,7 +68,7 @@ class Waits:
         added = np.zeros(layered.width)
         if decoupling and echoed.any():
             timed = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)[0]
-            added = _pulses(timed) - _pulses(layered)
+            added += _pulses(timed) - _pulses(layered)
         totals = np.maximum(np.bincount(wires, echoed, layered.width), _SHORTEST)
         amounts = [midway, midway, own * last, echoed * (added / totals)[wires]]
         parts = [

@@ -42,8 +42,8 @@ class Expressions:
         """Zero, and then each expression, for parameter values by name."""
         places, columns = self._entries
         given = np.array([values[name] for name in self._columns], dtype=float)
-        found = np.bincount(places, self._slopes * given[columns], len(self._constants))
-        found = found + self._constants
+        moved = np.bincount(places, self._slopes * given[columns], len(self._constants))
+        found = self._constants + moved
         for place, expression in self._others:
             angle = evaluate(expression, {p: values[p.name] for p in expression.parameters})
             if np.imag(angle) or not np.isfinite(angle):

@@ -190,7 +190,7 @@ class _Round:
         if (charge := self.entries[number].get("charge")) in self.control.bill.charges:
             report = partial(self.seam.usage, job) if self.seam.reports_usage(job) else None
             whole = not isinstance(ending, _Failure)
-            self.control.bill.settle(charge, report and report(), report, whole)
+            self.control.bill.settle(charge, report() if report else None, report, whole)
         if not isinstance(ending, _Failure):
             self.note(number, bits=ending, flips=None, open=False)
         elif ending.fetched and (ending.final or ending.gone):

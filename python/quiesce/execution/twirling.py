@@ -39,8 +39,8 @@ class Template:
         rows, words, twirls = kernel.template(dressed.words, dressed.width, twirling)
         layered, slots = dressed.with_rows(rows), words.view(ROW)
         expressions, extra_slots = list(dressed.symbols), {}
-        rows = layered.rows
-        unusual = rows["extra"][(rows["extra"] >= 0) & layered.where(Kind.GATE, Kind.DELAY)]
+        extras = layered.rows["extra"]
+        unusual = extras[(extras >= 0) & layered.where(Kind.GATE, Kind.DELAY)]
         for extra in np.unique(unusual).tolist():
             own = {}
             for index, value in enumerate(layered.extras[extra].params):

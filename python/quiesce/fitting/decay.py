@@ -193,7 +193,7 @@ def fit_bent(
         values=mean,
         slopes=np.sum([share * m.slopes for m, share in zip(models, shares, strict=True)], axis=0),
         predict=predict,
-        failed=failed.all(axis=0),
+        failed=np.logical_and.reduce(failed),
         lost=models[0].lost,
         misfit=(weights * [model.misfit for model in models]).sum(axis=0),
         spread=np.sqrt((weights * (spreads**2 + np.square(gaps))).sum(axis=0)),

@@ -160,7 +160,9 @@ def needs(dag: DAGCircuit) -> Tally:
     index = {qubit: position for position, qubit in enumerate(dag.qubits)}
     wires = index.keys() - set(dag.idle_wires(ignore=list(PASSIVE)))
     joined = {node.qargs for node in (*dag.two_qubit_ops(), *dag.multi_qubit_ops())}
-    places = [tuple(map(index.get, where)) for where in joined] + [(index[q],) for q in wires]
+    places = [tuple(map(index.__getitem__, where)) for where in joined] + [
+        (index[q],) for q in wires
+    ]
     return holding({}, Counter(("", where) for where in places))
 
 
@@ -174,7 +176,7 @@ def _count(dag: DAGCircuit, qubits: Sequence[Qubit], without: Set[str] = frozens
         renamed = [(name, tuple(numbers[q] for q in where), n) for (name, where), n in items]
     else:
         renamed = [
-            (name, tuple(map(index.get, where)), number)
+            (name, tuple(map(index.__getitem__, where)), number)
             for name in names
             for where, number in Counter(map(attrgetter("qargs"), dag.named_nodes(name))).items()
         ]

@@ -139,7 +139,7 @@ class LearnedNoise:
         ]
         qubits = sorted({qubit for at in spans for qubit in at})
         wire = {qubit: k for k, qubit in enumerate(qubits)}
-        pairs = sorted({tuple(sorted(map(wire.get, at))) for at in spans if len(at) == 2})
+        pairs = sorted({tuple(sorted(map(wire.__getitem__, at))) for at in spans if len(at) == 2})
         size, zeros = 3 * len(qubits) + 9 * len(pairs), np.zeros(len(qubits))
         model = cls(
             "",
@@ -230,7 +230,7 @@ def _read_layer(layer: Any, given: Any) -> tuple[list[tuple], list[tuple]]:
         body, places = layer, list(range(layer.num_qubits))
     elif getattr(layer, "name", None) == "box":
         body = layer.operation.body
-        places = [getattr(qubit, "_index", None) for qubit in layer.qubits]
+        places = [getattr(qubit, "_index", -1) for qubit in layer.qubits]
     else:
         raise InputError(
             f"A layer is a circuit or a box's instruction, not {type(layer).__name__}."
@@ -243,7 +243,11 @@ def _read_layer(layer: Any, given: Any) -> tuple[list[tuple], list[tuple]]:
             gates.append((int(Kind[item.name.upper()]), *at))
     used = [qubit for gate in gates for qubit in gate[1:]]
     one = given.to_pauli_lindblad_map() if hasattr(given, "to_pauli_lindblad_map") else given
-    if len(set(used)) < len(used) or None in places or not isinstance(one, PauliLindbladMap):
+    if (
+        len(set(used)) < len(used)
+        or not set(places).isdisjoint({None, -1})
+        or not isinstance(one, PauliLindbladMap)
+    ):
         raise InputError("Each layer needs gates that share no qubit, and a PauliLindbladMap.")
     order = sorted(places if one.num_qubits == len(places) else used)
     if one.num_qubits != len(order):

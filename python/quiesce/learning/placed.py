@@ -172,12 +172,12 @@ def _root(covariance: Floats, size: int) -> Floats:
         return np.zeros((size, 0))
     covariance = covariance.astype(float)
     jitter = 1e-5 * covariance.diagonal() + 1e-24  # it was stored in single precision
-    return np.linalg.cholesky(covariance + np.diag(jitter))
+    return np.linalg.cholesky(covariance + np.diag(jitter)).astype(float)
 
 
 def _compressed(doubts: Floats) -> Floats:
     """Fewer columns with the same covariance, exactly if the terms are few."""
     if len(doubts) <= _MOST_DOUBTS:
-        return np.linalg.qr(doubts.T, mode="r").T
+        return np.asarray(np.linalg.qr(doubts.T, mode="r")).T
     signs = np.random.default_rng(0).choice([-1, 1], (doubts.shape[1], _MOST_DOUBTS))
     return doubts @ signs / np.sqrt(_MOST_DOUBTS)

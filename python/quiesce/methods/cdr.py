@@ -95,7 +95,7 @@ class CDR(Method):
                 problem,
                 terms=problem.terms[known],
                 coefficients=csr_array(problem.importance[known][None]),
-                translator=lambda *_, fixed=fixed: fixed,  # type: ignore[misc]
+                translator=lambda *_, fixed=fixed: fixed,
             )
             plan = Amplification(zne, copy).plan(points)
             trained.append({"details": plan.details, "known": known, "values": values[known]})

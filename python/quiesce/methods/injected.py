@@ -235,7 +235,14 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
     rates = np.array([prior.expected(layer, boxer) for layer in layers])
     nothing, zeros = np.zeros((len(layers), 0, 0)), np.zeros(len(boxer.layout))
     model = LearnedNoise(
-        problem.device.name, boxer.layout, boxer.pairs, tuple(layers), rates, nothing, zeros, zeros
+        problem.device.name,
+        tuple(boxer.layout),
+        boxer.pairs,
+        tuple(layers),
+        rates,
+        nothing,
+        zeros,
+        zeros,
     )
     placed = Placed.on(model, boxer, problem.translation.layered)
     variants.append(
@@ -258,10 +265,9 @@ def learned(
         [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer)]
         for layer in layers
     ]
-    *found, misfit = fit.fit(readings, boxer)
-    return LearnedNoise(
-        device.name, tuple(boxer.layout), boxer.pairs, tuple(layers), *found
-    ), misfit
+    found = fit.fit(readings, boxer)
+    model = LearnedNoise(device.name, tuple(boxer.layout), boxer.pairs, tuple(layers), *found[:4])
+    return model, found.misfit
 
 
 def misfit_warnings(misfit: float) -> list[str]:

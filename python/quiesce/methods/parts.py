@@ -34,7 +34,7 @@ class Part(NamedTuple):
 def join(parts: Sequence[Part]) -> Plan:
     """One plan, whose summary is that of the part with the most shots."""
     variants: list[Variant] = []
-    trees = []
+    trees: list[dict[str, Any]] = []
     for plan, reading, method, decay, share in sorted(parts, key=lambda part: -part.share):
         scale = share / sum(abs(variant.weight) for variant in plan.variants)
         trees.append(

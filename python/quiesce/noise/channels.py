@@ -76,7 +76,7 @@ def _phase_parts(width: int) -> tuple[Floats, Floats]:
     signs = np.array([[1, -1]] if width == 1 else [[1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
     shifts = (signs[:, :, None] - signs[:, None, :]).reshape(len(signs), -1) / 2
     maps = [np.diag(entry * unit) for unit in (1 + 0j, -1j) for entry in np.eye(4**width)]
-    return shifts, np.array([from_superoperator(each).ravel() for each in maps])
+    return shifts, np.array([from_superoperator(each.astype(complex)).ravel() for each in maps])
 
 
 def pauli_rotation(pauli: int, angle: float) -> Floats:

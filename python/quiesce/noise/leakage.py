@@ -23,7 +23,7 @@ _EXCITE = np.outer(_EXCITED, np.eye(4)[0])
 
 def _sources(noisy: Noisy) -> Indices:
     """The steps that may leak."""
-    inside = np.cumsum(noisy.where(Kind.OPEN)) - np.cumsum(noisy.where(Kind.CLOSE))
+    inside: np.ndarray = np.cumsum(noisy.where(Kind.OPEN)) - np.cumsum(noisy.where(Kind.CLOSE))
     return np.flatnonzero(noisy.pairs & (inside == 0))
 
 

@@ -140,7 +140,7 @@ class Noisy:
     @property
     def pairs(self) -> NDArray[np.bool_]:
         """Whether each step is one of the circuit's own two-qubit gates."""
-        return (self.steps[:, 1:3] >= 0).all(axis=1)
+        return (self.steps[:, 1] >= 0) & (self.steps[:, 2] >= 0)
 
 
 def runnable(circuit: QuantumCircuit | Layered) -> Layered:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from math import tau
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +85,7 @@ class Timeline:
 
     def apart(self, chosen: NDArray[np.bool_]) -> Timeline:
         """With the chosen ZZ phases as independent dephasing of their two wires."""
-        labels, values = (each.repeat(1 + chosen, axis=0) for each in (self.labels, self.values))
+        labels, values = self.labels.repeat(1 + chosen, 0), self.values.repeat(1 + chosen, 0)
         firsts = np.flatnonzero(chosen) + np.arange(chosen.sum())
         for end in 0, 1:
             at, angles = firsts + end, self.values[chosen]
@@ -139,7 +140,7 @@ def _seconds(layered: Layered, placement: Placement) -> Floats:
 
 def _with_bits_in_order(layered: Layered) -> Layered:
     """The schedule does not follow classical bits, so barriers order the writes to each."""
-    rows, writers, places, wires = layered.rows, {}, [], []
+    rows, writers, places, wires = layered.rows, dict[Any, Any](), [], []
     for row in np.flatnonzero(layered.where(Kind.MEASURE)).tolist():
         (bit,), wire = layered.extras[rows["extra"][row]].clbits, int(rows["a"][row])
         if writers.setdefault(bit, wire) != wire:

@@ -166,7 +166,9 @@ def shared(
         pairs = zip(parts, covariances, strict=True)
         return np.sqrt([np.sum(x @ k * x) + _FLOOR * np.sum(x**2) for x, k in pairs])
 
-    weights = [(np.arange(len(m)) < n) * 1.0 for m, n in zip(members, own, strict=True)]
+    weights: list[Floats] = [
+        (np.arange(len(m)) < n).astype(float) for m, n in zip(members, own, strict=True)
+    ]
     spreads = spreads_for(weights)
     # One set of weights serves all observables, so only a single one can have its errors cancel.
     alone = columns is not None and coefficients.shape[0] == 1 and bool(sizes.all())

@@ -71,7 +71,7 @@ class Projector:
 
 def read_conserved(given: Any) -> Conserved:
     """The Estimator's argument, checked as far as it can be without a circuit."""
-    pairs = list(given or ()) if isinstance(given, list | tuple | None) else [None]
+    pairs: list[Any] = list(given or ()) if isinstance(given, list | tuple | None) else [None]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise InputError('conserved must be a list of (operator, eigenvalue), as in [("ZZZZ", 1)].')
     found = []
@@ -106,7 +106,7 @@ def claims(conserved: Conserved, width: int, active: Sequence[int]) -> list[Clai
         value -= weights[~acts].sum()
         acts &= abs(weights) > 0
         if acts.any():
-            found.append(Claim(terms[acts], weights[acts], value))
+            found.append(Claim(terms[acts], weights[acts].astype(float), value))
         elif abs(value) > _CLOSE:
             raise InputError(
                 "A conserved operator is a constant here, and its eigenvalue is another."
@@ -183,7 +183,7 @@ def _combined(claimed: Sequence[Claim]) -> list[Claim]:
         weights = np.bincount(columns, np.append(first.weights, ratio * second.weights))
         value, kept = first.value + ratio * second.value, abs(weights) > _CLOSE
         if kept.any():
-            found.append(Claim(terms[kept], weights[kept], value))
+            found.append(Claim(terms[kept], weights[kept].astype(float), value))
     return found
 
 
@@ -217,7 +217,7 @@ def _walsh(values: Floats) -> Floats:
 def _matches(claim: Claim, qubits: np.ndarray) -> np.ndarray:
     """Whether each outcome on `qubits` has the claimed value."""
     masks = (claim.terms[:, qubits] > 0) @ (1 << np.arange(len(qubits)))
-    values = _walsh(np.bincount(masks, claim.weights, 2 ** len(qubits)))
+    values = _walsh(np.bincount(masks, claim.weights, 2 ** len(qubits)).astype(float))
     return abs(values - claim.value) < _CLOSE * abs(claim.weights).max()
 
 

@@ -43,10 +43,10 @@ class _Axes:
             self.parts.append(f'<text x="{_LEFT - 5}" y="{y}" dy="4" class="end">{tick:.6g}</text>')
 
     def x(self, values: Floats | float) -> Floats:
-        return np.interp(values, self.ranges[0], (_LEFT, _WIDTH - _RIGHT))
+        return np.interp(np.asarray(values), self.ranges[0], (_LEFT, _WIDTH - _RIGHT))
 
     def y(self, values: Floats | float) -> Floats:
-        return np.interp(values, self.ranges[1], (_HEIGHT - _BOTTOM, _TOP))
+        return np.interp(np.asarray(values), self.ranges[1], (_HEIGHT - _BOTTOM, _TOP))
 
     def line(self, xs: Floats, ys: Floats, style: str) -> None:
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(self.x(xs), self.y(ys), strict=True))

@@ -49,7 +49,7 @@ class Request:
         matrices = np.array([model.measurement(q, flipped=flipped, wait=t) for q, t in places])
         for wire in () if self.leaked is None else np.flatnonzero(self.leaked):
             matrices[wire, 1:] = 0
-            matrices[wire, 1:, 0] = 0 if flipped else 2 * model.misreading(layout[wire])[1] - 1
+            matrices[wire, 1:, 0] = 0 if flipped else 2 * model.misreading(layout[int(wire)])[1] - 1
         return matrices
 
     def split(self, values: Floats) -> list[Floats]:

@@ -105,7 +105,7 @@ def _assigned(layered: Layered, variable: Parameter, index: int) -> Layered:
 
     symbols, rows = [0.0, *map(value, layered.symbols)], layered.rows.copy()
     numbers = np.array([s if isinstance(s, float) else np.nan for s in symbols])
-    angles = np.sign(rows["symbol"]) * numbers[abs(rows["symbol"])]
+    angles = np.sign(rows["symbol"]) * numbers[np.abs(rows["symbol"]).astype(int)]
     rows["angle"] += np.nan_to_num(angles)
     rows["symbol"] *= np.isnan(angles)
     extras = [

@@ -38,7 +38,7 @@ def workable(
     failing = [name for name in advised if not works(name)]
     if not failing:
         return error
-    usual = [kind.name for kind in (*automatic(), Unmitigated)]
+    usual = [*(kind.name for kind in automatic()), Unmitigated.name]
     others = (name for name in (*advised, *usual) if name not in (*failing, refused))
     advice = next((f" Use method={name!r}." for name in others if works(name)), "")
     return type(error)(without_methods(str(error), refused) + advice)

@@ -145,8 +145,8 @@ def _tried(run: PubRun) -> int:
     device, question = run.fleet.device, run.question
     if len(question.values) > _TRIED_SETS:
         values = question.values[:: -(-len(question.values) // _TRIED_SETS)]
-        shapes = {"observables_shape": (len(question.constants),), "values_shape": (len(values), 1)}
-        question = replace(question, values=values, **shapes)
+        rows, sets = (len(question.constants),), (len(values), 1)
+        question = replace(question, values=values, observables_shape=rows, values_shape=sets)
     fleet = Fleet([device], [SimulatedBackend(Simulator(device), device, run.options)])
     trial = PubRun(
         replace(run.prepared, memo={}, agenda=Agenda()), question, fleet, run.options, run.max_shots

@@ -46,7 +46,9 @@ def expanded(problem: Problem, conserved: Conserved) -> tuple[Problem, dict[str,
     pieces = [(nothing.terms, None, None), (terms, np.arange(len(terms)), eye_array(len(terms)))]
     for number, projector in enumerate(used):
         assert projector is not None
-        pieces.append((projector.terms, [2 * len(terms) + number], projector.weights[None]))
+        pieces.append(
+            (projector.terms, np.array([2 * len(terms) + number]), projector.weights[None])
+        )
         own = np.flatnonzero(kinds == number)
         for chunk in np.array_split(own, int(len(own) * projector.terms.size / _MOST_PRODUCTS) + 1):
             if len(chunk):

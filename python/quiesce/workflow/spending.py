@@ -28,7 +28,8 @@ def running_seconds(run: PubRun, shots: float) -> Floats:
         return np.zeros(len(run.fleet.devices))
     each = pack_seconds(run.plan.variants, run.agenda, run.fleet.device, run.memo)
     homes = run.fleet.homes(run.agenda)
-    return shots * np.bincount(homes, each * run.shares().sum(axis=1), len(run.fleet.devices))
+    seconds = shots * each * run.shares().sum(axis=1)
+    return np.bincount(homes, seconds, len(run.fleet.devices)).astype(float)
 
 
 def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> float:

@@ -112,7 +112,8 @@ class Folding:
         errors = np.array([self._error(*place) for place in places])[numbers] * self._noisy
         if not errors.any():
             errors = _TYPICAL_ERRORS[self._row_kinds] * self._noisy
-        return np.bincount(self._owners, -np.log1p(-np.minimum(errors, _WORST_ERROR)))[self._rows]
+        rates = -np.log1p(-np.minimum(errors, _WORST_ERROR))
+        return np.bincount(self._owners, rates).astype(float)[self._rows]
 
     def _error(self, name: str, wires: tuple[int, ...]) -> float:
         qubits = tuple(int(self.layout[wire]) for wire in wires)

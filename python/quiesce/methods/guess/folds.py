@@ -42,7 +42,9 @@ class Folder:
         """The summed noise of the gates on each wire."""
         folding = self._folding
         weights = np.column_stack([folding.noise, folding.noise * (folding.kinds == TWO_QUBIT)])
-        return np.bincount(folding.wires.ravel(), weights.ravel(), len(folding.layout)) * 1.0
+        return np.bincount(folding.wires.ravel(), weights.ravel(), len(folding.layout)).astype(
+            float
+        )
 
 
 class Injector:
@@ -63,4 +65,4 @@ class Injector:
     def wire_noise(self) -> Floats:
         generators = self._placed.generators
         shares = self._placed.rates.sum(axis=0)[:, None] * (generators.letters > 0)
-        return np.bincount(generators.wires.ravel(), shares.ravel(), generators.width) * 1.0
+        return np.bincount(generators.wires.ravel(), shares.ravel(), generators.width).astype(float)

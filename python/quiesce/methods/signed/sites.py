@@ -72,12 +72,12 @@ class Sites:
         echo = crowding(device) * np.nan_to_num(_gate_channels("x", places, device)) if idle else 0
         unit = {name: idle_rates(name, device) for name in IDLE}
         for (name, where), amount in idle.items():
-            row = channels[:, rows[where[0], where[-1]]]
+            site = channels[:, rows[where[0], where[-1]]]
             if name == ECHO:
-                row[: len(CHANNELS)] += amount * echo
+                site[: len(CHANNELS)] += amount * echo
             else:
                 own = slice(device.num_qubits, None) if name == ZZ else slice(device.num_qubits)
-                row[len(CHANNELS) + IDLE.index(name), own] += (
+                site[len(CHANNELS) + IDLE.index(name), own] += (
                     amount * unit[name] / _DAMPS[len(where)]
                 )
         return cls(device, np.array(wires, dtype=np.intp), channels * allowed, allowed, waits)

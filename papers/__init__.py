@@ -1,0 +1,1 @@
+"""The four papers' main tables and figures, from the public API. `make papers` runs them."""
