@@ -13,7 +13,7 @@ RUST_VERSION := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 MISSING_EXTENSION := $(if $(wildcard python/quiesce/_core*.so),,always)
 DEVELOP := env -u CONDA_PREFIX PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 VIRTUAL_ENV="$(abspath $(VENV))" $(BIN)/maturin develop --release --locked
 
-.PHONY: help build demo test overflow braket floors lint bench scoreboard mitiq packages always python rust
+.PHONY: help build demo test overflow braket floors lint bench scoreboard papers docs pictures mitiq packages always python rust
 .DELETE_ON_ERROR:
 
 help:  ## List these rules
@@ -74,8 +74,17 @@ lint: build $(VENV)/.tools  ## Check formatting, lints, types and stubs
 bench: build $(VENV)/.tools  ## Measure speed, memory and accuracy; ARGS="-k name" picks some
 	$(BIN)/python -m pytest benches -s $(ARGS)
 
-scoreboard: build $(VENV)/.tools mitiq  ## Compare with the peers, and write docs/scoreboard.md
+scoreboard: build $(VENV)/.tools mitiq  ## Compare with the peers, and write docs/measured/scoreboard.md
 	$(BIN)/python -m benches.scoreboard $(ARGS)
+
+papers: build $(VENV)/.tools  ## Redraw the four papers' figures; ARGS=--quick for small ones
+	$(BIN)/python -m papers $(ARGS)
+
+docs: build $(VENV)/.tools  ## Build the manual as a site in target/site; a broken link fails
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs target/site
+
+pictures: build  ## Redraw the tutorials' pictures
+	$(BIN)/python scripts/pictures.py
 
 packages: | rust $(BIN)/maturin  ## Try a wheel, an sdist and a git URL in clean environments
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/check_packages.py $(ARGS)
@@ -99,7 +108,7 @@ $(VENV)/.built: pyproject.toml $(RUST) $(MISSING_EXTENSION) | rust $(BIN)/maturi
 	@touch $@
 
 $(VENV)/.tools: pyproject.toml | $(VENV)/.built
-	$(DEVELOP) --quiet --extras plot,dask,bench,dev
+	$(DEVELOP) --quiet --extras plot,dask,bench,docs,dev
 	@touch $@
 
 python:

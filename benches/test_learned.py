@@ -1,14 +1,20 @@
 """PEA, PEC and CDR under lifelike noise, and what learning and sampling cost."""
 
 from functools import cache
-from unittest.mock import patch
+from itertools import pairwise
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
+from qiskit import transpile
+from qiskit.primitives import BaseSamplerV2
+from qiskit.quantum_info import PauliLindbladMap
+from qiskit_ibm_runtime import Estimator
+from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 
 import quiesce as qs
 from benches.figures import Page, seconds, times
-from benches.scoreboard import cases, lifelike
+from benches.scoreboard import cases, ibm_peers, lifelike, lifelike_peers
 from benches.timing import best_time
 from quiesce import estimator as front
 from tests.devices import line
@@ -22,6 +28,14 @@ ACCURACY = PAGE.table(
     """How many times smaller the RMSE is than that of `"none"`, over eight runs. Brickwork has few
     distinct layers, and routed QAOA has many.""",
     ["Workload", "Device", "Raw RMSE", "PEA", "PEC", "CDR"],
+    labels=2,
+)
+PEERS = PAGE.table(
+    "Against qiskit-mitigation",
+    """Through Runtime's Estimator, on Boston at 2 × 10⁵ shots. Both get a model from 10⁸ shots for
+    free. The peer has 1,000 draws of Paulis, as on the scoreboard, and our simulator averages over
+    all, which is what a draw for every few shots would give.""",
+    ["Method", "Workload", "RMSE", "The peer's"],
     labels=2,
 )
 OTHER = PAGE.table("Other figures", "", ["Measure", "Value"])
@@ -54,6 +68,60 @@ def test_coverage(method):
     covered = np.mean([np.mean(abs(e) <= 2 * w) for e, w in (trial(r, method) for r in ROWS)])
     OTHER.add(f'`"{method}"`: values within twice √(`stds`² + `biases`²)', f"{covered:.0%}")
     assert covered >= 0.85
+
+
+@pytest.mark.parametrize("workload", ["brickwork", "qaoa"])
+@pytest.mark.parametrize("kind", [qs.PEA, qs.PEC])
+def test_error_against_qiskit_mitigation(kind, workload):
+    row = lifelike.Row(workload, "boston")
+    model = qs.learn_noise(lifelike.case(row).circuit, lifelike.simulator(row, 0), shots=10**8)
+    ours = rms(lifelike.ours(row, kind(noise=model), days=1)[0])
+    theirs = rms(lifelike_peers.runtime(row, f"runtime {kind.__name__}", days=1))
+    PEERS.add(kind.__name__, workload, ours, theirs)
+    assert ours <= 0.7 * theirs
+
+
+@pytest.mark.parametrize("kind", [qs.PEA, qs.PEC])
+def test_building_against_qiskit_mitigation(kind):
+    """From the circuit and its model to the angles of as many draws, on 40 qubits."""
+    backend, source = cases.backend("boston"), qs.trotter(qs.models.ising(40), 1.0, 5)
+    circuit = transpile(source, backend, seed_transpiler=0)
+    observable = qs.models.magnetization(40).apply_layout(circuit.layout)
+    model = qs.learn_noise(circuit, qs.Simulator(backend, scale=0.2), shots=10**7, seed=0)
+    options = {"factors": (1, 2, 3)} if kind is qs.PEA else {"shade": False}
+    method, sampler = kind(noise=model, **options), Mock(spec=BaseSamplerV2)
+    sampler.run.side_effect = ConnectionError
+
+    def ours():
+        estimator = qs.Estimator(backend, method, shots=10**6, twirls=333, sampler=sampler)
+        with pytest.raises(qs.ExecutionError):
+            estimator.run([(circuit, observable)]).result()
+
+    taken = best_time(ours)
+    draws = sum(pub.size for pub in sampler.run.call_args.args[0][:-1])
+    peer = Estimator(backend, lifelike_peers.PEERS[f"runtime {kind.__name__}"])
+    peer.options.dynamical_decoupling.enable = False
+    boxes = peer.find_unique_layers([(circuit, observable)])
+    rates = [
+        (letters, [a, b], 1e-6) for letters in ("XX", "ZZ", "YZ") for a, b in pairwise(range(40))
+    ]
+    noise = PauliLindbladMap.from_sparse_list(rates, 40)
+    maps = [noise.keep_qubits(range(len(box.qubits))) for box in boxes]
+    peer.options.resilience.layer_noise_model = list(zip(boxes, maps, strict=True))
+    peer.options.twirling.num_randomizations = draws // (3 if kind is qs.PEA else 1)
+    peer.options.twirling.shots_per_randomization = 64
+
+    def theirs():
+        with patch(ibm_peers._LOCAL_DEVICE):
+            job = peer.run([(circuit, observable)])
+            job.wait_for_final_state()
+        item = job.inputs.items[0]
+        broadcast_sample(item.samplex, item.samplex_arguments, item.shape, np.random.default_rng(0))
+
+    ratio = best_time(theirs, repeats=1, warm_up=False) / taken
+    name = f"Building {kind.__name__}'s draws on 40 qubits, against qiskit-mitigation"
+    OTHER.add(name, f"{draws:,} in {seconds(taken)}, {times(ratio)} quicker")
+    assert ratio >= 10
 
 
 def test_shading():

@@ -52,6 +52,12 @@ def check(package, folder):
         sys.exit("README.md has no Python example to run.")
     (folder / "example.py").write_text(example[1], "utf-8")
     print(run("python", "example.py"), end="")
+    if str(package).endswith(".whl"):
+        run("python", "-m", "pip", "install", "--quiet", f"{package}[plot]")
+        for page in sorted(ROOT.glob("docs/tutorials/*.md")):
+            blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+            (folder / f"{page.stem}.py").write_text("\n".join(blocks), "utf-8")
+            run("python", f"{page.stem}.py")
     (folder / "bell.qasm").write_text(BELL)
     (value,) = json.loads(run("quiesce", *RUN.split()))["evs"]
     if abs(value - 1) > 0.05:

@@ -9,11 +9,13 @@ from types import ModuleType
 
 import pytest
 
+from tests.versions import fake
 from tests.warned import BIAS, NO_DECAY, RANGE, ROUTING, UNPUBLISHED, tolerates
 
 ROOT = Path(__file__).parents[1]
 PYTHON_BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+OUTLINE = ["When to use it", "Example", "Options", "How it works", "Limits"]
 
 
 def python_blocks(text):
@@ -46,6 +48,8 @@ def test_blocks_are_found_with_their_line_numbers():
 )
 @tolerates(BIAS, NO_DECAY, RANGE, ROUTING, UNPUBLISHED)
 def test_page_runs(page, monkeypatch):
+    if "FakeBoston" in page.read_text("utf-8"):
+        fake("FakeBoston")
     module = ModuleType("manual_page")  # dataclasses look their module up by name
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for block in python_blocks(page.read_text("utf-8")):
@@ -57,6 +61,12 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     links = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("method", ["zne", "learned", "vns", "guess", "ff", "clp", "balanced"])
+def test_methods_share_an_outline(method):
+    text = (ROOT / "docs" / f"{method}.md").read_text("utf-8")
+    assert re.findall(r"^## (.*)", text, re.MULTILINE) == OUTLINE
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=name)

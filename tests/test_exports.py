@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-PACKAGES = ["", ".files", ".layouts", ".models", ".plots", ".spectrum", ".vns"]
+PACKAGES = ["", ".files", ".layouts", ".models", ".plots", ".runtime", ".spectrum", ".vns"]
 
 
 @pytest.mark.parametrize("package", PACKAGES)

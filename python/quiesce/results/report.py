@@ -93,6 +93,10 @@ def _fields(result: Any) -> list[Any]:
     ]
 
 
+def _unbroken(value: float, error: float) -> str:
+    return with_error(value, error).replace(" ± ", "\u202f±\u202f")
+
+
 def _values(result: Any, names: Sequence[str]) -> str:
     question, (evs, stds, biases, raw, raw_stds) = result._record.question, _fields(result)
     sets = [parameters_of(question, k) for k in range(min(len(question.values), _MOST_ROWS))]
@@ -105,9 +109,9 @@ def _values(result: Any, names: Sequence[str]) -> str:
         [
             names[observables[k]],
             *[sets[set_at[k]] if set_at[k] < len(sets) else ""] * given,
-            with_error(evs[k], stds[k]),
+            _unbroken(evs[k], stds[k]),
             "unknown" if np.isnan(biases[k]) else f"{biases[k]:.2g}",
-            with_error(raw[k], raw_stds[k]),
+            _unbroken(raw[k], raw_stds[k]),
         ]
         for k in range(min(len(evs), _MOST_ROWS))
     ]
