@@ -1,5 +1,6 @@
 """PEA, PEC and CDR under lifelike noise, and what learning and sampling cost."""
 
+import time
 from functools import cache
 from itertools import pairwise
 from unittest.mock import Mock, patch
@@ -90,14 +91,20 @@ def test_building_against_qiskit_mitigation(kind):
     model = qs.learn_noise(circuit, qs.Simulator(backend, scale=0.2), shots=10**7, seed=0)
     options = {"factors": (1, 2, 3)} if kind is qs.PEA else {"shade": False}
     method, sampler = kind(noise=model, **options), Mock(spec=BaseSamplerV2)
-    sampler.run.side_effect = ConnectionError
+    sent = []
+
+    def refuse(*_, **__):
+        sent.append(time.perf_counter())
+        raise ConnectionError
 
     def ours():
+        started, sampler.run.side_effect = time.perf_counter(), refuse
         estimator = qs.Estimator(backend, method, shots=10**6, twirls=333, sampler=sampler)
         with pytest.raises(qs.ExecutionError):
             estimator.run([(circuit, observable)]).result()
+        return sent[-1] - started
 
-    taken = best_time(ours)
+    taken = min(ours() for _ in range(3))
     draws = sum(pub.size for pub in sampler.run.call_args.args[0][:-1])
     peer = Estimator(backend, lifelike_peers.PEERS[f"runtime {kind.__name__}"])
     peer.options.dynamical_decoupling.enable = False

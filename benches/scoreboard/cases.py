@@ -44,6 +44,19 @@ class Case:
     narrow_circuit: QuantumCircuit
     narrow_observables: list[SparsePauliOp]
 
+    @classmethod
+    def of(cls, source, circuit):
+        layout = active_qubits(circuit)
+        ends = [layout.index(qubit) for qubit in circuit.layout.final_index_layout()]
+        return cls(
+            source=source,
+            circuit=circuit,
+            observables=[item.apply_layout(circuit.layout) for item in source.observables],
+            layout=layout,
+            narrow_circuit=restrict(circuit, layout),
+            narrow_observables=[o.apply_layout(ends, len(layout)) for o in source.observables],
+        )
+
 
 def seed_for(*key):
     """A seed that depends on `key` alone."""
@@ -73,16 +86,7 @@ def settings():
 def case(name, device):
     source = workload(name)
     circuit = transpile(source.circuit, backend(device), optimization_level=3, seed_transpiler=1)
-    layout = active_qubits(circuit)
-    ends = [layout.index(qubit) for qubit in circuit.layout.final_index_layout()]
-    return Case(
-        source=source,
-        circuit=circuit,
-        observables=[item.apply_layout(circuit.layout) for item in source.observables],
-        layout=layout,
-        narrow_circuit=restrict(circuit, layout),
-        narrow_observables=[item.apply_layout(ends, len(layout)) for item in source.observables],
-    )
+    return Case.of(source, circuit)
 
 
 def simulator(setting, day):

@@ -18,7 +18,6 @@ import quiesce as qs
 from benches.molecules import prepared
 from benches.scoreboard import cases
 from benches.scoreboard.workloads import Workload, _mean, _solved
-from quiesce.circuits.structure import active_qubits, restrict
 from quiesce.device import Device
 
 DEVICES = ("boston", "pittsburgh", "sherbrooke")
@@ -137,17 +136,7 @@ def case(row):
     else:
         source = WORKLOADS[row.workload](rng, *[row.width] * bool(row.width))
     options = {"optimization_level": 3, "seed_transpiler": row.instance, "initial_layout": qubits}
-    circuit = transpile(source.circuit, backend, **options)
-    layout = active_qubits(circuit)
-    ends = [layout.index(qubit) for qubit in circuit.layout.final_index_layout()]
-    return cases.Case(
-        source=source,
-        circuit=circuit,
-        observables=[item.apply_layout(circuit.layout) for item in source.observables],
-        layout=layout,
-        narrow_circuit=restrict(circuit, layout),
-        narrow_observables=[item.apply_layout(ends, len(layout)) for item in source.observables],
-    )
+    return cases.Case.of(source, transpile(source.circuit, backend, **options))
 
 
 @cache

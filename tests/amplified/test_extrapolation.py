@@ -109,3 +109,21 @@ def test_layered_data():
 def test_bad_input(factors, values, errors, method, message):
     with pytest.raises(qs.QuiesceError, match=message):
         qs.extrapolate(factors, values, errors, method=method)
+
+
+def test_bounds_are_a_prior_and_not_a_clip():
+    """Against the mean of a Gaussian cut to the range, with a tenth of the weight on each end."""
+    data = [1, 3], [0.80, 0.42], 0.06
+    free, held = (qs.extrapolate(*data, method="linear", bounds=b) for b in (None, (-1, 1)))
+    grid, width = np.linspace(-1, 1, 20_001), np.hypot(free.std, free.bias)
+    prior = np.full(len(grid), 0.8 / len(grid))
+    prior[[0, -1]] += 0.1
+    weights = prior * np.exp(-((grid - free.value) ** 2) / (2 * width**2))
+    assert held.value == pytest.approx(np.average(grid, weights=weights), abs=2e-3)
+    assert held.value < min(free.value, 1)
+
+
+@pytest.mark.parametrize("bounds", [(1, -1), (0,), "01", (0, float("nan"))])
+def test_bad_bounds_are_refused(bounds):
+    with pytest.raises(qs.QuiesceError, match="bounds"):
+        qs.extrapolate([1, 3], [0.8, 0.5], 0.01, bounds=bounds)

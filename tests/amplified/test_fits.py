@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
+from scipy.sparse import csr_array
 
-from quiesce.fitting import fits
+from quiesce.fitting import decay, fits
 
 LEVELS = np.array([1.0, 2.0, 3.0, 5.0])
 
@@ -68,3 +69,14 @@ def test_a_term_whose_level_never_changes_gets_its_mean():
     means = np.array([[0.8, 0.5], [0.6, 0.7]])
     for model in (fits.linear, fits.guarded):
         assert model(levels, means, np.zeros((2, 2))).values[1] == pytest.approx(0.6)
+
+
+def test_terms_that_are_all_shot_noise_keep_the_predicted_rate():
+    """Correlated noise on many terms must not pass for a steep decay."""
+    rng, levels, count = np.random.default_rng(0), np.array([1.0, 3.0, 5.0]), 64
+    errors = np.array([[0.004], [0.005], [0.016]]) * np.ones(count)
+    sums, rates = csr_array(np.full((1, count), 0.02)), np.full(count, 0.22)
+    for _ in range(100):
+        noise = rng.normal(size=(3, 4)) @ rng.choice([-0.5, 0.5], (4, count))
+        fitted = decay.fit(levels, errors * noise, errors, rates, sums)
+        assert np.abs(fitted.slopes).max() < 0.02 * 3

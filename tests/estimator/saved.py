@@ -40,10 +40,11 @@ def checkpointed(sampler, path):
 
 
 def estimators():
-    device, options = FakeGuadalupeV2(), {"shots": 20_000, "seed": 0}
+    device, options = FakeGuadalupeV2(), {"shots": 20_000, "seed": 0, "cut": False}
     yield from ((name, qs.Estimator(device, name, **options)) for name in METHODS if name != "clp")
     yield "clp", qs.Estimator(FakeTorino(), "clp", **options)
     yield "checked", qs.Estimator(device, "zne", check=True, **options)
+    yield "cut", qs.Estimator(device, "zne", conserved=[("ZZI", 1)], shots=20_000, seed=0)
     yield "two-devices", qs.Estimator([device, device], "vns", **options)
     yield "sampled", qs.Estimator(device, "ff", sampler=Scripted(), pack=True, shots=4000, seed=0)
 

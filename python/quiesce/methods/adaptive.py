@@ -213,12 +213,12 @@ def _bend(series: Series, plain: fits.Fit, dropped: Mask) -> Floats | float:
 
 _PLAIN = (
     "Some terms decay along a curve that the adaptive fit cannot follow, so their fit fell back to "
-    "a plain exponential. The fit's details count them."
+    "a plain exponential. metadata['fit'] counts them."
 )
 _SHARED = (
     "Terms that carry much of an observable show no clear decay of their own (they are flat, near "
-    "zero, growing or changing sign), so their fit fell back on the other terms and the "
-    "calibration. The fit's details name them."
+    "zero, growing or changing sign), so their rate comes from the other terms and the "
+    "calibration. metadata['fit'] names them."
 )
 _HELD_BACK = (
     "The shots cannot resolve the whole correction for some values, so part of it was held back "

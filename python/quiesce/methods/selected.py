@@ -47,7 +47,7 @@ def selected(
     if (np.minimum(kept, values[shares]) < np.maximum(_VISIBLE * errors, _LEAST_KEPT)).any():
         mixing[:, :count], result = np.eye(count), values[:count]
         warnings.append(
-            "Next to no shot has the conserved eigenvalues, so nothing was selected and the values "
+            "Almost no shot has the conserved eigenvalues, so nothing was selected and the values "
             "are the unselected ones. Check the eigenvalues."
         )
     else:

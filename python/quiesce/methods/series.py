@@ -174,5 +174,5 @@ def _rows(matrix: csr_array) -> NDArray[np.intp]:
 
 LINEAR = (
     "Some terms do not decay like an exponential (they are flat, near zero, growing or changing "
-    "sign), so their fit fell back to a straight line. The fit's details count them."
+    "sign), so their fit fell back to a straight line. metadata['fit'] counts them."
 )

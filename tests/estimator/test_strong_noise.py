@@ -1,0 +1,50 @@
+"""Where noise leaves little, the stated uncertainty must say so."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+
+import quiesce as qs
+from tests.devices import line
+from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, tolerates
+
+
+@tolerates(BIAS, HELD_BACK, NO_DECAY, RANGE, "fell back", "into the shot noise")
+def test_a_long_evolution_is_covered():
+    circuit, observable = (
+        qs.trotter(qs.models.ising(5, field=0.4), 4, 30),
+        qs.models.magnetization(5),
+    )
+    ideal = Statevector(circuit).expectation_value(observable).real
+    device = qs.Simulator(line(5, error=lambda edge: 0.012), drift=0.3, seed=0)
+    results = qs.Estimator(device, shots=10**5).run([(circuit, observable)] * 40).result()
+    raw, evs, stds, biases = (
+        np.array([r.data[key] for r in results]) for key in ("raw_evs", "evs", "stds", "biases")
+    )
+    assert raw.mean() < 0.3 * ideal
+    assert np.mean(abs(evs - ideal) < 2 * np.hypot(stds, biases)) >= 0.85
+    assert np.abs(evs - ideal).mean() < 0.5 * abs(raw.mean() - ideal)
+
+
+@tolerates(BIAS, RANGE)
+def test_a_hopeless_observable_takes_nothing_from_the_others():
+    circuit = QuantumCircuit(4)
+    circuit.ry(0.4, circuit.qubits)
+    for step in range(250):
+        circuit.cz(2, 3)
+        if step < 10:
+            circuit.cz(0, 1)
+        circuit.barrier()
+    device = qs.Simulator(line(4, error=lambda edge: 0.02), seed=0)
+
+    def run(observables):
+        return qs.Estimator(device, shots=50_000).run([(circuit, observables)]).result()[0]
+
+    alone = run(["IIIZ"])
+    with pytest.warns(qs.QuiesceWarning, match="1 of the 2 observables"):
+        both = run(["IIIZ", "ZZII"])
+    assert both.metadata["hopeless"] == [1]
+    assert both.data.evs[0] == pytest.approx(np.cos(0.4), abs=0.03)
+    assert both.data.stds[0] < 1.15 * alone.data.stds[0]
+    assert both.data.biases[1] > 0.2
