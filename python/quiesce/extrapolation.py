@@ -134,7 +134,7 @@ def _read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
         low, high = (np.broadcast_to(np.asarray(each, dtype=float), shape) for each in bounds)
     except (TypeError, ValueError):
         low = high = np.zeros(1)
-    if not (low < high).all():
+    if isinstance(bounds, str) or not (low < high).all():
         raise InputError(
             f"bounds must be a lowest and a higher value, such as (-1, 1), not {bounds!r}."
         )
