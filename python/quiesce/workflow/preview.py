@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Layered
 from quiesce.errors import QuiesceError
@@ -17,6 +18,7 @@ from quiesce.execution.fleet import Fleet
 from quiesce.execution.meter import Meter, duration
 from quiesce.execution.orders import Control
 from quiesce.execution.simulated import SimulatedBackend
+from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Floats
 from quiesce.planning.translation import SWAP_GATES
 from quiesce.results.tables import Table
@@ -27,7 +29,8 @@ from quiesce.workflow.rounds import LEAST_SHOTS, PubRun, run_rounds
 from quiesce.workflow.spending import LARGE_BILL, uncapped, usage
 
 _WIDEST_TRIED, _TRIAL_WORK, _TRIED_SETS = 10, 2e10, 3
-_AROUND_A_TRIAL = (2.1, 2.8)  # a real device is noisier than its calibration more often than not
+_CLIFFORD_WORK = 2e5  # rows times terms
+_AROUND_A_TRIAL = (2.2, 2.7)  # a real device is noisier than its calibration more often than not
 
 
 @dataclass(frozen=True)
@@ -126,12 +129,8 @@ def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str
 
 
 def expected_shots(run: PubRun) -> tuple[int, int, int]:
-    """Low, likely and high, for each parameter set. A small circuit is tried on the simulator."""
-    plan, precision = run.plan, run.problem.precision
-    rows = sum(len(variant.layered) for variant in plan.variants)
-    widest = max((len(variant.layout) for variant in plan.variants), default=0)
-    small = 0 < widest <= _WIDEST_TRIED and rows * 4**widest <= _TRIAL_WORK and plan.share == 1
-    if precision and small and not run.warmth and len(run.fleet.devices) == 1:
+    """Low, likely and high, for each parameter set. An easy circuit is tried on the simulator."""
+    if run.problem.precision and not run.warmth and _is_quick_to_simulate(run):
         with suppress(QuiesceError):
             shots = _tried(run)
             low, high = run.around(shots, *_AROUND_A_TRIAL)
@@ -140,14 +139,27 @@ def expected_shots(run: PubRun) -> tuple[int, int, int]:
     return low, run.forecast(), high
 
 
+def _is_quick_to_simulate(run: PubRun) -> bool:
+    variants = run.plan.variants
+    if not variants or run.plan.share < 1 or len(run.fleet.devices) > 1:
+        return False
+    rows, widest = sum(len(v.layered) for v in variants), max(len(v.layout) for v in variants)
+    if widest <= _WIDEST_TRIED:
+        return rows * 4**widest <= _TRIAL_WORK
+    few = rows * len(run.question.terms) <= _CLIFFORD_WORK and run.options.twirling
+    return few and not run.question.names and all(is_clifford(v.layered) for v in variants)
+
+
 def _tried(run: PubRun) -> int:
-    """The shots that a few parameter sets take under the calibration's noise."""
+    """The shots that a few parameter sets take under the noise that the calibration suggests."""
     device, question = run.fleet.device, run.question
     if len(question.values) > _TRIED_SETS:
         values = question.values[:: -(-len(question.values) // _TRIED_SETS)]
         rows, sets = (len(question.constants),), (len(values), 1)
         question = replace(question, values=values, observables_shape=rows, values_shape=sets)
-    fleet = Fleet([device], [SimulatedBackend(Simulator(device), device, run.options)])
+    lifelike = bool(device.idle_factor)
+    likely = Simulator(Lifelike.read(lifelike).completed(device)[0], lifelike=lifelike, seed=0)
+    fleet = Fleet([device], [SimulatedBackend(likely, device, run.options)])
     trial = PubRun(
         replace(run.prepared, memo={}, agenda=Agenda()), question, fleet, run.options, run.max_shots
     )
