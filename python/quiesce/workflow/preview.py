@@ -29,6 +29,7 @@ from quiesce.workflow.rounds import LEAST_SHOTS, PubRun, run_rounds
 from quiesce.workflow.spending import LARGE_BILL, uncapped, usage
 
 _WIDEST_TRIED, _TRIAL_WORK, _TRIED_SETS = 10, 2e10, 3
+_FAINT = 0.6  # of the signal
 _CLIFFORD_WORK = 2e5  # rows times terms
 _AROUND_A_TRIAL = (2.2, 2.7)  # a real device is noisier than its calibration more often than not
 
@@ -190,6 +191,9 @@ def preview(
         notes.append(f"This passes max_shots ({run.max_shots:,}), so run() would refuse it.")
     if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.agenda.packs):
         notes.append("These shots cannot cover the circuits, so run() would refuse them.")
+    sizes = _sizes(run)
+    if low < high and sizes["signals"].min() < _FAINT and not _is_quick_to_simulate(run):
+        notes.append("Noise this strong is hard to foresee, so the run may need far more shots.")
     if run.plan.share < 1:
         notes.append("Only the first round's circuits are known before it has been measured.")
     return Preview(
@@ -204,7 +208,7 @@ def preview(
         shots_range=(low, high),
         device_seconds_range=(seconds[0], seconds[2]),
         overhead=run.plan.summary.get("overhead"),
-        **_sizes(run),
+        **sizes,
     )
 
 
