@@ -124,8 +124,8 @@ pub fn with_handles(circuit: Circuit, needs: Needs, last: &[u16]) -> Result<Vec<
         while let Some((_, wire, aim)) = added.next_if(|&(before, ..)| before == at) {
             identity(wire, aim, needs.has_sx, &mut out);
         }
-        if let Some(op) = ops.get(at) {
-            write(op, edits[at], needs.has_sx, &mut out);
+        if let Some((op, &edit)) = ops.get(at).zip(edits.get(at)) {
+            write(op, edit, needs.has_sx, &mut out);
         }
     }
     Ok(out)

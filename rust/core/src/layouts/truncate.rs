@@ -148,7 +148,7 @@ impl Index {
             parts[part * words + qubit / 64] |= 1 << (qubit % 64);
         }
         let part_size = qubits.div_ceil(count.max(1)).min(32);
-        let shelves = (4 * count << part_size).min(rows / 8).max(1);
+        let shelves = ((4 * count) << part_size).min(rows / 8).max(1);
         Self {
             words,
             eta,
