@@ -10,7 +10,7 @@ import quiesce as qs
 from tests.amplified.circuits import echo, figure_3
 from tests.amplified.support import line, run
 from tests.devices import Scripted
-from tests.warned import expects
+from tests.warned import BIAS, expects, tolerates
 
 PAIR = line(2, error=lambda edge: 0.03)
 S = 0.96**10  # the one noise eigenvalue of `echo` on it
@@ -74,6 +74,7 @@ def test_shots_follow_the_sizes_of_the_coefficients():
     assert result.metadata["sampling_overhead"] == pytest.approx(sizes.sum() ** 2)
 
 
+@tolerates(BIAS)
 def test_the_default_order_grows_with_the_shots(simulator, quench):
     few, many = (run(simulator, "vns", quench[0], shots=n).metadata["fit"] for n in (10**3, 10**7))
     assert few["order"] < many["order"]

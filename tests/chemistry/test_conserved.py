@@ -80,7 +80,7 @@ def test_the_error_bar_of_a_ratio_is_right():
 )
 @tolerates(BIAS, NO_DECAY, HELD_BACK, GUESS_FALLBACK, UNBALANCED, RANGE, "straight line", "no twin")
 def test_every_method_takes_it(method):
-    data = run(method, [("ZZZZZZ", 1)]).data
+    data = run(method, [("ZZZZZZ", 1)], shots=10**8).data
     assert abs(data.evs - IDEAL) < abs(data.raw_evs - IDEAL) / (1.5 if method == "balanced" else 3)
 
 

@@ -129,7 +129,7 @@ def test_a_plan_says_when_its_shots_are_too_few(torino):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda backend: qs.Estimator(backend, progress=True),
+        lambda backend: qs.Estimator(backend, progress="yes"),
         lambda backend: qs.Estimator(backend, checkpoint=True),
         lambda backend: qs.Estimator(backend).run([(ghz(2), "ZZ")], precision=1e-200),
         lambda backend: qs.load(None),

@@ -19,6 +19,7 @@ from quiesce.circuits.structure import walk
 from quiesce.execution.seams.feedback import broadcast_load
 from tests.vendors.ibm_service import IBM
 from tests.vendors.support import first
+from tests.warned import expects
 from tests.workloads import ghz
 
 
@@ -102,6 +103,7 @@ def test_plans_count_the_wait_between_shots(ibm, miami):
 
 
 @pytest.mark.parametrize(("own_limit", "limit"), [(None, 3 * 3600), (3000, 3000)])
+@expects("nothing caps")
 def test_jobs_end_before_their_time_limit(ibm, own_limit, limit):
     ibm.configuration["default_rep_delay"] = 4_000_000  # µs; a test cannot take millions of shots
     backend = ibm.backend()
@@ -111,6 +113,7 @@ def test_jobs_end_before_their_time_limit(ibm, own_limit, limit):
     assert limit / 3 < 4 * max(job.shots for job in ibm.received) < limit
 
 
+@expects("nothing caps")
 def test_long_rows_of_one_circuit_end_before_the_time_limit(ibm):
     ibm.configuration["default_rep_delay"] = 4_000_000
     first(ibm.backend(), ghz(2), "ZZ", shots=5000, twirling=False, readout=False)

@@ -181,8 +181,7 @@ class Amplification:
 
         Noise that does not commute with a gate acts differently on the gate's inverse. For
         relaxation, that costs half a gate's worth on each qubit that the term spreads to or leaves.
-        A gate that is not diagonal also turns its own dephasing and ZZ into other errors, and if
-        untwirled it trades T1 for T2, with signs that vary.
+        An untwirled gate that is not diagonal also trades T1 for T2, with signs that vary.
         """
         if self.method.amplifier is not None:
             return np.zeros(len(self.rates))
@@ -191,7 +190,6 @@ class Amplification:
             for times in (self.device.t1[list(self.layout)], self.device.t2[list(self.layout)])
         )
         durations, trades = np.zeros(len(self.layout)), np.zeros(len(self._exposure.sites))
-        turning = np.zeros(len(trades))
         reach = (self.problem.wire_terms > 0).astype(float)  # how likely a term is on each wire
         for site, (name, wires) in enumerate(self._exposure.sites):
             if name == "sx":
@@ -202,14 +200,19 @@ class Amplification:
                 times = [self.device.duration(name, at) for at in (pair, pair[::-1])]
                 time = np.fmax.reduce([0.0, *times])
                 durations[both] = np.maximum(durations[both], time)
-                turning[site] = name not in _DIAGONAL
                 if name not in _DIAGONAL and not (name == "ecr" and self.problem.twirling):
                     trades[site] = time * np.abs(by_t1 - by_t2)[both].mean()
         spreading = reach @ (durations * by_t1) / 2
         trading = _NET_TRADE * (self._exposure.weights @ trades) / 2
-        turned = _TURNED * np.minimum(self.rates, 1) * (self._exposure.weights @ turning > 0)
-        turned *= self.device.idle_factor
-        return np.minimum(np.linalg.norm([spreading, trading, turned], axis=0), self.rates / 2)
+        return np.minimum(np.hypot(spreading, trading), self.rates / 2)
+
+    def _turned(self) -> Floats:
+        """The same from gates that turn the dephasing and ZZ around them into other errors."""
+        sites = self._exposure.sites
+        turning = [len(wires) == 2 and name not in _DIAGONAL for name, wires in sites]
+        met = self._exposure.weights @ np.array(turning, dtype=float) > 0
+        folded = self.method.amplifier is None
+        return _TURNED * np.minimum(self.rates, 1) * met * self.device.idle_factor * folded
 
     def factors(self, rate: float) -> Sequence[float]:
         """Those above 1 that suit the circuit."""
@@ -267,6 +270,7 @@ class Amplification:
             "rates": self.rates,
             "turn_rates": self._turn_rates(),
             "asymmetry": self._asymmetry(),
+            "turned": self._turned(),
             "many_modes": not is_clifford(self.folding.layered),
             "terms": self.problem.terms,
             "wires": len(self.layout),

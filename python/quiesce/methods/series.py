@@ -146,6 +146,9 @@ class Series:
             growth = np.exp(np.minimum(self.details["rates"] * self.gains[0], 5))
             sizes = np.clip(self.means[0] * growth, -1, 1)
             bias = np.hypot(bias, self.coefficients @ (sizes * self.details["asymmetry"]))
+            if "turned" in self.details:
+                turned = self.coefficients @ (sizes * self.details["turned"])
+                bias = np.hypot(bias, turned * self._share_seen(result, sizes))
             bias = np.minimum(bias, np.abs(result.values) + abs(self.coefficients).sum(axis=1))
         return Estimate(
             result.values,
@@ -155,6 +158,13 @@ class Series:
             result.details,
             result.warnings,
         )
+
+    def _share_seen(self, result: Extrapolated, sizes: Floats) -> Floats:
+        """The most of the predicted loss that the data allow, up to all of it."""
+        predicted = np.abs(self.coefficients @ (sizes - self.means[0]))
+        noise = np.sqrt(self.data.variance(result.gradient))
+        seen = np.abs(result.values - self.totals[0]) + SIGNIFICANT * noise
+        return np.minimum(seen / np.maximum(predicted, 1e-300), 1)
 
     def unamplified(self) -> Estimate:
         """The values as measured, for a circuit with no noisy gate."""

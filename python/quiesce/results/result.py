@@ -114,6 +114,10 @@ class Result(Exportable, PubResult):
     def _pubs(self) -> Sequence[Result]:
         return [self]
 
+    def _extend(self, fields: dict[str, Floats], **metadata: Any) -> None:
+        data = DataBin(**dict(self.data.items()), **fields, shape=self.data.shape)
+        super().__init__(data, {**self.metadata, **metadata})
+
     def _data_for(self, parameter_set: int) -> Data:
         question = self._record.question
         coefficients = question.coefficients_for(parameter_set)

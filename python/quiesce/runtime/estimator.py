@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from qiskit.primitives import BaseEstimatorV2, DataBin
+from qiskit.primitives import BaseEstimatorV2
 
 from quiesce import estimator
 from quiesce.errors import InputError, check_number
@@ -99,10 +99,11 @@ class _Engine(estimator.Estimator):
         return pub, shots + calibration * own.arguments["readout"]
 
     def _results(self, finished: list[Record], request: Request) -> Results:
-        results, own = super()._results(finished, request), self._settings
+        results = super()._results(finished, request)
         for result, pub in zip(results, request.pubs, strict=True):
-            fields = {**dict(result.data.items()), **runtime_fields(result, own)}
-            result._data = DataBin(**fields, shape=result.data.shape)
-            result.metadata["target_precision"] = self._each(pub.precision) ** -0.5
-            result.metadata["circuit_metadata"] = pub.circuit.metadata
+            result._extend(
+                runtime_fields(result, self._settings),
+                target_precision=self._each(pub.precision) ** -0.5,
+                circuit_metadata=pub.circuit.metadata,
+            )
         return results
