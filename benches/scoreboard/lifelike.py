@@ -157,9 +157,10 @@ def ours(row, method="zne", *, days=DAYS, repeats=REPEATS_A_DAY, shots=SHOTS, **
     """The errors, and the stated √(stds² + biases²), with a row for each repeat."""
     shared, errors, widths = case(row), [], []
     for day in range(days):
+        own = method(simulator(row, day)) if callable(method) else method
         for repeat in range(repeats):  # each by itself, or it would inherit a learned model
             seed = cases.seed_for(row, day, repeat)
-            estimator = qs.Estimator(simulator(row, day), method, shots=shots, seed=seed, **options)
+            estimator = qs.Estimator(simulator(row, day), own, shots=shots, seed=seed, **options)
             data = estimator.run([(shared.circuit, shared.observables)]).result()[0].data
             errors.append(data.evs - shared.source.ideal)
             widths.append(np.hypot(data.stds, data.biases))
