@@ -18,6 +18,7 @@ TABLE_I = {
     ("heisenberg", "Z"): (24.17, 96.67, 2.92, 6.67),
 }
 CONVERGED = 0.01  # the largest truncation error in a term of a step that is shown
+LAST_LIFELIKE = 24  # each later step takes many minutes to simulate
 EFFORT = {"tolerance": 3e-3, "max_bond": 64}
 
 
@@ -71,7 +72,7 @@ def series(model, name, size, noise, last):
 def sections(quick):
     size, found = 6 if quick else 100, {}
     for (model, name), noise in product(TABLE_I, NOISES):
-        last = 4 if quick else MODELS[model][1]
+        last = 4 if quick else MODELS[model][1] if noise == "plain" else LAST_LIFELIKE
         found[model, name, noise] = list(series(model, name, size, noise, last))
 
     def picture(model, names):
@@ -97,7 +98,7 @@ def sections(quick):
         post-selection keeps, and the table has their mean relative errors. On hardware the paper
         finds about 10% for GUESS up to step 40, and far more for ZNE. Here folding amplifies as
         asked, so ZNE lacks the fault that GUESS mends. Steps end where the simulation's truncation
-        error passes 0.01.""",
+        error passes 0.01, and under lifelike noise at 24, past which each takes many minutes.""",
         *picture("ising", ["Z", "ZZ"]),
     )
     yield Section(
