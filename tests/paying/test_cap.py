@@ -99,6 +99,24 @@ def test_threads_and_copies_share_the_cap():
     assert estimator.usage() <= 20
 
 
+def test_a_run_under_way_holds_its_room():
+    """The second run starts while the first is being simulated, and only one fits."""
+    refusals = []
+
+    def interrupt(stage, done, total):
+        if stage == "simulating" and not refusals:
+            refusals.append(None)
+            with pytest.raises(CapError) as refusals[0]:
+                other.run([pub()]).result()
+
+    options = {"shots": 2000, "max_seconds": 4, "seed": 0, "progress": interrupt}
+    estimator = qs.Estimator(qs.Simulator(DEVICE), "none", **options)
+    other = copy.deepcopy(estimator)
+    estimator.run([pub()]).result()
+    assert "max_seconds=4" in str(refusals[0].value)
+    assert 2 < estimator.usage() <= 4
+
+
 def test_a_resumed_loop_does_not_get_the_cap_again(ibm, tmp_path):
     def estimator():
         options = {"shots": 2000, "max_seconds": 12, "checkpoint": tmp_path / "run", "seed": 0}

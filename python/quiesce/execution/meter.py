@@ -7,7 +7,8 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from quiesce.errors import CapError
@@ -86,7 +87,8 @@ class Meter:
             for item in list(self._awaited):
                 bill, key, _ = item
                 if bill.charges[key]["reported"]:
-                    self._awaited.remove(item)
+                    with suppress(ValueError):  # another thread came first
+                        self._awaited.remove(item)
                     bill.save()
                 else:
                     unsure += bill.charges[key]["seconds"]
@@ -148,10 +150,20 @@ class Bill:
             self.charges[key] = {**self.charges.get(key, {}), **changes}
             self.meter.count([self.entry])
 
-    def book(self, key: str, estimate: float) -> None:
-        """Charge for work that has been done, unless it was charged before."""
-        if key not in self.charges:
-            self.amend(key, seconds=estimate, estimate=estimate, reported=False, whole=True)
+    @contextmanager
+    def booked(self, key: str, price: float) -> Iterator[None]:
+        """Charge once for simulated work, first, so that no other thread can take its room."""
+        with self.meter._lock:
+            if fresh := key not in self.charges:
+                self.meter.check(price, "The next job")
+                self.amend(key, seconds=price, estimate=price, reported=False, whole=True)
+        try:
+            yield
+        except BaseException:
+            if fresh:
+                self.refund(key)
+            raise
+        if fresh:
             self.save()
 
     def expect(self, estimate: float) -> None:

@@ -76,6 +76,10 @@ class SimulatedBackend(Backend):
         self, orders: Sequence[Order], journal: Journal, key: str, control: Control
     ) -> list[Harvest]:
         """Simulated shots cost nothing and repeat exactly, so they are not journalled."""
+        with control.bill.booked(key, self.seconds(orders)):
+            return self._harvests(orders, control)
+
+    def _harvests(self, orders: Sequence[Order], control: Control) -> list[Harvest]:
         harvests = [Harvest() for _ in orders]
         tasks = [task for index, order in enumerate(orders) for task in _tasks(index, order)]
         experiments = (self._experiment(orders[task[0]], *task[1:]) for task in tasks)
@@ -96,7 +100,6 @@ class SimulatedBackend(Backend):
                 Harvest(samples, [], engines, warnings, outcome.truncation_error)
             )
             control.progress("simulating", done, len(tasks))
-        control.bill.book(key, self.seconds(orders))
         return harvests
 
     def _experiment(
