@@ -78,8 +78,8 @@ def sections(quick):
         and exact values. The table has the factor by which the errors' spread narrows. In (b) and
         (c) T1 and T2 are a tenth, and (c) fits three channels. Our rings, chosen for the least
         variance, include the noisiest, where the decay is far from linear. The default fit is
-        exponential, and removes most of that. Lifelike noise adds errors that no ring's score
-        holds.""",
+        exponential, and removes most of that. Lifelike runs are twirled and decoupled, and the
+        others are not.""",
         table,
         figure,
     )

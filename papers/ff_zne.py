@@ -99,8 +99,8 @@ def sections(quick):
     yield Section(
         "Table 1: ZNE depends on its settings",
         """The mean Z of a mirrored Clifford brickwork, ideally 1. Each cell has a line and then an
-        exponential, and ours end with our default fit. The paper does not give its one-qubit gates,
-        and its exponential diverges where ours falls back to a line.""",
+        exponential, and ours end with our default fit. The paper does not give its one-qubit gates.
+        Its exponential diverges on the wide circuit, and ours does not.""",
         [["Qubits × depth", "Factors", "Paper", *NOISES]]
         + [
             [f"{shape[0]} × {shape[1]}", factors, "{:.3g}, {:.3g}".format(*paper)]
@@ -117,6 +117,7 @@ def sections(quick):
     ]:
         ax.bar_label(ax.bar(np.arange(2) + shift, times, 0.4, label=label), fmt="%.0f")
     ax.set(xticks=[0, 1], xticklabels=["ZNE, 28 circuits", "FF-ZNE, 3"], ylabel="Device seconds")
+    ax.margins(y=0.1)
     ax.legend()
     yield Section(
         "Fig. 2: device time",
@@ -160,7 +161,8 @@ def sections(quick):
     yield Section(
         "Table 5: the three layouts' scores",
         """On 20 qubits, from the calibration alone. The paper's third score is always 0.999 and its
-        second lies midway. Our snapshot is of another day, and has no such poor live layout.""",
+        second lies midway. Ours lies midway too. Our snapshot is of another day and we leave out
+        dead couplers, so only the deepest circuits have a layout that scores near 1.""",
         [["Circuit", "Repetitions", "The paper's best", "Ours"]]
         + [[k, r, TABLE_5[k][r - 1], three(k, r)] for k, r in product(CIRCUITS, repeats)],
     )

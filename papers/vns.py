@@ -96,6 +96,8 @@ def sections(quick):
         table.append([order, *np.transpose(cells).ravel().tolist()])
     for index, (ax, name) in enumerate(zip(axes, "ZX", strict=True)):
         qs.plots.value_against_g(found, index, ideal=ideal[index], ax=ax).set(title=name)
+        ax.legend(fontsize=7, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+    figure.set_figheight(4.2)
     yield Section(
         "Fig. 3: choosing g",
         """A four-qubit Ising chain under dephasing, with pulse inverses and exact values. The paper
@@ -117,8 +119,9 @@ def sections(quick):
     yield Section(
         "Fig. 4: a GHZ state from a dynamic circuit",
         """The paper's analysis of an experiment, here of simulated shots (10⁶, Torino), with gates
-        folded and readouts repeated. As there, VNS gets further than Taylor's weights at each
-        order. Under lifelike noise a gap stays: the wait for feed-forward cannot be amplified.""",
+        folded and readouts repeated. Plain noise is so weak that the two hardly differ. Under
+        lifelike noise VNS gets further than Taylor's weights at each order, as in the paper. A gap
+        stays, since the wait for feed-forward cannot be amplified.""",
         figure=figure,
     )
 
