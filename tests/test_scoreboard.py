@@ -16,6 +16,9 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import PTM, DensityMatrix
 
 import quiesce as qs
+
+pytest.importorskip("qiskit_mitigation")
+
 from benches.scoreboard import cases, report, results
 from benches.scoreboard.bases import Bases
 from benches.scoreboard.exact import probabilities

@@ -61,6 +61,11 @@ class MoveToBestLayout(TransformationPass):
         if property_set is None:
             property_set = PropertySet()
             if circuit.layout is not None:
+                if not hasattr(circuit.layout, "write_into_property_set"):
+                    raise InputError(
+                        "This release of Qiskit cannot hand a transpiled circuit's layout to a "
+                        "pass. Upgrade Qiskit, or put the pass in the pass manager, after routing."
+                    )
                 circuit.layout.write_into_property_set(property_set)
         return super().__call__(circuit, property_set)
 

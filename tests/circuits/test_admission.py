@@ -21,10 +21,12 @@ from qiskit.synthesis import LieTrotter
 from qiskit.transpiler import InstructionProperties
 
 import quiesce as qs
+from quiesce.circuits import older
 from quiesce.circuits.admission import admit
 from quiesce.circuits.loops import unrolled
 from tests.devices import Scripted, line
 from tests.versions import need_qiskit
+from tests.warned import ROUTING, tolerates
 from tests.workloads import ghz
 
 NAMES = [
@@ -441,3 +443,20 @@ def test_a_loop_of_no_turns_does_nothing(torino, method):
         circuit.x(2)
     result = qs.Estimator(torino, method).run([(circuit, ["XXX", "ZII"])], precision=0).result()
     assert result[0].data.evs == pytest.approx([0, 1])
+
+
+@tolerates(ROUTING)
+def test_a_store_keeps_its_place_through_routing_or_is_refused():
+    circuit = QuantumCircuit(3, 2)
+    circuit.x(0)
+    circuit.cx([0, 1, 2], [1, 2, 0])  # a triangle, which leaves |110>
+    circuit.measure(1, 0)
+    circuit.store(circuit.clbits[1], expr.logic_not(circuit.clbits[0]))
+    with circuit.if_test((circuit.clbits[1], 1)):
+        circuit.x(2)
+    job = qs.Estimator(qs.Simulator(line(3), scale=0), "none").run([(circuit, "ZII")], precision=0)
+    if older._routing_moves_stores():
+        with pytest.raises(qs.QuiesceError, match="Upgrade Qiskit"):
+            job.result()
+    else:
+        assert job.result()[0].data.evs == pytest.approx(-1)

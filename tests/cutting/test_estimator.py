@@ -8,13 +8,14 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import StatevectorEstimator
-from qiskit_ibm_runtime.fake_provider import FakeBrisbane, FakeFez, FakeKyiv, FakeMiami
+from qiskit_ibm_runtime.fake_provider import FakeBrisbane, FakeFez, FakeKyiv
 
 import quiesce as qs
 from quiesce.noise.propagation import carry, ideal_blocks
 from quiesce.terms import to_labels
 from tests.devices import Scripted, line
 from tests.propagation.kicked import SITES, kicked_ising, lattice_ising
+from tests.versions import fake
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, tolerates
 from tests.workloads import ghz
 
@@ -104,7 +105,7 @@ def test_fractional_gates_are_used():
 
 def test_a_lattice_needs_no_swap_and_few_layers():
     sites = [qs.models.magnetization(64, sites=[site]) for site in (27, 28, 35, 36)]
-    plan = planned(FakeMiami(), (lattice_ising(8, 8, 3), sites))
+    plan = planned(fake("FakeMiami"), (lattice_ising(8, 8, 3), sites))
     assert plan.swaps == (0, 0)
     assert plan.depth[1] <= 16
     assert plan.signals.shape == (4,)

@@ -20,6 +20,7 @@ from qiskit.transpiler import CouplingMap, InstructionProperties, PassManager, T
 from qiskit.transpiler.passes import BasisTranslator
 
 import quiesce as qs
+from quiesce.circuits import older
 from quiesce.circuits.admission import admit
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import unwrapped
@@ -127,8 +128,12 @@ def pub_and_answer(recipe, twist, ending, target):
     if ending == "measured":
         circuit.barrier()
         circuit.measure([0, 1], [1, 0])
+    names = circuit.parameters
+    if older.takes_index_for_parameter():  # a loop's index takes no value
+        real = unrolled(admit(circuit)).parameters
+        names, values = real, values[[name in real for name in names]]
     if ending == "transpiled":
-        values = dict(zip(circuit.parameters, values, strict=True))
+        values = dict(zip(names, values, strict=True))
         circuit = unwrapped(unrolled(admit(circuit, target)))  # names would mislead Qiskit too
         circuit = transpile(circuit, target=target, optimization_level=1, seed_transpiler=twist)
         observables = [each.apply_layout(circuit.layout) for each in observables]
@@ -152,6 +157,10 @@ def compare(kind, method, sampled, recipe, ending, options):
             data = estimator.run([pub], precision=None if sampled else 0).result()[0].data
         except NotApplicableError:
             if method in ALWAYS_APPLY:
+                raise
+            continue
+        except qs.QuiesceError as error:
+            if "would move its `store`" not in str(error):
                 raise
             continue
         # Few shots cannot overrule the calibration, but the estimated bias must then say so.

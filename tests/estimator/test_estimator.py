@@ -222,7 +222,7 @@ def test_vqe_works_unchanged_and_plans_once(torino, monkeypatch):
         monkeypatch.setattr(
             owner, name, lambda *a, f=original, n=name, **k: calls.append(n) or f(*a, **k)
         )
-    estimator = qs.Estimator(torino, "none", shots=100_000, seed=3)
+    estimator = qs.Estimator(torino, "none", shots=1_000_000, seed=3)
     vqe = VQE(estimator, real_amplitudes(2, reps=1), COBYLA(maxiter=50), initial_point=[2, 1, 1, 1])
     found = vqe.compute_minimum_eigenvalue(HAMILTONIAN)
     state = Statevector(vqe.ansatz.assign_parameters(found.optimal_point))

@@ -18,6 +18,7 @@ from tests.devices import Scripted
 from tests.estimator import interrupted
 from tests.estimator.interrupted import FOLDER, NAMES, Service
 from tests.estimator.saved import CHECKPOINTED, checkpointed
+from tests.versions import need_qiskit
 from tests.warned import BIAS, GUESS_FALLBACK, HELD_BACK, NO_DECAY, RANGE, UNBALANCED, tolerates
 
 pytestmark = tolerates(BIAS, RANGE, NO_DECAY, HELD_BACK, GUESS_FALLBACK, UNBALANCED)
@@ -25,6 +26,7 @@ ARCHIVES = sorted(FOLDER.glob("stopped-*.zip"))
 
 
 def unpack(archive, name, folder):
+    need_qiskit(2, 6)
     with zipfile.ZipFile(archive) as source:
         return source.extract(f"{name}.sqlite", folder), json.loads(source.read(f"{name}.json"))
 
@@ -108,6 +110,7 @@ def test_a_resumed_run_can_be_stopped_again(tmp_path, monkeypatch):
 def stopped(request, tmp_path):
     """A loop of two runs, stopped in the second, whose program names no decoupling or folding."""
     if request.param == "format 1":
+        need_qiskit(2, 6)
         return shutil.copy(FOLDER / "checkpoint-1.sqlite", tmp_path)
     estimator = checkpointed(Scripted({5: "refuse"}), tmp_path / "run")
     estimator.run(CHECKPOINTED[:1]).result()

@@ -13,6 +13,7 @@ from qiskit.transpiler import CouplingMap, PassManager, TranspilerError
 import quiesce as qs
 from quiesce.transpiler import MoveToBestLayout
 from tests.layouts.shapes import chain, circuit_score, grid_target, make_target, ring
+from tests.versions import need_qiskit
 
 TREE = [(0, 1), (2, 1), (2, 3), (4, 3), (4, 5), (6, 2), (6, 7)]
 TARGETS = {
@@ -64,6 +65,7 @@ def test_observables_follow_the_plugins_layout(gate, level):
 
 @pytest.mark.parametrize("gate", TARGETS)
 def test_the_pass_keeps_the_layout_right_and_never_worsens(gate):
+    need_qiskit(2, 2)
     target, gains = TARGETS[gate], []
     relocate = MoveToBestLayout(target)
     for seed in range(6):

@@ -8,10 +8,11 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, PauliLindbladMap, QubitSparsePauliList, Statevector
 from qiskit_aer.noise import NoiseModel, pauli_error
-from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeGuadalupeV2
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import quiesce as qs
 from tests.devices import Scripted, line
+from tests.versions import fake
 from tests.warned import BIAS, RANGE, UNBALANCED, expects, tolerates
 
 CIRCUIT = qs.trotter(qs.models.ising(4, field=0.7), 1.2, 4)
@@ -22,7 +23,7 @@ SAMPLE = Path(__file__).with_name("noise-1.quiesce")
 
 @pytest.fixture(scope="module")
 def device():
-    return qs.Simulator(FakeBoston(), lifelike=True, scale=2, seed=4)
+    return qs.Simulator(fake("FakeBoston"), lifelike=True, scale=2, seed=4)
 
 
 @pytest.fixture(scope="module")

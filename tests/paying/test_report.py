@@ -11,6 +11,7 @@ from qiskit.circuit import Parameter
 
 import quiesce as qs
 from quiesce.methods import NAMES
+from tests.versions import need_qiskit
 from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, quietly, tolerates
 
 HOSTILE = ['<script>alert("x")</script>', "=HYPERLINK(1)"]
@@ -80,6 +81,7 @@ def test_every_method_has_a_report(method, torino, tmp_path):
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.stem)
 @tolerates(BIAS, NO_DECAY, RANGE, GUESS_FALLBACK)
 def test_a_run_of_an_earlier_release_has_a_report(sample, tmp_path):
+    need_qiskit(2, 6)
     qs.load(sample).report(tmp_path / "old.html")
     assert "not recorded" in Page(tmp_path / "old.html").text
 

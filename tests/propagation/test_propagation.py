@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
-from qiskit_ibm_runtime.fake_provider import FakeMiami
 
 import quiesce as qs
 from quiesce.noise.propagation import converged, ideal_blocks, pulled_back
 from quiesce.terms import to_labels
 from tests.propagation.kicked import SITES, WEIGHT_10, kicked_ising, lattice_ising
+from tests.versions import fake
 
 SEEDS = st.integers(0, 2**31)
 
@@ -52,7 +52,7 @@ def test_a_lattice_under_noise_agrees_with_the_dense_engine(monkeypatch):
     pub = lattice_ising(3, 3, 3), ["IIIIZIIII", "IIIXXIIII"]
 
     def run():
-        estimator = qs.Estimator(qs.Simulator(FakeMiami(), tolerance=1e-5), "none", cut=False)
+        estimator = qs.Estimator(qs.Simulator(fake("FakeMiami"), tolerance=1e-5), "none", cut=False)
         return estimator.run([pub], precision=0).result()[0]
 
     dense = run()
@@ -73,7 +73,7 @@ def test_a_simulation_that_cannot_converge_says_how_far_off_it_may_be():
     values, errors = converged(ideal_blocks(pub[0]), SITES[62:63], 1e-3, 2e8)
     assert 0.05 < abs(values[0] - 0.665) < 2 * errors[0]
     pub = lattice_ising(5, 5, 12), "I" * 12 + "Z" + "I" * 12
-    simulator = qs.Simulator(FakeMiami(), scale=0, max_bond=16)
+    simulator = qs.Simulator(fake("FakeMiami"), scale=0, max_bond=16)
     with pytest.warns(qs.QuiesceWarning, match="dropped the lightest Pauli strings"):
         result = qs.Estimator(simulator, "none").run([pub], precision=0).result()[0]
     assert result.metadata["truncation_error"] > 1e-3

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Parameter
+from qiskit.circuit.library import SXGate
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer.primitives import SamplerV2
@@ -63,7 +64,7 @@ def scrambled(gate, seed, *, marks=False):
     for step, pair in enumerate([(0, 1), (2, 1), (1, 0), (1, 2)]):
         for wire in range(3) if not step else pair:
             circuit.rz(rng.uniform(0, 7), wire)
-            circuit.sx(wire, label="RANDOM" if marks else None)
+            circuit.append(SXGate(label="RANDOM" if marks else None), [wire])
         circuit.rzz(0.9, *pair) if gate == "rzz" else getattr(circuit, gate)(*pair)
         if step == 1:
             for nanoseconds in 300, 500:
@@ -151,7 +152,7 @@ def test_a_twirl_dephases_by_the_whole_stretch_and_an_echo_still_works():
     angle = 2 * pi * detunings(simulator)[0] * 4e-6
     for between, expected in (None, np.cos(2 * angle)), ("x", 1), ("RANDOM", np.cos(angle) ** 2):
         circuit = QuantumCircuit(1)
-        circuit.sx(0, label="RANDOM")
+        circuit.append(SXGate(label="RANDOM"), [0])
         wait(circuit, 4000, 0)
         if between:
             circuit.x(0, label=between)
@@ -164,7 +165,7 @@ def test_a_twirl_dephases_by_the_whole_stretch_and_an_echo_still_works():
 def test_zz_stays_coherent_between_wires_that_share_their_frame():
     simulator, circuit = timed(instant(chip(2, **NO_DECAY)), detuning=0), QuantumCircuit(2)
     for wire in 0, 1:
-        circuit.sx(wire, label="PAIRED")
+        circuit.append(SXGate(label="PAIRED"), [wire])
     circuit.rzz(0.4, 0, 1)
     circuit.delay(1000, [0, 1])
     angle = pi * ZZ * 1e-6
@@ -242,7 +243,7 @@ def test_every_qubit_waits_for_a_measurement_and_its_feed_forward():
 
 def test_an_echo_of_a_twirled_qubit_spans_the_feed_forward():
     circuit = QuantumCircuit(3, 1)
-    circuit.sx(2, label="RANDOM")
+    circuit.append(SXGate(label="RANDOM"), [2])
     with circuit.if_test((0, 0)):
         circuit.x(0)
     circuit.x(2)

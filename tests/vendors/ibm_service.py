@@ -152,7 +152,8 @@ class IBM:
     def job_metadata(self, job_id):
         seconds = self.price(self.jobs[job_id])
         status = "completed" if seconds else "pending"
-        return {"usage": {"qpu_charge_time_seconds": seconds, "seconds": seconds, "status": status}}
+        names = "qpu_charge_time_seconds", "seconds", "quantum_seconds"  # as releases read it
+        return {"usage": {**dict.fromkeys(names, seconds), "status": status}}
 
     def job_results(self, job_id):
         job = self.jobs[job_id]

@@ -76,7 +76,8 @@ def exact_vf2(placed: QuantumCircuit, target: Target, strict: bool = True) -> li
     search = VF2PostLayout(target, seed=-1, call_limit=None, max_trials=0, strict_direction=strict)
     search.run(circuit_to_dag(placed))
     moved = search.property_set["post_layout"]
-    return [index if moved is None else moved[qubit] for index, qubit in enumerate(placed.qubits)]
+    places = {} if moved is None else moved.get_virtual_bits()  # Qiskit 2.1 omits idle qubits
+    return [places.get(qubit, index) for index, qubit in enumerate(placed.qubits)]
 
 
 def capped(peer: Callable[..., Any], cases: Sequence[tuple], seconds: float) -> list[Outcome]:

@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter, ParameterExpression
 from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag
+from qiskit.transpiler import Target
+
+from quiesce.errors import InputError
 
 
 def evaluate(expression: ParameterExpression, values: Mapping[Parameter, float]) -> Any:
@@ -19,6 +22,17 @@ def evaluate(expression: ParameterExpression, values: Mapping[Parameter, float])
         return expression.bind({p: values[p] for p in expression.parameters}).numeric()
     except (ZeroDivisionError, RuntimeError):
         return math.nan
+
+
+def translated_by_block(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """Qiskit 2.1 may skip a block whose own inner block needs no translating."""
+    mended = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.is_control_flow():
+            blocks = [translated_by_block(block, target) for block in item.operation.blocks]
+            item = item.replace(operation=item.operation.replace_blocks(blocks))
+        mended.append(item, copy=False)
+    return transpile(mended, target=target, optimization_level=0)
 
 
 @cache
@@ -58,3 +72,27 @@ def with_conditions_seen(circuit: QuantumCircuit) -> QuantumCircuit:
             item = item.replace(operation=flow)
         mended.append(item, copy=False)
     return mended
+
+
+@cache
+def _routing_moves_stores() -> bool:
+    circuit = QuantumCircuit(3, 2)
+    circuit.cx([0, 1, 2], [1, 2, 0])
+    circuit.measure(0, 0)
+    circuit.store(circuit.clbits[1], expr.logic_not(circuit.clbits[0]))
+    routed = transpile(circuit, coupling_map=[[0, 1], [1, 2]], optimization_level=0)
+    names = [item.name for item in routed.data]
+    return names.index("store") < names.index("measure")
+
+
+def _has_store(circuit: QuantumCircuit) -> bool:
+    flows = (item.operation for item in circuit.data if item.is_control_flow())
+    return "store" in circuit.count_ops() or any(_has_store(b) for f in flows for b in f.blocks)
+
+
+def check_routable(circuit: QuantumCircuit) -> None:
+    if _has_store(circuit) and _routing_moves_stores():
+        raise InputError(
+            "The circuit needs routing, and this release of Qiskit would move its `store` ahead of "
+            "the measurement that it reads. Upgrade Qiskit, or test the measured bits directly."
+        )

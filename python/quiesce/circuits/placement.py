@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit, transpile
 
 from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
+from quiesce.circuits.older import translated_by_block
 from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -78,11 +79,18 @@ def surround(rows: Rows, chosen: NDArray[np.bool_], before: Rows, after: Rows) -
 
 def rewritten(layered: Layered, device: Device) -> Layered:
     """The circuit with those of our own one-qubit gates that the device lacks in its own."""
-    present = np.flatnonzero(np.bincount(layered.rows["kind"], minlength=1)[: Kind.Y])
-    if device.target is None or all(layered.names[kind] in device.gates for kind in present):
+    if device.target is None or _is_native(layered, device):
         return layered
     target = device.uncoupled_target
-    return Layered.of(transpile(layered.circuit, target=target, optimization_level=0))
+    written = Layered.of(transpile(layered.circuit, target=target, optimization_level=0))
+    if _is_native(written, device):
+        return written
+    return Layered.of(translated_by_block(written.circuit, target))
+
+
+def _is_native(layered: Layered, device: Device) -> bool:
+    present = np.flatnonzero(np.bincount(layered.rows["kind"], minlength=1)[: Kind.Y])
+    return all(layered.names[kind] in device.gates for kind in present)
 
 
 def in_device_gates(operations: list, device: Device) -> list:

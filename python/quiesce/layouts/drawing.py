@@ -4,7 +4,6 @@ from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 
@@ -37,8 +36,9 @@ def _on_grid(size: int, couplers: NDArray[np.intp]) -> NDArray[np.float64] | Non
 
 def _by_distance(size: int, couplers: NDArray[np.intp]) -> NDArray[np.float64]:
     """Positions whose distances follow the graph's, by stress majorization."""
-    graph = coo_array((np.ones(len(couplers)), tuple(couplers.T)), shape=(size, size))
-    wanted = shortest_path(graph.tocsr(), directed=False)
+    graph = np.zeros((size, size))
+    graph[tuple(couplers.T)] = 1
+    wanted = shortest_path(graph, directed=False)
     wanted[np.isinf(wanted)] = wanted[np.isfinite(wanted)].max() + 1
     centring = np.eye(size) - 1 / size
     values, vectors = np.linalg.eigh(-centring @ wanted**2 @ centring / 2)

@@ -139,6 +139,7 @@ def move(
     """Relabel a device-wide circuit, and its layout in `properties`, with `places[old] = new`."""
     if properties["layout"] is None:
         properties["layout"] = Layout.generate_trivial_layout(*dag.qubits)
+        properties["original_qubit_indices"] = {q: index for index, q in enumerate(dag.qubits)}
     # A user's idle qubit may yet be measured for an observable, so it chooses before ancillas.
     inputs = properties["original_qubit_indices"] or {}
     at = properties["layout"].get_physical_bits()

@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import InstructionProperties, Target
 
+from quiesce.circuits import older
 from quiesce.circuits.admission import admit
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
@@ -220,6 +221,7 @@ def _transpiled(
     ends = moves.final_index_layout() if moves else wires
     if Space.of(Pattern.of(translated), device).exists(work_limit=_FIT_WORK):
         return restricted(translated, wires), [], wires, ends, 0
+    older.check_routable(circuit)
     candidates = []
     if detoured := with_detours(restricted(translated, wires), device):
         written = transpile(detoured[0], target=anywhere, optimization_level=int(optimize))

@@ -67,11 +67,8 @@ def plain(options: Any) -> Mapping[str, Any]:
     if options is None or isinstance(options, Mapping):
         return options or {}
     if is_dataclass(options):
-        return {
-            each.name: getattr(options, each.name)
-            for each in fields(options)
-            if each.name[0] != "_"
-        }
+        given = {f.name: getattr(options, f.name) for f in fields(options) if f.name[0] != "_"}
+        return {n: v for n, v in given.items() if v is not None or isinstance(options, _Branch)}
     if hasattr(type(options), "model_fields"):
         usual = type(options)()
         pairs = ((name, getattr(options, name)) for name in type(options).model_fields)

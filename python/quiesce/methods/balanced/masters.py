@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cholesky
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, lsq_linear, nnls
 
 from quiesce.errors import NotApplicableError
 from quiesce.methods.signed.risk import Risk
@@ -139,7 +139,11 @@ def _least_on_cone(hessian: Floats, signs: Floats, limit: float) -> tuple[Floats
     system[:count, :count] = cholesky(hessian / scale + np.diag(1e-10 * np.diag(hessian) / scale))
     system[count, :count] = signs
     system[count + 1] = stiffness * np.append(1 - limit * signs, 1)
-    solution = nnls(system, np.eye(count + 2)[count], maxiter=30 * count + 100)[0]
+    wanted = np.eye(count + 2)[count]
+    try:
+        solution = nnls(system, wanted, maxiter=30 * count + 100)[0]
+    except RuntimeError:  # before SciPy 1.15 it may go round in circles on the stiff row
+        solution = lsq_linear(system, wanted, (0, np.inf), method="bvls").x
     solution /= signs @ solution[:count]
     sizes, push = solution[:count], max(scale * stiffness * system[-1] @ solution, 0.0)
     negative = sizes[signs < 0].sum()
