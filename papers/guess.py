@@ -84,8 +84,8 @@ def sections(quick):
             means = {
                 key: np.array([v[key][best].mean() for _, v, best in own]) for key in own[0][1]
             }
-            for key, style in ("Ideal", "k-"), ("Raw", ".:"), (FITS[1], "^"), (FITS[3], "s"):
-                ax.plot(steps, means[key], style, label=key, markersize=4)
+            for key, style in ("Ideal", "k-"), ("Raw", ".:"), (FITS[1], "o"), (FITS[3], "x"):
+                ax.plot(steps, means[key], style, label=key, markersize=6, fillstyle="none")
             ax.set(title=noise, xlabel="Trotter step", ylabel=f"Mean {name}", ylim=(0, 1.1))
             errors = (np.mean(abs(means[key] / means["Ideal"] - 1)) for key in ("Raw", *FITS))
             table.append([name, noise, f"4 to {steps[-1]}", *(f"{e:.1%}" for e in errors)])

@@ -109,7 +109,7 @@ PHASES = [Phase.generate, Phase.shrink] if FURTHER else [Phase.generate]
 BY_CHANCE = [
     *("no clear decay", "used the rescaled", "off by more", "possible range", "layouts leave"),
     *("eadout mitigation", "Rename your gate", "were not decoupled", "held back", "cannot follow"),
-    *("no static ZZ", "will stay on"),
+    *("no static ZZ", "will stay on", "into the shot noise before"),
 ]
 
 
@@ -168,6 +168,8 @@ def compare(kind, method, sampled, recipe, ending, options):
         for values, errors in ((data.raw_evs, 5 * data.raw_stds), (data.evs, left)):
             allowed = errors + 20 / SHOTS if sampled else ROUNDING
             allowed = allowed + left * (method in LEARNING and not sampled)
+            if method == "ff" and values is data.evs:  # layouts alike in noise show no slope
+                allowed = np.maximum(allowed, left)
             assert (abs(values - answer) <= allowed).all(), f"{values} ± {allowed}, not {answer}"
         answered += 1
     return answered
@@ -188,3 +190,11 @@ def test_the_noiseless_value_is_the_statevectors(method, sampled):
 
     check()
     assert any(answered)
+
+
+@tolerates(*BY_CHANCE)
+@pytest.mark.parametrize("sampled", [False, True], ids=["simulator", "sampler"])
+def test_a_branch_that_no_readout_waits_for(sampled):
+    steps = [("standard", 0), ("measure", 6034), ("if", 513)]
+    recipe, options = {"width": 4, "bits": "plain", "steps": steps}, {"pack": False}
+    assert compare("cz", "none", sampled, recipe, "as it is", options) == 2

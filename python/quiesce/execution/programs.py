@@ -8,7 +8,7 @@ from math import pi
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Measure, ParameterVector
+from qiskit.circuit import CircuitInstruction, Measure, ParameterVector, Qubit
 
 from quiesce.circuits.layered import Kind, Layered, extend
 from quiesce.circuits.placement import rewritten
@@ -39,10 +39,13 @@ class Program:
 
 
 class Programs:
-    """`offset` is the number that the device's first qubit has in layouts."""
+    """`offset` is the number that the device's first qubit has in layouts.
 
-    def __init__(self, device: Device, options: Options, offset: int) -> None:
-        self._device, self._options, self._offset = device, options, offset
+    A `local` sampler is any that is not known to be hardware, and so may run on Aer.
+    """
+
+    def __init__(self, device: Device, options: Options, offset: int, *, local: bool) -> None:
+        self._device, self._options, self._offset, self._local = device, options, offset, local
 
     def outline(self, order: Order, pack: int) -> Program:
         """Check a pack against the `Target`, once for the life of the plan."""
@@ -94,6 +97,8 @@ class Programs:
         circuit.add_register(bits)
         pairs = zip(measured, bits, strict=True)
         extend(circuit, [CircuitInstruction(Measure(), (qubit,), (bit,)) for qubit, bit in pairs])
+        if self._local and circuit.has_control_flow_op():
+            _read_branch_qubits(circuit, set(measured))
         built = circuit, tuple(f"twirl[{slot}]" for slot in range(start))
         if ("templates", pack) in order.memo:
             order.memo["circuit", pack] = built
@@ -117,6 +122,14 @@ class Programs:
             )
             warnings += dressed.warnings
         return templates, warnings
+
+
+def _read_branch_qubits(circuit: QuantumCircuit, measured: set[Qubit]) -> None:
+    """Aer drops qubits that reach no measurement, and then fails on a branch that names one."""
+    named = (qubit for item in circuit.data if item.is_control_flow() for qubit in item.qubits)
+    if spare := [qubit for qubit in dict.fromkeys(named) if qubit not in measured]:
+        circuit.add_register(unused := ClassicalRegister(len(spare), f"{REGISTER}_unused"))
+        circuit.measure(spare, unused)
 
 
 def _check(layered: Layered, layout: Sequence[int], device: Device) -> None:

@@ -61,7 +61,7 @@ class SampledBackend(Backend):
     ) -> None:
         self._seam, self._device, self._options = seam, device, options
         self._offset, self._job_shots = offset, job_shots
-        self._programs = Programs(device, options, offset)
+        self._programs = Programs(device, options, offset, local=not seam.is_hardware)
         self.takes_any_width = seam.is_hardware
         self._unit_rows = 2 if options.readout else 1  # flips come in opposite pairs
 
