@@ -109,7 +109,7 @@ PHASES = [Phase.generate, Phase.shrink] if FURTHER else [Phase.generate]
 BY_CHANCE = [
     *("no clear decay", "used the rescaled", "off by more", "possible range", "layouts leave"),
     *("eadout mitigation", "Rename your gate", "were not decoupled", "held back", "cannot follow"),
-    *("no static ZZ", "will stay on", "into the shot noise before"),
+    *("no static ZZ", "will stay on", "into the shot noise before", "misses the learning data"),
 ]
 
 
