@@ -15,7 +15,6 @@ from quiesce.noise.propagation import carry, ideal_blocks
 from quiesce.terms import to_labels
 from tests.devices import Scripted, line
 from tests.propagation.kicked import SITES, kicked_ising, lattice_ising
-from tests.versions import fake
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, tolerates
 from tests.workloads import ghz
 
@@ -103,9 +102,9 @@ def test_fractional_gates_are_used():
     assert sent(qs.Simulator(device), circuit, [0.8]) == 8
 
 
-def test_a_lattice_needs_no_swap_and_few_layers():
+def test_a_lattice_needs_no_swap_and_few_layers(miami):
     sites = [qs.models.magnetization(64, sites=[site]) for site in (27, 28, 35, 36)]
-    plan = planned(fake("FakeMiami"), (lattice_ising(8, 8, 3), sites))
+    plan = planned(miami, (lattice_ising(8, 8, 3), sites))
     assert plan.swaps == (0, 0)
     assert plan.depth[1] <= 16
     assert plan.signals.shape == (4,)

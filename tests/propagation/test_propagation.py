@@ -9,7 +9,6 @@ import quiesce as qs
 from quiesce.noise.propagation import converged, ideal_blocks, pulled_back
 from quiesce.terms import to_labels
 from tests.propagation.kicked import SITES, WEIGHT_10, kicked_ising, lattice_ising
-from tests.versions import fake
 
 SEEDS = st.integers(0, 2**31)
 
@@ -48,11 +47,11 @@ def test_the_weight_ten_operator_of_kim_et_al():
     assert abs(values[0] - 0.107633) <= errors[0] <= 1e-3
 
 
-def test_a_lattice_under_noise_agrees_with_the_dense_engine(monkeypatch):
+def test_a_lattice_under_noise_agrees_with_the_dense_engine(miami, monkeypatch):
     pub = lattice_ising(3, 3, 3), ["IIIIZIIII", "IIIXXIIII"]
 
     def run():
-        estimator = qs.Estimator(qs.Simulator(fake("FakeMiami"), tolerance=1e-5), "none", cut=False)
+        estimator = qs.Estimator(qs.Simulator(miami, tolerance=1e-5), "none", cut=False)
         return estimator.run([pub], precision=0).result()[0]
 
     dense = run()
@@ -67,13 +66,13 @@ def test_a_lattice_under_noise_agrees_with_the_dense_engine(monkeypatch):
     assert sparse.data.evs == pytest.approx(dense.data.evs, abs=2e-5)
 
 
-def test_a_simulation_that_cannot_converge_says_how_far_off_it_may_be():
+def test_a_simulation_that_cannot_converge_says_how_far_off_it_may_be(miami):
     """Near the true value of 0.66, a truncated run is low by about 0.15."""
     pub = kicked_ising(20, 0.6), to_labels(SITES[62:63])
     values, errors = converged(ideal_blocks(pub[0]), SITES[62:63], 1e-3, 2e8)
     assert 0.05 < abs(values[0] - 0.665) < 2 * errors[0]
     pub = lattice_ising(5, 5, 12), "I" * 12 + "Z" + "I" * 12
-    simulator = qs.Simulator(fake("FakeMiami"), scale=0, max_bond=16)
+    simulator = qs.Simulator(miami, scale=0, max_bond=16)
     with pytest.warns(qs.QuiesceWarning, match="dropped the lightest Pauli strings"):
         result = qs.Estimator(simulator, "none").run([pub], precision=0).result()[0]
     assert result.metadata["truncation_error"] > 1e-3

@@ -46,7 +46,7 @@ def detached(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def _unrolled(circuit: QuantumCircuit, serials: Iterator[int]) -> QuantumCircuit:
-    if not _has_loop(circuit):
+    if not holds(circuit, "for_loop"):
         return circuit
     flat = circuit.copy_empty_like()
     for item in circuit.data:
@@ -160,8 +160,9 @@ def _blocks(circuit: QuantumCircuit, *, skipping: tuple[str, ...] = ()) -> Itera
             yield from item.operation.blocks
 
 
-def _has_loop(circuit: QuantumCircuit) -> bool:
-    return "for_loop" in circuit.count_ops() or any(map(_has_loop, _blocks(circuit)))
+def holds(circuit: QuantumCircuit, name: str) -> bool:
+    """Whether an instruction of this name stands anywhere, in control flow too."""
+    return name in circuit.count_ops() or any(holds(block, name) for block in _blocks(circuit))
 
 
 def _jumps(body: QuantumCircuit) -> frozenset[str]:

@@ -11,6 +11,7 @@ from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag
 from qiskit.transpiler import Target
 
+from quiesce.circuits.loops import holds
 from quiesce.errors import InputError
 
 
@@ -85,13 +86,8 @@ def _routing_moves_stores() -> bool:
     return names.index("store") < names.index("measure")
 
 
-def _has_store(circuit: QuantumCircuit) -> bool:
-    flows = (item.operation for item in circuit.data if item.is_control_flow())
-    return "store" in circuit.count_ops() or any(_has_store(b) for f in flows for b in f.blocks)
-
-
 def check_routable(circuit: QuantumCircuit) -> None:
-    if _has_store(circuit) and _routing_moves_stores():
+    if holds(circuit, "store") and _routing_moves_stores():
         raise InputError(
             "The circuit needs routing, and this release of Qiskit would move its `store` ahead of "
             "the measurement that it reads. Upgrade Qiskit, or test the measured bits directly."
