@@ -10,6 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, Statevector
 from qiskit.transpiler import CouplingMap
 
+import quiesce as qs
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.synthesis import costs, lean
 from quiesce.device import Device
@@ -87,6 +88,47 @@ def test_absorbed_gates_live_on_in_the_terms(width, size, seed, shots):
     piece = pieces.absorbed(pieces.Piece.whole(whole, terms), np.ones(3), device, shots)
     found = piece.reading @ values_of(piece.circuit.layered, values, piece.terms)
     assert found == pytest.approx(values_of(whole.layered, values, terms), abs=1e-9)
+
+
+def hopping():
+    """Five small steps make an iSWAP, which moves the excitation."""
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    for _ in range(5):
+        circuit.rxx(np.pi / 10, 0, 1)
+        circuit.ryy(np.pi / 10, 0, 1)
+    return circuit
+
+
+def controlled_flip():
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.crx(np.pi / 2, 0, 1)
+    circuit.crx(np.pi / 2, 0, 1)
+    return circuit
+
+
+@pytest.mark.parametrize(
+    ("circuit", "label", "value"), [(hopping(), "IZ", 1), (controlled_flip(), "IX", 0)]
+)
+def test_gates_that_are_clifford_only_together_stay_in_the_light_cone(circuit, label, value):
+    estimator = qs.Estimator(qs.Simulator(line(2), scale=0), "none")
+    result = estimator.run([(circuit, label)], precision=0).result()[0]
+    assert result.data.evs == pytest.approx(value, abs=1e-9)
+
+
+@pytest.mark.parametrize("steps", [2, 3, 5, 7])
+@pytest.mark.parametrize("name", ["rxx", "ryy", "rzz", "rzx", "crx", "cry", "crz", "cp"])
+def test_a_block_is_cut_just_where_it_commutes_with_the_term(name, steps):
+    terms = np.array([(a, b) for a in range(4) for b in range(4)][1:], dtype=np.uint8)
+    paulis = [Pauli(label).to_matrix() for label in to_labels(terms)]
+    for quarters in (1, 2, 3):
+        circuit = QuantumCircuit(2)
+        for _ in range(steps):
+            getattr(circuit, name)(quarters * np.pi / 2 / steps, 0, 1)
+        matrix = Operator(circuit).data
+        changes = [not np.allclose(matrix @ pauli, pauli @ matrix) for pauli in paulis]
+        assert Elementary.of(circuit).cones(terms).any(axis=1).tolist() == changes
 
 
 def test_commutation_gives_the_light_cone_that_kim_et_al_report():

@@ -2,6 +2,11 @@
 //!
 //! A *block* is a run of two-qubit gates on one pair, with the one-qubit gates between them. Any
 //! other gate is a block by itself. Blocks are judged whole, so `cx rz cx` counts as `rzz` does.
+//!
+//! A light cone walks backward with a set of letters on each wire, such that the term, carried back
+//! to that point, is a sum of strings spelled from those sets. A block U is left out only if
+//! U†PU = P for every Pauli P that its wires' sets spell, and then it changes no such sum.
+//! Otherwise the sets become the letters of all those U†PU. So the claim holds at every step.
 
 use rayon::prelude::*;
 
@@ -9,6 +14,7 @@ use super::{Gate, Wires};
 use crate::circuit::{Circuit, wires_of};
 use crate::control::{Result, Stop, ensure};
 
+/// A lighter Pauli counts as absent. Each block can thus shift a value by about this much.
 const ROUND_OFF: f64 = 1e-12;
 /// A set of letters has bit k for letter k.
 const IDENTITY: u8 = 1;
@@ -36,7 +42,8 @@ impl Block {
             sum[pauli] = 1.0;
             let sum = (gates.iter().rev()).fold(sum, |sum, gate| through(gate, wires, &sum));
             let found = (0..16).filter(|&other| sum[other].abs() > ROUND_OFF);
-            if sum[pauli] > 0.0 && found.clone().count() == 1 {
+            // U†PU has norm one, so if P is all that is left of it, it is P or −P.
+            if found.clone().eq([pauli]) && sum[pauli] > 0.0 {
                 block.fixed |= 1 << pauli;
             }
             block.before[pauli] = found.fold(0, |set, p| set | 1 << (p & 3) | 16 << (p >> 2));
