@@ -1,6 +1,6 @@
 """Pauli terms as arrays: one row a term, one column a qubit, coded 0 = I, 1 = X, 2 = Y, 3 = Z."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -34,6 +34,11 @@ def describe(term: NDArray[np.uint8]) -> str:
 def support(terms: Terms) -> NDArray[np.intp]:
     """The qubits on which any of `terms` acts, in ascending order."""
     return np.flatnonzero(terms.any(axis=0))
+
+
+def on_qubits(terms: Terms, wires: Sequence[int]) -> Terms:
+    """Terms on wires, moved so that column k is wire `wires[k]`. A wire of -1 gives I."""
+    return np.pad(terms, ((0, 0), (0, 1)))[:, list(wires)]
 
 
 def distinct(terms: Terms) -> tuple[Terms, NDArray[np.intp]]:

@@ -228,7 +228,7 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
     # A layer's error counts as often as the layer runs.
     weights = np.array([max(boxed.layers.count(layer), 1) for layer in layers], dtype=float)
     variants = [
-        variant
+        replace(variant, ends=problem.translation.end)
         for layer, weight in zip(layers, weights / weights.sum(), strict=True)
         for variant in experiments.probes(experiments.design(layer, boxer), boxer, weight)
     ]

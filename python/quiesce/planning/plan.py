@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -44,6 +44,15 @@ class Variant(Holder):
     # A probe's key, if it has no parameters: equal keys are measured once for all sets and pubs.
     calibration: str = ""
     injection: Injection | None = None  # the Paulis to sample into it, if the circuit is boxed
+    # The wire on which each of the user's qubits ends; -1 for one that is idle or was cut. It is
+    # None in runs that were saved without it, which are shown wire by wire.
+    ends: Sequence[int] | None = None
+
+    @property
+    def shown_layout(self) -> tuple[int, ...]:
+        """The physical qubit under each of the user's in turn, then those that routing added."""
+        order = ends_first(self.ends or (), range(len(self.layout)))
+        return tuple(self.layout[wire] for wire in order if wire >= 0)
 
     def gate_decay(self, problem: Problem) -> NDArray[np.float64]:
         """Each term's −log(noisy value / ideal value), as the calibration predicts it."""
@@ -58,6 +67,11 @@ class Variant(Holder):
         decay = np.full(len(self.terms), scores.mean())
         decay[::step] = scores
         return decay
+
+
+def ends_first(ends: Sequence[int], wires: Iterable[int]) -> list[int]:
+    """The wire of each of the user's qubits, and then the others among `wires`."""
+    return [*ends, *sorted(set(wires) - set(ends))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +165,7 @@ class Problem:
             layered=self.translation.layered if circuit is None else Layered.of(circuit),
             layout=tuple(int(qubit) for qubit in layout),
             terms=self.wire_terms,
+            ends=self.translation.end,
             **options,
         )
 

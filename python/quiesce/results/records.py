@@ -31,7 +31,7 @@ FORMAT = "quiesce run"
 VERSION = 2
 # What is saved of each class. To add a field, name it here and give it a default that means
 # "as before there was such a field": older files get that.
-_VARIANT = "layout terms weight noise gain probe label ideal calibration"
+_VARIANT = "layout terms weight noise gain probe label ideal calibration ends"
 _PLAN = "kind details summary warnings share"
 _DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
 _GATE_TABLE = "qubits published durations"

@@ -9,17 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives import DataBin, PrimitiveResult, PubResult
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.circuits.placement import place
 from quiesce.errors import (
     InputError,
     LimitError,
     NotApplicableError,
     QuiesceError,
-    check_integer,
     check_path,
     warn,
 )
@@ -30,13 +27,12 @@ from quiesce.methods.injected import model_of
 from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
-from quiesce.planning.samples import Shots
 from quiesce.results import records
 from quiesce.results.diagnosis import diagnose
 from quiesce.results.export import Exportable
 from quiesce.results.records import Record
 from quiesce.results.tables import result_table
-from quiesce.terms import to_labels
+from quiesce.results.variants import MeasuredVariant
 
 _FIELDS = ("evs", "stds", "raw_evs", "raw_stds", "biases")
 _MOST_COVARIANT = 2000
@@ -87,7 +83,7 @@ class Result(Exportable, PubResult):
             **plan.summary,
             "method": record.method.name,
             "backend": record.device.name,
-            "layouts": [list(layout) for layout in dict.fromkeys(v.layout for v in plan.variants)],
+            "layouts": list(map(list, dict.fromkeys(v.shown_layout for v in plan.variants))),
             "shots": -(
                 -int(record.rounds.sum() + (record.check.rounds.sum() if record.check else 0))
                 // len(question.values)
@@ -220,72 +216,6 @@ class Results(Exportable, PrimitiveResult):
     @property
     def _pubs(self) -> Sequence[Result]:
         return list(self)
-
-
-class MeasuredVariant:
-    """One circuit on one layout. Arrays have the parameter values' shape, then the terms'."""
-
-    def __init__(self, result: Result, index: int) -> None:
-        self._result, self._index = result, index
-        self._variant = variant = result._record.plan.variants[index]
-        self.layout, self.label = variant.layout, variant.label
-        self.noise, self.gain, self.weight = variant.noise, variant.gain, variant.weight
-
-    @cached_property
-    def circuit(self) -> QuantumCircuit:
-        """On the device's qubits, before twirling and measurement."""
-        return place(self._variant.circuit, self.layout, self._result._record.device)
-
-    @property
-    def terms(self) -> list[str]:
-        """The Pauli terms measured, as Qiskit labels over the qubits of `layout`."""
-        return to_labels(self._variant.terms)
-
-    @property
-    def shots(self) -> int:
-        """For each parameter set, on average."""
-        return round(self._gather(lambda data: data.shots[self._index]).mean())
-
-    @property
-    def means(self) -> Floats:
-        return self._gather(lambda data: data.means[self._index])
-
-    @property
-    def covariance(self) -> Floats:
-        """Of `means`, with the uncertainty of readout mitigation."""
-        return self._shaped([each.covariance(self._index) for each in self._result._measured])
-
-    def bitstrings(self, parameter_set: int = 0) -> dict[str, BitArray]:
-        """Each basis's shots, with the readout flips undone. A key is a label as in `terms`.
-
-        Bit k is the k-th lowest wire on which the label has a letter. Under "pec" a last bit is set
-        for the shots that count negatively.
-        """
-        measured = self._result._measured
-        if check_integer("parameter_set", parameter_set, minimum=0) >= len(measured):
-            raise InputError(f"The pub has {len(measured)} parameter sets. Count them from 0.")
-        found: dict[str, list[BitArray]] = {}
-        for own in (t for t in measured[parameter_set].tallies if t.setting.variant == self._index):
-            for sample in own.samples:
-                if not isinstance(sample, Shots):
-                    raise InputError(
-                        "The simulator gave this circuit's means without single shots. Run it on "
-                        "a sampler to have those."
-                    )
-                rows = sample.outcomes.repeat(1 if sample.counts is None else sample.counts, axis=0)
-                bits = BitArray(rows[:, ::-1], len(own.setting.wires) + own.setting.signed)
-                found.setdefault(to_labels(own.setting.basis[None])[0], []).append(bits)
-        return {label: BitArray.concatenate_shots(arrays) for label, arrays in found.items()}
-
-    def _gather(self, pick: Any) -> Floats:
-        sets = range(len(self._result._measured))
-        return self._shaped([pick(self._result._data_for(index)) for index in sets])
-
-    def _shaped(self, items: list) -> Floats:
-        return np.reshape(items, self._result._record.question.values_shape + np.shape(items[0]))
-
-    def __repr__(self) -> str:
-        return f"Variant(layout={self.layout}, noise={self.noise:.4g}, weight={self.weight:.4g})"
 
 
 def _lacks_evidence(record: Record) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -128,7 +129,7 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
         else [1.0]
     )
     found, problems = [], []
-    for (problem, reading, spread, means), share in zip(
+    for (problem, reading, spread, means, originals), share in zip(
         portions, np.divide(sizes, sum(sizes)), strict=True
     ):
         if len(portions) > 1 and problem.shots:
@@ -137,7 +138,11 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
         if own.plan.share < 1:
             raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
         decay = gate_decay(own.plan, own.problem, {})
-        known = {} if spread is None else {"expected": {"spread": spread, "means": means}}
+        known: dict[str, Any] = {}
+        if spread is not None:
+            known["expected"] = {"spread": spread, "means": means}
+        if originals is not None:
+            known["terms"] = originals  # by which a fit's details name them
         plan = replace(own.plan, details={**own.plan.details, **known})
         found.append(parts.Part(plan, reading, method.name, decay, float(share)))
         problems.append(own.problem)

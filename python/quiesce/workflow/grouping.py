@@ -7,7 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -22,9 +22,9 @@ from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
 from quiesce.planning import sharing
 from quiesce.planning.data import Floats
-from quiesce.planning.plan import Problem
+from quiesce.planning.plan import Problem, ends_first
 from quiesce.planning.sharing import Picture, Sharing
-from quiesce.terms import Terms, Z
+from quiesce.terms import Terms, Z, on_qubits
 from quiesce.workflow.reduction import Portion
 
 GROUPINGS = ("auto", "qubit-wise", "commuting")
@@ -175,23 +175,28 @@ def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bo
 def _portions(problem: Problem, groups: list[_Group], found: Sharing) -> list[Portion]:
     translation, count = problem.translation, len(problem.terms)
     wires = tuple(range(translation.layered.width))
+    # A group's gates may reach wires that routing added. Those count as further qubits.
+    ends = tuple(ends_first(translation.end, wires))
+    qubits = [ends.index(wire) for wire in wires]
 
     def portion(
         layered: Layered, terms: Terms, members: Indices, weights: Floats, spread: float
     ) -> Portion:
         reading = csr_array((weights, (members, np.arange(len(members)))), (count, len(members)))
         # All groups stay on one layout, where their gates fit, and share its readout calibration.
-        own = replace(translation, layered=layered, start=wires, end=wires, pinned=True)
+        own = replace(translation, layered=layered, start=ends, end=ends, pinned=True)
+        circuit = QuantumCircuit(len(ends), layered.circuit.num_clbits)
+        circuit.compose(layered.circuit, qubits, inplace=True)
         coefficients = csr_array(problem.coefficients @ reading)
         coefficients.sort_indices()
         part = replace(
             problem,
-            circuit=layered.circuit,
-            terms=terms,
+            circuit=circuit,
+            terms=on_qubits(terms, ends),
             coefficients=coefficients,
             translator=lambda *_: own,
         )
-        return Portion(part, reading, spread)
+        return Portion(part, reading, spread, originals=problem.terms[members])
 
     portions, plain, spread = [], np.zeros(count), 0.0
     for group, weights, own in zip(groups, found.weights, found.spreads.tolist(), strict=True):

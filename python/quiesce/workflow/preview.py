@@ -202,7 +202,7 @@ def preview(
         shots=shots,
         total_shots=totals[1],
         device_seconds=seconds[1],
-        layouts=list(dict.fromkeys(variant.layout for variant in run.plan.variants)),
+        layouts=list(dict.fromkeys(variant.shown_layout for variant in run.plan.variants)),
         reason=run.plan.summary.get("reason", ""),
         warnings=notes,
         shots_range=(low, high),

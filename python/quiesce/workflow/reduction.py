@@ -17,7 +17,7 @@ from quiesce.planning.data import Floats
 from quiesce.planning.pieces import Piece
 from quiesce.planning.plan import Problem
 from quiesce.planning.translation import embeds, is_transpiled, opened
-from quiesce.terms import support
+from quiesce.terms import Terms, support
 
 
 class Portion(NamedTuple):
@@ -28,6 +28,7 @@ class Portion(NamedTuple):
     # Where the state is roughly known: the error bar from one shot, and the terms' values.
     spread: float | None = None
     means: Floats | None = None
+    originals: Terms | None = None  # if added gates have turned the terms: what they were
 
 
 class Reduction:

@@ -23,7 +23,7 @@ from quiesce.methods.ff.line import Line
 from quiesce.methods.ff.model import Model
 from quiesce.methods.ff.rates import Rates
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan, Problem, Variant
+from quiesce.planning.plan import Plan, Problem
 
 __all__ = ["FoldingFree"]
 
@@ -124,8 +124,9 @@ class FoldingFree(Method):
         circuit, terms = qic.probe(exposure, rates, problem.device)
         if problem.twirling:  # or the couplers would be blamed for the twirls' own noise
             circuit = with_twirl_pulses(circuit, problem.device)
+        probe = problem.variant(circuit=circuit, probe=True, label="QIC probe")
         variants = [
-            Variant(circuit, tuple(layout), terms, noise=score, probe=True, label="QIC probe")
+            replace(probe, layout=tuple(layout), terms=terms, noise=score)
             for layout, score in zip(probed.layouts.tolist(), probed.scores.tolist(), strict=True)
         ]
         if self.recipe == "paper":  # it chooses among the probed layouts alone

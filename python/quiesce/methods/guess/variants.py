@@ -73,7 +73,12 @@ def first_pass(
     shares, weights = _design(np.array([*realised]), decay)
     for (gain, factor), share in zip(realised.items(), shares, strict=True):
         folded = {key: folder.circuit(factor) for key, folder in folders.items()}
-        common: dict[str, Any] = {"layout": layout, "noise": gain, "gain": gain}
+        common: dict[str, Any] = {
+            "layout": layout,
+            "ends": translation.end,
+            "noise": gain,
+            "gain": gain,
+        }
         variants.append(
             Variant(
                 folded[id(translation.layered)],
