@@ -5,10 +5,11 @@ from dataclasses import replace
 from math import lcm
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay, Instruction
+from qiskit.circuit import CircuitInstruction, Delay, Instruction
 from qiskit.circuit.classical import expr
 
 from quiesce.circuits.layered import Kind, Layered, extend
+from quiesce.circuits.nested import rewrite
 from quiesce.device import Device
 
 _PACKED = "quiesce_delay"
@@ -54,12 +55,10 @@ def _replaced(circuit: QuantumCircuit, name: str, change: Callable) -> QuantumCi
     """With `change` applied to the instructions of this name, in control flow too."""
     if name not in circuit.count_ops() and not circuit.has_control_flow_op():
         return circuit
-    changed = circuit.copy_empty_like()
-    for item in circuit.data:
+
+    def write(changed: QuantumCircuit, item: CircuitInstruction) -> None:
         if item.name == name:
             item = item.replace(operation=change(item.operation))
-        elif item.is_control_flow():
-            blocks = [_replaced(block, name, change) for block in item.operation.blocks]
-            item = item.replace(operation=item.operation.replace_blocks(blocks))
         extend(changed, [item])
-    return changed
+
+    return rewrite(circuit, write)

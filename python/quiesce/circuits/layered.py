@@ -35,6 +35,7 @@ from qiskit.circuit import (
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from quiesce._core import circuit as kernel
+from quiesce.circuits.nested import JUMPS, add_classical_names
 from quiesce.circuits.older import evaluate
 
 Rows: TypeAlias = NDArray[np.void]
@@ -107,15 +108,7 @@ def resized(circuit: QuantumCircuit, width: int, *, classical: bool = True) -> Q
     empty = QuantumCircuit(width, name=circuit.name, global_phase=circuit.global_phase)
     if classical:
         empty.add_bits(circuit.clbits)
-        for add, items in (
-            (empty.add_register, circuit.cregs),
-            (empty.add_input, circuit.iter_input_vars()),
-            (empty.add_capture, circuit.iter_captures()),
-            (empty.add_uninitialized_var, circuit.iter_declared_vars()),
-            (empty.add_stretch, circuit.iter_declared_stretches()),
-        ):
-            for item in items:
-                add(item)
+        add_classical_names(empty, circuit)
     return empty
 
 
@@ -279,7 +272,7 @@ class Layered:
     @cached_property
     def jumps(self) -> NDArray[np.bool_]:
         """Whether each row leaves a loop, or its turn."""
-        exits = np.isin(self.names, ("break_loop", "continue_loop"))
+        exits = np.isin(self.names, list(JUMPS))
         return exits[self.rows["name"]]
 
     @cached_property

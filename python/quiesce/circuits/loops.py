@@ -9,14 +9,14 @@ from qiskit.circuit import CircuitInstruction, ForLoopOp, Parameter
 from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 
+from quiesce.circuits.nested import LOOPS, holds, keep, map_blocks, own_jumps, rewrite
 from quiesce.errors import InputError
 
-_JUMPS = frozenset({"break_loop", "continue_loop"})
-_LOOPS = ("for_loop", "while_loop")
 _MOST_BRANCHES = 10_000
 
 
 def turns(loop: ForLoopOp) -> int:
+    """How many times the loop's body runs, if no jump leaves it."""
     indices = loop.params[0]
     if isinstance(indices, range):  # `len` overflows on a long one
         return max(-((indices.start - indices.stop) // indices.step), 0)
@@ -24,50 +24,44 @@ def turns(loop: ForLoopOp) -> int:
 
 
 def unrolled(circuit: QuantumCircuit) -> QuantumCircuit:
-    """An admitted circuit without `for` loops, at any depth, but those that a jump may leave.
+    """An admitted circuit with its `for` loops written out, at any depth.
 
-    Such a loop no longer uses its index.
+    A loop that holds a `break` or a `continue` stays a loop, but no longer uses its index.
     """
-    return _unrolled(circuit, count())
+    if not holds(circuit, "for_loop"):
+        return circuit
+    serials = count()  # for the names of each turn's own variables
+
+    def write(flat: QuantumCircuit, item: CircuitInstruction) -> None:
+        if item.name == "for_loop":
+            _write_loop(flat, item, serials)
+        else:
+            keep(flat, item)
+
+    return rewrite(circuit, write)
 
 
 def detached(circuit: QuantumCircuit) -> QuantumCircuit:
-    """A circuit that is safe to bind: Qiskit's copies share the definitions inside blocks."""
-    if not circuit.has_control_flow_op():
-        return circuit
-    own = circuit.copy_empty_like()
-    for item in circuit.data:
+    """A circuit that is safe to bind. Qiskit's copies share the definitions inside blocks."""
+
+    def write(own: QuantumCircuit, item: CircuitInstruction) -> None:
         if item.is_control_flow():
-            blocks = [detached(block).copy() for block in item.operation.blocks]
-            own.append(item.operation.replace_blocks(blocks), item.qubits, item.clbits, copy=False)
-        else:
-            own.append(item, copy=False)
-    return own
+            item = item.replace(operation=map_blocks(item.operation, QuantumCircuit.copy))
+        keep(own, item)
 
-
-def _unrolled(circuit: QuantumCircuit, serials: Iterator[int]) -> QuantumCircuit:
-    if not holds(circuit, "for_loop"):
-        return circuit
-    flat = circuit.copy_empty_like()
-    for item in circuit.data:
-        if item.name == "for_loop":
-            _write_loop(flat, item, serials)
-        elif item.is_control_flow():
-            blocks = [_unrolled(block, serials) for block in item.operation.blocks]
-            flat.append(item.operation.replace_blocks(blocks), item.qubits, item.clbits, copy=False)
-        else:
-            flat.append(item, copy=False)
-    return flat
+    return rewrite(circuit, write) if circuit.has_control_flow_op() else circuit
 
 
 def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterator[int]) -> None:
+    """Append the turns of a loop whose own inner loops are written out already."""
     indices, variable, body = item.operation.params
-    body, bits = _unrolled(body, serials), (item.qubits, item.clbits)
+    bits = item.qubits, item.clbits
     if isinstance(variable, Parameter) and variable not in body.parameters:
         variable = None
-    jumps = _jumps(body)
-    bodies = (_at(body, variable, index) for index in indices)
-    if not (jumps or variable is not None or body.num_declared_vars or body.num_declared_stretches):
+    jumps = own_jumps(body)
+    bodies = (_turn_at(body, variable, index) for index in indices)
+    declares = body.num_declared_vars or body.num_declared_stretches
+    if not jumps and variable is None and not declares:
         for digit in f"{len(indices):b}"[::-1]:  # by doubling, which copies gates in bulk
             if digit == "1":
                 _inline(flat, body, bits, serials)
@@ -77,25 +71,30 @@ def _write_loop(flat: QuantumCircuit, item: CircuitInstruction, serials: Iterato
             _inline(flat, turn, bits, serials)
     elif variable is None:
         flat.append(ForLoopOp(indices, None, body), *bits, copy=False)
-    elif jumps == {"continue_loop"}:  # which leaves a loop of one turn
+    elif jumps == {"continue_loop"}:  # each turn becomes a loop of one turn, which it may leave
         for turn in bodies:
             flat.append(ForLoopOp(range(1), None, turn), *bits, copy=False)
-    else:
+    else:  # all the turns become one loop of one turn, which a break leaves
         whole = _capturing(body)
         for turn in bodies:
-            turn = _without_continue(turn, serials) if jumps == _JUMPS else turn
+            if "continue_loop" in jumps:
+                turn = _without_continue(turn, serials)
             _inline(whole, turn, (whole.qubits, whole.clbits), serials)
         flat.append(ForLoopOp(range(1), None, whole), *bits, copy=False)
 
 
 def _without_continue(turn: QuantumCircuit, serials: Iterator[int]) -> QuantumCircuit:
-    """What follows an `if` that may continue moves into its branches, where a continue cuts it."""
+    """One turn with no `continue`.
+
+    What follows an `if` that may continue moves into both its branches, and each branch then ends
+    at its first `continue`.
+    """
     own, bits = turn.copy_empty_like(), (turn.qubits, turn.clbits)
     for place, item in enumerate(turn.data):
         if item.name == "continue_loop":
             break
-        inner = item.operation.blocks if item.is_control_flow() and item.name not in _LOOPS else ()
-        if not any("continue_loop" in _jumps(block) for block in inner):
+        inner = item.operation.blocks if item.is_control_flow() and item.name not in LOOPS else ()
+        if not any("continue_loop" in own_jumps(block) for block in inner):
             own.append(item, copy=False)
             continue
         if item.name != "if_else" or next(serials) > _MOST_BRANCHES:
@@ -116,7 +115,8 @@ def _without_continue(turn: QuantumCircuit, serials: Iterator[int]) -> QuantumCi
     return own
 
 
-def _at(body: QuantumCircuit, variable: Any, index: int) -> QuantumCircuit:
+def _turn_at(body: QuantumCircuit, variable: Any, index: int) -> QuantumCircuit:
+    """The body with its index, a parameter or a classical variable, set to one value."""
     if variable is None:
         return body
     if isinstance(variable, Parameter):
@@ -149,23 +149,7 @@ def _capturing(body: QuantumCircuit) -> QuantumCircuit:
 def _inline(
     outer: QuantumCircuit, turn: QuantumCircuit, bits: tuple, serials: Iterator[int]
 ) -> None:
+    """Append one turn. The variables that it declares get new names, so that turns do not clash."""
     own = [*turn.iter_declared_vars(), *turn.iter_declared_stretches()]
     fresh = {variable: f"{variable.name}_turn{next(serials)}" for variable in own}
     outer.compose(turn, *bits, inplace=True, inline_captures=True, var_remap=fresh)
-
-
-def _blocks(circuit: QuantumCircuit, *, skipping: tuple[str, ...] = ()) -> Iterator[QuantumCircuit]:
-    for item in circuit.data if circuit.has_control_flow_op() else ():
-        if item.is_control_flow() and item.name not in skipping:
-            yield from item.operation.blocks
-
-
-def holds(circuit: QuantumCircuit, name: str) -> bool:
-    """Whether an instruction of this name stands anywhere, in control flow too."""
-    return name in circuit.count_ops() or any(holds(block, name) for block in _blocks(circuit))
-
-
-def _jumps(body: QuantumCircuit) -> frozenset[str]:
-    """Those that belong to the loop round `body`, and not to one inside it."""
-    inner = map(_jumps, _blocks(body, skipping=_LOOPS))
-    return _JUMPS.intersection(body.count_ops()).union(*inner)

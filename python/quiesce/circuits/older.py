@@ -1,4 +1,7 @@
-"""What older releases of Qiskit lack or get wrong. Each fault is found by trying it."""
+"""Workarounds for what older releases of Qiskit lack or get wrong.
+
+No version number is read. Each fault is detected by trying it once on a tiny circuit.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,12 +9,12 @@ from functools import cache
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
 from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag
 from qiskit.transpiler import Target
 
-from quiesce.circuits.loops import holds
+from quiesce.circuits.nested import holds, keep, map_blocks, rewrite
 from quiesce.errors import InputError
 
 
@@ -26,14 +29,20 @@ def evaluate(expression: ParameterExpression, values: Mapping[Parameter, float])
 
 
 def translated_by_block(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    """Qiskit 2.1 may skip a block whose own inner block needs no translating."""
-    mended = circuit.copy_empty_like()
-    for item in circuit.data:
+    """The circuit in the target's gates, with each block translated by itself.
+
+    Given the whole circuit, Qiskit 2.1 may skip a block whose inner block needs no translating.
+    """
+
+    def translated(block: QuantumCircuit) -> QuantumCircuit:
+        return transpile(block, target=target, optimization_level=0)
+
+    def write(mended: QuantumCircuit, item: CircuitInstruction) -> None:
         if item.is_control_flow():
-            blocks = [translated_by_block(block, target) for block in item.operation.blocks]
-            item = item.replace(operation=item.operation.replace_blocks(blocks))
-        mended.append(item, copy=False)
-    return transpile(mended, target=target, optimization_level=0)
+            item = item.replace(operation=map_blocks(item.operation, translated))
+        keep(mended, item)
+
+    return translated(rewrite(circuit, write))
 
 
 @cache
@@ -54,25 +63,25 @@ def _overlooks_conditions() -> bool:
 
 
 def with_conditions_seen(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Before Qiskit 2.3, a branch may be moved ahead of the measurement that it tests.
+    """The circuit with its conditions in a form that Qiskit's passes respect.
 
-    That happens to a (bits, value) test of bits that the branch does not list, and never to an
-    expression.
+    Before Qiskit 2.3, a branch may be moved ahead of the measurement that it tests. That happens
+    to a (bits, value) test of bits that the branch does not list, and never to an expression.
     """
     if not (circuit.has_control_flow_op() and _overlooks_conditions()):
         return circuit
-    mended = circuit.copy_empty_like()
-    for item in circuit.data:
-        if item.is_control_flow():
-            flow = item.operation
-            flow = flow.replace_blocks(map(with_conditions_seen, flow.blocks))
-            if isinstance(test := getattr(flow, "condition", None), tuple):
-                bits = test[0] if hasattr(test[0], "size") else [test[0]]
-                if not set(bits) <= set(item.clbits):
-                    flow.condition = expr.lift_legacy_condition(test)
+    return rewrite(circuit, _write_with_expression)
+
+
+def _write_with_expression(mended: QuantumCircuit, item: CircuitInstruction) -> None:
+    flow = item.operation if item.is_control_flow() else None
+    test = getattr(flow, "condition", None)
+    if flow is not None and isinstance(test, tuple):
+        bits = test[0] if hasattr(test[0], "size") else [test[0]]
+        if not set(bits) <= set(item.clbits):
+            flow.condition = expr.lift_legacy_condition(test)
             item = item.replace(operation=flow)
-        mended.append(item, copy=False)
-    return mended
+    keep(mended, item)
 
 
 @cache
@@ -87,6 +96,7 @@ def _routing_moves_stores() -> bool:
 
 
 def check_routable(circuit: QuantumCircuit) -> None:
+    """Refuse a circuit whose meaning this release's router would change."""
     if holds(circuit, "store") and _routing_moves_stores():
         raise InputError(
             "The circuit needs routing, and this release of Qiskit would move its `store` ahead of "

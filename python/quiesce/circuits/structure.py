@@ -14,18 +14,19 @@ from qiskit.circuit import CircuitInstruction, Clbit, Gate, Qubit
 from qiskit.circuit.classical import expr
 
 from quiesce.circuits.layered import Indices, Kind, Layered, extend, resized, touched
+from quiesce.circuits.nested import rewrite
 
 # How often each instruction, by name, acts on each tuple of qubits.
 Tally = Counter[tuple[str, tuple[int, ...]]]
 
-# These wake no qubit and join none.
+# These instructions make no qubit active, and need no coupler.
 PASSIVE = frozenset({"barrier", "delay", "global_phase"})
 
 
 def walk(
     circuit: QuantumCircuit, qubits: Sequence[int] | None = None
 ) -> Iterator[tuple[CircuitInstruction, tuple[int, ...]]]:
-    """Each instruction with its qubits' indices. Control flow gives way to its blocks' contents."""
+    """Each instruction with its qubits' indices. For control flow, those inside its blocks."""
     index = dict(zip(circuit.qubits, qubits or range(circuit.num_qubits), strict=True))
     for instruction in circuit.data:
         where = tuple([index[qubit] for qubit in instruction.qubits])
@@ -57,9 +58,8 @@ def is_dynamic(circuit: QuantumCircuit | Layered) -> bool:
 
 
 def blocks(layered: Layered) -> Iterator[tuple[slice, int, bool]]:
-    """The rows inside each piece of control flow, inner ones first; their turns; whether they run.
-
-    Only a `for` loop has more turns than one.
+    """For each piece of control flow, inner ones first: its rows, its number of turns, and whether
+    it is sure to run. Only a `for` loop has more turns than one.
     """
     opened, rows = [], layered.rows
     for at in np.flatnonzero(layered.where(Kind.OPEN, Kind.CLOSE) & ~rows["joined"]).tolist():
@@ -134,7 +134,7 @@ def restricted(circuit: QuantumCircuit | Layered, qubits: Sequence[int]) -> Laye
 
 
 def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
-    """`restricted`, for a circuit that goes back to Qiskit."""
+    """The same as `restricted`, but as a `QuantumCircuit`."""
     if list(qubits) != list(range(circuit.num_qubits)) or circuit.num_vars or circuit.num_stretches:
         return restricted(circuit, qubits).circuit
     narrow = blank(circuit, len(qubits))
@@ -146,7 +146,10 @@ def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
 
 
 def without_needless_resets(circuit: QuantumCircuit) -> QuantumCircuit:
-    """`initialize` resets even qubits still in |0>, which would make the circuit a dynamic one."""
+    """The circuit without the resets that `initialize` applies to qubits that are still in |0>.
+
+    They would make it a dynamic circuit.
+    """
     if "initialize" not in circuit.count_ops():
         return circuit
     lean, used = circuit.copy_empty_like(), set[Qubit]()
@@ -180,7 +183,7 @@ def without_final_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def _bits_read(instruction: CircuitInstruction, circuit: QuantumCircuit) -> Sequence[Clbit]:
-    """Stores and conditions read bits without having to list them."""
+    """The bits that a store or a condition may read, which it does not have to list."""
     if instruction.name == "store":
         return circuit.clbits
     if not instruction.is_control_flow():
@@ -195,25 +198,23 @@ def _bits_read(instruction: CircuitInstruction, circuit: QuantumCircuit) -> Sequ
 
 
 def unwrapped(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Boxes, and subcircuits that measure, give way to their contents."""
-    if not circuit.has_control_flow_op() and not (
-        circuit.num_clbits and any(item.clbits and item.name != "measure" for item in circuit.data)
-    ):
-        return circuit
-    flat = circuit.copy_empty_like()
-    for instruction in circuit.data:
-        if (body := _body(instruction)) is not None:
-            bits = instruction.qubits, instruction.clbits
-            flat.compose(unwrapped(body), *bits, inplace=True, inline_captures=True)
-        elif instruction.is_control_flow():
-            inner = [unwrapped(block) for block in instruction.operation.blocks]
-            extend(flat, [instruction.replace(instruction.operation.replace_blocks(inner))])
-        else:
-            extend(flat, [instruction])
-    return flat
+    """The circuit with each box, and each subcircuit that measures, replaced by its contents."""
+    if circuit.has_control_flow_op():
+        return rewrite(circuit, _write_unwrapped)
+    if circuit.num_clbits and any(item.clbits and item.name != "measure" for item in circuit.data):
+        return rewrite(circuit, _write_unwrapped)
+    return circuit
 
 
-def _body(instruction: CircuitInstruction) -> QuantumCircuit | None:
-    if instruction.is_control_flow():
-        return instruction.operation.body if instruction.name == "box" else None
-    return getattr(instruction.operation, "definition", None) if instruction.clbits else None
+def _write_unwrapped(flat: QuantumCircuit, item: CircuitInstruction) -> None:
+    if item.name == "box":
+        body = item.operation.body
+    elif item.clbits and not item.is_control_flow():
+        definition = getattr(item.operation, "definition", None)
+        body = None if definition is None else unwrapped(definition)
+    else:
+        body = None
+    if body is None:
+        extend(flat, [item])
+    else:
+        flat.compose(body, item.qubits, item.clbits, inplace=True, inline_captures=True)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ParameterExpression
 
 from quiesce._core import dressing as kernel
 from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import ROW, Kind, Layered
+from quiesce.circuits.nested import map_blocks
 from quiesce.execution.angles import Expressions
 
 
@@ -104,7 +106,10 @@ def _phaseless(item: CircuitInstruction) -> CircuitInstruction:
     """A block's phase may hold a parameter."""
     if not item.is_control_flow() or not any(b.global_phase != 0 for b in item.operation.blocks):
         return item
-    blocks = [block.copy() for block in item.operation.blocks]
-    for block in blocks:
-        block.global_phase = 0
-    return item.replace(operation=item.operation.replace_blocks(blocks))
+    return item.replace(operation=map_blocks(item.operation, _without_phase))
+
+
+def _without_phase(block: QuantumCircuit) -> QuantumCircuit:
+    own = block.copy()
+    own.global_phase = 0
+    return own

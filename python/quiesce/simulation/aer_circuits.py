@@ -17,6 +17,7 @@ from qiskit.quantum_info import Kraus, pauli_basis
 from qiskit_aer import noise
 
 from quiesce.circuits.layered import Kind, extend, resized
+from quiesce.circuits.nested import JUMPS, map_blocks
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 from quiesce.noise.noisy import CLASSICAL, Noisy, Placement
@@ -120,8 +121,8 @@ class _Writer:
             circuit.compose(body, qubits, item.clbits, inplace=True, inline_captures=True)
             return
         if rows["kind"][row] == Kind.OPEN:
-            operation = operation.replace_blocks([self.block(each) for each in operation.blocks])
-        elif item.name in ("break_loop", "continue_loop"):
+            operation = map_blocks(operation, self.block)
+        elif item.name in JUMPS:
             operation = type(operation)(len(qubits), len(item.clbits))
         else:
             qubits = [qubits[self.places[w]] for w in rows["a"][row : row + len(item.qubits)]]

@@ -6,7 +6,7 @@ The repeats go into *shadow* bits, and whatever read a bit now reads its parity 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
@@ -26,13 +26,13 @@ from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import XGate
 
 from quiesce.circuits.layered import extend
+from quiesce.circuits.nested import JUMPS, map_blocks
 from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import walk
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 
 REPEAT_LABEL = "repeat"  # on every readout after the first
-_LOOP_EXITS = ("break_loop", "continue_loop")  # these span all the bits of their block
 
 
 def fed_forward(circuit: QuantumCircuit) -> set[Clbit]:
@@ -139,20 +139,20 @@ class _Repeater:
                     yield CircuitInstruction(again, instruction.qubits, [shadow])
 
     def _control_flow(self, instruction: CircuitInstruction) -> ControlFlowOp:
-        blocks = []
-        for block in instruction.operation.blocks:
+        def repeated(block: QuantumCircuit) -> QuantumCircuit:
             outer = dict(zip(block.clbits, instruction.clbits, strict=True))
             shadows = {bit: self.shadows[o] for bit, o in outer.items() if o in self.shadows}
             repeats = {bit: self.repeats[o] for bit, o in outer.items() if o in self.repeats}
-            blocks.append(_Repeater(block, shadows, repeats).build())
-        operation = instruction.operation.replace_blocks(blocks)
+            return _Repeater(block, shadows, repeats).build()
+
+        operation = map_blocks(instruction.operation, repeated)
         if (test := _test(operation)) is None:
             return operation
         test = self._parities(test)
         if isinstance(operation, SwitchCaseOp):
             return SwitchCaseOp(test, operation.cases_specifier(), label=operation.label)
         kind = IfElseOp if isinstance(operation, IfElseOp) else WhileLoopOp
-        return kind(test, *blocks, label=operation.label)
+        return kind(test, *operation.blocks, label=operation.label)
 
     def _parities(self, node: expr.Expr) -> expr.Expr:
         """The expression, with each repeated bit replaced by the parity of its readouts."""
@@ -200,7 +200,7 @@ def _without_switch(operation: ControlFlowOp) -> list[ControlFlowOp]:
 
 def _spanning(instruction: CircuitInstruction, scope: QuantumCircuit) -> CircuitInstruction:
     """The instruction, widened to the new bits of `scope` if it is a loop's exit."""
-    if instruction.name not in _LOOP_EXITS:
+    if instruction.name not in JUMPS:
         return instruction
     widened = type(instruction.operation)(scope.num_qubits, scope.num_clbits)
     return CircuitInstruction(widened, scope.qubits, scope.clbits)
@@ -240,17 +240,21 @@ def _append_replacing_resets(
             _append_reset(built, instruction.qubits[0], bits[instruction.qubits[0]], device)
         elif instruction.is_control_flow():
             extra = [bits[qubit] for qubit in instruction.qubits]
-            blocks = []
-            for block in instruction.operation.blocks:
-                blocks.append(block.copy_empty_like())
-                blocks[-1].add_bits(extra)
-                inner = dict(zip(block.qubits, extra, strict=True))
-                _append_replacing_resets(block, blocks[-1], inner, device)
-            operation = instruction.operation.replace_blocks(blocks)
+            operation = map_blocks(
+                instruction.operation, partial(_block_with_resets, extra, device)
+            )
             clbits = [*instruction.clbits, *extra]
             extend(built, [CircuitInstruction(operation, instruction.qubits, clbits)])
         else:
             extend(built, [_spanning(instruction, built)])
+
+
+def _block_with_resets(extra: list[Clbit], device: Device, block: QuantumCircuit) -> QuantumCircuit:
+    """The block with measured resets, which use one `extra` bit for each of its qubits."""
+    built = block.copy_empty_like()
+    built.add_bits(extra)
+    _append_replacing_resets(block, built, dict(zip(block.qubits, extra, strict=True)), device)
+    return built
 
 
 def _append_reset(circuit: QuantumCircuit, qubit: Qubit, bit: Clbit, device: Device) -> None:

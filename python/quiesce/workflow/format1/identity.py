@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit
+from qiskit.circuit import CircuitInstruction, Clbit
 from qiskit.circuit.classical import expr
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.sparse import csr_array
 
+from quiesce.circuits.nested import keep, rewrite
 from quiesce.planning.pubs import Pub, Question
 
 _IDS = re.compile(r"UUID\('[^']*'\)|uid=\d+")
@@ -174,20 +175,18 @@ def _bits_read(item: Any) -> list[Clbit]:
 def _unwrapped(circuit: QuantumCircuit) -> QuantumCircuit:
     if not any(i.is_control_flow() or (i.clbits and i.name != "measure") for i in circuit.data):
         return circuit
-    flat = circuit.copy_empty_like()
-    for item in circuit.data:
-        operation = item.operation
-        if item.is_control_flow() and item.name != "box":
-            blocks = [_unwrapped(block) for block in operation.blocks]
-            flat.append(item.replace(operation.replace_blocks(blocks)), copy=False)
-            continue
-        body = getattr(operation, "definition", None) if item.clbits else None
-        if (body := operation.body if item.is_control_flow() else body) is None:
-            flat.append(item, copy=False)
-        else:
-            bits = item.qubits, item.clbits
-            flat.compose(_unwrapped(body), *bits, inplace=True, inline_captures=True)
-    return flat
+    return rewrite(circuit, _write_unwrapped)
+
+
+def _write_unwrapped(flat: QuantumCircuit, item: CircuitInstruction) -> None:
+    if item.is_control_flow():
+        body = item.operation.body if item.name == "box" else None
+    else:
+        body = getattr(item.operation, "definition", None) if item.clbits else None
+    if body is None:
+        keep(flat, item)
+    else:
+        flat.compose(_unwrapped(body), item.qubits, item.clbits, inplace=True, inline_captures=True)
 
 
 def _active(circuit: QuantumCircuit) -> set[int]:
