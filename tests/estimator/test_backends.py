@@ -299,3 +299,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_seeded_answer(small):
 
         assert sweep(small, client.get_executor(), kill_a_worker) == sweep(small, None)
     assert killed
+
+
+def test_a_fake_backend_is_planned_as_its_simulator(fez):
+    pub = qs.trotter(qs.models.ising(4), 1.5, 8), qs.models.magnetization(4)
+    estimators = [qs.Estimator(each, shots=10**5, seed=0) for each in (fez, qs.Simulator(fez))]
+    bare, wrapped = (estimator.plan([pub])[0] for estimator in estimators)
+    assert bare == wrapped
+    assert bare.signals == wrapped.signals
+    bare, wrapped = (estimator.run([pub]).result()[0] for estimator in estimators)
+    assert bare.data.evs == wrapped.data.evs

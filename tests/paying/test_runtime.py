@@ -58,8 +58,9 @@ def test_zne_by_assignment_has_runtimes_fields(backend, pub, amplifier):
     assert (np.diff(abs(data.evs_noise_factors)) < 0).all()
     assert data.evs_extrapolated.shape == data.stds_extrapolated.shape == (2, 2, 4)
     assert data.evs_extrapolated[:, 0, 0] == pytest.approx(data.evs, abs=1e-6)
-    line = np.polyfit([1, 3, 5], data.evs_noise_factors.T, 1)[1]
-    assert data.evs_extrapolated[:, 1, 0] == pytest.approx(line, abs=0.01)
+    points = zip(data.evs_noise_factors, data.stds_noise_factors, strict=True)
+    line = [np.polyfit([1, 3, 5], values, 1, w=1 / errors)[1] for values, errors in points]
+    assert data.evs_extrapolated[:, 1, 0] == pytest.approx(line, abs=0.002)
 
 
 def test_pec_from_an_options_object(backend, pub):

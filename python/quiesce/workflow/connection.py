@@ -20,6 +20,7 @@ from quiesce.execution.sampled import SampledBackend
 from quiesce.execution.seams import Seam, device_of, is_fake, refresh, repetition_delay, seam_for
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
+from quiesce.noise.lifelike import Lifelike
 from quiesce.simulation import Simulator
 
 
@@ -141,8 +142,10 @@ class Connection:
 
 
 def _read(backend: Any, seam: Seam | None) -> Device:
-    if seam is None:
+    if isinstance(backend, Simulator) and seam is None:
         return Device.read(backend)
+    if seam is None:  # a fake backend runs on the plain simulator, which has no waits or ZZ
+        return Lifelike().published(Device.read(backend))
     seam.staleness = refresh(backend)
     device = seam.read(backend)
     if not (seam.is_backend and _is_ideal(backend)):
