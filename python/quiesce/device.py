@@ -44,6 +44,11 @@ class GateTable:
         live = self.published[self.published < 1]
         return np.where(missing, np.median(live) if live.size else 0.0, self.published)
 
+    @property
+    def is_published(self) -> bool:
+        """Whether any place has a rate. An error of 1 marks a dead place, and is no rate."""
+        return bool((self.published < 1).any())
+
     @cached_property
     def rows(self) -> dict[tuple[int, ...], int]:
         """The row of each tuple of qubits."""
@@ -230,6 +235,29 @@ class Device:
             if table.qubits.shape[1] == 1:
                 dead[table.qubits[table.published >= 1, 0]] = True
         return dead
+
+    def live_errors(self, name: str) -> NDArray[np.float64]:
+        """An instruction's errors where it can be used, for any statistic over the device.
+
+        Dead places are left out, and so are the avoided ones, which are marked as dead.
+        """
+        table = self.gates[name]
+        return table.errors[(table.errors < 1) & ~self.dead_qubits[table.qubits].any(axis=1)]
+
+    def median_error(self, name: str) -> float:
+        """The median of an instruction's live errors; zero if it has none."""
+        live = self.live_errors(name) if name in self.gates else ()
+        return float(np.median(live)) if len(live) else 0.0
+
+    @cached_property
+    def free_gates(self) -> frozenset[str]:
+        """The instructions that have no error wherever they can be used."""
+        return frozenset(name for name in self.gates if not self.live_errors(name).any())
+
+    @cached_property
+    def live_arcs(self) -> NDArray[np.bool_]:
+        """Whether each of `arcs` has a live coupler between two live qubits."""
+        return (self.coupler_errors < 1) & ~self.dead_qubits[self.arcs].any(axis=1)
 
     @cached_property
     def arcs(self) -> NDArray[np.intp]:

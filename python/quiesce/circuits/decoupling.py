@@ -97,8 +97,9 @@ def _gains(
     zz = np.sqrt(np.bincount(tails, squares * active, len(layout)))
     # A neighbour shifts a qubit by half their ZZ on average, and by half again either way.
     detuning = np.sqrt(DETUNING**2 + np.bincount(tails, squares, len(layout)) / 4 + zz**2 / 4)
-    published = device.gates["x"].published
-    errors = device.rates("x")[list(layout)] if np.isfinite(published).any() else _USUAL_PULSE_ERROR
+    errors = (
+        device.rates("x")[list(layout)] if device.gates["x"].is_published else _USUAL_PULSE_ERROR
+    )
     echo_error = 2 * 1.5 * np.maximum(errors, _LEAST_PULSE_ERROR)  # two pulses, as a Pauli error
     shortest = np.sqrt(echo_error / _COHERENT_WEIGHT) / (pi * detuning)
     in_step = ((pi * zz * gate) ** 2 / 4 > echo_error) & (gate >= 4 * x)

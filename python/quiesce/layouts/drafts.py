@@ -111,11 +111,11 @@ class Stages:
             self._stage("translation", config.translation_method),
             self._stage("optimization", config.optimization_method),
         )
-        return _count(draft.dag, names, self._free_gates)
+        return _count(draft.dag, names, self.device.free_gates)
 
     def _good_couplers(self, shunned: float) -> CouplingMap:
         device, errors = self.device, self.device.coupler_errors
-        live = (errors < 1) & ~device.dead_qubits[device.arcs].any(axis=1)
+        live = device.live_arcs.copy()
         if live.any():
             live &= errors <= np.quantile(errors[live], 1 - shunned)
         couplers = CouplingMap()
@@ -126,11 +126,6 @@ class Stages:
     @cached_property
     def _ancillas(self) -> list[Qubit]:
         return [Qubit() for _ in range(self.device.num_qubits)]
-
-    @cached_property
-    def _free_gates(self) -> frozenset[str]:
-        device = self.device
-        return frozenset(name for name in device.gates if not device.rates(name).any())
 
     def _seed(self, draft: int) -> int | None:
         seed = self.config.seed_transpiler

@@ -77,7 +77,7 @@ def beyond_the_model(layer: Layer, boxer: Boxer) -> Floats:
 
 
 def _error(device: Device, name: str, qubits: tuple[int, int]) -> float:
-    known = np.isfinite(device.gates[name].published).any()
+    known = device.gates[name].is_published
     return min(device.error(name, qubits), 0.5) if known else _USUAL_ERROR
 
 

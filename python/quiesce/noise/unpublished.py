@@ -18,8 +18,8 @@ _WORST_RATE = 0.05
 def is_unknown(device: Device, name: str) -> bool:
     if name in _RATELESS or name not in device.gates:
         return False
-    published = device.gates[name].published
-    return bool(np.isnan(published).any() and not (published < 1).any())
+    table = device.gates[name]
+    return bool(np.isnan(table.published).any()) and not table.is_published
 
 
 def joins(device: Device, name: str) -> bool:
@@ -53,7 +53,7 @@ def chief_unknown_gates(circuit: Layered, device: Device) -> list[str]:
     if joins(device, names[0]):
         return [name for name in names if joins(device, name)]
     pairs = [name for name in _gates(circuit, device) if joins(device, name)]
-    return [] if any(device.gates[name].errors.any() for name in pairs) else names
+    return names if device.free_gates.issuperset(pairs) else []
 
 
 def with_assumed_rates(circuit: Layered, device: Device) -> Device:

@@ -135,14 +135,14 @@ def _without(piece: Piece, tail: NDArray[np.bool_]) -> Piece | None:
 def _error(piece: Piece, asked: Floats, device: Device, shots: float) -> float:
     """A rough forecast of an extrapolation's error, before the circuit is routed."""
     layered, sizes = piece.circuit.layered, piece.importance(asked)
-    live = device.coupler_errors[device.coupler_errors < 1]
+    live = device.coupler_errors[device.live_arcs]
     # A gate damps by 4/3 of its error, and its pulses and waits by about half as much again.
     rate = 2 * (np.median(live) if live.size else 0) * costs(layered).sum()
     exposure = exposures(layered, piece.terms)
     joins = np.array([len(wires) == 2 for _, wires in exposure.sites], dtype=bool)
     decay = exposure.weights[:, joins].sum(axis=1) * rate / max(layered.pairs.sum(), 1)
-    misread = np.nanmedian(device.rates("measure")) if "measure" in device.gates else 0.0
-    growth = _GROWTH * decay + 4 * np.nan_to_num(misread) * (piece.terms > 0).sum(axis=1)
+    misread = device.median_error("measure")
+    growth = _GROWTH * decay + 4 * misread * (piece.terms > 0).sum(axis=1)
     variance = _OVERHEAD * spread(piece.terms, sizes * np.exp(np.minimum(growth, 200) / 2)) ** 2
     return float(np.sqrt(variance / shots + _LEFT**2 * np.sum((sizes * decay) ** 2)))
 
@@ -186,6 +186,6 @@ def _sound_parts(device: Device) -> Device:
     """The device, as if the parts that would swamp a circuit's noise were dead."""
     gates = {}
     for name, table in device.gates.items():
-        limit = max(_POOR * np.median(table.errors), _POOR_ERROR)
+        limit = max(_POOR * device.median_error(name), _POOR_ERROR)
         gates[name] = replace(table, published=np.where(table.errors > limit, 1.0, table.published))
     return replace(device, gates=gates)

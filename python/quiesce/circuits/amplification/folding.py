@@ -61,7 +61,7 @@ class Folding:
         if style == "auto":
             style = "layer" if layered.layers[1] >= _ENOUGH_LAYERS else "gate"
         self.style = style
-        self._free = {n for n in _FRAME_CHANGES & device.gates.keys() if not device.rates(n).any()}
+        self._free = set(_FRAME_CHANGES & device.free_gates)
         self._manner, self._owners = "whole" if style == "global" else "bare", np.arange(len(rows))
         if style != "global" and "rz" in self._free:
             self._manner = "sx" if "sx" in device.gates else "rx"

@@ -18,7 +18,7 @@ from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import SYMMETRIC_GATES
 from quiesce.circuits.structure import tally
 from quiesce.circuits.waits import ECHO, IDLE, ZZ, Waits, crowding, idle_rates
-from quiesce.device import Device, GateTable
+from quiesce.device import Device
 from quiesce.errors import LimitError
 from quiesce.planning.data import Floats
 from quiesce.terms import Terms
@@ -139,7 +139,7 @@ class Sites:
         """(terms, sites): how fast each term is expected to decay with each site's rate."""
         found = exposures(circuit, terms, self.waits)
         rows = {tuple(pair): row for row, pair in enumerate(self.wires.tolist())}
-        typical = {name: _typical_error(table) for name, table in self.device.gates.items()}
+        typical = {name: _typical_error(name, self.device) for name in self.device.gates}
         typical = {name: error * crowding(self.device) for name, error in typical.items()}
         typical[ECHO] = typical.get("x", 0.0)
         amounts = self.waits.tally() if self.waits else {}
@@ -154,10 +154,10 @@ class Sites:
         return found.weights @ shares * per_infidelity / np.where(totals > 0, totals, 1)
 
 
-def _typical_error(table: GateTable) -> float:
+def _typical_error(name: str, device: Device) -> float:
     """Not quite zero for a gate that takes time: it relaxes, whatever error is published."""
-    live = table.errors[table.errors < 1]
-    return (live.mean() if live.size else 0.0) + 1e-12 * np.any(table.durations > 0)
+    live = device.live_errors(name)
+    return (live.mean() if live.size else 0.0) + 1e-12 * np.any(device.gates[name].durations > 0)
 
 
 def _places(device: Device) -> Indices:
