@@ -7,9 +7,9 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector
 
 import quiesce as qs
-from quiesce.workflow import warmth
 from tests.devices import Misreading, Scripted, line
-from tests.warned import BIAS, tolerates
+from tests.warned import BIAS, RANGE, tolerates
+from tests.workloads import ghz
 
 ENERGY = SparsePauliOp(["ZZ", "XI", "IZ"], [1.0, 0.5, -0.7])
 
@@ -26,12 +26,7 @@ def loop(estimator, angles):
     return [estimator.run([(ansatz(), ENERGY, [a])], precision=0.01).result()[0] for a in angles]
 
 
-def calibration_shots(result):
-    record = result._record
-    return sum(s.shots for k, _, s in record.harvest.samples if record.agenda.settings[k].shared)
-
-
-def test_a_later_iteration_is_one_round_and_reuses_the_calibration():
+def test_a_later_iteration_is_one_round():
     estimator = qs.Estimator(
         line(2, readout=0.05), "none", sampler=Misreading([0.03, 0.07]), seed=0
     )
@@ -39,18 +34,20 @@ def test_a_later_iteration_is_one_round_and_reuses_the_calibration():
     assert len(first.metadata["rounds"]) > 1
     assert np.mean([len(result.metadata["rounds"]) for result in later]) <= 1.25
     assert all(result.data.stds <= 0.01 for result in later)
-    assert calibration_shots(later[3]) >= calibration_shots(first)
-    assert later[3].metadata["shots"] < sum(s.shots for *_, s in later[3]._record.harvest.samples)
 
 
-def test_an_old_calibration_is_measured_again(monkeypatch):
-    monkeypatch.setattr(warmth, "MAX_AGE", 0.0)
-    estimator = qs.Estimator(qs.Simulator(line(2, readout=0.05)), "none", seed=0)
-    last = loop(estimator, [0.5, 0.5])[1]
-    assert last.metadata["shots"] == sum(s.shots for *_, s in last._record.harvest.samples)
+@tolerates(RANGE)
+@pytest.mark.parametrize("later", [0.022, 0.03])
+def test_a_later_iteration_follows_a_drift_of_the_readout(later):
+    sampler = Misreading([0.02, 0.02])
+    estimator = qs.Estimator(line(4, readout=0.02), sampler=sampler, seed=0)
+    estimator.run([(ghz(4), "ZZZZ")], precision=0.004).result()
+    sampler.chances[:] = later
+    data = estimator.run([(ghz(4), "ZZZZ")], precision=0.004).result()[0].data
+    assert data.evs == pytest.approx(1, abs=2 * data.stds)
 
 
-def test_a_warm_iteration_resumes_with_its_calibration(tmp_path):
+def test_a_warm_iteration_resumes(tmp_path):
     def estimator(sampler):
         return qs.Estimator(
             line(2, readout=0.05), "none", sampler=sampler, checkpoint=tmp_path / "c", seed=0
@@ -61,18 +58,23 @@ def test_a_warm_iteration_resumes_with_its_calibration(tmp_path):
     sampler.fates[len(sampler.submitted)] = "lose"
     with pytest.raises(qs.ExecutionError):
         loop(first, [0.6])
-    before, after = loop(estimator(Scripted(jobs=sampler.jobs)), [0.5, 0.6])
-    assert calibration_shots(after) >= calibration_shots(before)
+    _, after = loop(estimator(Scripted(jobs=sampler.jobs)), [0.5, 0.6])
+    assert after.metadata["rounds"][0] > 10_000  # the shots of a warm start, and no pilot's
     assert after.data.stds <= 0.01
 
 
 @tolerates(BIAS)
-def test_a_loop_learns_its_noise_once():
-    estimator = qs.Estimator(
-        qs.Simulator(line(2, error=lambda e: 0.03)), "pea", shots=10**5, seed=0
-    )
-    results = [estimator.run([(ansatz(), ENERGY, [a])]).result()[0] for a in (0.5, 0.6)]
-    assert [len(result.metadata["rounds"]) for result in results] == [2, 1]
+@pytest.mark.parametrize("method", ["pea", "pec", "cdr"])
+def test_a_later_iteration_follows_a_drift_of_the_gates(method):
+    device = qs.Simulator(line(2, error=lambda edge: 0.02))
+    estimator = qs.Estimator(device, method, seed=0)
+    loop(estimator, [0.5])
+    device._model = qs.Simulator(device.target, scale=4)._model
+    device._solutions = type(device._solutions)(128)
+    (later,) = loop(estimator, [0.5])
+    ideal = Statevector(ansatz().assign_parameters([0.5])).expectation_value(ENERGY).real
+    assert later.data.evs == pytest.approx(ideal, abs=3 * later.data.stds)
+    assert later.metadata["shots"] == sum(s.shots for *_, s in later._record.harvest.samples)
 
 
 def test_the_covariance_is_that_of_the_state():

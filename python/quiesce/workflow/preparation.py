@@ -14,12 +14,10 @@ from quiesce.circuits.digest import digest
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.synthesis import has_clifford_angles
 from quiesce.device import Device
-from quiesce.errors import InputError, NotApplicableError, QuiesceError
+from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
-from quiesce.learning.model import LearnedNoise
-from quiesce.methods import Method, parts
-from quiesce.methods.injected import Learning, model_of
+from quiesce.methods import Method
 from quiesce.methods.none import Unmitigated
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
@@ -32,7 +30,6 @@ from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
 _NOTABLE_LOSS = 0.01
-_MODEL_AGE = 3600.0  # seconds for which a loop keeps the noise that it has learned
 _KEPT = 64  # plans and translations
 
 _T = TypeVar("_T")
@@ -97,27 +94,14 @@ class Planner:
     def prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
         choice = ("choice", pub.problem_digest, shots)
         pub = self._bound_where_that_pays(pub, fleet.device)
-        method, model = self._method, self._kept.get(("noise", pub.circuit_digest))
-        if isinstance(method, Learning) and model and model.age < min(_MODEL_AGE, method.max_age):
-            method = replace(method, noise=model)
-        key = (pub.problem_digest, fleet.device.fingerprint, shots, method is self._method or model)
-
-        def made() -> Prepared:
-            try:
-                return self._prepare(method, pub, fleet, shots, choice)
-            except QuiesceError:  # other observables may move a circuit off the model's qubits
-                if method is self._method:
-                    raise
-                return self._prepare(self._method, pub, fleet, shots, choice)
-
-        return self._once(key, lambda: self._noting_delays(made()))
+        key = (pub.problem_digest, fleet.device.fingerprint, shots)
+        return self._once(
+            key, lambda: self._noting_delays(self._prepare(self._method, pub, fleet, shots, choice))
+        )
 
     def remember(self, pub: Pub, run: PubRun) -> None:
-        """Keep what a finished run has learned, for the next of a loop."""
-        run.leave_warmth()
-        if isinstance(run.method, Learning) and run.method.noise is None:
-            model: LearnedNoise | None = model_of(parts.chief(run.plan))
-            self._kept["noise", pub.circuit_digest] = model
+        """Keep the shots that a finished run needed, for the next of a loop."""
+        run.leave_warm_start()
 
     def _bound_where_that_pays(self, pub: Pub, device: Device) -> Pub:
         """A pub with one parameter set may need fewer gates once it is bound."""

@@ -131,7 +131,7 @@ def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str
 
 def expected_shots(run: PubRun) -> tuple[int, int, int]:
     """Low, likely and high, for each parameter set. An easy circuit is tried on the simulator."""
-    if run.problem.precision and not run.warmth and _is_quick_to_simulate(run):
+    if run.problem.precision and not run.warm_start and _is_quick_to_simulate(run):
         with suppress(QuiesceError):
             shots = _tried(run)
             low, high = run.around(shots, *_AROUND_A_TRIAL)
@@ -171,7 +171,7 @@ def _tried(run: PubRun) -> int:
 def _seconds(runs: Sequence[PubRun], shots: Mapping[PubRun, Sequence[int]]) -> list[float]:
     """Low, likely and high."""
     rounds = 1 + any(run.plan.share < 1 for run in runs)
-    pilots = any(run.problem.precision and not run.warmth for run in runs)
+    pilots = any(run.problem.precision and not run.warm_start for run in runs)
     extra = [0, 1, 3] if pilots else [0, 0, any(run.problem.precision for run in runs)]
     return [usage(runs, [shots[run][k] for run in runs], rounds + extra[k]) for k in range(3)]
 

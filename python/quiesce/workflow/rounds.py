@@ -35,7 +35,6 @@ from quiesce.results.records import (
     plan_to_tree,
     question_to_tree,
     samples_from_tree,
-    samples_to_tree,
 )
 from quiesce.storage.journal import Journal
 from quiesce.workflow import calibrations
@@ -43,7 +42,7 @@ from quiesce.workflow.bases import sharings
 from quiesce.workflow.forecast import gate_decay, variance_per_shot
 from quiesce.workflow.selection import expanded
 from quiesce.workflow.spending import affordable
-from quiesce.workflow.warmth import Warmth
+from quiesce.workflow.warm_start import WarmStart
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
 _PILOT_SHARE = 0.05  # of the forecast
@@ -115,7 +114,7 @@ class PubRun:
         self.memo["sharings"] = found
         self.agenda = prepared.agenda = self._covering(prepared.agenda, found)
         self.harvest = Harvest()
-        self.warmth: Warmth | None = (warmth := self.memo.get("warmth")) and warmth.now()
+        self.warm_start: WarmStart | None = self.memo.get("warm start")
         self._goals: Floats | None = None
         self.round_shots: list[int] = []
         self.spent = np.zeros((len(self.agenda.packs), len(self.bindings)), dtype=np.int64)
@@ -163,9 +162,10 @@ class PubRun:
             return 0
         if not self.problem.precision:
             return int(self.problem.shots or 0)
-        if self.warmth:
+        if self.warm_start:
             return min(
-                int(self.warmth.wanted(self.agenda, len(self.bindings))[:, 0].sum()), self.max_shots
+                int(self.warm_start.wanted(self.agenda, len(self.bindings))[:, 0].sum()),
+                self.max_shots,
             )
         needed = max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
         return min(needed, self.max_shots) if self.capped else needed
@@ -175,7 +175,7 @@ class PubRun:
         shots, precise = self.forecast(), bool(self.problem.precision)
         if not precise:
             return shots, shots
-        informed = self.warmth or not np.isnan(self.agenda.known("spreads", np.nan)).all()
+        informed = self.warm_start or not np.isnan(self.agenda.known("spreads", np.nan)).all()
         return self.around(shots, *((_BELOW, _ABOVE) if informed else _BLIND))
 
     def around(self, shots: int, below: float, above: float) -> tuple[int, int]:
@@ -232,8 +232,8 @@ class PubRun:
         elif not self.last_rounds and not precision:
             budget = int(self.problem.shots or 0)
             wanted = self.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
-        elif not self.last_rounds and self.warmth:
-            wanted = self.warmth.wanted(self.agenda, len(self.bindings))
+        elif not self.last_rounds and self.warm_start:
+            wanted = self.warm_start.wanted(self.agenda, len(self.bindings))
             wanted += self.shares() * max(self._least_pilot() - wanted[:, 0].sum(), 0)
             wanted *= min(self.max_shots / wanted[:, 0].sum(), 1)
         elif not self.last_rounds:
@@ -379,12 +379,10 @@ class PubRun:
             )
         return wanted * ~refused
 
-    def leave_warmth(self) -> None:
+    def leave_warm_start(self) -> None:
         """For the next run of the same plan. A plan of several rounds starts afresh."""
         if self._goals is not None and self.memo is self.prepared.memo:
-            self.memo["warmth"] = Warmth.after(
-                self._goals, self.agenda, self.harvest.samples, self.warmth
-            )
+            self.memo["warm start"] = WarmStart(self._goals)
 
     def record(self) -> Record:
         return Record(
@@ -443,6 +441,7 @@ def run_rounds(
             journal.update({**(opening or {}), key: tree} if not number else {key: tree})
         journal.flush()
         for run, ask in zip(runs, tree["asks"], strict=True):
+            # An older checkpoint may have shared out its shots around an earlier run's calibration.
             run.harvest.samples += samples_from_tree(ask.get("carried", ()) if ask else ())
         calibrations.move(orders, tree.get("moves", ()))
         if control.bill.meter.capped:
@@ -464,9 +463,8 @@ def _bytes_for(order: Order) -> int:
 def round_to_tree(runs: Sequence[PubRun], asks: Sequence[Ask | None]) -> dict[str, Any]:
     def tree(run: PubRun, ask: Ask) -> dict[str, Any]:
         grown = run.agenda is not run.measured_agenda
-        carried = run.warmth.calibrations if run.warmth and not run.round_shots else ()
         agenda = agenda_to_tree(run.agenda) if grown else None
-        return {**ask._asdict(), "agenda": agenda, "carried": samples_to_tree(carried)}
+        return {**ask._asdict(), "agenda": agenda}
 
     return {"asks": [ask and tree(run, ask) for run, ask in zip(runs, asks, strict=True)]}
 
