@@ -2,16 +2,31 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+# Control codes, halves of surrogate pairs, and the marks that reverse the direction of text.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+
 
 def printable(value: object, *, keep: str = "") -> str:
-    """`value` as text that cannot steer a terminal. Control codes not in `keep` are spelled out."""
-    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in str(value))
+    """`value` as text that cannot steer a terminal.
+
+    Control codes that are not in `keep` are spelled out, but a tab or a new line becomes a space.
+    All other characters stay as they are.
+    """
+
+    def shown(found: re.Match[str]) -> str:
+        character = found[0]
+        if character in keep:
+            return character
+        return " " if character in "\t\n" else ascii(character)[1:-1]
+
+    return _UNSAFE.sub(shown, str(value).replace("\r\n", "\n"))
 
 
 class QuiesceError(ValueError):

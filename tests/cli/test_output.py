@@ -20,9 +20,10 @@ def test_a_table_keeps_long_cells_whole_in_a_pipe(capsys):
 
 def test_a_table_survives_an_ascii_stream(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "ascii"))
-    output.print_table(["θ"], [["1 ± 2\r"]])
+    output.print_table(["θ"], [["1 ± 2\r"], ["Z0 − Z1 + …"]])
     stream.flush()
     assert rb"1 +/- 2\r" in stream.buffer.getvalue()
+    assert b"Z0 - Z1 + ..." in stream.buffer.getvalue()
 
 
 @pytest.mark.parametrize(

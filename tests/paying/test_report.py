@@ -1,6 +1,7 @@
 """Reports, CSV files and DataFrames."""
 
 import csv
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -10,7 +11,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 import quiesce as qs
+from quiesce.cli.output import print_table
 from quiesce.methods import NAMES
+from quiesce.results.tables import Table, with_error
 from tests.versions import need_qiskit
 from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, quietly, tolerates
 
@@ -53,6 +56,36 @@ def test_a_report_is_whole_and_needs_no_network(results, tmp_path):
         assert words in page.text
     assert f"quiesce {qs.__version__}" in page.text
     assert f"{results[1].data.evs:.3f}"[:4] in page.text
+
+
+def test_a_report_shows_its_numbers_and_no_escape(results, tmp_path):
+    results.report(tmp_path / "run.html")
+    text = Page(tmp_path / "run.html").text
+    assert with_error(results[1].data.evs, results[1].data.stds) in text
+    assert not re.search(r"\\|&#?\w+;|\{[{%]|np\.", text)
+
+
+# A narrow space, a no-break space, an ideographic one, a joiner in Persian and one in an emoji.
+@pytest.mark.parametrize(
+    "label", ["5\u202fµs", "⟨Z⟩\xa0&\xa0θ", "磁化\u3000率", "می\u200cشود", "👩\u200d🔬"]
+)
+def test_a_users_own_label_is_shown_as_it_is(results, label, tmp_path, capsys):
+    results[1].report(tmp_path / "run.html", names=[label])
+    results[1].to_csv(tmp_path / "run.csv", names=[label])
+    table = Table(label, [label], [[label]], [label])
+    (tmp_path / "cell.html").write_text(table.html(), "utf-8")
+    print_table(["name"], [[label]])
+    assert label in Page(tmp_path / "run.html").text
+    assert label in (tmp_path / "run.csv").read_text("utf-8")
+    assert Page(tmp_path / "cell.html").text == 4 * label
+    assert table.text().split("\n") == 4 * [label]
+    assert label in capsys.readouterr().out
+    assert str(qs.QuiesceError(label)) == label
+
+
+def test_a_table_has_one_line_for_each_row_and_cannot_steer_a_terminal():
+    table = Table("", ["磁化", "b"], [["a\r\nb\t", "\x1b[2J\u202e"]])
+    assert table.text().split("\n")[1:] == ["磁化  b", "a b   \\x1b[2J\\u202e"]
 
 
 def test_a_csv_has_every_value_and_no_formula(results, tmp_path):

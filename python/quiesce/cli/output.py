@@ -12,14 +12,20 @@ from quiesce.errors import printable
 from quiesce.workflow.progress import in_terminal
 
 QUIET_SECONDS = 1.0  # work that ends sooner shows no progress bar
+# The symbols in our own output, for a stream whose encoding lacks them.
+_SPELLINGS = {
+    **{"±": "+/-", "×": "x", "−": "-", "–": "-", "…": "...", "→": "->"},
+    **{"²": "^2", "ⁿ": "^n", "π": "pi", "µ": "u"},
+}
 
 
 def safe(value: object, stream: TextIO | None = None) -> str:
     """`value` as text that cannot steer a terminal and that `stream` can encode."""
     text = printable(value, keep="\n")
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-    if not "±".encode(encoding, "ignore"):
-        text = text.replace("±", "+/-")
+    for symbol, spelling in _SPELLINGS.items():
+        if not symbol.encode(encoding, "ignore"):
+            text = text.replace(symbol, spelling)
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 

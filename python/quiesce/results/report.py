@@ -1,214 +1,173 @@
-"""A run as one HTML page, with no script and nothing to fetch."""
+"""What a run's HTML page says. `templates/report.html` lays it out, with nothing to fetch."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from importlib.resources import files
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from quiesce.errors import printable
 from quiesce.execution.meter import duration
 from quiesce.results import records, sketches
-from quiesce.results.sketches import text
 from quiesce.results.tables import parameters_of, with_error
+
+if TYPE_CHECKING:
+    from jinja2 import Template
 
 _OPEN_ROWS, _MOST_ROWS = 20, 20_000
 _OPEN_PANELS, _MOST_PANELS, _MOST_POINTS = 6, 200, 400
 _MOST_FITS = 6
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-_KEY = (
-    "Orange is the mitigated value with its standard error from shot noise, and the pale bar adds "
-    "the estimated bias. Blue is what was measured."
-)
 
 
 def page(named: Sequence[tuple[Any, Sequence[str]]]) -> str:
-    """`named` has each pub's result, and the names of its observables."""
+    """The page for these pairs of a pub's result and the names of its observables."""
     pubs = [pub for pub, _ in named]
-    title = f"Expectation values from {text(pubs[0].metadata['backend'])}"
-    shots = sum(int(r.rounds.sum()) for pub in pubs for r in (pub._record, pub._record.check) if r)
+    runs = [run for pub in pubs for run in (pub._record, pub._record.check) if run]
+    shots = sum(int(run.rounds.sum()) for run in runs)
     seconds = sum(pub.metadata["device_seconds"] or 0 for pub in pubs)
-    simulated = any(pub.metadata["engines"] for pub in pubs)
-    lead = f"{shots:,} shots" + f", {duration(seconds)} of device time" * bool(seconds) + "."
-    lead += " <strong>Simulated: no quantum computer ran these circuits.</strong>" * simulated
-    sections = [_pub(*each, f"Pub {k}: " * (len(pubs) > 1)) for k, each in enumerate(named)]
-    style = files(__package__).joinpath("report.css").read_text("utf-8")
-    return (
-        f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<style>{style}</style></head><body><h1>{title}</h1><p>{lead}</p>{''.join(sections)}"
-        "</body></html>\n"
+    return _template().render(
+        backend=pubs[0].metadata["backend"],
+        shots=f"{shots:,}",
+        device_time=duration(seconds) if seconds else "",
+        simulated=any(pub.metadata["engines"] for pub in pubs),
+        pubs=[_pub(result, names) for result, names in named],
+        open_rows=_OPEN_ROWS,
+        open_panels=_OPEN_PANELS,
+        most_fits=_MOST_FITS,
     )
 
 
-def _pub(result: Any, names: Sequence[str], prefix: str) -> str:
-    metadata, layouts = result.metadata, result.metadata["layouts"]
-    warnings = "".join(f'<p class="warning">{text(each)}</p>' for each in metadata["warnings"])
-    reason = metadata.get("reason", "It was asked for by name.")
-    why = f"<p><strong>{text(metadata['method'])}.</strong> {text(reason)}</p>"
-    sections = {
-        "Warnings": warnings,
-        "Values": _pictures(result, names) + _values(result, names),
-        "Method": why + _fits(result, names),
-        "Layout": layouts
-        and sketches.chip(result._record.device, layouts)
-        + _note(
-            "The first layout is filled in, and other qubits that ran are ringed. Dots are dead "
-            "couplers."
-        ),
-        "Cost": _table(None, _cost(result)),
-        "To repeat it": _table(None, _origin(result)),
+@cache
+def _template() -> Template:
+    import jinja2  # here, so that a run with no report does not wait for it
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("quiesce.results"),
+        autoescape=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(value, keep="\n"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html")
+
+
+def _pub(result: Any, names: Sequence[str]) -> dict[str, Any]:
+    record, metadata = result._record, result.metadata
+    layouts = metadata["layouts"]
+    return {
+        "warnings": metadata["warnings"],
+        "size": result.data.evs.size,
+        "has_parameters": bool(record.question.names),
+        "pictures": _pictures(result, names),
+        "rows": _rows(result, names),
+        "method": metadata["method"],
+        "reason": metadata.get("reason", "It was asked for by name."),
+        "fits": _fits(result, names),
+        "chip": sketches.chip(record.device, layouts) if layouts else "",
+        "cost": _cost(result),
+        "origin": _origin(record),
     }
-    return "".join(f"<h2>{prefix}{name}</h2>{body}" for name, body in sections.items() if body)
-
-
-def _note(words: str) -> str:
-    return f'<p class="note">{words}</p>'
-
-
-def _table(headers: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
-    head = "".join(f"<th>{text(cell)}" for cell in headers or ())
-    body = "".join("<tr>" + "".join(f"<td>{text(cell)}" for cell in row) for row in rows)
-    return f"<table>{f'<tr>{head}' * bool(head)}{body}</table>"
-
-
-def _folded(summary: str, body: str) -> str:
-    return f"<details><summary>{summary}</summary>{body}</details>"
-
-
-def _panels(figures: Sequence[str]) -> str:
-    shown, rest = (
-        f'<div class="panels">{"".join(own)}</div>'
-        for own in (figures[:_OPEN_PANELS], figures[_OPEN_PANELS:])
-    )
-    more = len(figures) - _OPEN_PANELS
-    return shown + _folded(f"{more} more", rest) * (more > 0)
 
 
 def _fields(result: Any) -> list[Any]:
+    names = "evs", "stds", "biases", "raw_evs", "raw_stds"
+    return [np.ravel(result.data[name]) for name in names]
+
+
+def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
+    question = result._record.question
+    evs, stds, biases, raw, raw_stds = _fields(result)
+    observables = question.observable_at.ravel()
+    sets = question.set_at.ravel()[:_MOST_ROWS].tolist()
+    parameters = {index: parameters_of(question, index) for index in set(sets)}
     return [
-        np.ravel(result.data[name]) for name in ("evs", "stds", "biases", "raw_evs", "raw_stds")
+        {
+            "observable": names[observables[k]],
+            "parameters": parameters[index],
+            "value": with_error(evs[k], stds[k]),
+            "bias": "unknown" if np.isnan(biases[k]) else f"{biases[k]:.2g}",
+            "raw": with_error(raw[k], raw_stds[k]),
+        }
+        for k, index in enumerate(sets)
     ]
 
 
-def _unbroken(value: float, error: float) -> str:
-    return with_error(value, error).replace(" ± ", "\u202f±\u202f")
-
-
-def _values(result: Any, names: Sequence[str]) -> str:
-    question, (evs, stds, biases, raw, raw_stds) = result._record.question, _fields(result)
-    sets = [parameters_of(question, k) for k in range(min(len(question.values), _MOST_ROWS))]
-    observables, set_at, given = (
-        question.observable_at.ravel(),
-        question.set_at.ravel(),
-        bool(question.names),
-    )
-    rows = [
-        [
-            names[observables[k]],
-            *[sets[set_at[k]] if set_at[k] < len(sets) else ""] * given,
-            _unbroken(evs[k], stds[k]),
-            "unknown" if np.isnan(biases[k]) else f"{biases[k]:.2g}",
-            _unbroken(raw[k], raw_stds[k]),
-        ]
-        for k in range(min(len(evs), _MOST_ROWS))
-    ]
-    headers = ["Observable", *["Parameters"] * given, "Value", "Estimated bias", "Raw"]
-    table = _table(headers, rows)
-    if len(rows) > _OPEN_ROWS:
-        which = f"All {len(rows):,}" if len(rows) == len(evs) else f"The first {len(rows):,}"
-        table = _folded(f"{which} values, as a table", table)
-    return table + _note(
-        "± is one standard error from shot noise. The bias is an estimate of the error that "
-        "mitigation left besides, and not a bound."
-    )
-
-
-def _pictures(result: Any, names: Sequence[str]) -> str:
+def _pictures(result: Any, names: Sequence[str]) -> list[str]:
+    """One picture of all the observables or, in a sweep, one of each against the parameter."""
     question, fields = result._record.question, _fields(result)[:4]
     observables, sets = question.observable_at.ravel(), question.set_at.ravel()
+
+    def picture(title: str, label: str, xs: Any, places: Any) -> str:
+        shown = places[:: -(-len(places) // _MOST_POINTS)]
+        return sketches.values(title, label, xs[shown], *(field[shown] for field in fields))
+
     if len(sets) < 2:
-        return ""
-    varying = np.flatnonzero(np.ptp(question.values, axis=0))
+        return []
     if len(sets) == len(names):
-        own = slice(None, None, -(-len(sets) // _MOST_POINTS))
-        places = np.arange(len(sets), dtype=float)[own]
-        return _panels(
-            [sketches.values("", "observable", places, *(f[own] for f in fields))]
-        ) + _note(_KEY)
+        places = np.arange(len(sets))
+        return [picture("", "observable", places.astype(float), places)]
     label, xs = "parameter set", sets.astype(float)
+    varying = np.flatnonzero(np.ptp(question.values, axis=0))
     if len(varying) == 1:
         label, xs = question.names[varying[0]], question.values[sets, varying[0]]
-    figures = []
-    for number, name in enumerate(names[:_MOST_PANELS]):
-        every = np.flatnonzero(observables == number)
-        picks = every[:: -(-len(every) // _MOST_POINTS)]
-        figures.append(sketches.values(name, label, xs[picks], *(f[picks] for f in fields)))
-    return _panels(figures) + _note(_KEY)
-
-
-def _fits(result: Any, names: Sequence[str]) -> str:
-    """Those of the first values, and of the least certain."""
-    question, (evs, stds, biases, *_) = result._record.question, _fields(result)
-    doubts = np.argsort(-np.hypot(stds, np.nan_to_num(biases)), kind="stable").tolist()
-    picks = list(dict.fromkeys([*range(min(len(evs), _MOST_FITS // 2)), *doubts[:_MOST_FITS]]))
-    figures = []
-    for index in picks[: _MOST_FITS * bool(result._record.plan.variants)]:
-        method, plan, data, row = result._view(index)
-        if data.coefficients[[row]].nnz and (curve := method._curve(plan, data, row)):
-            constant, one = evs[index] - method._combine(plan, data).values[row], [index]
-            about = (
-                names[question.observable_at.flat[index]],
-                parameters_of(question, question.set_at.flat[index]),
-            )
-            figures.append(
-                sketches.fit(
-                    ", ".join(filter(None, about)),
-                    curve,
-                    constant,
-                    evs[one],
-                    stds[one],
-                    biases[one],
-                )
-            )
-    if not figures:
-        return ""
-    return _panels(figures) + _note(
-        "The fits of the first values, and of the least certain. " * (len(evs) > _MOST_FITS) + _KEY
-    )
-
-
-def _cost(result: Any) -> list[tuple[str, Any]]:
-    record, metadata = result._record, result.metadata
-    seconds, jobs = metadata["device_seconds"], metadata["job_ids"]
     return [
-        ("Shots for each parameter set", f"{metadata['shots']:,}"),
-        ("Shots in each round", ", ".join(f"{count:,}" for count in metadata["rounds"]) or "0"),
-        ("Distinct circuits", f"{len(record.agenda.packs):,}"),
-        ("Sampling overhead", f"{metadata['sampling_overhead']:.3g}"),
-        ("Device time", "not recorded" if seconds is None else duration(seconds)),
-        *[("Jobs", ", ".join(jobs))] * bool(jobs),
+        picture(name, label, xs, np.flatnonzero(observables == number))
+        for number, name in enumerate(names[:_MOST_PANELS])
     ]
 
 
-def _origin(result: Any) -> list[tuple[str, Any]]:
-    record, origin = result._record, result._record.origin
+def _fits(result: Any, names: Sequence[str]) -> list[str]:
+    """Pictures of the fits behind the first values, and behind the least certain."""
+    question = result._record.question
+    if not result._record.plan.variants:
+        return []
+    evs, stds, biases, *_ = _fields(result)
+    first = range(min(len(evs), _MOST_FITS // 2))
+    least_certain = np.argsort(-np.hypot(stds, np.nan_to_num(biases)), kind="stable")[:_MOST_FITS]
+    figures = []
+    for index in list(dict.fromkeys([*first, *least_certain.tolist()]))[:_MOST_FITS]:
+        method, plan, data, row = result._view(index)
+        curve = method._curve(plan, data, row) if data.coefficients[[row]].nnz else None
+        if curve is None:
+            continue
+        constant = evs[index] - method._combine(plan, data).values[row]
+        name = names[question.observable_at.flat[index]]
+        parameters = parameters_of(question, question.set_at.flat[index])
+        title = f"{name}, {parameters}" if parameters else name
+        one = [index]
+        figures.append(sketches.fit(title, curve, constant, evs[one], stds[one], biases[one]))
+    return figures
 
-    def listed(options: Any) -> str:
+
+def _cost(result: Any) -> dict[str, str]:
+    record, metadata = result._record, result.metadata
+    seconds = metadata["device_seconds"]
+    facts = {
+        "Shots for each parameter set": f"{metadata['shots']:,}",
+        "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
+        "Distinct circuits": f"{len(record.agenda.packs):,}",
+        "Sampling overhead": f"{metadata['sampling_overhead']:.3g}",
+        "Device time": "not recorded" if seconds is None else duration(seconds),
+    }
+    if metadata["job_ids"]:
+        facts["Jobs"] = ", ".join(metadata["job_ids"])
+    return facts
+
+
+def _origin(record: records.Record) -> dict[str, Any]:
+    def listed(options: Mapping[str, Any]) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in options.items()) or "–"
 
-    chosen = {**vars(record.options), "conserved": len(record.options.conserved)}
+    origin, precision = record.origin, record.precision
     versions = ", ".join(f"{name} {number}" for name, number in origin.get("versions", {}).items())
     seed = f"{origin['seed']}, in the estimator's run {origin['run']}" if origin else ""
-    return [
-        (
-            "Precision asked for",
-            "none: the shots were given" if record.precision is None else record.precision,
-        ),
-        ("Options", listed(chosen)),
-        ("The method's options", listed(records.method_to_tree(record.method)["options"])),
-        ("Seed", seed or "not recorded"),
-        ("Versions", versions or "not recorded"),
-    ]
+    return {
+        "Precision asked for": "none: the shots were given" if precision is None else precision,
+        "Options": listed({**vars(record.options), "conserved": len(record.options.conserved)}),
+        "The method's options": listed(records.method_to_tree(record.method)["options"]),
+        "Seed": seed or "not recorded",
+        "Versions": versions or "not recorded",
+    }

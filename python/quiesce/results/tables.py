@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from rich.cells import cell_len, set_cell_size
 
 from quiesce.errors import printable
 from quiesce.planning.pubs import Question
@@ -27,8 +28,8 @@ class Table:
 
     def text(self) -> str:
         lines = [list(map(printable, cells)) for cells in (self.headers, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+        body = ["  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines]
         return "\n".join(map(printable, [self.title, *body, *self.notes]))
 
     def html(self) -> str:
