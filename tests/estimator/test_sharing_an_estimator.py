@@ -236,6 +236,12 @@ def test_a_live_checkpoint_is_closed_to_other_estimators_and_processes(tmp_path,
     assert sampler.shots == 3000
 
 
+def test_a_checkpoint_in_a_missing_folder_is_refused_and_makes_none(tmp_path):
+    with pytest.raises(qs.QuiesceError, match="a folder that exists"):
+        values(estimator(Scripted(), checkpoint=tmp_path / "misspelt" / "run"))
+    assert not any(tmp_path.iterdir())
+
+
 def fill_the_disk(monkeypatch, path, *, after):
     """SQLite may add no page to `path` once it has been written `after` times."""
     connect, writes = sqlite3.connect, itertools.count()

@@ -1,8 +1,7 @@
 """One user at a time for a file, among threads and processes alike."""
 
-import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from quiesce.errors import RecordError
@@ -12,39 +11,25 @@ _PATIENCE = 3.0  # seconds; a cancelled job takes a moment to let go
 
 @contextmanager
 def exclusively(path: Path) -> Iterator[None]:
-    """Hold SQLite's lock on an empty file beside `path`. The system frees it if we are killed."""
-    lock = path.with_name(f"{path.name}.lock")
-    with ExitStack() as stack:
-        try:
-            while not _acquire(lock, stack):
-                pass
-        except (OSError, sqlite3.Error) as error:
-            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
-                raise RecordError(
-                    f"Another estimator is running on the checkpoint {path}, so nothing was run. "
-                    "Wait for its job or cancel it, and run again: no shot will be repeated."
-                ) from None
-            # Where no lock can be made no entry can be written, and that is reported.
+    """Lock an empty file beside `path`. The system frees the lock if we are killed."""
+    import filelock  # here, so that a run with no checkpoint does not wait for it
+
+    marker = path.with_name(f"{path.name}.lock")
+    lock = filelock.FileLock(marker, timeout=_PATIENCE)
+    try:
+        if path.parent.is_dir():  # filelock would make a misspelt folder
+            lock.acquire()
+    except filelock.Timeout:
+        raise RecordError(
+            f"Another estimator is running on the checkpoint {path}, so nothing was run. "
+            "Wait for its job or cancel it, and run again: no shot will be repeated."
+        ) from None
+    except OSError:
+        pass  # where no lock can be made no entry can be written, and that is reported
+    try:
         yield
-
-
-def _acquire(lock: Path, stack: ExitStack) -> bool:
-    """False if the last holder deleted the file while we waited for it."""
-    with suppress(FileExistsError):
-        lock.touch(exist_ok=False)  # closing an existing one would drop this process's lock
-    with suppress(FileNotFoundError):
-        before = lock.stat()
-        database = sqlite3.connect(lock, timeout=_PATIENCE, isolation_level=None)
-        stack.enter_context(closing(database))
-        database.execute("PRAGMA journal_mode = OFF")
-        database.execute("BEGIN EXCLUSIVE")
-        if lock.stat().st_ino == before.st_ino:
-            if not before.st_size:  # or it is somebody's own
-                stack.callback(_delete, lock)
-            return True
-    return False
-
-
-def _delete(lock: Path) -> None:
-    with suppress(OSError):  # Windows keeps an open file
-        lock.unlink()
+    finally:
+        with suppress(OSError):  # Windows keeps an open file, which filelock then deletes
+            if lock.is_locked and not marker.stat().st_size:
+                marker.unlink()
+        lock.release()
