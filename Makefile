@@ -13,7 +13,7 @@ RUST_VERSION := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 MISSING_EXTENSION := $(if $(wildcard python/quiesce/_core*.so),,always)
 DEVELOP := env -u CONDA_PREFIX PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 VIRTUAL_ENV="$(abspath $(VENV))" $(BIN)/maturin develop --release --locked
 
-.PHONY: help build demo test overflow braket floors lint bench scoreboard papers docs pictures mitiq packages always python rust
+.PHONY: help build demo test hunt overflow braket floors lint bench scoreboard papers docs pictures mitiq packages always python rust
 .DELETE_ON_ERROR:
 
 help:  ## List these rules
@@ -27,6 +27,9 @@ demo: build  ## Mitigate a circuit on a simulated 133-qubit device
 test: build $(VENV)/.tools  ## Run the tests; ARGS="-k name" goes to pytest
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 	cargo test --quiet --release --locked --workspace --exclude quiesce-bindings
+
+hunt: build $(VENV)/.tools  ## Run the generated tests on over 100,000 circuits; HUNT_SEED=1 draws others
+	$(BIN)/python scripts/hunt.py $(ARGS)
 
 # Only our two crates are compiled again, and the build in .venv stays as it is.
 CHECKED := $(foreach crate,core bindings,--config profile.release.package.quiesce-$(crate).overflow-checks=true)

@@ -32,6 +32,15 @@ def final_states(circuit, values):
     return [state for state, _, _ in ends]
 
 
+def density_matrix(circuit, values):
+    """The final state. `values` are in the order of the circuit's parameters."""
+    if circuit.num_clbits or circuit.count_ops().keys() & {"reset", "for_loop"}:
+        states = final_states(circuit, values)
+    else:
+        states = [Statevector(circuit.assign_parameters(values))]
+    return sum(np.outer(state.data, state.data.conj()) for state in states)
+
+
 def _run(circuit, qubits, cells, known, branches):
     """A branch is a state, the classical bits, and the jump that it is in the middle of."""
     index = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *cells], strict=True))

@@ -1,0 +1,101 @@
+"""Each way of rewriting a circuit, by itself, must keep the values that `Statevector` gives."""
+
+from collections import Counter
+from functools import cache
+
+import numpy as np
+from qiskit.quantum_info import Operator, Pauli, Statevector
+
+from quiesce.circuits.synthesis import lean
+from quiesce.device import Device
+from quiesce.planning import pieces
+from quiesce.planning.translation import opened
+from quiesce.terms import from_labels, to_labels
+from tests.differential import cases, generators
+from tests.differential.devices import device
+
+EXACT = 1e-7
+
+
+@cache
+def line():
+    return Device.read(device("line"))
+
+
+def bound(circuit, random):
+    """A function that gives any rewriting of the circuit the same parameter values."""
+    values = dict(zip(circuit.parameters, generators.sweep(random, circuit)[-1], strict=True))
+    return lambda rewritten: rewritten.assign_parameters(values, strict=False)
+
+
+def values_after(circuit, terms):
+    state = Statevector(circuit)
+    return np.array([state.expectation_value(Pauli(label)).real for label in to_labels(terms)])
+
+
+def local_terms(random, width, count):
+    return from_labels(sorted(set(generators.local_labels(random, width, count))))
+
+
+def assert_same_values(found, expected):
+    assert abs(found - expected).max() < EXACT, f"{found}, not {expected}"
+
+
+def test_a_light_cone_keeps_its_terms_values(record_property):
+    def check(random):
+        width = random.randint(2, 5)
+        circuit, terms = generators.static(random, width, most=4), local_terms(random, width, 5)
+        bind, whole = bound(circuit, random), opened(circuit, line())
+        expected, cut = values_after(bind(circuit), terms), False
+        for chosen in (slice(0, 1), slice(-1, None), slice(None)):
+            if (cone := whole.cut(terms[chosen])) is not whole:
+                found = values_after(bind(cone.layered.circuit), terms[chosen])
+                assert_same_values(found, expected[chosen])
+                cut |= cone.layered.pairs.sum() < whole.layered.pairs.sum()
+        return Counter(circuits=1, cut=int(cut))
+
+    counts = cases.run(check, 400, record_property, name="cut")
+    assert counts["cut"] > counts["circuits"] / 3
+
+
+def test_absorbed_gates_live_on_in_the_terms(record_property):
+    def check(random):
+        width = random.randint(2, 5)
+        circuit, terms = generators.static(random, width), local_terms(random, width, 3)
+        bind, whole = bound(circuit, random), pieces.Piece.whole(opened(circuit, line()), terms)
+        shots = random.choice([None, 1e12])  # with many shots, more than Clifford gates go
+        piece = pieces.absorbed(whole, np.ones(len(terms)), line(), shots)
+        found = piece.reading @ values_after(bind(piece.circuit.layered.circuit), piece.terms)
+        assert_same_values(found, values_after(bind(circuit), terms))
+        return Counter(circuits=1, absorb=int(piece is not whole))
+
+    counts = cases.run(check, 150, record_property, name="absorb")
+    assert counts["absorb"] > counts["circuits"] / 6
+
+
+def test_the_parts_of_a_split_add_up(record_property):
+    def check(random):
+        width = random.randint(4, 6)
+        circuit, terms = generators.shallow(random, width), local_terms(random, width, 5)
+        parts = pieces.fitting(pieces.Piece.whole(opened(circuit, line()), terms), line())
+        found = sum(p.reading @ values_after(p.circuit.layered.circuit, p.terms) for p in parts)
+        assert_same_values(found, values_after(circuit, terms))
+        return Counter(circuits=1, split=int(len(parts) > 1))
+
+    counts = cases.run(check, 60, record_property, name="split")
+    assert counts["split"] > counts["circuits"] / 6
+
+
+def test_packing_and_synthesis_keep_the_unitary(record_property):
+    def check(random):
+        kinds = generators.STATIC + ("commuting_layer",) * 8
+        circuit = generators.static(random, random.randint(4, 5), pieces=kinds, most=4)
+        bind, whole = bound(circuit, random), opened(circuit, line())
+        packed = whole.packed()
+        written = lean(packed)
+        assert Operator(bind(written.circuit)).equiv(bind(circuit), atol=EXACT)
+        saved = written is not packed.layered
+        return Counter(circuits=1, pack=int(packed is not whole), synthesis=int(saved))
+
+    counts = cases.run(check, 200, record_property, name="pack")
+    assert min(counts["pack"], counts["synthesis"]) > counts["circuits"] / 12
