@@ -54,7 +54,7 @@ def test_the_whole_workflow_agrees(device, request):
     circuit = mm.deflate_circuit(wide)
     assert circuit == real.deflate_circuit(wide)
     layouts = mm.matching_layouts(circuit, backend)
-    assert sorted(layouts) == sorted(real.matching_layouts(circuit, backend))
+    assert layouts == real.matching_layouts(circuit, backend)
     assert mm.layouts.unique_subsets(layouts) == real.layouts.unique_subsets(layouts)
     ours, theirs = (
         package.evaluate_layouts(circuit, layouts[:300], backend) for package in (mm, real)
@@ -89,9 +89,48 @@ def test_matching_on_a_directed_map_with_idle_qubits(edges, strict):
     arcs = [[0, 1], [1, 0], [1, 2], [3, 2], [3, 4], [4, 5], [5, 3]]
     circuit = graph_circuit(4, edges, "cx")
     circuit.barrier(0, 3)
-    expected = sorted(real.matching_layouts(circuit, arcs, strict))
+    expected = real.matching_layouts(circuit, arcs, strict)
     for cmap in arcs, CouplingMap(arcs):
-        assert sorted(mm.matching_layouts(circuit, cmap, strict)) == expected
+        assert mm.matching_layouts(circuit, cmap, strict) == expected
+
+
+@pytest.mark.parametrize("strict", [True, False])
+def test_layouts_come_in_mapomatics_order_on_random_graphs(strict):
+    rng, longest = np.random.default_rng(0), 0
+    for _ in range(150):
+        arcs = np.argwhere((rng.random((8, 8)) < 0.3) & ~np.eye(8, dtype=bool))
+        arcs, width = rng.permutation(arcs).tolist(), int(rng.integers(2, 6))
+        edges = [rng.choice(width, 2, replace=False).tolist() for _ in range(rng.integers(6))]
+        circuit = graph_circuit(width, edges, "cx")
+        expected = real.matching_layouts(circuit, arcs, strict)
+        assert mm.matching_layouts(circuit, arcs, strict) == expected
+        longest = max(longest, len(expected))
+    assert longest > 1000
+
+
+def readouts(circuit, layouts, backend):
+    """A cost on which every order of the same qubits ties."""
+    errors = backend.target["measure"]
+    return [(row, sum(errors[qubit,].error for qubit in sorted(row))) for row in layouts]
+
+
+@pytest.mark.parametrize("cost_function", [None, readouts])
+@pytest.mark.parametrize(
+    ("width", "edges"), [(3, [(0, 1), (1, 2)]), (4, [(1, 0), (1, 2), (1, 3)]), (3, [(2, 0)])]
+)
+def test_ties_fall_as_in_mapomatic(small, width, edges, cost_function):
+    circuit = graph_circuit(width, edges, "cx")
+    circuit.measure_all()
+    idle = QuantumCircuit(width + 1, width).compose(circuit)
+
+    def answers(package, own, backend):
+        layouts = package.matching_layouts(own, backend)[:200]
+        scored = package.evaluate_layouts(own, layouts, backend, cost_function)
+        best = package.best_overall_layout(own, backend, cost_function=cost_function)
+        return best[0], [layout for layout, _ in scored]
+
+    for own, backend in [(circuit, small[1]), (circuit, small[2]), (idle, small[2])]:
+        assert answers(mm, own, backend) == answers(real, own, backend)
 
 
 def far_from_zero(circuit, layouts, backend):

@@ -22,6 +22,7 @@ from quiesce.errors import InputError, check_integer, warn
 from quiesce.layouts.pattern import Pattern, Tally, holding, tally
 from quiesce.layouts.selection import check_layouts, check_rows
 from quiesce.layouts.space import Space
+from quiesce.mapomatic.order import ROUNDING, in_search_order, with_its_rounding
 
 __all__ = [
     "best_overall_layout",
@@ -36,6 +37,7 @@ CostFunction = Callable[[QuantumCircuit, list[list[int]], Any], Scored]
 
 CALL_LIMIT = 30_000_000
 _LIST_BYTES = 2**31
+_TIES = (3, 50, 5000)  # how many of the best layouts to ask for, until one of them is worse
 # How mapomatic prices these; None is free.
 _PRICED_AS = {"reset": "measure", "id": None}
 
@@ -69,7 +71,10 @@ def matching_layouts(
             f"Matching stopped at its limit, with {len(found):,} layouts found. "
             "best_overall_layout finds the best one without listing the others."
         )
-    return found.layouts.tolist()
+    pairs = [where for _, where in links]
+    return in_search_order(
+        found.layouts, pairs, _arcs(device), device.num_qubits, directed=strict_direction
+    ).tolist()
 
 
 def evaluate_layouts(
@@ -100,7 +105,8 @@ def default_cost(circ: QuantumCircuit, layouts: list[list[int]], backend: Any) -
         return []
     rows = check_layouts(rows[:, : circ.num_qubits], circ.num_qubits, device.num_qubits)
     space = Space.of(_priced(circ), device, readout=True, include_dead=True)
-    return list(zip(layouts, space.scores(rows).tolist(), strict=True))
+    scores = with_its_rounding(space.scores(rows), rows, circ, device, _PRICED_AS)
+    return list(zip(layouts, scores.tolist(), strict=True))
 
 
 def best_overall_layout(
@@ -146,10 +152,17 @@ def _best_on(
     space = Space.of(_priced(circ), device, readout=True, include_dead=True, strict_direction=True)
     # An idle qubit costs nothing anywhere, but a dead place is its last resort.
     avoiding = space.with_costs(space.edge_costs, space.wire_costs + 1e-9 * device.dead_qubits)
-    found = avoiding.best(work_limit=_work(call_limit))
+    for count in _TIES:
+        found = avoiding.best(count, work_limit=_work(call_limit))
+        tied = found.layouts[found.costs <= found.costs.min(initial=inf) + ROUNDING]
+        if len(tied) < count or not found.complete:
+            break
     if not found.complete:
         warn(f"{found.reason} Raise call_limit.", stacklevel=3)
-    return list(zip(found.layouts.tolist(), space.scores(found.layouts).tolist(), strict=True))
+    if len(tied) > 1:
+        pairs = [where for _, where in tally(circ) if len(where) > 1]
+        tied = in_search_order(tied, pairs, _arcs(_bare_device(device.target)), device.num_qubits)
+    return sorted(default_cost(circ, tied.tolist(), device), key=itemgetter(1))
 
 
 def _refusal(circ: QuantumCircuit, backend: Any) -> str:
@@ -192,6 +205,10 @@ def _bare_device(cmap: Any) -> Device:
     arcs = np.unique(arcs, axis=0)
     link = GateTable(arcs, *np.zeros((2, len(arcs))))
     return Device("the coupling map", size, {"link": link}, *np.full((2, size), np.nan))
+
+
+def _arcs(bare: Device) -> list[tuple[int, ...]]:
+    return list(bare.gates["link"].rows)
 
 
 def _work(call_limit: int | None) -> int | None:
