@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -48,7 +50,7 @@ from quiesce.workflow.format1.delays import flag_lost_units
 from quiesce.workflow.format1.jobs import Recall
 from quiesce.workflow.grouping import GROUPINGS
 from quiesce.workflow.identity import Recipe, Request
-from quiesce.workflow.job import Job
+from quiesce.workflow.job import Job, Queue
 from quiesce.workflow.learning import OnlyLearning, every_coupler
 from quiesce.workflow.ledger import Ledger, Page
 from quiesce.workflow.preparation import DEFAULT_PRECISION, Planner
@@ -56,6 +58,23 @@ from quiesce.workflow.preview import Previews
 from quiesce.workflow.progress import bar
 from quiesce.workflow.rounds import LEAST_SHOTS, MOST_SHOTS, Prepared, PubRun, review, run_rounds
 from quiesce.workflow.spending import running_seconds
+
+_Init = TypeVar("_Init", bound=Callable[..., None])
+
+
+def _refusing_runtime_arguments(init: _Init) -> _Init:
+    """Tell the writer of `mode=` or `options=` what to import, and keep the real signature."""
+
+    @wraps(init)
+    def checked(self: Any, *arguments: Any, **options: Any) -> None:
+        if named := sorted(options.keys() & {"mode", "options"}):
+            raise InputError(
+                f"{named[0]}= is an argument of Runtime's Estimator. To keep such a script as it "
+                "is, write: from quiesce.runtime import Estimator. Here the backend comes first."
+            )
+        init(self, *arguments, **options)
+
+    return cast(_Init, checked)
 
 
 class Estimator(BaseEstimatorV2):
@@ -96,6 +115,7 @@ class Estimator(BaseEstimatorV2):
             a bar in a terminal or a notebook.
     """
 
+    @_refusing_runtime_arguments
     def __init__(
         self,
         backend: Any,
@@ -155,14 +175,13 @@ class Estimator(BaseEstimatorV2):
             job_tags=job_tags or (),
             rep_delay=rep_delay and check_number("rep_delay", rep_delay, minimum=0),
         )
-        self._entropy = np.random.SeedSequence(self._seed).entropy
+        self._entropy, self._owner = np.random.SeedSequence(self._seed).entropy, self._identity
         self._follow(recipe)
         chosen = recipe.departures(_recipe("auto", **_DEFAULTS))
         backends = [self._connection.names, self._connection.origins]
         self._ledger = Ledger(checkpoint, recipe, chosen, backends)
         self._progress, self._counted = progress, False
-        self._last_job: Job | None = None
-        self._queueing, self._planning = _Lock(), _Lock()
+        self._queue, self._planning = Queue(), _Lock()
 
     @property
     def default_precision(self) -> float | None:
@@ -174,13 +193,9 @@ class Estimator(BaseEstimatorV2):
         self._meter.refresh()
         return self._meter.seconds
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Estimator:
-        if cls is Estimator and (named := sorted(options.keys() & {"mode", "options"})):
-            raise InputError(
-                f"{named[0]}= is an argument of Runtime's Estimator. To keep such a script as it "
-                "is, write: from quiesce.runtime import Estimator. Here the backend comes first."
-            )
-        return super().__new__(cls)
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its plans afresh."""
+        return {**vars(self), "_planner": self._new_planner()}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep attributes of its own under these names.
@@ -196,15 +211,22 @@ class Estimator(BaseEstimatorV2):
         """From now on, which is the estimator's own recipe until it resumes a checkpoint."""
         self._recipe = recipe
         self._connection.use(recipe.options)
-        self._planner = Planner(
-            recipe.method,
-            recipe.options,
-            self._max_shots,
-            self._draw_seed(),
-            splits=not recipe.check,
+        self._planner = self._new_planner()
+
+    def _new_planner(self) -> Planner:
+        recipe = self._recipe
+        seed = self._draw_seed()
+        return Planner(
+            recipe.method, recipe.options, self._max_shots, seed, splits=not recipe.check
         )
 
+    @property
+    def _identity(self) -> tuple[int, int]:
+        return os.getpid(), id(self)
+
     def _draw_seed(self, *path: int) -> int:
+        if self._owner != self._identity:  # without a seed, copies must not repeat each other
+            self._entropy, self._owner = np.random.SeedSequence(self._seed).entropy, self._identity
         sequence = np.random.SeedSequence(self._entropy, spawn_key=path)
         return int(sequence.generate_state(1)[0] >> 1)
 
@@ -222,9 +244,7 @@ class Estimator(BaseEstimatorV2):
             with shown as control.progress:
                 return self._work(request, control)
 
-        with self._queueing:
-            self._last_job = Job(work, control, self._last_job, held)
-            return self._last_job
+        return self._queue.start(work, control, held)
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
@@ -414,7 +434,7 @@ _OTHER_OPTIONS = (
     *("backend", "method", "precision", "default_precision", "default_shots"),
     *("options", "resilience_level"),
 )
-_DEFAULTS = Estimator.__init__.__kwdefaults__ or {}
+_DEFAULTS = inspect.unwrap(Estimator.__init__).__kwdefaults__
 
 
 def _recipe(method: str | Method, **given: Any) -> Recipe:

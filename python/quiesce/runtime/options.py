@@ -4,62 +4,166 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import asdict, field, fields, is_dataclass, make_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from typing import Any
 
 from quiesce.errors import InputError, check_choice
 
-# None stands for an option that is not set.
-_TREE: dict[str, Any] = {
-    **dict.fromkeys(["default_precision", "default_shots", "resilience_level", "seed_estimator"]),
-    **dict.fromkeys(["max_execution_time", "experimental"]),
-    "dynamical_decoupling": "enable sequence_type extra_slack_distribution scheduling_method "
-    "skip_reset_qubits",
-    "twirling": "enable_gates enable_measure num_randomizations shots_per_randomization strategy "
-    "group",
-    "execution": "init_qubits rep_delay scheduler_timing stretch_values",
-    "environment": "log_level job_tags private max_execution_time image",
-    "simulator": "seed_simulator noise_model layer_noise_model coupling_map basis_gates "
-    "angle_decimals warn_absent",
-    "resilience": {
-        **dict.fromkeys(
-            ["measure_mitigation", "zne_mitigation", "pec_mitigation", "layer_noise_model"]
-        ),
-        "measure_noise_learning": "num_randomizations shots_per_randomization",
-        "layer_noise_learning": "max_layers_to_learn num_randomizations shots_per_randomization "
-        "layer_pair_depths",
-        "zne": "amplifier noise_factors extrapolator extrapolated_noise_factors",
-        "pec": "max_overhead noise_gain",
-    },
-}
 
+@dataclass
+class _Group:
+    """A group of options. None stands for one that is not set."""
 
-class _Branch:
     def __setattr__(self, name: str, value: Any) -> None:
-        check_choice("option", name, [each.name for each in fields(self)])  # type: ignore[arg-type]
-        kind = type(self).__annotations__[name]
-        if kind is not Any and not isinstance(value, kind):
-            value = kind().update(**plain(value))
-        object.__setattr__(self, name, None if type(value).__name__ == "UnsetType" else value)
+        known = {each.name: each for each in fields(self)}
+        check_choice("option", name, known)
+        kind = known[name].default_factory
+        if isinstance(kind, type):
+            value = value if isinstance(value, kind) else kind().update(**plain(value))
+        elif _is_unset(value):
+            value = known[name].default
+        object.__setattr__(self, name, value)
 
     def update(self, **changes: Any) -> Any:
         """Set these options, and leave the others. A dictionary updates a group of them."""
         for name, value in changes.items():
-            if isinstance(own := getattr(self, name, None), _Branch):
+            if isinstance(own := getattr(self, name, None), _Group):
                 own.update(**plain(value))
             else:
                 setattr(self, name, value)
         return self
 
     def model_dump(self) -> dict[str, Any]:
-        return asdict(self)  # type: ignore[call-overload]
+        """The options as nested dictionaries."""
+        return asdict(self)
 
     def _given(self, path: str = "") -> Iterator[tuple[str, Any]]:
         for name, value in vars(self).items():
-            if isinstance(value, _Branch):
+            if isinstance(value, _Group):
                 yield from value._given(f"{path}{name}.")
             elif value is not None and not (isinstance(value, str) and value == "auto"):
                 yield path + name, value
+
+
+@dataclass
+class DynamicalDecouplingOptions(_Group):
+    enable: Any = None
+    sequence_type: Any = None
+    extra_slack_distribution: Any = None
+    scheduling_method: Any = None
+    skip_reset_qubits: Any = None
+
+
+@dataclass
+class TwirlingOptions(_Group):
+    enable_gates: Any = None
+    enable_measure: Any = None
+    num_randomizations: Any = None
+    shots_per_randomization: Any = None
+    strategy: Any = None
+    group: Any = None
+
+
+@dataclass
+class ExecutionOptions(_Group):
+    init_qubits: Any = None
+    rep_delay: Any = None
+    scheduler_timing: Any = None
+    stretch_values: Any = None
+
+
+@dataclass
+class EnvironmentOptions(_Group):
+    log_level: Any = None
+    job_tags: Any = None
+    private: Any = None
+    max_execution_time: Any = None
+    image: Any = None
+
+
+@dataclass
+class SimulatorOptions(_Group):
+    seed_simulator: Any = None
+    noise_model: Any = None
+    layer_noise_model: Any = None
+    coupling_map: Any = None
+    basis_gates: Any = None
+    angle_decimals: Any = None
+    warn_absent: Any = None
+
+
+@dataclass
+class MeasureNoiseLearningOptions(_Group):
+    num_randomizations: Any = None
+    shots_per_randomization: Any = None
+
+
+@dataclass
+class LayerNoiseLearningOptions(_Group):
+    max_layers_to_learn: Any = None
+    num_randomizations: Any = None
+    shots_per_randomization: Any = None
+    layer_pair_depths: Any = None
+
+
+@dataclass
+class ZneOptions(_Group):
+    amplifier: Any = None
+    noise_factors: Any = None
+    extrapolator: Any = None
+    extrapolated_noise_factors: Any = None
+
+
+@dataclass
+class PecOptions(_Group):
+    max_overhead: Any = 100  # here None means no limit
+    noise_gain: Any = None
+
+
+@dataclass
+class ResilienceOptions(_Group):
+    measure_mitigation: Any = None
+    zne_mitigation: Any = None
+    pec_mitigation: Any = None
+    layer_noise_model: Any = None
+    measure_noise_learning: MeasureNoiseLearningOptions = field(
+        default_factory=MeasureNoiseLearningOptions
+    )
+    layer_noise_learning: LayerNoiseLearningOptions = field(
+        default_factory=LayerNoiseLearningOptions
+    )
+    zne: ZneOptions = field(default_factory=ZneOptions)
+    pec: PecOptions = field(default_factory=PecOptions)
+
+
+@dataclass
+class EstimatorOptions(_Group):
+    """The options of Runtime's Estimator, under the same names and in the same groups.
+
+    Set them as keywords, by assignment, or with `update`. A group may be given as a dictionary.
+    An option that is not set is None, and a misspelt one is refused at once.
+    """
+
+    default_precision: Any = None
+    default_shots: Any = None
+    resilience_level: Any = None
+    seed_estimator: Any = None
+    max_execution_time: Any = None
+    experimental: Any = None
+    dynamical_decoupling: DynamicalDecouplingOptions = field(
+        default_factory=DynamicalDecouplingOptions
+    )
+    twirling: TwirlingOptions = field(default_factory=TwirlingOptions)
+    execution: ExecutionOptions = field(default_factory=ExecutionOptions)
+    environment: EnvironmentOptions = field(default_factory=EnvironmentOptions)
+    simulator: SimulatorOptions = field(default_factory=SimulatorOptions)
+    resilience: ResilienceOptions = field(default_factory=ResilienceOptions)
+
+
+def read(options: Any) -> EstimatorOptions:
+    """A copy of our own, from a dictionary or from either package's `EstimatorOptions`."""
+    own = deepcopy(options) if isinstance(options, _Group) else options
+    return EstimatorOptions().update(**plain(own))
 
 
 def plain(options: Any) -> Mapping[str, Any]:
@@ -68,7 +172,7 @@ def plain(options: Any) -> Mapping[str, Any]:
         return options or {}
     if is_dataclass(options):
         given = {f.name: getattr(options, f.name) for f in fields(options) if f.name[0] != "_"}
-        return {n: v for n, v in given.items() if v is not None or isinstance(options, _Branch)}
+        return {name: value for name, value in given.items() if not _is_unset(value)}
     if hasattr(type(options), "model_fields"):
         usual = type(options)()
         pairs = ((name, getattr(options, name)) for name in type(options).model_fields)
@@ -78,20 +182,6 @@ def plain(options: Any) -> Mapping[str, Any]:
     )
 
 
-def _branch(name: str, tree: str | Mapping[str, Any]) -> Any:
-    own = dict.fromkeys(tree.split()) if isinstance(tree, str) else tree
-    kinds = {key: value and _branch(key, value) for key, value in own.items()}
-    members = [
-        (k, kind or Any, field(default_factory=kind or type(None))) for k, kind in kinds.items()
-    ]
-    return make_dataclass(name, members, bases=(_Branch,), namespace={"__module__": __name__})
-
-
-EstimatorOptions = _branch("EstimatorOptions", _TREE)
-EstimatorOptions.__doc__ = "Runtime's options, with None for those that are not set."
-
-
-def read(options: Any) -> Any:
-    return EstimatorOptions().update(
-        **plain(deepcopy(options) if isinstance(options, _Branch) else options)
-    )
+def _is_unset(value: Any) -> bool:
+    """Whether it is the marker by which Runtime's older releases leave an option out."""
+    return type(value).__name__ == "UnsetType"

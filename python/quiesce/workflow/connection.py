@@ -66,6 +66,10 @@ class Connection:
         devices = self.devices()  # refuses a bad calibration
         self.avoided = Avoided.read(avoid, devices, offsets_of(devices))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its own back ends, and simulates in its own process."""
+        return {**vars(self), "_fleet": None, "_executor": None}
+
     @property
     def origins(self) -> list[str]:
         """What the shots come from. A dry run and the real one have the same backend's name."""

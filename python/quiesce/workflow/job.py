@@ -41,6 +41,19 @@ class Job(BasePrimitiveJob):
         turn = after and after._idle
         threading.Thread(target=self._run, args=(work, turn), daemon=True).start()
 
+    def __getstate__(self) -> tuple:
+        """A copy waits for the job to end, as Qiskit's own jobs do, and then holds its outcome."""
+        self._wait()
+        return self.job_id(), self._status, self._outcome, self._control.bill.entry
+
+    def __setstate__(self, state: tuple) -> None:
+        job_id, self._status, self._outcome, entry = state
+        super().__init__(job_id)
+        self._control, self._warned = Control(), False
+        self._control.bill.entry = entry
+        self._lock, self._settled = threading.Lock(), threading.Event()
+        self._settled.set()
+
     def _run(self, work: Callable[[], PrimitiveResult], turn: threading.Event | None) -> None:
         try:
             with self._held:
@@ -68,8 +81,7 @@ class Job(BasePrimitiveJob):
             raise TimeoutError(
                 f"The job is still running after {timeout} s. Wait again, or cancel."
             )
-        while not self._settled.wait(_SIGNAL_POLL):
-            pass
+        self._wait()
         if isinstance(self._outcome, BaseException):
             raise self._outcome
         if not self._warned:
@@ -77,6 +89,10 @@ class Job(BasePrimitiveJob):
             for result in self._outcome:
                 result._warn(stacklevel=2)
         return self._outcome
+
+    def _wait(self) -> None:
+        while not self._settled.wait(_SIGNAL_POLL):
+            pass
 
     def cancel(self) -> bool:
         """Stop, and cancel the device's jobs. False if the job had already ended."""
@@ -107,3 +123,21 @@ class Job(BasePrimitiveJob):
 
     def in_final_state(self) -> bool:
         return self._status in (JobStatus.DONE, JobStatus.ERROR, JobStatus.CANCELLED)
+
+
+class Queue:
+    """An estimator's jobs, which run one after another. A copy of it is empty."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self.last: Job | None = None
+
+    def start(
+        self, work: Callable[[], PrimitiveResult], control: Control, held: AbstractContextManager
+    ) -> Job:
+        with self._lock:
+            self.last = Job(work, control, self.last, held)
+            return self.last
+
+    def __reduce__(self) -> tuple:
+        return Queue, ()
