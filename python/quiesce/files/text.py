@@ -1,6 +1,5 @@
 """A file's bytes and lines, within limits, however an editor saved them."""
 
-import codecs
 import gzip
 import io
 import os
@@ -9,6 +8,8 @@ import unicodedata
 import zlib
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
+
+from bs4 import UnicodeDammit
 
 from quiesce.errors import InputError, LimitError, warn
 
@@ -72,17 +73,12 @@ def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16 or Windows' Western encoding."""
     if data.startswith(b"PK\x03\x04"):
         raise Place(source).error("this is a workbook or an archive. Save it as text or CSV.")
-    utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if utf16 else ("utf-8", "cp1252"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            # Joined files have byte-order marks within, and DOS ended files with Ctrl-Z.
-            text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
-            return _CODE_FENCE.sub("", text)
-    raise Place(source).error("this is not text. Save it as UTF-8.")
+    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+    if "\0" in text:
+        raise Place(source).error("this is not text. Save it as UTF-8.")
+    # Joined files have byte-order marks within, and DOS ended files with Ctrl-Z.
+    text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
+    return _CODE_FENCE.sub("", text)
 
 
 def place_at(text: str, position: int, source: str) -> Place:
