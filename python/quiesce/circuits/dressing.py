@@ -19,6 +19,8 @@ from quiesce.circuits.decoupling import decouple
 from quiesce.circuits.delays import in_dt
 from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
 from quiesce.circuits.placement import oriented
+from quiesce.circuits.stretches import resolve_stretches
+from quiesce.circuits.structure import is_dynamic
 from quiesce.device import Device
 from quiesce.terms import X, Y, Z
 
@@ -48,6 +50,8 @@ def dress(
     it at the end, and if `flip` each gets the pulses of a random flip. A `boxed` circuit has its
     twirl pulses and its timing already.
     """
+    if not is_dynamic(circuit):  # otherwise only the device knows how long each step takes
+        circuit = resolve_stretches(circuit, layout, device)
     layered = oriented(in_dt(circuit, device), layout, device)
     rows = layered.rows[(layered.rows["a"] >= 0) | (layered.rows["kind"] > Kind.GATE)]
     last = np.zeros(layered.width, dtype=np.uint16)

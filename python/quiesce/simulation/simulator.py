@@ -15,6 +15,7 @@ from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 
 from quiesce.circuits.layered import Layered
+from quiesce.circuits.stretches import resolve_stretches
 from quiesce.device import Device, Extras
 from quiesce.errors import (
     InputError,
@@ -234,7 +235,7 @@ class Simulator(BackendV2):
         """Raise a `LimitError` if no engine can measure `terms` on this circuit."""
         placement = Placement(self._model, layout, twirling)
         request = Request(placement, [terms], False, True, self._tolerance, self._max_bond)
-        engines.check(self._read(circuit), request)
+        engines.check(self._read(circuit, layout), request)
 
     def _measure(self, experiment: Experiment) -> Outcome:
         """Run one experiment. The answer depends only on this simulator and the experiment."""
@@ -271,11 +272,14 @@ class Simulator(BackendV2):
             self._max_bond,
             experiment.injection,
         )
+        circuit = self._read(experiment.circuit, layout)
         if experiment.injection and experiment.injection.is_signed:
-            return signed.solve(self._read(experiment.circuit), request)
-        return engines.solve(self._read(experiment.circuit), request)
+            return signed.solve(circuit, request)
+        return engines.solve(circuit, request)
 
-    def _read(self, circuit: QuantumCircuit | Layered) -> Layered:
+    def _read(self, circuit: QuantumCircuit | Layered, layout: Sequence[int]) -> Layered:
+        if isinstance(circuit, Layered):
+            circuit = resolve_stretches(circuit, layout, self._model.device)
         # Layouts may share one circuit. The entry holds the circuit, so its id stays its own.
         key = (id(circuit), len(circuit), getattr(circuit, "num_parameters", 0))
         return self._circuits.get(key, lambda: (circuit, runnable(circuit)))[1]
