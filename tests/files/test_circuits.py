@@ -5,10 +5,13 @@ from contextlib import suppress
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from qiskit import QuantumCircuit, qasm2, qasm3, qpy
+from qiskit import QuantumCircuit, qasm2, qasm3, qpy, transpile
+from qiskit.circuit import Duration, Parameter
+from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Operator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from quiesce.errors import InputError, LimitError, QuiesceError, QuiesceWarning
+from quiesce.errors import InputError, LimitError, QuiesceError
 from quiesce.files import read_circuit
 
 HEAD2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\n'
@@ -19,6 +22,12 @@ SAMPLE.sx(0)
 SAMPLE.rzz(0.3, 0, 1)
 SAMPLE.ecr(1, 0)
 SAMPLE.sxdg(1)
+
+
+def test_text_is_utf_8_wherever_it_can_be(saved):
+    text = HEAD3 + "input float é; rx(é) q[0];"
+    for encoding in "utf-8", "utf-8-sig", "utf-16", "cp1252":
+        assert read_circuit(saved(text.encode(encoding))).parameters[0].name == "é"
 
 
 def as_qpy(circuits):
@@ -62,15 +71,56 @@ def test_modifiers_on_a_files_own_gate(saved):
     assert Operator(read_circuit(saved(text))).equiv(expected)
 
 
-def test_delays_from_openqasm_2_are_in_dt(saved):
-    circuit = QuantumCircuit(2)
-    circuit.delay(160, 0)
-    circuit.delay(32, 1)
-    with pytest.warns(QuiesceWarning, match="no unit"):
-        assert read_circuit(saved(qasm2.dumps(circuit))) == circuit
-    circuit.delay(0.5, 0, "us")
-    with pytest.raises(InputError, match="lost its unit"):
-        read_circuit(saved(qasm2.dumps(circuit)))
+def waiting(length, unit=None, inside=None):
+    circuit = QuantumCircuit(1, 1)
+    circuit.delay(length, 0, unit)
+    outer = circuit.copy_empty_like()
+    if inside == "branch":
+        outer.if_test((0, 1), circuit, [0], [0])
+    elif inside == "instruction":
+        outer.append(circuit.to_instruction(), [0], [0])
+    return outer if inside else circuit
+
+
+def written_by(release, data):
+    return data[:7] + bytes(release) + data[10:]
+
+
+def transpiled(circuit):
+    return transpile(circuit, FakeManilaV2(), optimization_level=0)
+
+
+@pytest.mark.parametrize("inside", [None, "branch", "instruction"])
+@pytest.mark.parametrize(("length", "unit"), [(40, "us"), (0.5, "ms"), (Parameter("t"), "ns")])
+def test_a_delay_whose_unit_qpy_lost_is_refused(length, unit, inside, saved):
+    with pytest.raises(InputError, match="does not store a delay's unit"):
+        read_circuit(saved(as_qpy(waiting(length, unit, inside))))
+
+
+def test_a_delay_added_after_transpiling_has_lost_its_unit_too(saved):
+    circuit = transpiled(waiting(40, "us"))
+    circuit.delay(40.0, 0, "us")
+    with pytest.raises(InputError, match="does not store a delay's unit"):
+        read_circuit(saved(as_qpy(circuit)))
+
+
+def test_a_whole_length_is_in_dt_only_from_qiskit_2_6(saved):
+    data = as_qpy(waiting(40))
+    assert read_circuit(saved(written_by((2, 6, 0), data))) == waiting(40)
+    with pytest.raises(InputError, match="does not store a delay's unit"):
+        read_circuit(saved(written_by((2, 5, 0), data)))
+
+
+def test_delays_that_qpy_leaves_in_no_doubt_are_read(saved):
+    for circuit in transpiled(waiting(40, "us")), waiting(expr.lift(Duration.us(3))), waiting(0):
+        assert read_circuit(saved(written_by((2, 1, 0), as_qpy(circuit)))) == circuit
+
+
+def test_a_delay_in_openqasm_2_has_lost_its_unit(saved):
+    assert read_circuit(saved(qasm2.dumps(waiting(0)))) == waiting(0)
+    for circuit in waiting(40, "us"), waiting(0.5, "us"), waiting(160):
+        with pytest.raises(InputError, match="lost its unit"):
+            read_circuit(saved(qasm2.dumps(circuit)))
 
 
 def test_includes_are_found_beside_the_file(saved):

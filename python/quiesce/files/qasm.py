@@ -8,14 +8,15 @@ from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
-from qiskit import QuantumCircuit, qasm2
-from qiskit.circuit import Delay
+from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ApplyLayout, SetLayout
 
 from quiesce.errors import InputError, LimitError
 from quiesce.files.definitions import MAX_GATES, expand_definitions
+from quiesce.files.dialects import LIBRARIES
+from quiesce.files.qasm2 import load_qasm2
 from quiesce.files.text import MAX_BITS, MIB, Place, check_nesting, decode, place_at, read_bytes
 
 MAX_QASM3_BYTES = 2 * MIB  # its parser is pure Python
@@ -30,7 +31,11 @@ _REGISTER = re.compile(
     r"\b(?:[qc]reg\s+(\w+)\s*\[([^][]*)\]|(?:qu)?bit\s*\[([^][]*)\]\s*(\w+))|\$(\d+)"
 )
 _PHYSICAL = re.compile(r"(?m)^[ \t]*+(?:#?pragma\b|@\w).*|\$([0-9]+)")
-_DELAY = re.compile(r"\bopaque\s+(delay(?:_\d+)?)\s*\(")
+# Version 2 can only ask whether a register equals a number. Quantinuum's dialect asks more.
+_EXTENDED_TEST = re.compile(r"\bif\s*+\((?!\s*+\w++\s*+==\s*+\d++\s*+\))")
+_DEFINITION = re.compile(r"\bgate\s++(\w++)\s*+\(([^()]++)\)[^{};]*+\{([^{}]*+)\}")
+_CALL = re.compile(r"\b(\w++)\(((?:[^();\n]++|\([^();\n]*+\))*+)\)")
+_NOT_AN_ANGLE = re.compile(r"[0-9.]j\b|^[IXYZ]+$")
 _LONG_EXPRESSION = re.compile(rf"(?:^|[;,])(?:[^-+*/^;,]*+[-+*/^]){{{MAX_OPERATORS + 1}}}")
 # Qiskit's lexer panics on these, and prints a backtrace.
 _HUGE_INTEGER = re.compile(r"(?:\[|OPENQASM\s[\s\d]*+\.?)\s*+\d{19}")
@@ -42,9 +47,11 @@ def parse_qasm(text: str, path: Path) -> QuantumCircuit:
     if not code.strip():
         raise Place(str(path)).error("the file is empty. Give OpenQASM 2, OpenQASM 3 or QPY.")
     _check_limits(code, str(path))
-    if _version(code, str(path)) == 2:
+    code = _without_idle_arguments(code)
+    version = _version(code, str(path))
+    if version == 2 and not ("hqslib1" in code and _EXTENDED_TEST.search(code)):
         return expand_definitions(_parse_qasm2(code, path), Place(str(path)))
-    circuit = expand_definitions(_parse_qasm3(code, path), Place(str(path)))
+    circuit = expand_definitions(_parse_qasm3(code, path, version), Place(str(path)))
     return _on_device(circuit) if any(_PHYSICAL.findall(code)) else circuit
 
 
@@ -108,7 +115,7 @@ def _with_includes(code: str, path: Path) -> str:
     def included(statement: re.Match[str]) -> str:
         nonlocal count
         file = path.parent / statement[1]
-        if statement[1] in ("qelib1.inc", "stdgates.inc") or not os.path.isfile(file):
+        if statement[1] in LIBRARIES or not os.path.isfile(file):
             return statement[0]
         if (count := count + 1) > MAX_INCLUDES:
             raise LimitError(
@@ -121,44 +128,38 @@ def _with_includes(code: str, path: Path) -> str:
     return _INCLUDE.sub(included, code)
 
 
+def _without_idle_arguments(code: str) -> str:
+    """Qiskit writes pauli(XZ) and diagonal(1j, 1), and defines them without using the arguments."""
+    constant_gates = {
+        name
+        for name, arguments, body in _DEFINITION.findall(code)
+        if set(re.findall(r"\w+", arguments)).isdisjoint(re.findall(r"\w+", body))
+    }
+
+    def with_zeros(call: re.Match[str]) -> str:
+        name, arguments = call.groups()
+        if name not in constant_gates or not _NOT_AN_ANGLE.search(arguments):
+            return call[0]
+        return f"{name}({','.join('0' for _ in arguments.split(','))})"
+
+    return _CALL.sub(with_zeros, code) if constant_gates else code
+
+
 def _parse_qasm2(code: str, path: Path) -> QuantumCircuit:
-    # Qiskit has long written gates that qelib1.inc lacks, but a file's own definitions come first.
-    defined = set(re.findall(r"\bgate\s+(\w+)", code))
-    delays = set(_DELAY.findall(code))  # Qiskit writes a new name for each length
-    known = [gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name != "delay"]
-    known += [qasm2.CustomInstruction(name, 1, 1, _delay) for name in delays]
     try:
-        circuit = qasm2.loads(
-            code,
-            include_path=(),
-            custom_instructions=[gate for gate in known if gate.name not in defined],
-            custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL,
-        )
+        return load_qasm2(code)
     except (KeyboardInterrupt, SystemExit):
         raise
+    except InputError as error:
+        raise Place(str(path)).error(str(error)) from None
     except BaseException as error:  # a panic in Qiskit's Rust is not an Exception
         raise _syntax_error(error, path, 2) from None
-    if delays:
-        Place(str(path)).warn(
-            "OpenQASM 2 gives delays no unit, so they are read in dt. If they had another, save "
-            "the circuit as OpenQASM 3."
-        )
-    return circuit
 
 
-def _delay(length: float) -> Delay:
-    if not float(length).is_integer():
-        raise ValueError(
-            f"the delay of {length:g} is no whole number of dt, and OpenQASM 2 has lost its unit, "
-            "which OpenQASM 3 would keep"
-        )
-    return Delay(int(length))
-
-
-def _parse_qasm3(code: str, path: Path) -> QuantumCircuit:
-    from openqasm3 import parse
-
+def _parse_qasm3(code: str, path: Path, version: int) -> QuantumCircuit:
+    """The grammar of version 3 also covers Quantinuum's extensions to version 2."""
     from quiesce.files.qasm3.statements import Builder
+    from quiesce.files.qasm3.syntax import parse
 
     if len(code) > MAX_QASM3_BYTES:
         raise LimitError(
@@ -169,9 +170,9 @@ def _parse_qasm3(code: str, path: Path) -> QuantumCircuit:
         with redirect_stderr(io.StringIO()):  # the lexer prints its errors as well
             program = parse(code)
     except Exception as error:  # the parser lets its own failures through
-        raise _syntax_error(error, path, 3) from None
+        raise _syntax_error(error, path, version) from None
     physical = max(map(int, filter(None, _PHYSICAL.findall(code))), default=-1) + 1
-    builder = Builder(str(path), physical)
+    builder = Builder(str(path), physical, version)
     circuit = builder.build(program)
     if builder.inputs:
         circuit.metadata[DECLARED_INPUTS] = [parameter.name for parameter in builder.inputs]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from openqasm3 import ast
+from qiskit import circuit
 from qiskit.circuit import ClassicalRegister, Clbit, ParameterExpression, QuantumRegister
 from qiskit.circuit.classical import expr, types
 
@@ -21,7 +22,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ceiling": math.ceil,
     "mod": operator.mod,
     "pow": math.pow,
+    "abs": abs,
+    "sign": lambda number: (number > 0) - (number < 0),
+    "conjugate": lambda number: number,
 }
+# What Qiskit writes for functions of a parameter, though the language has no such names.
+_QISKITS_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "conj": "conjugate"}
 # Each operator on numbers, and on measured bits.
 _OPERATORS: dict[str, tuple[Any, Any]] = {
     "+": (operator.add, None),
@@ -44,6 +50,7 @@ _OPERATORS: dict[str, tuple[Any, Any]] = {
     "<<": (operator.lshift, expr.shift_left),
     ">>": (operator.rshift, expr.shift_right),
 }
+_STRETCH_OPERATORS = {"+": expr.add, "-": expr.sub, "*": expr.mul, "/": expr.div}
 _MOST_BITS = 4096  # in an integer
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 
@@ -66,10 +73,18 @@ class Duration:
 
 
 @dataclass(frozen=True)
+class Stretched:
+    """A duration that depends on a stretch, and so is left for the device to work out."""
+
+    expression: expr.Expr
+
+
+@dataclass(frozen=True)
 class Measurement:
     """One that is yet to be given its bits."""
 
     qubits: Any
+    name: str = "measure"
 
 
 @dataclass
@@ -83,12 +98,14 @@ class Variable:
 class Evaluator:
     """Works out all that is known before the circuit runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, version: int) -> None:
+        self.version = version  # of OpenQASM
         self.names = ChainMap({}, {name: Variable(value) for name, value in _CONSTANTS.items()})
         self.rounded: list[str] = []  # integer divisions that left a remainder
         self.epoch = 0  # moves on whenever bits may change
 
     def call(self, name: str, arguments: list[Any]) -> Any:
+        name = _QISKITS_NAMES.get(name, name)
         if name not in _FUNCTIONS:
             raise Fault(f"the function {quoted(name)} is not defined")
         if isinstance(first := arguments[0], ParameterExpression):
@@ -182,10 +199,9 @@ class Evaluator:
             case ast.ArrayType(), list():
                 inner = (kind if isinstance(item, list) else kind.base_type for item in value)
                 return list(map(self.cast, inner, value))
-            case (ast.DurationType(), Duration()) | (
-                ast.FloatType() | ast.AngleType(),
-                ParameterExpression(),
-            ):
+            case ast.DurationType() | ast.StretchType(), Duration() | Stretched():
+                return value
+            case ast.FloatType() | ast.AngleType(), ParameterExpression():
                 return value
             case ast.BoolType(), _:
                 return as_test(value)
@@ -229,13 +245,15 @@ class Evaluator:
             if sign in ("&&", "||"):
                 return on_bits(as_test(left), as_test(right))
             return on_bits(_like(left, right), _like(right, left))
+        if isinstance(left, Stretched) or isinstance(right, Stretched):
+            return _of_stretches(sign, left, right)
         if isinstance(left, Duration) or isinstance(right, Duration):
             return _of_durations(sign, left, right)
         known = int | float if on_bits or sign == "%" else int | float | ParameterExpression
         if not (isinstance(left, known) and isinstance(right, known)):
             raise unsupported(f"'{sign}' on anything but numbers known before the circuit runs")
         if isinstance(left, int) and isinstance(right, int):
-            if sign == "/":
+            if sign == "/" and self.version == 3:
                 self.rounded += [f"{left}/{right} is {left // right}"] * bool(left % right)
                 return left // right
             growth = {"**": left.bit_length() * right, "<<": right, "*": left.bit_length()}
@@ -289,6 +307,10 @@ def _like(value: Any, other: Any) -> Any:
 
 
 def _unary(sign: str, value: Any) -> Any:
+    if sign == "-" and isinstance(value, Stretched):
+        return _of_stretches("*", -1, value)
+    if sign == "-" and isinstance(value, Duration):
+        return _of_durations("*", -1, value)
     if sign == "-":
         return -value
     if sign == "!" or isinstance(value, bool) or _is_boolean(value):
@@ -314,3 +336,24 @@ def _of_durations(sign: str, left: Any, right: Any) -> Duration:
             ratio = _SECONDS.get(right.unit, 1) / _SECONDS.get(left.unit, 1)
             return Duration(_OPERATORS[sign][0](left.length, ratio * right.length), left.unit)
     raise unsupported(f"'{sign}' on these durations")
+
+
+def _of_stretches(sign: str, left: Any, right: Any) -> Stretched:
+    if sign not in _STRETCH_OPERATORS:
+        raise unsupported(f"'{sign}' on a stretch")
+    return Stretched(_STRETCH_OPERATORS[sign](_as_expression(left), _as_expression(right)))
+
+
+def _as_expression(value: Any) -> expr.Expr:
+    match value:
+        case Stretched(expression):
+            return expression
+        case Duration(length, "dt") if float(length).is_integer():
+            return expr.lift(circuit.Duration.dt(int(length)))
+        case Duration(length, unit) if unit != "dt":
+            return expr.lift(getattr(circuit.Duration, unit)(length))
+        case int() | float():
+            return expr.lift(
+                value if value >= 0 else float(value)
+            )  # Qiskit's integers are unsigned
+    raise unsupported(f"arithmetic on a stretch and {quoted(value)}")

@@ -12,6 +12,7 @@ from qiskit.circuit import (
     ClassicalRegister,
     Clbit,
     Gate,
+    Instruction,
     Parameter,
     ParameterVector,
     QuantumRegister,
@@ -22,19 +23,22 @@ from qiskit.exceptions import QiskitError
 
 from quiesce.errors import LimitError, QuiesceError
 from quiesce.files.definitions import MAX_GATES
-from quiesce.files.qasm3 import gates
+from quiesce.files.dialects import LIBRARIES, known_gates
+from quiesce.files.qasm3 import modifiers
 from quiesce.files.qasm3.expressions import (
     Duration,
     Evaluator,
     Fault,
     Measured,
     Measurement,
+    Stretched,
     Variable,
     as_test,
     listed,
     named,
     unsupported,
 )
+from quiesce.files.qasm3.syntax import DEVICE_MEASUREMENT, DEVICE_RESET
 from quiesce.files.text import MAX_BITS, MAX_NESTING, Place, quoted
 
 MAX_STEPS = 1_000_000  # statements carried out, and gates that they make
@@ -48,8 +52,8 @@ class _Return(Exception):
 class Builder(Evaluator):
     """Builds the circuit. Only what depends on a measurement is left for the device to decide."""
 
-    def __init__(self, source: str, physical_qubits: int) -> None:
-        super().__init__()
+    def __init__(self, source: str, physical_qubits: int, version: int) -> None:
+        super().__init__(version)
         self.place = Place(source)
         self.circuit = QuantumCircuit(physical_qubits) if physical_qubits else QuantumCircuit()
         self.names.update({f"${k}": Variable(q) for k, q in enumerate(self.circuit.qubits)})
@@ -73,7 +77,7 @@ class Builder(Evaluator):
         except (Fault, QiskitError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             cause = str(getattr(error, "message", error))[:300].rstrip(".")
             raise self.place.error(
-                f"{cause}. Correct the OpenQASM 3, or save the circuit as QPY."
+                f"{cause}. Correct the OpenQASM {self.version}, or save the circuit as QPY."
             ) from None
         except RecursionError:
             raise LimitError(f"{self.place}: this is nested too deeply. Flatten it.") from None
@@ -97,6 +101,8 @@ class Builder(Evaluator):
 
     def _carry_out(self, node: Any) -> None:
         match node:
+            case ast.QuantumGate(duration=None) if self._is_devices(node):
+                self._apply_devices(node.name.name, self._qubits(node.qubits[0]))
             case ast.QuantumGate(duration=None):
                 self._apply(node.name.name, node.arguments, node)
             case ast.QuantumPhase():
@@ -110,12 +116,11 @@ class Builder(Evaluator):
             case ast.QuantumBarrier():
                 self.circuit.barrier(*map(self._qubits, node.qubits))
             case ast.DelayInstruction():
-                if not isinstance(wait := self.value(node.duration), Duration):
-                    raise Fault("a delay needs a unit, as in 100ns")
+                length, unit = self._duration(node.duration)
                 for qubits in list(map(self._qubits, node.qubits)) or [self.circuit.qubits]:
-                    self.circuit.delay(wait.length, qubits, unit=wait.unit)
+                    self.circuit.delay(length, qubits, unit=unit)
             case ast.Include():
-                if node.filename not in ("stdgates.inc", "qelib1.inc", "braket_gates.inc"):
+                if node.filename not in (*LIBRARIES, "braket_gates.inc"):
                     raise Fault(f"the included file {quoted(node.filename)} is not beside this one")
             case ast.Pragma():
                 self._pragma(node.command)
@@ -160,10 +165,8 @@ class Builder(Evaluator):
             case ast.Box(duration=None):
                 self._block(node.body)
             case ast.Box():
-                wait = self.value(node.duration)
-                if not isinstance(wait, Duration):
-                    raise Fault("a box's duration needs a unit, as in 100ns")
-                with self.circuit.box(duration=wait.length, unit=wait.unit):
+                length, unit = self._duration(node.duration)
+                with self.circuit.box(duration=length, unit=unit):
                     self._block(node.body)
             case _:
                 raise unsupported(named(node))
@@ -195,6 +198,15 @@ class Builder(Evaluator):
     ) -> None:
         with self._setting(names=self.names.new_child(bound), _depth=self._depth + on_device):
             self._run(statements)
+
+    def _duration(self, node: Any) -> tuple[Any, str | None]:
+        """A length and its unit, or an expression of stretches and no unit."""
+        match self.value(node):
+            case Duration(length, unit):
+                return length, unit
+            case Stretched(expression):
+                return expression, None
+        raise Fault("a duration needs a unit, as in 100ns")
 
     def _pragma(self, command: str) -> None:
         words = re.findall(r"\w+", command)
@@ -242,10 +254,14 @@ class Builder(Evaluator):
 
     def _declare(self, node: Any) -> None:
         name, start = node.identifier.name, getattr(node, "init_expression", None)
-        if isinstance(node.type, ast.StretchType | ast.ComplexType):
+        if isinstance(node.type, ast.ComplexType):
             raise unsupported(named(node.type))
         is_constant = isinstance(node, ast.ConstantDeclaration)
-        if isinstance(node.type, ast.BitType) and is_constant:
+        if isinstance(node.type, ast.StretchType) and not start:
+            # A loop or a subroutine declares its stretch anew each time.
+            own = name if self.names is self._globals else f"{name}_{self._steps}"
+            self._bind(name, Variable(Stretched(self.circuit.add_stretch(own))))
+        elif isinstance(node.type, ast.BitType) and is_constant:
             self._bind(name, Variable(self.integer(start)))
         elif isinstance(node.type, ast.BitType):
             bits = self._add_wires(name, node.type.size, Clbit, ClassicalRegister)
@@ -299,8 +315,25 @@ class Builder(Evaluator):
         ):
             raise Fault("a measurement needs one bit for each qubit")
         self._spend(len(qubits))
-        self.circuit.measure(qubits, listed(bits))
+        if value.name == "measure":
+            self.circuit.measure(qubits, listed(bits))
+        else:
+            for qubit, bit in pairs:
+                self.circuit.append(Instruction(value.name, 1, 1, []), [qubit], [bit])
         self.epoch += 1
+
+    def _is_devices(self, node: ast.QuantumGate) -> bool:
+        """Whether this is one of IBM's measurements or resets, which parse as gates."""
+        name = node.name.name
+        if name in self._defined or node.modifiers or node.arguments or len(node.qubits) != 1:
+            return False
+        return bool(DEVICE_MEASUREMENT.fullmatch(name) or DEVICE_RESET.fullmatch(name))
+
+    def _apply_devices(self, name: str, qubits: list[Qubit]) -> None:
+        if DEVICE_MEASUREMENT.fullmatch(name):
+            return self._measure(Measurement(qubits, name), None)
+        for qubit in qubits:
+            self.circuit.append(Instruction(name, 1, 0, []), [qubit])
 
     def _apply(self, name: str, arguments: list[Any], node: Any) -> None:
         angles = tuple(map(self.angle, arguments))
@@ -320,13 +353,13 @@ class Builder(Evaluator):
             if isinstance(action, QuantumCircuit):
                 self._spend(len(action))
                 self.circuit.compose(action, qubits, inplace=True)
-            elif action.name == "global_phase" and not self._depth:
+            elif not action.num_qubits and not self._depth:
                 self.circuit.global_phase += angles[0]
             else:
                 self.circuit.append(action, qubits, copy=False)
 
     def _modify(self, action: Any, modifier: Any) -> QuantumCircuit:
-        body = action if isinstance(action, QuantumCircuit) else gates.holding(action)
+        body = action if isinstance(action, QuantumCircuit) else modifiers.holding(action)
         self._spend(len(body))
         match modifier.modifier.name:
             case "inv":
@@ -334,35 +367,39 @@ class Builder(Evaluator):
             case "pow":
                 if not isinstance(power := self.angle(modifier.argument), float):
                     raise unsupported("an input in 'pow'")
-                return gates.raised(body, power, self._spend)
+                return modifiers.raised(body, power, self._spend)
         count = 1 if modifier.argument is None else self.integer(modifier.argument)
         if not 0 < count <= self.circuit.num_qubits:
             raise Fault(f"there cannot be {count} controls")
-        return gates.controlled(body, count, state=modifier.modifier.name == "ctrl")
+        return modifiers.controlled(body, count, state=modifier.modifier.name == "ctrl")
 
     def _action(self, name: str, angles: tuple[Any, ...]) -> Any:
         """A gate. Under a modifier the file's own is its body: Qiskit would go by its name."""
         node, rank = self._find(name, ast.QuantumGateDefinition)
-        if (is_own := node is not None) and self._sizes[name] > MAX_GATES:
+        known = known_gates(self.version).get(name)
+        if node is not None:
+            wanted = len(node.arguments)
+        elif known is not None:
+            wanted = known.num_angles
+        else:
+            raise Fault(f"gate {quoted(name)} is not defined")
+        if len(angles) != wanted:
+            raise Fault(f"{quoted(name)} takes {wanted} angles, not {len(angles)}")
+        if node is None:
+            assert known is not None
+            return known.build(*angles)
+        if self._sizes[name] > MAX_GATES:
             raise LimitError(
                 f"{self.place}: {quoted(name)} expands past the limit of {MAX_GATES:,} gates. "
                 "Shorten the circuit."
             )
-        node = node or gates.definition(name)
-        if node is None and name not in gates.standard():
-            raise Fault(f"gate {quoted(name)} is not defined")
-        wanted = len(node.arguments if node else gates.standard()[name].params)
-        if len(angles) != wanted:
-            raise Fault(f"{quoted(name)} takes {wanted} angles, not {len(angles)}")
-        if node is None:
-            return gates.standard()[name].base_class(*angles)
         if (key := (id(node), angles, self._is_modified)) not in self._bodies:
             self._spend(10)  # a circuit costs as much as many statements
             body = QuantumCircuit(len(node.qubits))
             with self._setting(circuit=body):
                 self._enter(node, rank, node.arguments + node.qubits, [*angles, *body.qubits])
             self._bodies[key] = body
-        if self._is_modified or not is_own:
+        if self._is_modified:
             return self._bodies[key]
         gate = Gate(name, len(node.qubits), list(angles))
         gate.definition = self._bodies[key]
@@ -370,6 +407,8 @@ class Builder(Evaluator):
 
     def call(self, name: str, arguments: list[Any]) -> Any:
         node, rank = self._find(name, ast.SubroutineDefinition)
+        if node is None and DEVICE_MEASUREMENT.fullmatch(name) and len(arguments) == 1:
+            return Measurement(arguments[0], name)
         if node is None:
             return super().call(name, arguments)
         if len(arguments) != len(node.arguments):
