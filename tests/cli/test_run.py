@@ -11,7 +11,8 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import qiskit_ibm_runtime
-from qiskit import QuantumCircuit, qpy, transpile
+from qiskit import QuantumCircuit, qasm3, qpy, transpile
+from qiskit.circuit.library import GlobalPhaseGate
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
@@ -160,6 +161,36 @@ def test_bad_input_gets_one_line_and_status_2(run, arguments, message):
 def test_physical_qubits(run):
     answer = json.loads(run("placed.qasm -b fake_manila -m none -o Z0 --precision 0 --json").out)
     assert answer["evs"] == pytest.approx([-1], abs=0.03)
+
+
+def test_files_from_other_programs_give_their_value(run):
+    Path("ryy.qasm").write_text('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; ryy(1) q[0],q[1];')
+    phased = QuantumCircuit(2)
+    phased.append(GlobalPhaseGate(0.3), [])
+    phased.ry(1, 0)
+    Path("phase.qasm").write_text(qasm3.dumps(phased))
+    Path("stretch.qasm").write_text("qubit[2] q; stretch s; ry(1) q[0]; delay[s] q[0];")
+    Path("pairs.json").write_text('{"IZ": [1.0, 0.0]}')
+    Path("terms.txt").write_text("{((0, 'Z'),): (1+0j)}")
+    Path("gap.csv").write_text("IZ,,1")
+    for files in (
+        "ryy.qasm --observable-file pairs.json",
+        "phase.qasm --observable-file terms.txt",
+        "stretch.qasm --observable-file gap.csv",
+    ):
+        answer = json.loads(run(f"{files} -b fake_manila -m none --precision 0 --json").out)
+        assert answer["evs"] == pytest.approx([np.cos(1)], abs=0.02)
+
+
+def test_a_circuit_that_cannot_run_as_saved_is_refused_with_the_cause(capsys):
+    waiting = QuantumCircuit(1)
+    waiting.delay(40, 0, "us")
+    with open("waiting.qpy", "wb") as file:
+        qpy.dump(waiting, file)
+    Path("second.qasm").write_text("qubit q; bit c; c = measure_2 q; if (c) x q;")
+    for name, cause in ("waiting.qpy", "delay's unit"), ("second.qasm", "measure_2"):
+        assert main(f"run {name} -b fake_manila -o Z0".split()) == 2
+        assert cause in " ".join(capsys.readouterr().err.split())
 
 
 def test_tiny_and_zero_observables_keep_their_values(run):

@@ -67,11 +67,70 @@ def test_brackets_may_be_full_width(saved):
     assert read_calibration(saved(NEW.replace("(sx)", "（sx）")), LINE) == pytest.approx(EXPECTED)
 
 
-def test_a_qubit_out_of_operation_is_dead_and_a_blank_says_nothing(saved):
-    text = NEW.replace('"Yes"', '"No"', 1).replace('"0.0002","0.0002"', '"","undefined"')
-    rates = read_calibration(saved(text), LINE)
-    assert rates["measure", (0,)] == rates["sx", (0,)] == 1
-    assert not {("sx", (1,)), ("x", (1,))} & rates.keys()
+def dead(rates):
+    return {(name, *sorted(qubits)) for (name, qubits), rate in rates.items() if rate == 1}
+
+
+def without_coupler(text, a, b):
+    """As the platform writes a coupler whose calibration failed. Only its gate length is left."""
+    for q in a, b:
+        entry = f"{q}:{(a + b) / 1000}"
+        text = text.replace(f"{entry};", "").replace(f";{entry}", "").replace(f'"{entry}"', '""')
+    return text
+
+
+def test_a_qubit_out_of_operation_is_dead(saved):
+    rates = read_calibration(saved(NEW.replace('"Yes"', '"No"', 1)), LINE)
+    assert dead(rates) == {("measure", 0), ("sx", 0), ("x", 0)}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (without_coupler(NEW, 1, 2), {("cx", 1, 2)}),
+        (without_coupler(NEW, 3, 4), {("cx", 3, 4)}),
+        (NEW.replace(":0.003", ":undefined"), {("cx", 1, 2)}),
+        (NEW.replace('"0.0002","0.0002"', '"","undefined"'), {("sx", 1), ("x", 1)}),
+        (
+            NEW.replace('"0.02","0.1","0.2","0.2"', '"","","",""').replace("0.3", ""),
+            {("measure", 1)},
+        ),
+        (
+            without_coupler(without_coupler(without_coupler(NEW, 0, 1), 1, 2), 2, 3),
+            {("cx", 0, 1), ("cx", 1, 2), ("cx", 2, 3)},
+        ),
+        (
+            without_coupler(NEW, 3, 4).rpartition("\n")[0],
+            {("cx", 3, 4), ("measure", 4), ("sx", 4), ("x", 4)},
+        ),
+    ],
+    ids=["coupler", "last coupler", "undefined", "gates", "readout", "most couplers", "whole row"],
+)
+def test_what_ibms_file_leaves_out_is_dead(text, expected, saved):
+    assert dead(read_calibration(saved(text), LINE)) == expected
+
+
+def test_a_layout_avoids_a_coupler_that_is_left_out(saved):
+    path = saved(without_coupler(NEW, 0, 1))  # otherwise the best by far
+    (plan,) = qs.Estimator(LINE, "none", calibration=path).plan([(ghz(2), "ZZ")])
+    assert sorted(plan.layouts[0]) == [1, 2]
+
+
+def test_a_gap_in_any_table_of_the_whole_device_is_dead(saved):
+    with pytest.warns(QuiesceWarning, match="count as dead"):
+        rates = read_calibration(saved("Qubit,CX error\n0,1:0.1\n1,\n2,3:0.1\n3,4:0.1\n4,"), LINE)
+    assert dead(rates) == {("cx", 1, 2)}
+
+
+@pytest.mark.filterwarnings("ignore:.*covers 2 of the 5")
+@pytest.mark.parametrize("other_rows", ["", "0,,\n3,,\n4,,"])
+def test_a_partial_file_changes_only_what_it_gives(other_rows, saved):
+    path = saved("Qubit,Readout error,CX error\n1,,2:0.1\n2,0.2,\n" + other_rows)
+    assert read_calibration(path, LINE) == {("cx", (1, 2)): 0.1, ("measure", (2,)): 0.2}
+
+
+def test_an_empty_column_changes_nothing(saved):
+    assert read_calibration(saved(NEW.replace('","', '",,"')), LINE) == pytest.approx(EXPECTED)
 
 
 def test_a_partial_or_misnamed_file_is_pointed_out(saved):

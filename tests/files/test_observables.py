@@ -3,6 +3,7 @@ import io
 import json
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from quiesce.errors import InputError, LimitError, QuiesceError, QuiesceWarning
 from quiesce.files import paulis, read_observables
 
 ENERGY = SparsePauliOp(["IZZ", "XII", "III"], [0.5, -1.25, 2])
+TERMS = {(): 2.0, ((0, "Z"), (1, "Z")): 0.5, ((2, "X"),): -1.25}
 FORMS = [
     "0.5*Z0 Z1 - 1.25*X2 + 2",
     "0.5 z0*z1 +\n-1.25 x_2 +\n2 i",
@@ -40,6 +42,28 @@ FORMS = [
     "```csv\nIZZ,0.5\nXII,-1.25\nIII,2\n```",
     "IZZ\n(0.5+0j)\nXII\n(-1.25+0j)\nIII\n(2+0j)",
     "0.5\nZ0 Z1\n-1.25\nX2\n2\nI",
+    "0,5 (z0 z1 + 4) - 5 x2 / 4",
+    # Empty columns
+    "IZZ,,0.5\nXII,,-1.25\nIII,,2",
+    "0,5;;Z0 Z1\n-1,25;;X2\n2;;I",
+    "term,,coefficient,,\nIZZ,,0.5,,\nXII,,-1.25,,\nIII,,2,,",
+    "name,term,error,coefficient\n,IZZ,,0.5\n,XII,,-1.25\n,III,,2",
+    # Complex numbers in JSON, and Symmer's molecules
+    '{"IZZ": [0.5, 0.0], "XII": [-1.25, 0.0], "III": [2, 0]}',
+    '[["IZZ", [0.5, 0.0]], ["X", [2], [-1.25, 0.0]], {"term": "I", "coeff": [2, 0]}]',
+    '{"paulis": ["IZZ", "XII", "III"], "coeffs": [[0.5, 0], [-1.25, 0], [2, 0]]}',
+    '{"IZZ": {"re": 0.5, "im": 0}, "XII": {"re": -1.25, "im": 0},\n'
+    '"III": {"__type__": "complex", "__value__": [2, 0]}}',
+    '{"hamiltonian": {"IZZ": [0.5, 0.0], "XII": [-1.25, 0.0], "III": [2.0, 0.0]},\n'
+    '"data": {"qubit_encoding": "jordan_wigner", "n_qubits": 3}}',
+    # OpenFermion's `terms`
+    str(TERMS),
+    str(TERMS.items()),
+    str(list(TERMS.items())),
+    str({term: np.complex128(value) for term, value in TERMS.items()}),
+    json.dumps(list(TERMS.items())),
+    json.dumps({str(term): str(complex(value)) for term, value in TERMS.items()}),
+    "\n".join(f'"{term}",{value}' for term, value in TERMS.items()),
     # Qiskit
     str(ENERGY),
     f"H = {ENERGY}",
@@ -122,7 +146,13 @@ def test_a_file_may_hold_several_observables(text, saved):
         ("IZZ\n(0.5+0j)\n+ XII\n(1+0j)", "line 2: .*a coefficient or a constant"),
         ("IZZ\n(0.5+0j)\nXII", "line 2: .*a coefficient or a constant"),
         ("Z(0)\n(0.5+0j)", "line 2: .*a coefficient or a constant"),
-        ("Z(0)\nZ(1)", "line 2: 'Z1' is out of place"),
+        ("Z(0)\nZ(1)", "line 2: is 'Z1' a further term or another observable"),
+        ("0.5 Z0 (0.3) Z1", "line 1: a sign is missing"),
+        ("Z0 * 0.5 Z1 * 0.3", "line 1: a sign is missing"),
+        ("Z0 0.5 Z1", "line 1: '0.5' is out of place"),
+        ("(Z0 + X1)\n0.5", "line 2: .*a coefficient or a constant"),
+        ('{"ZZI": [0.5, 0.25]}', "imaginary part 0.25"),
+        ("{((0, 1), (1, 0)): 0.5}", "is not a Pauli term"),
         ("2 * (Z(0) + X(1)", "line 1: the sum ends early"),
         ("Z('a') @ X('b')", "line 1: .*Number the qubits"),
         ("0.500*Z(q(0, 1))", "line 1: .*Number the qubits"),
@@ -170,6 +200,7 @@ def test_doubtful_input_gets_a_message_with_its_line(text, message, saved):
         ("ZI\n+ 0.5", [("ZI", 1), ("II", 0.5)]),
         ("Z0 - Z0", [("II", 0)]),
         ("0", [("II", 0)]),
+        ("(-1+2j) * (1+2j) * Z0", [("IZ", -5)]),
         ("(1+1e-13j) Z0", [("IZ", 1)]),
         ("1e-15 Z0 + 1e-300 X1", [("IZ", 1e-15), ("XI", 1e-300)]),
         ("1e9 Z0 + 1e-6j X1", [("IZ", 1e9)]),

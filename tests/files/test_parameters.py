@@ -34,6 +34,9 @@ ONE_SET = [
     "Value,Parameter,Notes\n-1.25,gamma,fitted\n0.5,beta",
     "beta,Remarks,gamma\n0.5,fitted,-1.25",
     "gamma;-1,25\nbeta;0,5",
+    "gamma,,-1.25\nbeta,,0.5",
+    "name,,value,error\ngamma,,-1.25,\nbeta,,0.5,",
+    "0.5,,-1.25",
     "gamma -1.25\nbeta 0.5",
     '{"gamma": -1.25,\n"beta": "0,5"}',
     "[0.5,\n-1.25]",
@@ -54,6 +57,9 @@ SWEEPS = [
     ",gamma,beta\n0,2,0.5\n1,3,0.5",
     "# gamma beta\n2 0.5\n3 0.5",
     "0.5\t2\n0.5\t3",
+    "gamma,,beta\n2,,0.5\n3,,0.5",
+    "gamma,energy,beta\n2,,0.5\n3,,0.5",
+    "0.5;;2\n0.5;;3",
     '{"gamma": [2, 3], "beta": 0.5}',
     '[{"gamma": 2, "beta": 0.5},\n{"beta": 0.5, "gamma": 3}]',
     "[[0.5, 2], [0.5, 3]]",
@@ -85,13 +91,19 @@ def test_a_single_parameter_takes_a_column(text, saved):
     assert read_parameters(saved(text), circuit_with("t")).tolist() == [[0.5], [1.5]]
 
 
-@pytest.mark.parametrize(
-    ("text", "values", "message"),
-    [("0\n0.1", [0, 0.1], "pandas"), ("t=0,1", [0.1], "one value"), ("0,1", [0.1], "one value")],
-)
-def test_the_likelier_of_two_readings_comes_with_a_warning(text, values, message, saved):
-    with pytest.warns(QuiesceWarning, match=message):
-        assert read_parameters(saved(text), circuit_with("t"))[:, 0].tolist() == values
+def test_a_first_zero_that_could_be_pandas_header_is_pointed_out(saved):
+    with pytest.warns(QuiesceWarning, match="pandas"):
+        assert read_parameters(saved("0\n0.1"), circuit_with("t"))[:, 0].tolist() == [0, 0.1]
+
+
+@pytest.mark.parametrize("text", ["t=0,1", "0,1"])
+def test_a_file_with_one_value_or_two_is_refused(text, saved):
+    with pytest.raises(InputError, match="one value or two"):
+        read_parameters(saved(text), circuit_with("t"))
+
+
+def test_one_clear_decimal_comma_settles_the_others(saved):
+    assert read_parameters(saved("beta = 0,5\ngamma = 1,5708"), TWO).tolist() == [[0.5, 1.5708]]
 
 
 @pytest.mark.parametrize("text", ["t=0,1", "t=-1,2", "t=0,1/2", "t=0,1, 2", "t = 0,1;"])

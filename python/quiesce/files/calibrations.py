@@ -9,7 +9,7 @@ from typing import Any
 from quiesce.device import Device
 from quiesce.errors import InputError, check_path, warn
 from quiesce.files.numbers import Numbers
-from quiesce.files.tables import Row, body_under, split_rows
+from quiesce.files.tables import Row, split_rows, table_under
 from quiesce.files.text import FilePath, Place, content_lines, quoted, read_text
 from quiesce.learning.model import DAY, LearnedNoise
 
@@ -25,6 +25,7 @@ _GATES = {
     "cnot": ("cx",),
 }
 _MISSING = ("", "-", "nan", "n/a", "#n/a", "null", "none", "undefined")
+_DURATIONS = ("gatelength", "gatetime")  # a column that marks the table as IBM's own
 _STATES = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 # "0_1:0.003" and "cx0_1: 3e-3" name both qubits, and "1:0.003" only the row's neighbour.
 _PLACE = r"[a-z]*(?:([0-9]{1,6})_)?([0-9]{1,6})\s*:"
@@ -33,23 +34,50 @@ _MOST_UNKNOWN = 0.1  # of the couplers: a backend leaves out those that are faul
 
 
 def read_calibration(path: FilePath, backend: Any) -> Rates:
-    """The error rates in IBM's calibration CSV, for those instructions that `backend` has.
+    """Read the error rates in the calibration CSV that IBM's platform offers for a device.
 
-    The result is what `calibration=` takes. A qubit that is not operational has the error 1.
+    A qubit that is not operational gets the error 1. So does a gate that IBM's file leaves out or
+    blank, which is how the platform shows a failed calibration. A file that you wrote for a few
+    qubits or gates changes only the rates that it gives.
+
+    Args:
+        path: The file.
+        backend: The device. Only rates for its instructions are kept.
+
+    Returns:
+        The rates by instruction and qubits, as in `{("cz", (0, 1)): 0.003}`. `calibration=` takes
+        them.
+
+    Raises:
+        InputError: The file cannot be read, or is another device's.
     """
     check_path("path", path)
     device, place = Device.read(backend), Place(str(path))
-    header, rows = _table(path)
+    headings, rows = _table(path)
     rates: Rates = {}
-    seen = set()
+    seen, out_of_operation = set(), set()
     for index, row in enumerate(rows):
-        record = dict(zip(map(_spelling, header.cells), row.cells, strict=True))
-        qubit = _qubit(record["qubit"] or "0" * (index == 0), row.place, device)
+        record = dict(zip(map(_spelling, headings), row.cells, strict=True))
+        qubit = _qubit(record.get("qubit") or "0" * (index == 0), row.place, device)
         if qubit in seen:
             raise row.place.error(f"qubit {qubit} has a second row. Keep one calibration a file.")
         seen.add(qubit)
         rates.update(_rates(record, qubit, row.place, device))
+        if not _is_operational(record, row.place):
+            out_of_operation.add(qubit)
     rates = _offered(rates, device, place)
+    is_export = any(_spelling(heading).startswith(_DURATIONS) for heading in headings)
+    left_out = _left_out(rates, seen, device, is_export=is_export)
+    if left_out and not is_export:
+        place.warn(
+            f"it rates most of the device but not {quoted(list(left_out))}, so these count as "
+            "dead, as in IBM's files. If they work, give them a rate."
+        )
+    out_of_operation |= _cut_off(left_out, device) - seen
+    seen |= out_of_operation
+    rates |= left_out | _dead_qubits(out_of_operation, device)
+    if not rates:
+        raise place.error(f"it has no rate for any instruction of {device.name}. Check the file.")
     if len(seen) < device.num_qubits:
         place.warn(
             f"it covers {len(seen)} of the {device.num_qubits} qubits of {device.name}. "
@@ -81,7 +109,7 @@ def _spelling(heading: str) -> str:
     return re.sub(r"[^a-z0-9_]|\([^()]*\)|(?<![a-z])rate\b", "", heading)
 
 
-def _table(path: FilePath) -> tuple[Row, list[Row]]:
+def _table(path: FilePath) -> tuple[list[str], list[Row]]:
     lines = content_lines(read_text(path), str(path))
     # Cells of couplers hold semicolons and commas, so only the header tells the delimiter.
     for start, line in enumerate(lines):
@@ -91,8 +119,9 @@ def _table(path: FilePath) -> tuple[Row, list[Row]]:
                 if twice := [n for n in names if names.count(n) > 1 and n.endswith("error")]:
                     raise line.place.error(f"two columns are {quoted(twice[0])}. Keep one.")
                 rows = split_rows(lines[start:], delimiter)
-                body = body_under(rows[0], rows)  # a row with no digit gives units, or a remark
-                return rows[0], [row for row in body if re.search("[0-9]", "".join(row.cells))]
+                headings, body = table_under(rows[0], rows)
+                # A row with no digit gives units, or a remark.
+                return headings, [row for row in body if re.search("[0-9]", "".join(row.cells))]
     raise Place(str(path)).error(
         "no header names 'Qubit' and errors, such as 'CZ error'. Download the calibrations as CSV "
         "from the device's page on IBM's platform."
@@ -127,10 +156,49 @@ def _rates(
                 yield from (((name, pair), r) for pair, r in _pairs(record[heading], qubit, place))
             elif table is not None:
                 yield (name, (qubit,)), _rate(record[heading], place)
-    if (state := record.get("operational", "yes").lower()) not in _STATES:
+
+
+def _is_operational(record: dict[str, str], place: Place) -> bool:
+    state = record.get("operational", "").lower()
+    if state not in _STATES and state not in _MISSING:
         raise place.error(f"'Operational' is {quoted(state)}. Write Yes or No.")
-    if not _STATES[state]:
-        yield from (((name, (qubit,)), 1.0) for name in ("measure", "sx", "x"))
+    return _STATES.get(state, True)
+
+
+def _left_out(rates: Rates, rows: set[int], device: Device, *, is_export: bool) -> Rates:
+    """The error 1, for each gate whose rate is missing where IBM would have given it.
+
+    Since 2025 the platform writes no error of 1: it leaves the cell blank, or the coupler out. A
+    table without IBM's other columns is read so only for a gate that it rates on most of the
+    device, with a row for every qubit. Otherwise a gap means that the user had nothing to say.
+    """
+    dead: Rates = {}
+    for name in sorted({name for name, _ in rates}):
+        # A coupler stands in the row of its first qubit.
+        expected = [qubits for qubits in device.gates[name].rows if qubits[0] in rows]
+        missing = [
+            qubits
+            for qubits in expected
+            if (name, qubits) not in rates and (name, qubits[::-1]) not in rates
+        ]
+        is_whole = len(rows) == device.num_qubits and 2 * len(missing) < len(expected)
+        if is_export or is_whole:
+            dead |= {(name, qubits): 1.0 for qubits in missing}
+    return dead
+
+
+def _cut_off(left_out: Rates, device: Device) -> set[int]:
+    """The qubits that have couplers, all of which were left out."""
+    dead = {frozenset(qubits) for _, qubits in left_out}
+    arcs = device.arcs.tolist()
+    return {a for a, _ in arcs} - {a for a, b in arcs if frozenset((a, b)) not in dead}
+
+
+def _dead_qubits(qubits: set[int], device: Device) -> Rates:
+    names = ("measure", "sx", "x")
+    return {
+        (name, (q,)): 1.0 for q in sorted(qubits) for name in names if device.offers(name, (q,))
+    }
 
 
 def _pairs(cell: str, qubit: int, place: Place) -> Iterator[tuple[tuple[int, int], float]]:
@@ -167,8 +235,6 @@ def _offered(rates: Rates, device: Device, place: Place) -> Rates:
             f"{device.name} has no {' or '.join(gates)} on {unknown[0]}, and lacks {len(unknown)} "
             f"of the {len(listed)} couplers in all. Use a calibration of the same device."
         )
-    if not kept:
-        raise place.error(f"it has no rate for any instruction of {device.name}. Check the file.")
     if unknown:
         place.warn(f"{device.name} lacks the couplers {quoted(unknown)}, so they are left out.")
     return kept

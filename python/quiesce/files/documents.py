@@ -20,12 +20,14 @@ _TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[]}}])")
 _OPENING = re.compile(r'\s*+(?:\{|\[\s*+[-0-9"\[{])')
 _PRINTED = re.compile(
     r"\s*+(?:(\w++)\s*+=\s*+(?=Sparse))?((?:SparsePauliOp|SparseObservable\.|Pauli\(|(?:np\.)?array\("
-    r"|[\[{]\s*+(?:[(']|np\.|Parameter|\[\s*+')).*)",
+    r"|dict_items\(|[\[{]\s*+(?:[(']|np\.|Parameter|\[\s*+')).*)",
     re.DOTALL,
 )
 _SPACED_ARRAY = re.compile(r"[\s\d.eE+\[\]-]++")
 _NEXT_RECORD = re.compile(r"(?<=\})(?=[ \t]*+\n\s*+\{)")
-_WRAPPERS = r"Pauli|PauliList|array|str_|(?:complex|float|int)\d*|from_list|from_sparse_list"
+_WRAPPERS = (
+    r"Pauli|PauliList|array|str_|(?:complex|float|int)\d*|from_list|from_sparse_list|dict_items"
+)
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _parse_python(text: str, source: str) -> Any:
             case ast.List() | ast.Tuple():
                 return list(map(plain, node.elts))
             case ast.Dict():
-                keys = list(map(plain, node.keys))
+                keys = [_as_key(key) or plain(key) for key in node.keys]
                 if not all(isinstance(key, str) for key in keys) or len(set(keys)) < len(keys):
                     raise ValueError("the keys must be distinct names")
                 return dict(zip(keys, map(plain, node.values), strict=True))
@@ -132,6 +134,11 @@ def _parse_python(text: str, source: str) -> Any:
         raise Place(source, getattr(error, "lineno", None)).error(
             f"cannot read this as Python prints it ({cause}). Give plain labels and numbers."
         ) from None
+
+
+def _as_key(node: Any) -> str | None:
+    """The text of a tuple, such as ((0, 'X'), (1, 'Y')) among OpenFermion's terms."""
+    return ast.unparse(node) if isinstance(node, ast.Tuple) else None
 
 
 def _terms(labels: Any, coefficients: Any) -> list[Any]:

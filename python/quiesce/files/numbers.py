@@ -6,14 +6,10 @@ import re
 
 from quiesce.files.text import Place, quoted
 
-_DECIMAL = r"(?>(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
-_IMAGINARY = rf"{_DECIMAL}(?-i:[jJi])(?![A-Za-z0-9])"
-# Unsigned, except within brackets. An "i" after a number is not the identity.
-COEFFICIENT = rf"(?:\([^()]*\)|{_DECIMAL}[-+]{_IMAGINARY}|{_IMAGINARY}|{_DECIMAL}(?:/{_DECIMAL})?)"
-
-_COMPLEX = re.compile(rf"(?:([-+]?{_DECIMAL}) *(?=[-+]))?([-+]?) *({_DECIMAL})[jJi]")
+DECIMAL = r"(?>(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
+_COMPLEX = re.compile(rf"(?:([-+]?{DECIMAL}) *(?=[-+]))?([-+]?) *({DECIMAL})[jJi]")
 _REAL = re.compile(
-    rf"([-+]?) *+(?=[0-9.pπ])({_DECIMAL})?( *+(?:\* *)?(?:pi|π))?(?: */ *({_DECIMAL}))?",
+    rf"([-+]?) *+(?=[0-9.pπ])({DECIMAL})?( *+(?:\* *)?(?:pi|π))?(?: */ *({DECIMAL}))?",
     re.IGNORECASE,
 )
 _MAYBE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -28,6 +24,18 @@ def _bare(text: str) -> str:
 def is_number(text: str) -> bool:
     """Whether `text` has the form of a number."""
     return bool(_REAL.fullmatch(_bare(text)) or _COMPLEX.fullmatch(_bare(text)))
+
+
+def complex_parts(value: object) -> tuple[object, object] | None:
+    """The real and imaginary parts, if `value` is a JSON object that holds a complex number."""
+    match value:
+        case {"real": real, "imag": imaginary, **others} if others.keys() <= {"cirq_type"}:
+            return real, imaginary
+        case {"re": real, "im": imaginary, **others} if not others:
+            return real, imaginary
+        case {"__type__": "complex", "__value__": [real, imaginary]}:  # IBM's RuntimeEncoder
+            return real, imaginary
+    return None
 
 
 class Numbers:
@@ -49,8 +57,8 @@ class Numbers:
             number = self._parse(value, place)
         elif isinstance(value, float | complex):
             number = value
-        elif isinstance(value, dict) and value.keys() == {"real", "imag"}:
-            number = complex(self.read(value["real"], place), self.read(value["imag"], place))
+        elif parts := complex_parts(value):
+            number = complex(self.read(parts[0], place), self.read(parts[1], place))
         else:
             raise place.error(f"{quoted(value)} is not a number. Write one such as -0.25.")
         if not cmath.isfinite(number):

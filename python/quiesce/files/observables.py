@@ -9,16 +9,17 @@ from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.errors import check_integer
 from quiesce.files.documents import Document, parse_document, without_index
-from quiesce.files.numbers import is_number
-from quiesce.files.paulis import Sums, is_pauli
+from quiesce.files.numbers import complex_parts, is_number
+from quiesce.files.pauli_parser import is_pauli
+from quiesce.files.paulis import Sums
 from quiesce.files.tables import (
     SPACES,
     Row,
-    body_under,
     find_delimiter,
     has_default_header,
     role_of,
     split_rows,
+    table_under,
     without_default_header,
 )
 from quiesce.files.text import FilePath, Line, Place, content_lines, quoted, read_text
@@ -27,7 +28,21 @@ _NAMED = re.compile(r"(?!<SparseObservable)([^=:]+)(?<!wires)[=:](.*)")
 
 
 def read_observables(path: FilePath, num_qubits: int) -> dict[str, SparsePauliOp]:
-    """The observables in a text, CSV or JSON file, by name. An unnamed one takes the file's."""
+    """Read the observables in a text, CSV or JSON file.
+
+    Terms may name their qubits, as in "Z0 Z1", or be labels in Qiskit's order, with qubit 0 last.
+    Like terms are added.
+
+    Args:
+        path: The file. Its contents decide the format.
+        num_qubits: The width of the circuit that the observables are for.
+
+    Returns:
+        The observables by name. An unnamed one takes the file's name, without its extension.
+
+    Raises:
+        InputError: The file cannot be read, or has two readings. The message names the line.
+    """
     check_integer("num_qubits", num_qubits, minimum=1)
     text, source, name = read_text(path), str(path), Path(path).stem
     sums = Sums(int(num_qubits))
@@ -90,8 +105,9 @@ def _add_table(sums: Sums, name: str, lines: list[Line]) -> bool:
             numbered = [row.cells[0] for row in rows[1:] if len(row.cells) > len(header.cells)]
             if delimiter == SPACES and numbered == list(map(str, range(len(rows) - 1))):
                 rows[1:] = [Row(row.cells[1:], row.place) for row in rows[1:]]  # pandas prints so
-            for row in body_under(header, rows):
-                _add_record(sums, name, list(zip(header.cells, row.cells, strict=True)), row.place)
+            headings, body = table_under(header, rows)
+            for row in body:
+                _add_record(sums, name, list(zip(headings, row.cells, strict=True)), row.place)
             return True
         if any(map(is_pauli, header.cells)) and any(map(is_number, header.cells)):
             break
@@ -147,16 +163,19 @@ def _add_record(sums: Sums, name: str, fields: list[tuple[str, Any]], place: Pla
                 "Use 'term', 'coefficient' and, if you like, 'name' and 'note'."
             )
         record[role] = value
-    term, name = record.get("term"), record.get("name", name)
+    term, name = _term_text(record.get("term")), record.get("name", name)
     if not (term and isinstance(term, str) and name and isinstance(name, str)):
         raise place.error("a term or its name is missing. Write I for the constant term.")
-    coefficient = sums.numbers.read_complex(record.get("value", ""), place)
+    coefficient = _coefficient(sums, record.get("value", ""), place)
     coefficient += 1j * sums.numbers.read(record.get("imaginary") or 0.0, place)
     sums.add_term(name, term, coefficient, place)
 
 
 def _add_document(sums: Sums, name: str, document: Document) -> None:
     root = without_index(document.root, _are_headings)
+    match root:
+        case {"hamiltonian": dict(terms), "data": {"qubit_encoding": _}}:  # a molecule of Symmer's
+            root = {"hamiltonian": terms}
     if isinstance(root, list) and all(isinstance(item, str) for item in root):
         named = [(item, item) for item in root]
     elif isinstance(root, dict) and not _is_one_observable(root):
@@ -171,16 +190,41 @@ def _add_document(sums: Sums, name: str, document: Document) -> None:
 
 def _is_one_observable(mapping: dict[str, Any]) -> bool:
     """Whether `mapping` holds terms, and not named observables."""
-    return _are_headings(mapping) or any(
-        isinstance(value, float | complex)
-        or (isinstance(value, str) and is_number(value))
-        or (
-            isinstance(value, dict)
-            and any(role_of(key) == "value" for key in value)
-            and not _are_headings(value)
-        )
-        for value in mapping.values()
-    )
+    return _are_headings(mapping) or any(map(_is_coefficient, mapping.values()))
+
+
+def _is_coefficient(value: Any) -> bool:
+    match value:
+        case float() | complex() | [float(), float()]:
+            return True
+        case str():
+            return is_number(value)
+        case dict():
+            has_value = any(role_of(key) == "value" for key in value)
+            return bool(complex_parts(value)) or (has_value and not _are_headings(value))
+    return False
+
+
+def _coefficient(sums: Sums, value: Any, place: Place) -> complex:
+    """A number. JSON has no complex ones, so programs write them as [real, imaginary]."""
+    match value:
+        case [float(real), float(imaginary)]:
+            value = complex(real, imaginary)
+    return sums.numbers.read_complex(value, place)
+
+
+def _term_text(term: Any) -> Any:
+    """OpenFermion's [(0, 'X'), (1, 'Y')] as "X0 Y1". Anything else is returned as it is."""
+    if not isinstance(term, list):
+        return term
+    factors = []
+    for factor in term:
+        match factor:
+            case [float(qubit), "X" | "Y" | "Z" as letter] if qubit.is_integer():
+                factors.append(f"{letter}{qubit:.0f}")
+            case _:
+                return term
+    return " ".join(factors) or "I"
 
 
 def _add_json(sums: Sums, name: str, value: Any, document: Document) -> None:
@@ -189,28 +233,31 @@ def _add_json(sums: Sums, name: str, value: Any, document: Document) -> None:
         lines = content_lines(value, document.source)
         sums.add_lines(name, [Line(line.text, document.place(value)) for line in lines])
         return
-    read = sums.numbers.read_complex
     if isinstance(value := without_index(value, _are_headings), dict):
         value = _entries(value, Place(document.source))
     for entry in value if isinstance(value, list) else [value]:
-        match entry:
-            case dict():
-                terms = (item for key, item in entry.items() if role_of(key) == "term")
-                _add_record(sums, name, list(entry.items()), document.place(str(next(terms, ""))))
-            case [str(term), coefficient] if not is_number(term):
-                place = document.place(term)
-                sums.add_term(name, term, read(coefficient, place), place)
-            case [coefficient, str(term)]:
-                place = document.place(term)
-                sums.add_term(name, term, read(coefficient, place), place)
-            case [str(letters), list(qubits), coefficient] if _are_indices(qubits, len(letters)):
-                term = " ".join(f"{p}{q:.0f}" for p, q in zip(letters, qubits, strict=True))
-                place = document.place(letters)
-                sums.add_term(name, term, read(coefficient, place), place)
-            case _:
-                raise document.place(name).error(
-                    f'{quoted(entry)} is not a term. Write terms as in ["Z0 Z1", 0.5].'
-                )
+        if isinstance(entry, dict):
+            terms = (item for key, item in entry.items() if role_of(key) == "term")
+            _add_record(sums, name, list(entry.items()), document.place(str(next(terms, ""))))
+        else:
+            _add_listed_term(sums, name, entry, document)
+
+
+def _add_listed_term(sums: Sums, name: str, entry: Any, document: Document) -> None:
+    """Add a term and its coefficient in either order, or an entry of Qiskit's sparse list."""
+    match list(map(_term_text, entry)) if isinstance(entry, list) and len(entry) == 2 else entry:
+        case [str(term), coefficient] if not is_number(term):
+            place = document.place(term)
+        case [coefficient, str(term)]:
+            place = document.place(term)
+        case [str(letters), list(qubits), coefficient] if _are_indices(qubits, len(letters)):
+            term = " ".join(f"{p}{q:.0f}" for p, q in zip(letters, qubits, strict=True))
+            place = document.place(letters)
+        case _:
+            raise document.place(name).error(
+                f'{quoted(entry)} is not a term. Write terms as in ["Z0 Z1", 0.5].'
+            )
+    sums.add_term(name, term, _coefficient(sums, coefficient, place), place)
 
 
 def _entries(mapping: dict[str, Any], place: Place) -> list[Any]:

@@ -15,11 +15,11 @@ from quiesce.files.numbers import Numbers, is_number
 from quiesce.files.qasm import DECLARED_INPUTS
 from quiesce.files.tables import (
     Row,
-    body_under,
     find_delimiter,
     has_default_header,
     role_of,
     split_rows,
+    table_under,
     without_default_header,
 )
 from quiesce.files.text import FilePath, Line, Place, content_lines, quoted, read_text
@@ -27,12 +27,23 @@ from quiesce.files.text import FilePath, Line, Place, content_lines, quoted, rea
 MAX_VALUES = 10**7  # parameter sets times parameters
 
 _ASSIGNED_NAME = re.compile(r"(?<![^\s;,])([^\s=:;,]++)\s*+[=:]")
-# Digits around a comma, unless a leading zero or a thousands separator tells more.
-_ONE_OR_TWO = re.compile(r"(?<![\w.,])[0-9]+,(?!0[0-9]|[0-9]{3}(?![0-9]))[0-9]+")
+# Digits around a comma. A leading zero, or a long run of digits, shows the comma to be decimal.
+_ONE_OR_TWO = re.compile(r"(?<![\w.,])[0-9]+,(?!0[0-9]|[0-9]{3})[0-9]+")
+_DECIMAL_COMMA = re.compile(r"(?<![\w.,])[0-9]+,(?:0[0-9]|[0-9]{4})[0-9]*+(?!\.|,[0-9])")
 
 
 def read_parameters(path: FilePath, circuit: QuantumCircuit) -> NDArray[np.float64]:
-    """The values in a text, CSV or JSON file: a row for each set, in `circuit.parameters` order."""
+    """Read values for a circuit's parameters from a text, CSV or JSON file.
+
+    Values may be given by name, or as bare numbers. Those follow the order in which an OpenQASM
+    file declared its inputs, and otherwise the order of `circuit.parameters`.
+
+    Returns:
+        An array with a row for each parameter set, and a column for each of `circuit.parameters`.
+
+    Raises:
+        InputError: A parameter has no value, or the file has two readings.
+    """
     text, columns = read_text(path), _Columns(circuit, str(path))
     if document := parse_document(text, str(path)):
         _add_document(columns, document)
@@ -143,6 +154,7 @@ def _reveal_header(columns: _Columns, text: str) -> str:
 
 
 def _add_assignments(columns: _Columns, lines: list[Line], *, strict: bool = False) -> None:
+    has_decimal_commas = any(_DECIMAL_COMMA.search(line.text) for line in lines)
     for text, place in lines:
         before, *parts = _ASSIGNED_NAME.split(text.strip())
         if before or not parts:
@@ -150,18 +162,19 @@ def _add_assignments(columns: _Columns, lines: list[Line], *, strict: bool = Fal
         for name, values in zip(parts[::2], parts[1::2], strict=True):
             words = _split_values(values)
             # Values set apart by spaces or semicolons show that a comma is a decimal one.
-            if ", " in values.strip(" ,") or (len(words) == 1 and (strict or ";" not in text)):
-                _question_comma(words, place, strict=strict)
+            stands_alone = len(words) == 1 and (strict or ";" not in text)
+            if ", " in values.strip(" ,") or (stands_alone and not has_decimal_commas):
+                _question_comma(words, place)
             columns.add(name, [(word, place) for word in words], place)
 
 
-def _question_comma(words: list[str], place: Place, *, strict: bool = False) -> None:
+def _question_comma(words: list[str], place: Place) -> None:
     if word := next(filter(_ONE_OR_TWO.search, words), None):
         one, two = word.replace(",", "."), word.replace(",", " ")
-        advice = f"Write {one} for one value, or {quoted(two)} for two."
-        if strict:
-            raise place.error(f"is {quoted(word)} one value or two? {advice}")
-        place.warn(f"{quoted(word)} is read as one value. {advice}")
+        raise place.error(
+            f"is {quoted(word)} one value or two? "
+            f"Write {one} for one value, or {quoted(two)} for two."
+        )
 
 
 def _split_values(text: str) -> list[str]:
@@ -180,24 +193,43 @@ def _add_table(columns: _Columns, lines: list[Line]) -> None:
     for row in rows:
         if all(map(is_number, row.cells)):
             break
-        roles = [None if columns.find(cell) else role_of(cell) for cell in row.cells]
-        if sorted(role or "" for role in roles if role != "ignored") == ["name", "value"]:
-            for cells, place in body_under(row, rows):
-                name, value = cells[roles.index("name")], cells[roles.index("value")]
-                columns.add(name, [(value, place)], place)
-            return
+        roles = _roles(columns, row.cells)
         if len(row.cells) > 1 and columns.find(row.cells[0]) and is_number(row.cells[1]):
             for cells, place in rows:
                 columns.add(cells[0], [(cell, place) for cell in cells[1:]], place)
             return
-        used = [column for column, role in enumerate(roles) if role != "ignored"]
-        names = [row.cells[column] for column in used]
-        if names and 2 * sum(columns.find(name) is not None for name in names) >= len(names):
-            sets = [([cells[k] for k in used], place) for cells, place in body_under(row, rows)]
-            columns.add_sets(names, sets, row.place)
+        if {"name", "value"} <= set(roles) or _are_names(columns, row.cells, roles):
+            _add_headed_table(columns, *table_under(row, rows), row.place)
             return
     if rows:
         _add_unnamed_rows(columns, _below_default_header(columns, rows))
+
+
+def _roles(columns: _Columns, headings: list[str]) -> list[str | None]:
+    """What each column is for. A parameter may be called "value" or "note"."""
+    return [None if columns.find(heading) else role_of(heading) for heading in headings]
+
+
+def _are_names(columns: _Columns, cells: list[str], roles: list[str | None]) -> bool:
+    """Whether at least half of the cells that matter name parameters."""
+    names = [cell for cell, role in zip(cells, roles, strict=True) if role != "ignored"]
+    known = [name for name in names if columns.find(name)]
+    return bool(known) and 2 * len(known) >= len(names)
+
+
+def _add_headed_table(
+    columns: _Columns, headings: list[str], body: list[Row], header: Place
+) -> None:
+    """Add a table with a column for each parameter, or with the columns "name" and "value"."""
+    roles = _roles(columns, headings)
+    if sorted(role or "" for role in roles if role != "ignored") == ["name", "value"]:
+        for cells, place in body:
+            name, value = cells[roles.index("name")], cells[roles.index("value")]
+            columns.add(name, [(value, place)], place)
+        return
+    used = [column for column, role in enumerate(roles) if role != "ignored"]
+    sets = [([cells[column] for column in used], place) for cells, place in body]
+    columns.add_sets([headings[column] for column in used], sets, header)
 
 
 def _below_default_header(columns: _Columns, rows: list[Row]) -> list[Row]:

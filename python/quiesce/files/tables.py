@@ -41,11 +41,15 @@ def find_delimiter(lines: list[Line]) -> str:
 
 
 def split_rows(lines: list[Line], delimiter: str) -> list[Row]:
-    """Each line's cells, without the empty columns that spreadsheets leave on either side."""
+    """Each line's cells, without the columns that are empty from top to bottom."""
     rows = [_split(line, delimiter) for line in lines if not re.match(r"\"?sep=", line.text)]
     rows = [row for row in rows if row.cells]
-    margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    return [Row(row.cells[margin:], row.place) for row in rows]
+    filled = {column for row in rows for column, cell in enumerate(row.cells) if cell}
+    return [_with_columns(row, filled) for row in rows]
+
+
+def _with_columns(row: Row, columns: set[int]) -> Row:
+    return Row([cell for column, cell in enumerate(row.cells) if column in columns], row.place)
 
 
 def _split(line: Line, delimiter: str) -> Row:
@@ -60,8 +64,11 @@ def _split(line: Line, delimiter: str) -> Row:
     return Row(cells, line.place)
 
 
-def body_under(header: Row, rows: list[Row]) -> list[Row]:
-    """The rows below `header`, each as wide as it. Rows above it must be mere titles."""
+def table_under(header: Row, rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The headings, and the rows below them, each with a cell for every heading.
+
+    A column with no cell filled is left out. Rows above the header must be mere titles.
+    """
     start = rows.index(header)
     for row in rows[:start]:
         if len(row.cells) == len(header.cells) and is_number(row.cells[-1]):
@@ -78,7 +85,9 @@ def body_under(header: Row, rows: list[Row]) -> list[Row]:
                 f"{len(row.cells)} cells stand under a header of {len(header.cells)}. "
                 "If numbers have decimal commas, separate the cells with semicolons."
             )
-    return [Row(row.cells + [""] * (len(header.cells) - len(row.cells)), row.place) for row in body]
+    body = [Row(row.cells + [""] * (len(header.cells) - len(row.cells)), row.place) for row in body]
+    filled = {column for row in body for column, cell in enumerate(row.cells) if cell}
+    return _with_columns(header, filled).cells, [_with_columns(row, filled) for row in body]
 
 
 def has_default_header(rows: list[Row]) -> bool:
