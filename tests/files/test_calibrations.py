@@ -144,6 +144,7 @@ def test_a_partial_or_misnamed_file_is_pointed_out(saved):
     ("old", "new", "message"),
     [
         ('"Qubit"', '"Site"', "no header names 'Qubit'"),
+        ("assignment error", "assignment error (%)", "line 1: a column is in percent"),
         ('"4","99"', '"7","99"', "line 6: .*has no qubit 7"),
         ('"4","99"', '"3","99"', "line 6: qubit 3 has a second row"),
         ('"0.02"', '"2"', "line 3: the error '2' is not from 0 to 1"),

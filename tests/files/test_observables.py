@@ -43,6 +43,9 @@ FORMS = [
     "IZZ\n(0.5+0j)\nXII\n(-1.25+0j)\nIII\n(2+0j)",
     "0.5\nZ0 Z1\n-1.25\nX2\n2\nI",
     "0,5 (z0 z1 + 4) - 5 x2 / 4",
+    "IZZ,０．５\nXII,－1.25\nIII,2",
+    "term,coefficient\n-,(Ha)\nIZZ,0.5\nXII,-1.25\nIII,2",
+    '{"IZZ": ["0.5", "0"], "XII": ["-1.25", "0"], "III": ["2", "0"]}',
     # Empty columns
     "IZZ,,0.5\nXII,,-1.25\nIII,,2",
     "0,5;;Z0 Z1\n-1,25;;X2\n2;;I",

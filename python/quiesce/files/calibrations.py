@@ -118,6 +118,8 @@ def _table(path: FilePath) -> tuple[list[str], list[Row]]:
             if "qubit" in (names := list(map(_spelling, header.cells))):
                 if twice := [n for n in names if names.count(n) > 1 and n.endswith("error")]:
                     raise line.place.error(f"two columns are {quoted(twice[0])}. Keep one.")
+                if "%" in line.text:
+                    raise line.place.error("a column is in percent. Give its errors as fractions.")
                 rows = split_rows(lines[start:], delimiter)
                 headings, body = table_under(rows[0], rows)
                 # A row with no digit gives units, or a remark.

@@ -195,8 +195,10 @@ def _is_one_observable(mapping: dict[str, Any]) -> bool:
 
 def _is_coefficient(value: Any) -> bool:
     match value:
-        case float() | complex() | [float(), float()]:
+        case float() | complex():
             return True
+        case [float() | str() as real, float() | str() as imaginary]:
+            return _is_coefficient(real) and _is_coefficient(imaginary)
         case str():
             return is_number(value)
         case dict():
@@ -208,8 +210,8 @@ def _is_coefficient(value: Any) -> bool:
 def _coefficient(sums: Sums, value: Any, place: Place) -> complex:
     """A number. JSON has no complex ones, so programs write them as [real, imaginary]."""
     match value:
-        case [float(real), float(imaginary)]:
-            value = complex(real, imaginary)
+        case [real, imaginary]:
+            value = {"real": real, "imag": imaginary}
     return sums.numbers.read_complex(value, place)
 
 

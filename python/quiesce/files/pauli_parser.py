@@ -24,7 +24,8 @@ _FACTOR = r"[IXYZ]_?[0-9]{1,9}+(?![0-9])"
 _FACTORS = rf"{_FACTOR}(?:[ \t*]*+{_FACTOR})*+"
 _PAULI = re.compile(rf"\[\s*+(?:{_FACTORS}\s*+)?\]|{_FACTORS}|[IXYZ]++(?![\w(])", _FLAGS)
 _IMAGINARY = rf"{DECIMAL}(?-i:[jJi])(?![a-z0-9])"  # a capital I is the identity
-_NUMBER = rf"-?{DECIMAL}[-+]{_IMAGINARY}|{_IMAGINARY}|(?:{DECIMAL} ?)?(?:pi|π)|{DECIMAL}"
+_COMPLEX = rf"-?{DECIMAL}[-+]{_IMAGINARY}"
+_NUMBER = rf"\({_COMPLEX}\)|{_COMPLEX}|{_IMAGINARY}|(?:{DECIMAL} ?)?(?:pi|π)|{DECIMAL}"
 _TOKEN = re.compile(
     rf"\s*+(?:(?P<number>{_NUMBER})|(?P<pauli>{_PAULI.pattern})|(?P<sign>[-+*/()]))", _FLAGS
 )
@@ -86,7 +87,7 @@ def parse_sum(lines: Sequence[Line], numbers: Numbers) -> list[Term]:
             "Cirq prints a sum's coefficients to three decimals only. For all their digits, save "
             "format(operator, '.17g')."
         )
-    lines = _joined_if_alternating(lines)
+    lines = _joined_if_alternating(list(map(_bare, lines)))
     _check_lone_numbers(lines)
     return _Parser(lines, numbers).whole_sum()
 
@@ -126,8 +127,10 @@ def _in_one_spelling(text: str) -> str:
     return text.replace("@", "*")
 
 
-def _bare(line: Line) -> str:
-    return _SPARSE_OBSERVABLE.sub("", line.text).strip().rstrip(";,\\ \t")
+def _bare(line: Line) -> Line:
+    """The line without the marks that only end it, or that enclose a `SparseObservable`."""
+    text = _SPARSE_OBSERVABLE.sub("", line.text).strip().rstrip(";,\\ \t")
+    return Line(text, line.place)
 
 
 def _is_lone_number(text: str) -> bool:
@@ -140,13 +143,13 @@ def _joined_if_alternating(lines: Sequence[Line]) -> Sequence[Line]:
     for pauli_lines, number_lines in (lines[::2], lines[1::2]), (lines[1::2], lines[::2]):
         if len(pauli_lines) != len(number_lines):
             break
-        are_paulis = all(is_pauli(_bare(line)) for line in pauli_lines)
-        if not (are_paulis and all(_is_lone_number(_bare(line)) for line in number_lines)):
+        are_paulis = all(is_pauli(line.text) for line in pauli_lines)
+        if not (are_paulis and all(_is_lone_number(line.text) for line in number_lines)):
             continue
-        if len(lines) == 2 and _bare(lines[1]).startswith(("+", "-")):
+        if len(lines) == 2 and lines[1].text.startswith(("+", "-")):
             break  # as likely a constant term
         return [
-            Line(f"+ ({_bare(number)}) * {_bare(pauli)}", pauli.place)
+            Line(f"+ ({number.text}) * {pauli.text}", pauli.place)
             for pauli, number in zip(pauli_lines, number_lines, strict=True)
         ]
     return lines
@@ -155,7 +158,7 @@ def _joined_if_alternating(lines: Sequence[Line]) -> Sequence[Line]:
 def _check_lone_numbers(lines: Sequence[Line]) -> None:
     """Refuse a number on a line of its own, beside a term that has no coefficient."""
     for above, below in pairwise(lines):
-        first, second = _bare(above), _bare(below)
+        first, second = above.text, below.text
         follows_term = _is_lone_number(second) and is_pauli(
             _in_one_spelling(first).strip().lstrip("+- ")
         )
@@ -171,7 +174,7 @@ def _lone_number(place: Place) -> Exception:
 
 
 def _tokens(line: Line) -> list[_Token]:
-    text = _in_one_spelling(_bare(line)).rstrip()
+    text = _in_one_spelling(line.text).rstrip()
     tokens: list[_Token] = []
     position = 0
     while position < len(text):

@@ -33,7 +33,7 @@ def load_qasm2(code: str) -> QuantumCircuit:
         return found["lead"] + _legal(found["word"]) if found["word"] in others else found[0]
 
     return qasm2.loads(
-        _STATEMENT.sub(renamed, code),
+        _STATEMENT.sub(renamed, code) if others else code,
         include_path=(),
         custom_instructions=[
             *qiskits,

@@ -9,6 +9,8 @@ from quiesce.files.text import Line, Place
 
 SPACES = " "
 
+# Units that change no number. Angles in degrees must not pass for radians.
+_UNIT = re.compile(r"-?|[(\[](?:rad|radians?|Ha|Eh|hartrees?|eV|a\.u\.)[)\]]", re.IGNORECASE)
 _HEADINGS = {
     "term": ("term", "pauli", "paulistring", "pauliterm", "label", "operator", "string"),
     "value": ("coefficient", "coeff", "coef", "weight", "value", "real"),
@@ -67,7 +69,8 @@ def _split(line: Line, delimiter: str) -> Row:
 def table_under(header: Row, rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The headings, and the rows below them, each with a cell for every heading.
 
-    A column with no cell filled is left out. Rows above the header must be mere titles.
+    A column with no cell filled is left out. So is a row of units. Rows above the header must be
+    mere titles.
     """
     start = rows.index(header)
     for row in rows[:start]:
@@ -77,6 +80,8 @@ def table_under(header: Row, rows: list[Row]) -> tuple[list[str], list[Row]]:
                 "Move it below the header, or start it with #."
             )
     body = [row for row in rows[start + 1 :] if row.cells != header.cells]
+    if body and all(map(_UNIT.fullmatch, body[0].cells)):
+        del body[0]
     if not body:
         raise header.place.error("no rows follow the header. Add some.")
     for row in body:

@@ -24,6 +24,9 @@ MAX_BITS = 20_000  # and qubits, declared in OpenQASM
 _COMMENT = re.compile(r'(?:^\s*")?#(?!N/A|[A-Z/0]+[!?])|//')
 _CODE_FENCE = re.compile(r"^```\w*+ *+$", re.MULTILINE)  # comes along when code is pasted
 _TYPESET = str.maketrans("−–×·⊗\xa0\u202f₀₁₂₃₄₅₆₇₈₉", "--***  0123456789")
+_TYPESET |= str.maketrans(
+    "０１２３４５６７８９．＋－", "0123456789.+-"
+)  # as East Asian keyboards type
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +76,8 @@ def decode(data: bytes, source: str) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16 or Windows' Western encoding."""
     if data.startswith(b"PK\x03\x04"):
         raise Place(source).error("this is a workbook or an archive. Save it as text or CSV.")
+    if not data:
+        return ""
     text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
     if "\0" in text:
         raise Place(source).error("this is not text. Save it as UTF-8.")
