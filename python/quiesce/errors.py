@@ -4,7 +4,8 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -62,6 +63,20 @@ class ExecutionError(QuiesceError):
 
 class QuiesceWarning(UserWarning):
     """Work was skipped, cut short or replaced by a fallback."""
+
+
+@contextmanager
+def panics_as_errors() -> Iterator[None]:
+    """Turn a panic in Qiskit's Rust, which `except Exception` would miss, into an `InputError`."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # its module cannot be imported
+            raise
+        raise InputError(
+            f"Qiskit failed internally on this circuit ({error!s:.200}). If it is transpiled, pass "
+            "the original. Otherwise decompose its custom gates, or try another release of Qiskit."
+        ) from error
 
 
 def warn(message: str, *, stacklevel: int = 2) -> None:

@@ -6,9 +6,11 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ForLoopOp
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.transpiler import StagedPassManager
 
 import quiesce as qs
 from quiesce.circuits.nested import holds, keep, own_jumps, rewrite
+from quiesce.errors import InputError
 from tests.devices import line
 
 
@@ -72,3 +74,24 @@ def test_a_loop_that_qiskit_has_routed_gives_its_value(level):
     pub = placed, [term.apply_layout(placed.layout) for term in terms]
     values = qs.Estimator(qs.Simulator(target), "none").run([pub], precision=0).result()[0].data.evs
     assert values == pytest.approx(np.real([*map(state.expectation_value, terms)]), abs=1e-6)
+
+
+def test_a_panic_in_qiskit_becomes_an_error(monkeypatch):
+    class PanicException(BaseException):
+        pass
+
+    def panic(*_, **__):
+        raise PanicException("index out of bounds")
+
+    circuit = QuantumCircuit(2)
+    circuit.ry(0.3, 0)
+    circuit.cx(0, 1)
+    estimator = qs.Estimator(qs.Simulator(line(3)), "none")
+    monkeypatch.setattr(StagedPassManager, "run", panic)
+    for call in (
+        lambda: estimator.plan([(circuit, "XX")]),
+        lambda: estimator.run([(circuit, "XX")]).result(),
+        lambda: qs.layouts.best(circuit, line(3)),
+    ):
+        with pytest.raises(InputError, match=r"Qiskit failed internally.*out of bounds"):
+            call()

@@ -53,6 +53,15 @@ def test_a_circuit_that_needs_routing(capsys):
     assert (len(document["layouts"]), sorted(document["qubits"])) == (5, [0, 1, 2])
 
 
+def test_a_circuit_that_fits_is_not_routed(capsys):
+    circuit = chain(5)
+    for left in (0, 2, 1, 3, 0, 2):
+        circuit.rzz(0.3, left, left + 1)
+        circuit.swap(left, left + 1)
+    qasm2.dump(circuit, "swaps.qasm")
+    assert run(capsys, "swaps.qasm --route --json") == run(capsys, "swaps.qasm --json")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

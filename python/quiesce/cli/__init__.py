@@ -15,7 +15,7 @@ import typer
 from quiesce import __version__
 from quiesce.cli.destinations import OutputError
 from quiesce.cli.output import flush_results, print_message
-from quiesce.errors import ExecutionError, QuiesceError, QuiesceWarning
+from quiesce.errors import ExecutionError, QuiesceError, QuiesceWarning, panics_as_errors
 
 __all__ = ["main"]
 
@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", QuiesceWarning)
         warnings.showwarning = lambda message, *_, **__: print_message("Warning", message)
         try:
-            status = _app()(list(arguments) or ["--help"], "quiesce", standalone_mode=False)
+            with panics_as_errors():
+                status = _app()(list(arguments) or ["--help"], "quiesce", standalone_mode=False)
             flush_results()
             return status or 0
         except _USAGE_ERROR as error:

@@ -30,7 +30,7 @@ def command(
         typer.Option(metavar="PLACES", help='Qubits and couplers to keep off, such as "3,17,4-5".'),
     ] = None,
     route: Annotated[
-        bool, typer.Option("--route", help="Transpile first, for a circuit that needs swaps.")
+        bool, typer.Option("--route", help="Transpile first, if the circuit needs swaps.")
     ] = False,
     time_limit: Annotated[
         float, typer.Option(metavar="SECONDS", help="Then show the best found so far.")
@@ -51,7 +51,7 @@ def command(
     with progress("searching"):
         circuit, device = read_circuit(file), load_device(backend, calibration)
         sources: list[int | None] = list(range(circuit.num_qubits))
-        if route:
+        if route and not _fits(circuit, device):
             circuit, sources = _routed(circuit, device)
         found = best(
             circuit,
@@ -88,6 +88,15 @@ def _places(texts: list[str]) -> tuple[list[int], list[tuple[int, int]]]:
         else:
             qubits.append(int(match[1]))
     return qubits, edges
+
+
+def _fits(circuit: Any, device: Any) -> bool:
+    """Whether it needs no routing. Transpiling might then drop its swaps, and add more."""
+    from quiesce.layouts.options import read_space
+
+    return circuit.num_qubits <= device.num_qubits and bool(
+        read_space(circuit, device, {}).exists()
+    )
 
 
 def _routed(circuit: Any, device: Any) -> tuple[Any, list[int | None]]:

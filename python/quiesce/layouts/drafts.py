@@ -1,6 +1,7 @@
-"""Trying Qiskit's own stages on copies of a circuit.
+"""Running Qiskit's own transpiler stages on copies of a circuit.
 
-Building a stage takes longer than running it, so those of the last few calibrations are kept.
+A *draft* is one such copy, with the properties that the passes have recorded for it. Building a
+stage takes longer than running it, so the stages of the last few calibrations are cached.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ _SETTINGS = attrgetter(
     "qubits_initially_zero",
     "unitary_synthesis_method",
 )
-_kept = threading.local()  # a pass holds the state of its run
+_kept = threading.local()  # a pass holds the state of its run, so threads cannot share one
 _plugins = cache(PassManagerStagePluginManager)
 
 
@@ -69,32 +70,38 @@ class Stages:
 
     @classmethod
     def of(cls, config: PassManagerConfig, level: int) -> Stages:
+        """The cached stages for these options, unless the target's error rates have changed."""
         if config.hls_config or config.unitary_synthesis_plugin_config:  # these may change
             return cls(config, level, Device.read(config.target))
         kept = vars(_kept).setdefault("stages", {})
         # An entry holds its target, so no other can take the same id.
         key, rates = (id(config.target), level, _SETTINGS(config)), _rates(config.target)
-        then, stages = kept.pop(key, (None, None))
-        if then != rates:
+        earlier_rates, stages = kept.pop(key, (None, None))
+        if earlier_rates != rates:
             stages = cls(config, level, Device.read(config.target))
         stages.config, kept[key] = config, (rates, stages)
         if len(kept) > _KEPT_DEVICES:
             del kept[next(iter(kept))]
         return stages
 
-    def layout(self, method: str, shunned: float | None = None, draft: int = 0) -> BaseController:
-        """Given `shunned`, it sees neither the dead couplers nor that share of the live ones."""
-        return self._stage("layout", method, shunned, self._seed(draft))
+    def layout(self, method: str, excluded: float | None = None, draft: int = 0) -> BaseController:
+        """A layout stage, with a seed of its own for each numbered `draft`.
 
-    def routing(self, shunned: float | None = None, draft: int = 0) -> BaseController:
-        return self._stage("routing", self.config.routing_method, shunned, self._seed(draft))
+        Given `excluded`, it uses no dead coupler, nor that share of the worst live ones.
+        """
+        return self._stage("layout", method, excluded, self._seed(draft))
+
+    def routing(self, excluded: float | None = None, draft: int = 0) -> BaseController:
+        """The routing stage that goes with `layout`."""
+        return self._stage("routing", self.config.routing_method, excluded, self._seed(draft))
 
     @cached_property
     def embedding(self) -> BaseController:
+        """The passes that widen a circuit to the device, once it has a layout."""
         return generate_embed_passmanager(self.config.target).to_flow_controller()
 
-    def finished(self, dag: DAGCircuit, places: Sequence[int] | None = None) -> Tally:
-        """The gates that translation and optimization leave, but for those that cost nothing.
+    def final_gates(self, dag: DAGCircuit, places: Sequence[int] | None = None) -> Tally:
+        """Count the gates that translation and optimization leave, except the error-free ones.
 
         A circuit that is not laid out yet is tried on `places`, and counted on its own qubits.
         """
@@ -113,11 +120,11 @@ class Stages:
         )
         return _count(draft.dag, names, self.device.free_gates)
 
-    def _good_couplers(self, shunned: float) -> CouplingMap:
+    def _good_couplers(self, excluded: float) -> CouplingMap:
         device, errors = self.device, self.device.coupler_errors
         live = device.live_arcs.copy()
         if live.any():
-            live &= errors <= np.quantile(errors[live], 1 - shunned)
+            live &= errors <= np.quantile(errors[live], 1 - excluded)
         couplers = CouplingMap()
         couplers.graph.add_nodes_from(range(device.num_qubits))
         couplers.graph.add_edges_from_no_data([(a, b) for a, b in device.arcs[live].tolist()])
@@ -132,14 +139,14 @@ class Stages:
         return None if seed is None else seed + draft
 
     def _stage(
-        self, stage: str, method: str | None, shunned: float | None = None, seed: int | None = 0
+        self, stage: str, method: str | None, excluded: float | None = None, seed: int | None = 0
     ) -> BaseController:
-        key = stage, method, shunned, seed
+        key = stage, method, excluded, seed
         if key not in self._built:
             config = copy(self.config)
             config.seed_transpiler = seed
-            if shunned is not None:
-                config.target, config.coupling_map = None, self._good_couplers(shunned)
+            if excluded is not None:
+                config.target, config.coupling_map = None, self._good_couplers(excluded)
             built = _plugins().get_passmanager_stage(stage, method or "default", config, self.level)
             if len(self._built) >= _KEPT_STAGES:
                 self._built.clear()
@@ -147,7 +154,7 @@ class Stages:
         return self._built[key]
 
 
-def needs(dag: DAGCircuit) -> Tally:
+def required_places(dag: DAGCircuit) -> Tally:
     """The qubits and edges that must have a place, whatever the later stages make of them."""
     counts = dag.count_ops(recurse=False)
     if counts.keys() & CONTROL_FLOW_OP_NAMES:
@@ -180,7 +187,7 @@ def _count(dag: DAGCircuit, qubits: Sequence[Qubit], without: Set[str] = frozens
 
 
 def _rates(target: Target) -> list[Any]:
-    """What tells whether a calibration has changed, in less time than it takes to read one."""
+    """All the error rates. Comparing these is quicker than reading the calibration again."""
     return [
         (name, list(places), [item and item.error for item in places.values()])
         for name, places in target.items()

@@ -17,7 +17,7 @@ from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 from quiesce.circuits.admission import admit
 from quiesce.circuits.structure import unwrapped
 from quiesce.device import Device
-from quiesce.errors import InputError, check_choice, check_number
+from quiesce.errors import InputError, check_choice, check_number, panics_as_errors
 from quiesce.layouts.costs import charge
 from quiesce.layouts.idle import idle_costs
 from quiesce.layouts.pattern import Pattern, Tally, holding, tally
@@ -62,7 +62,8 @@ def read_space(circuit: QuantumCircuit, backend: Any, options: SearchOptions) ->
     """The layouts of a circuit's active qubits, priced as `options` say."""
     check_options(options)
     device = Device.read(backend)
-    circuit, counts = in_device_gates(admit(circuit, device.target, unrolls=False), device)
+    with panics_as_errors():
+        circuit, counts = in_device_gates(admit(circuit, device.target, unrolls=False), device)
     pattern = Pattern.from_tally(counts)
     space = Space.of(
         pattern,

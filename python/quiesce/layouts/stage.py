@@ -1,7 +1,8 @@
-"""The transpiler's layout stage.
+"""The layout stage behind `transpile(..., layout_method="quiesce")`.
 
-A layout is judged by the gates that the later stages will leave, so each draft is first taken
-through those stages on a copy. A circuit that needs routing gets several drafts.
+A layout's score depends on the gates that the later stages will leave. So those stages first run
+on a copy of the circuit, and the search scores the gates that come out. A circuit that needs swaps
+is routed several times, and the draft whose best layout scores lowest is kept.
 """
 
 from __future__ import annotations
@@ -22,21 +23,24 @@ from qiskit.transpiler.passes import ApplyLayout
 
 from quiesce.circuits.structure import Tally
 from quiesce.device import Device
-from quiesce.errors import InputError, LimitError, warn
-from quiesce.layouts.drafts import Draft, Stages, needs
+from quiesce.errors import InputError, LimitError, panics_as_errors, warn
+from quiesce.layouts.drafts import Draft, Stages, required_places
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.pattern import Pattern, holding
+from quiesce.layouts.routing import LayOutControlFlow
 from quiesce.layouts.space import Space
 
 
 @dataclass(frozen=True)
 class _Effort:
-    # For each search. A limit on work, unlike one on time, lets a seeded run repeat exactly.
+    """How hard one optimization level tries."""
+
+    # Placements tried in each search. Unlike a limit on time, it lets a seeded run repeat exactly.
     work: int
-    # Each further draft is routed without the dead couplers and this share of the live ones.
-    shunned: tuple[float, ...] = ()
-    # A small circuit gets fewer, since Qiskit's searches would not have been slow for it.
-    shunned_if_small: tuple[float, ...] = ()
+    # Each further draft is routed without the dead couplers and this share of the worst live ones.
+    excluded: tuple[float, ...] = ()
+    # A small circuit gets fewer drafts, since Qiskit's own search is quick for it.
+    excluded_if_small: tuple[float, ...] = ()
 
 
 _SMALL = 8  # qubits
@@ -59,12 +63,13 @@ class ChooseLayout(TransformationPass):
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         source, stages = Draft(dag, self.property_set), Stages.of(self.config, self.level)
         if self.property_set["layout"] or dag.num_qubits() > stages.device.num_qubits:
-            return source.run(stages.layout("default")).dag
+            return source.run(_layout_stage(stages, "default")).dag
         try:
-            chosen = _choose(source, stages)
+            with panics_as_errors():
+                chosen = _choose(source, stages)
         except (InputError, LimitError) as error:
             warn(f"Qiskit's default layout was used. {error}")
-            chosen = source.run(stages.layout("default"))
+            chosen = source.run(_layout_stage(stages, "default"))
         self.property_set.update(chosen.properties)
         for key in self.property_set.keys() - chosen.properties.keys():
             del self.property_set[key]
@@ -72,61 +77,81 @@ class ChooseLayout(TransformationPass):
 
 
 def _choose(source: Draft, stages: Stages) -> Draft:
-    device, size, needed = stages.device, source.dag.num_qubits(), needs(source.dag)
-    shape = Space.of(Pattern.from_tally(needed), device)
-    fit = shape.first(work_limit=_EFFORTS[stages.level].work)
+    """The circuit on the device's qubits, routed only if no layout fits it as it is."""
+    required = required_places(source.dag)
+    space = Space.of(Pattern.from_tally(required), stages.device)
+    fit = space.first(work_limit=_EFFORTS[stages.level].work)
+    qubits = space.pattern.qubits
     if len(fit):
-        places = _filled(_places(fit), size, device)
-        found = _best(stages.finished(source.dag, places), needed, fit.layouts[0].tolist(), stages)
-        places = _filled(_places(found), size, device) if _reported(found) else places
-        layout = source.properties["layout"] = Layout(
-            dict(zip(source.dag.qubits, places, strict=True))
-        )
-        for register in source.dag.qregs.values():
-            layout.add_register(register)
-        return source.run(stages.embedding)
-    # Where the search could not tell, Qiskit's own may yet find a layout that needs no swaps.
+        return _placed(source, stages, required, _places(fit))
+    # Where the search cannot tell, the circuit's own numbering may be a layout.
+    if not fit.complete and np.isfinite(space.costs(qubits)[0]):
+        return _placed(source, stages, required, dict(zip(qubits, qubits, strict=True)))
+    # Or Qiskit's default stage may find one that needs no swaps.
     drafts = _routed(source, stages, "sabre" if fit.complete else "default")
     draft, found = min(drafts, key=lambda item: min(item[1].costs, default=np.inf))
-    if _reported(found):
-        draft.dag = move(draft.dag, draft.properties, _places(found), device)
+    _warn_of_shortfall(found)
+    if len(found):
+        draft.dag = move(draft.dag, draft.properties, _places(found), stages.device)
     return draft
 
 
+def _placed(source: Draft, stages: Stages, required: Tally, fitting: dict[int, int]) -> Draft:
+    """A circuit that needs no swaps, on its best layout. `fitting` is any layout that fits."""
+    size = source.dag.num_qubits()
+    places = _filled(fitting, size, stages.device)
+    found = _best(stages.final_gates(source.dag, places), required, [*fitting.values()], stages)
+    _warn_of_shortfall(found)
+    if len(found):
+        places = _filled(_places(found), size, stages.device)
+    layout = Layout(dict(zip(source.dag.qubits, places, strict=True)))
+    for register in source.dag.qregs.values():
+        layout.add_register(register)
+    source.properties["layout"] = layout
+    return source.run(stages.embedding)
+
+
 def _routed(source: Draft, stages: Stages, method: str) -> Iterator[tuple[Draft, Layouts]]:
-    """Routed circuits and their best layouts. The first circuit is the one Qiskit would make."""
+    """Routed drafts, each with its best layout. The first may use any coupler, as Qiskit would."""
 
-    def judged(draft: Draft) -> tuple[Draft, Layouts]:
-        return draft, _best(stages.finished(draft.dag), needs(draft.dag), None, stages)
+    def scored(draft: Draft) -> tuple[Draft, Layouts]:
+        return draft, _best(stages.final_gates(draft.dag), required_places(draft.dag), None, stages)
 
-    draft, found = judged(source.copy().run(stages.layout(method), stages.routing()))
+    draft, found = scored(source.copy().run(_layout_stage(stages, method), stages.routing()))
     yield draft, found
     effort = _EFFORTS[stages.level]
-    shares = effort.shunned if source.dag.num_qubits() >= _SMALL else effort.shunned_if_small
-    # At any level, a draft that cannot keep off the dead parts is followed by one that does.
-    for number, share in enumerate(shares if shares or len(found) else [0.0], start=1):
+    shares = effort.excluded if source.dag.num_qubits() >= _SMALL else effort.excluded_if_small
+    if not shares and not len(found):  # at any level, try once to keep off the dead parts
+        shares = (0.0,)
+    for number, share in enumerate(shares, start=1):
         try:
-            steps = stages.layout("sabre", share, number), stages.routing(share, number)
-            yield judged(source.copy().run(*steps))
+            steps = _layout_stage(stages, "sabre", share, number), stages.routing(share, number)
+            yield scored(source.copy().run(*steps))
         except TranspilerError:  # the couplers that are left have no room for it
             return
 
 
-def _best(finished: Tally, needed: Tally, start: list[int] | None, stages: Stages) -> Layouts:
-    """The best layout for the finished gates, among those that the draft fits."""
-    pattern = Pattern.from_tally(holding(finished, needed))
+def _layout_stage(
+    stages: Stages, method: str, excluded: float | None = None, draft: int = 0
+) -> LayOutControlFlow:
+    """One of Qiskit's layout stages, made safe for control flow."""
+    layout = stages.layout(method, excluded, draft)
+    return LayOutControlFlow(layout, stages.embedding, stages.routing(excluded, draft))
+
+
+def _best(gates: Tally, required: Tally, start: list[int] | None, stages: Stages) -> Layouts:
+    """The best layout for the final `gates`, among those that have the `required` places."""
+    pattern = Pattern.from_tally(holding(gates, required))
     # The later stages turn one-way gates round, and merge away most of what that adds.
     space = Space.of(pattern, stages.device.two_way, readout=True)
     return space.best(start=start or pattern.qubits, work_limit=_EFFORTS[stages.level].work)
 
 
-def _reported(found: Layouts) -> bool:
-    """Whether there is a layout to go to."""
+def _warn_of_shortfall(found: Layouts) -> None:
     if not len(found):
         warn("No layout was found that avoids the dead qubits and couplers (error 1).")
     elif not found.complete:
         warn(f"The layout may not be the best one. {found.reason} A higher level searches longer.")
-    return bool(len(found))
 
 
 def _places(found: Layouts) -> dict[int, int]:

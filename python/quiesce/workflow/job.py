@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
+from quiesce.errors import panics_as_errors
 from quiesce.execution.orders import Control
 
 _SIGNAL_POLL = 0.2  # seconds; a wait with no timeout ignores Ctrl-C on Windows
@@ -56,7 +57,7 @@ class Job(BasePrimitiveJob):
 
     def _run(self, work: Callable[[], PrimitiveResult], turn: threading.Event | None) -> None:
         try:
-            with self._held:
+            with self._held, panics_as_errors():
                 if turn:
                     turn.wait()
                 with self._lock:
