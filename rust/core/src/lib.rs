@@ -7,3 +7,6 @@ pub mod layouts;
 pub mod liouville;
 pub mod mitigation;
 pub mod pauli;
+
+#[cfg(test)]
+mod testing;

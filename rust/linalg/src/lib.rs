@@ -86,3 +86,80 @@ impl View<'_> {
         ))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::f64::consts::PI;
+
+    use super::Matrix;
+
+    fn matrix(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> f64) -> Matrix {
+        let data = (0..rows * columns)
+            .map(|k| entry(k / columns, k % columns))
+            .collect();
+        Matrix {
+            rows,
+            columns,
+            data,
+        }
+    }
+
+    fn irregular(rows: usize, columns: usize) -> Matrix {
+        matrix(rows, columns, |i, j| {
+            ((i * i + 3 * i * j + 7 * j) as f64).sin()
+        })
+    }
+
+    fn identity(size: usize) -> Matrix {
+        matrix(size, size, |i, j| f64::from(i == j))
+    }
+
+    #[track_caller]
+    fn assert_close(found: &Matrix, expected: &Matrix) {
+        assert_eq!(
+            (found.rows, found.columns),
+            (expected.rows, expected.columns)
+        );
+        for (a, b) in found.data.iter().zip(&expected.data) {
+            assert!((a - b).abs() < 1e-12, "{a} is not {b}");
+        }
+    }
+
+    #[test]
+    fn a_product_with_a_transpose_is_the_sum_over_columns() {
+        let (left, right) = (irregular(6, 5), irregular(3, 5));
+        let entry = |i: usize, j: usize| {
+            (0..5)
+                .map(|k| left.data[5 * i + k] * right.data[5 * j + k])
+                .sum()
+        };
+        let found = left.view().first_rows(4).times(right.view().transpose());
+        assert_close(&found, &matrix(4, 3, entry));
+    }
+
+    #[test]
+    fn the_basis_is_orthonormal_and_spans_the_columns() {
+        let given = irregular(7, 3);
+        let basis = given.view().orthonormal_basis();
+        assert_close(&basis.view().transpose().times(basis.view()), &identity(3));
+        let weights = basis.view().transpose().times(given.view());
+        assert_close(&basis.view().times(weights.view()), &given);
+    }
+
+    #[test]
+    fn a_chain_has_the_energies_of_standing_waves() {
+        let hopping = matrix(6, 6, |i, j| f64::from(i.abs_diff(j) == 1));
+        let (values, vectors) = hopping.view().symmetric_eigen().unwrap();
+        let energy = |k: usize| 2.0 * (PI * (k + 1) as f64 / 7.0).cos();
+        assert_close(
+            &matrix(1, 6, |_, k| values[k]),
+            &matrix(1, 6, |_, k| energy(k)),
+        );
+        assert_close(
+            &vectors.view().times(vectors.view().transpose()),
+            &identity(6),
+        );
+        let scaled = matrix(6, 6, |k, j| energy(k) * vectors.data[6 * k + j]);
+        assert_close(&vectors.view().times(hopping.view()), &scaled);
+    }
+}

@@ -10,6 +10,9 @@ pub mod merge;
 pub mod schedule;
 pub mod template;
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};

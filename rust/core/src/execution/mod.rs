@@ -3,3 +3,6 @@
 pub mod grouping;
 pub mod parity;
 pub mod twirl;
+
+#[cfg(test)]
+mod tests;

@@ -28,6 +28,9 @@ mod symmetry;
 mod truncate;
 mod walk;
 
+#[cfg(test)]
+mod tests;
+
 pub use beam::sample;
 pub use best::{Best, best, best_by_sweeps};
 pub use budget::Budget;

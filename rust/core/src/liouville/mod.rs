@@ -8,3 +8,6 @@ pub mod chain;
 pub mod dense;
 pub mod sparse;
 pub mod timeline;
+
+#[cfg(test)]
+mod tests;

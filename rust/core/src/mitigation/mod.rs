@@ -4,6 +4,9 @@
 //! in s cancels badly, so it is summed in u = 1 − s² instead: G = s Σ cₖ uᵏ over k ≤ m, where cₖ
 //! are the Taylor coefficients of (1 − u)^(−1/2). The infidelity is the rest of that series.
 
+#[cfg(test)]
+mod tests;
+
 use rayon::prelude::*;
 
 use crate::control::{Result, Stop, ensure};

@@ -11,6 +11,9 @@ pub mod rounding;
 pub mod symmetries;
 pub mod twins;
 
+#[cfg(test)]
+mod tests;
+
 use crate::circuit::Circuit;
 use crate::control::{Error, Result, ensure};
 
