@@ -87,7 +87,7 @@ def error(name, method="auto", *, plain=False, frozen=1, repeats=12, **options):
     circuit, hamiltonian, energy = prepared(name, frozen)
     device = qs.Simulator(cases.backend("boston"), lifelike=True, seed=1)
     with patch(
-        "quiesce.estimator.GROUPINGS", ("", "auto", *GROUPS)
+        "quiesce.workflow.options.GROUPINGS", ("", "auto", *GROUPS)
     ):  # "" is as old checkpoints run
         estimator = qs.Estimator(
             device, method, shots=10**6, **{"grouping": "auto" * (not plain), **options}

@@ -12,8 +12,8 @@ ROOT = Path(quiesce.__file__).parent
 # From the top. A package may import those after it. docs/architecture.md says what each is for.
 ORDER = """
     __main__ __init__ cli plots bench mapomatic transpiler runtime extrapolation spectrum models
-    estimator workflow files results methods learning execution storage simulation planning
-    layouts vns fitting noise circuits device terms errors _core
+    estimator checkpoints workflow files results methods learning execution storage simulation
+    planning layouts vns fitting noise circuits device terms errors _core
 """.split()  # noqa: SIM905
 MOST_LOOSE_MODULES = 12
 
@@ -76,9 +76,16 @@ def test_the_workflow_knows_no_method_by_name(sources):
     """Only the frozen reader of old checkpoints may."""
     names = set(quiesce.methods.NAMES)
     for module, source in sources.items():
-        if module.startswith(("estimator", "workflow", "results", "execution", "simulation")):
+        if module.startswith(
+            ("estimator", "checkpoints", "workflow", "results", "execution", "simulation")
+        ):
             constants = {n.value for n in ast.walk(ast.parse(source)) if type(n) is ast.Constant}
             assert "format1" in module or not names & constants, module
+
+
+def test_only_the_store_knows_of_old_checkpoints(sources):
+    users = [m for m, s in sources.items() if any("format1" in name for name in imported(s))]
+    assert [module for module in users if "format1" not in module] == ["checkpoints.store"]
 
 
 def test_few_modules_lie_loose():

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -18,46 +18,36 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 
-from quiesce.circuits.decoupling import SEQUENCES
+from quiesce.checkpoints.identity import Request
+from quiesce.checkpoints.store import CheckpointStore, StoredRun
 from quiesce.circuits.structure import active_qubits
 from quiesce.errors import (
     InputError,
-    LimitError,
-    check_choice,
-    check_flag,
-    check_integer,
-    check_number,
     check_path,
     warn,
 )
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.meter import ENTRY, Meter
-from quiesce.execution.orders import Control, Options, Progress
+from quiesce.execution.orders import Control, Progress
 from quiesce.execution.pools import check_executor
-from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.learning.model import LearnedNoise
-from quiesce.methods import NAMES, Method, as_method
+from quiesce.methods import Method
 from quiesce.methods.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
-from quiesce.planning.symmetry import read_conserved
 from quiesce.results import records
 from quiesce.results.result import Result, Results
 from quiesce.storage.journal import Unwritable
-from quiesce.workflow import calibrations, checks
+from quiesce.workflow import calibrations
 from quiesce.workflow.connection import Connection
-from quiesce.workflow.format1 import checks as format1_checks
-from quiesce.workflow.format1.delays import flag_lost_units
-from quiesce.workflow.format1.jobs import Recall
-from quiesce.workflow.grouping import GROUPINGS
-from quiesce.workflow.identity import Recipe, Request
 from quiesce.workflow.job import Job, Queue
 from quiesce.workflow.learning import OnlyLearning, every_coupler
-from quiesce.workflow.ledger import Ledger, Page
-from quiesce.workflow.preparation import DEFAULT_PRECISION, Planner
+from quiesce.workflow.options import RunOptions
+from quiesce.workflow.preparation import DEFAULT_PRECISION
 from quiesce.workflow.preview import Previews
 from quiesce.workflow.progress import bar
-from quiesce.workflow.rounds import LEAST_SHOTS, MOST_SHOTS, Prepared, PubRun, review, run_rounds
+from quiesce.workflow.rounds import PubRun, review, run_rounds
 from quiesce.workflow.spending import running_seconds
+from quiesce.workflow.starting import Starter
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
@@ -121,85 +111,74 @@ class Estimator(BaseEstimatorV2):
         backend: Any,
         method: str | Method = "auto",
         *,
-        shots: int | None = None,
-        max_shots: int = 10**7,
-        max_seconds: float | None = None,
+        shots: int | None = RunOptions.shots,
+        max_shots: int = RunOptions.max_shots,
+        max_seconds: float | None = RunOptions.max_seconds,
         calibration: Any = None,
         sampler: BaseSamplerV2 | Sequence[BaseSamplerV2] | None = None,
-        twirling: bool = True,
-        readout: bool = True,
+        twirling: bool = RunOptions.twirling,
+        readout: bool = RunOptions.readout,
         decoupling: bool | str = "auto",
-        avoid: Sequence[Any] = (),
-        twirls: int | None = None,
-        job_tags: Sequence[str] = (),
-        rep_delay: float | None = None,
-        cut: bool = True,
+        avoid: Sequence[Any] = RunOptions.avoid,
+        twirls: int | None = RunOptions.twirls,
+        job_tags: Sequence[str] = RunOptions.job_tags,
+        rep_delay: float | None = RunOptions.rep_delay,
+        cut: bool = RunOptions.cut,
         grouping: str = "auto",
         conserved: Sequence[tuple[Any, float]] | None = None,
-        seed: int | None = None,
+        seed: int | None = RunOptions.seed,
         checkpoint: str | os.PathLike | None = None,
-        check: bool = False,
-        pack: bool = False,
-        job_shots: int = JOB_SHOTS,
+        check: bool = RunOptions.check,
+        pack: bool = RunOptions.pack,
+        job_shots: int = RunOptions.job_shots,
         executor: Executor | None = None,
         progress: Progress | bool | None = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name in _DEFAULTS}
-        recipe = _recipe(method, **given)
-        self._max_shots = min(check_integer("max_shots", max_shots, minimum=1), MOST_SHOTS)
-        if seed is None:
-            seed = getattr(backend, "_seed", None)  # a seeded simulator repeats by itself
-        self._seed = None if seed is None else check_integer("seed", seed, minimum=0)
-        if check and isinstance(backend, list | tuple) and len(backend) > 1:
+        given = {name: value for name, value in locals().items() if name in _RUN_OPTIONS}
+        options = RunOptions.read(**given)
+        if options.check and isinstance(backend, list | tuple) and len(backend) > 1:
             raise InputError("check=True needs a single backend. Check each device by itself.")
         check_executor(executor)
         if checkpoint is not None:
             check_path("checkpoint", checkpoint)
-        if isinstance(job_tags, str) or not all(isinstance(tag, str) for tag in job_tags or ()):
-            raise InputError(f"job_tags must be a list of strings, not {job_tags!r}.")
-        limit = math.inf if max_seconds is None else max_seconds
-        self._meter = Meter(check_number("max_seconds", limit, above=0, maximum=math.inf))
         if not (callable(progress) or isinstance(progress, bool | None)):
             raise InputError(
                 f"progress must be True or a function of (stage, done, total), not {progress!r}."
             )
-        self._connection = Connection(
-            backend,
-            sampler,
-            calibration,
-            recipe.options,
-            job_shots=recipe.job_shots,
-            executor=executor,
-            seed=self._seed,
-            avoid=() if avoid is None else avoid,
-            job_tags=job_tags or (),
-            rep_delay=rep_delay and check_number("rep_delay", rep_delay, minimum=0),
-        )
-        self._entropy, self._owner = np.random.SeedSequence(self._seed).entropy, self._identity
-        self._follow(recipe)
-        chosen = recipe.departures(_recipe("auto", **_DEFAULTS))
-        backends = [self._connection.names, self._connection.origins]
-        self._ledger = Ledger(checkpoint, recipe, chosen, backends)
-        self._progress, self._counted = progress, False
-        self._queue, self._planning = Queue(), _Lock()
+        self._set_up(backend, options, sampler, calibration, executor, checkpoint, progress)
+
+    def _set_up(
+        self,
+        backend: Any,
+        options: RunOptions,
+        sampler: Any = None,
+        calibration: Any = None,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        progress: Progress | bool | None = None,
+    ) -> None:
+        if options.seed is None:  # a seeded simulator repeats by itself
+            options = replace(options, seed=getattr(backend, "_seed", None))
+        self._meter = Meter(options.max_seconds or math.inf)
+        self._connection = Connection(backend, sampler, calibration, options, executor)
+        self._store = CheckpointStore(checkpoint, options, self._connection)
+        self._progress, self._queue, self._planning = progress, Queue(), _Lock()
+        self._owner: tuple[int, int] | None = None
+        self._follow(options)
 
     @property
     def default_precision(self) -> float | None:
         """The precision of a pub that asks for none. None if `shots` decides."""
-        return None if self._recipe.shots else DEFAULT_PRECISION
+        return None if self._run_options.shots else DEFAULT_PRECISION
 
     def usage(self) -> float:
         """The seconds of device time over all runs, those of a resumed checkpoint included."""
         self._meter.refresh()
         return self._meter.seconds
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy makes its plans afresh."""
-        return {**vars(self), "_planner": self._new_planner()}
-
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep attributes of its own under these names.
-        if type(self) is Estimator and name in (*_DEFAULTS, *_OTHER_OPTIONS):
+        if type(self) is Estimator and name in _FIXED:
             raise InputError(
                 f"Setting {name} on an Estimator would change nothing: its options are fixed when "
                 "it is made. Make another, as in Estimator(backend, shots=1000), or pass "
@@ -207,26 +186,20 @@ class Estimator(BaseEstimatorV2):
             )
         super().__setattr__(name, value)
 
-    def _follow(self, recipe: Recipe) -> None:
-        """From now on, which is the estimator's own recipe until it resumes a checkpoint."""
-        self._recipe = recipe
-        self._connection.use(recipe.options)
-        self._planner = self._new_planner()
-
-    def _new_planner(self) -> Planner:
-        recipe = self._recipe
-        seed = self._draw_seed()
-        return Planner(
-            recipe.method, recipe.options, self._max_shots, seed, splits=not recipe.check
-        )
-
-    @property
-    def _identity(self) -> tuple[int, int]:
-        return os.getpid(), id(self)
+    def _follow(self, options: RunOptions) -> None:
+        """Go by these options: the estimator's own, until it resumes a checkpoint."""
+        self._run_options = options
+        self._connection.use(options)
+        self._starter = Starter(self._connection, options, self._draw_seed())
 
     def _draw_seed(self, *path: int) -> int:
-        if self._owner != self._identity:  # without a seed, copies must not repeat each other
-            self._entropy, self._owner = np.random.SeedSequence(self._seed).entropy, self._identity
+        # Without a seed, a copy or a forked process must not repeat the original's draws.
+        owner = os.getpid(), id(self)
+        if self._owner != owner:
+            self._owner, self._entropy = (
+                owner,
+                np.random.SeedSequence(self._run_options.seed).entropy,
+            )
         sequence = np.random.SeedSequence(self._entropy, spawn_key=path)
         return int(sequence.generate_state(1)[0] >> 1)
 
@@ -236,7 +209,7 @@ class Estimator(BaseEstimatorV2):
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
         """
-        request, control = self._ledger.request(pubs, precision), Control(None, self._meter)
+        request, control = self._store.request(pubs, precision), Control(None, self._meter)
         held = self._connection.hold()
         shown = bar() if self._progress is True else nullcontext(self._progress or control.progress)
 
@@ -256,19 +229,15 @@ class Estimator(BaseEstimatorV2):
         return Previews(groups, self._meter)
 
     def _work(self, request: Request, control: Control) -> Results:
-        with self._ledger.open(request) as page:
-            if not self._counted:
-                self._meter.count(self._ledger.usage())
-                self._counted = True
-            control.bill.resume(page.journal)
-            if page.recipe is not self._recipe:
+        with self._store.open(request, control) as stored:
+            if stored.options is not self._run_options:
                 with self._planning:
-                    self._follow(page.recipe)
-            if (saved := page.journal.get("records")) is not None:
+                    self._follow(stored.options)
+            if (saved := stored.journal.get("records")) is not None:
                 finished = [records.record_from_tree(tree) for tree in saved]
             else:
-                finished = self._measure(page, control)
-                self._keep(page, finished, control)
+                finished = self._measure(stored, control)
+                self._keep(stored, finished, control)
             return self._results(finished, request)
 
     def _results(self, finished: list[records.Record], request: Request) -> Results:
@@ -276,13 +245,13 @@ class Estimator(BaseEstimatorV2):
 
     def _budgeted(self, pub: Pub) -> tuple[Pub, int | None]:
         """The pub as it is to run, and its shots for each parameter set if it has no precision."""
-        return pub, self._recipe.shots
+        return pub, self._run_options.shots
 
-    def _keep(self, page: Page, finished: list[records.Record], control: Control) -> None:
-        if file := self._ledger.file:
+    def _keep(self, stored: StoredRun, finished: list[records.Record], control: Control) -> None:
+        if file := self._store.file:
             trees = [records.record_to_tree(record) for record in finished]
-            page.journal.finish(
-                {"job": self._ledger.job(page), "records": trees, ENTRY: control.bill.entry}
+            stored.journal.finish(
+                {"job": self._store.job(stored), "records": trees, ENTRY: control.bill.entry}
             )
             try:
                 file.flush()
@@ -293,17 +262,15 @@ class Estimator(BaseEstimatorV2):
                     f"{shots:,} shots: {error}. Keep them with result.save(), on a disk with room."
                 )
 
-    def _measure(self, page: Page, control: Control) -> list[records.Record]:
+    def _measure(self, stored: StoredRun, control: Control) -> list[records.Record]:
         with self._planning:
-            groups, start, opening = self._start(page, control)
+            groups, start, opening = self._start(stored, control)
         runs = [run for group in groups for run in group]
-        old = isinstance(page.journal.get("job"), str)
-        recall = Recall(page.journal, page.recipe.job_shots) if old else None
-        run_rounds(runs, runs[0].fleet, start["seed"], page.journal, control, opening, recall)
+        run_rounds(runs, runs[0].fleet, start["seed"], stored.journal, control, opening)
         review([group[0] for group in groups])
         with self._planning:
-            for pub, group in zip(page.request.pubs, groups, strict=True):
-                self._planner.remember(pub, group[0])
+            for pub, group in zip(stored.request.pubs, groups, strict=True):
+                self._starter.planner.remember(pub, group[0])
         shares = np.array(
             [
                 sum(running_seconds(r, sum(r.round_shots) / len(r.bindings)).sum() for r in g)
@@ -311,7 +278,7 @@ class Estimator(BaseEstimatorV2):
             ]
         )
         seconds = control.bill.seconds * shares / (shares.sum() or 1)
-        origin = {"seed": str(self._entropy), "run": page.number, "versions": records.versions()}
+        origin = {"seed": str(self._entropy), "run": stored.number, "versions": records.versions()}
         return [
             replace(
                 run.record(),
@@ -321,28 +288,22 @@ class Estimator(BaseEstimatorV2):
             for (run, *check), own in zip(groups, seconds.tolist(), strict=True)
         ]
 
-    def _start(self, page: Page, control: Control) -> tuple[list[list[PubRun]], dict, dict]:
+    def _start(self, stored: StoredRun, control: Control) -> tuple[list[list[PubRun]], dict, dict]:
         """Each pub's runs, how they started, and the entries to write before the first shot."""
-        journal, request = page.journal, page.request
-        devices, opening = self._connection.devices(), {}
-        if (start := journal.get("start")) is None:
+        pubs, start, opening = stored.request.pubs, stored.journal.get("start"), {}
+        if start is None:
+            devices = self._connection.devices()
+            fleet = self._connection.fleet(devices)
             start = opening["start"] = {
-                "seed": self._draw_seed(page.number),
+                "seed": self._draw_seed(stored.number),
                 "devices": [records.device_to_tree(device) for device in devices],
             }
-            if self._ledger.file:
-                opening["job"] = self._ledger.job(page)
-        else:  # the calibration may have moved on, but the shots were shared out by the old one
-            pairs = zip(start["devices"], devices, strict=True)
-            devices = [replace(records.device_from_tree(t), target=d.target) for t, d in pairs]
-        fleet, pubs = self._connection.fleet(devices), request.pubs
-        if isinstance(journal.get("job"), str):
-            earlier = request.format1_questions
-            pubs = [replace(pub, question=own) for pub, own in zip(pubs, earlier, strict=True)]
-            for pub, saved in zip(pubs, start.get("plans") or (), strict=False):
-                flag_lost_units(pub.circuit, saved[0]["plan"])
+            if self._store.file:
+                opening["job"] = self._store.job(stored)
+        else:
+            fleet = self._starter.fleet_as_saved(start["devices"])
         groups: list[list[PubRun]] = []
-        for pub, saved in zip(pubs, start.get("plans") or [()] * len(pubs), strict=True):
+        for pub, saved in zip(pubs, start.get("plans", [()] * len(pubs)), strict=True):
             control.check()
             control.progress("planning", len(groups), len(pubs))
             groups.append(self._runs_for(pub, fleet, saved))
@@ -350,38 +311,7 @@ class Estimator(BaseEstimatorV2):
         return groups, start, opening
 
     def _runs_for(self, pub: Pub, fleet: Fleet, saved: Sequence[Any] = ()) -> list[PubRun]:
-        """The pub's run, and its check's if there is one. `saved` holds their earlier plans."""
-        recipe = self._recipe
-        asked = [records.question_from_tree(s["question"]) for s in saved if "question" in s]
-        pub = replace(pub, question=asked[0]) if asked else pub
-        checked, (pub, budget) = recipe.check and len(pub.question.terms), self._budgeted(pub)
-        set_aside = int(checks.SHARE * budget) if checked and budget else 0
-        shots = budget and budget - set_aside
-        if saved:
-            problem = self._planner.problem(pub, fleet.device, shots)
-            prepared = Prepared.restore(problem, saved[0], recipe.method)
-        else:
-            prepared = self._planner.prepare(pub, fleet, shots)
-        self._connection.avoided.check(prepared.plan.variants)
-        runs = [PubRun(prepared, pub.question, fleet, recipe.options, self._max_shots)]
-        if checked:
-            check_shots = prepared.problem.shots and set_aside * len(pub.question.values)
-            if saved and not asked:
-                plan = records.plan_from_tree(saved[1]["plan"])
-                asked = [format1_checks.question(prepared.problem, prepared.plan, plan)]
-            problem, question = checks.stand_in_for(prepared.problem, check_shots, *asked[-1:])
-            if saved:
-                prepared = Prepared.restore(problem, saved[1], recipe.method)
-            else:
-                prepared = Prepared(problem, prepared.method, prepared.method._plan(problem))
-            runs.append(PubRun(prepared, question, fleet, recipe.options, self._max_shots))
-            circuits = len(runs[1].agenda.packs)
-            if check_shots is not None and check_shots < LEAST_SHOTS * circuits:
-                raise InputError(
-                    f"check=True gets a fifth of the shots, and {check_shots:,} cannot cover its "
-                    f"{circuits:,} circuits. Allow more shots, or run with check=False."
-                )
-        return runs
+        return self._starter.runs(*self._budgeted(pub), fleet, saved)
 
 
 def learn_noise(
@@ -430,54 +360,9 @@ class _Lock:
         return _Lock, ()
 
 
-_OTHER_OPTIONS = (
-    *("backend", "method", "precision", "default_precision", "default_shots"),
-    *("options", "resilience_level"),
-)
-_DEFAULTS = inspect.unwrap(Estimator.__init__).__kwdefaults__
-
-
-def _recipe(method: str | Method, **given: Any) -> Recipe:
-    """From the Estimator's arguments, checked."""
-    if isinstance(method, str):
-        check_choice("method", method, ("auto", *NAMES))
-    check_choice("grouping", given["grouping"], GROUPINGS)
-    if given["conserved"] and given["check"]:
-        raise InputError("The stand-in of check=True conserves nothing. Leave one of the two out.")
-    shots = given["shots"]
-    if shots is not None and check_integer("shots", shots, minimum=1) > MOST_SHOTS:
-        raise LimitError(f"shots is past the limit of {MOST_SHOTS:.0e}. Ask for fewer.")
-    chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
-    off = [name for name in ("twirling", "readout") if not check_flag(name, given[name])]
-    if off and chosen and chosen._samples_paulis:
-        warn(
-            f"{chosen.name!r} samples Paulis within the twirls of gates and readout, so "
-            f"{' and '.join(off)} will stay on. Use method='zne' to run without."
-        )
-        off = []
-    return Recipe(
-        method=chosen,
-        options=Options(
-            twirling="twirling" not in off,
-            readout="readout" not in off,
-            decoupling=_sequence(given["decoupling"]),
-            pack=check_flag("pack", given["pack"]),
-            cut=check_flag("cut", given["cut"]),
-            twirls=None
-            if given["twirls"] is None
-            else check_integer("twirls", given["twirls"], minimum=1),
-            grouping=given["grouping"],
-            conserved=read_conserved(given["conserved"]),
-        ),
-        shots=shots and int(shots),
-        check=check_flag("check", given["check"]),
-        job_shots=check_integer("job_shots", given["job_shots"], minimum=2),
-    )
-
-
-def _sequence(decoupling: bool | str) -> str | None:
-    if not isinstance(decoupling, str):
-        return "XY4" if check_flag("decoupling", decoupling) else None
-    sequence = "auto" if decoupling.lower() == "auto" else decoupling.upper()
-    check_choice("decoupling sequence", sequence, SEQUENCES)
-    return sequence
+_RUN_OPTIONS = [field.name for field in fields(RunOptions)]
+# Names that a user may try to assign: ours, and those of other estimators.
+_FIXED = {
+    *inspect.signature(Estimator).parameters,
+    *("precision", "default_precision", "default_shots", "options", "resilience_level"),
+}

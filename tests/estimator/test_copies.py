@@ -5,6 +5,7 @@ import inspect
 import multiprocessing
 import pickle
 import pydoc
+from dataclasses import fields
 
 import pytest
 from qiskit import QuantumCircuit
@@ -13,7 +14,9 @@ from qiskit.providers import JobStatus
 
 import quiesce as qs
 from quiesce import errors, runtime
+from quiesce.cli import run as cli
 from quiesce.methods import NAMES, method_class
+from quiesce.workflow.options import RunOptions
 from tests.devices import line
 from tests.warned import BIAS, NO_DECAY, RANGE, tolerates
 
@@ -132,6 +135,15 @@ def test_every_error(copied):
         if isinstance(kind, type) and issubclass(kind, Exception):
             twin = copied(kind("The cause."))
             assert (type(twin), str(twin)) == (kind, "The cause.")
+
+
+def test_every_front_door_has_the_same_defaults():
+    names = {field.name for field in fields(RunOptions)}
+    for door in qs.Estimator, cli.command:
+        parameters = inspect.signature(door).parameters
+        defaults = {name: parameters[name].default for name in names & parameters.keys()}
+        assert len(defaults) > 12
+        assert RunOptions.read(**defaults) == RunOptions()
 
 
 def test_the_signature_and_help_show_the_real_options():

@@ -1,5 +1,6 @@
 """Checkpoints resume across releases, with the options they began with and no shot paid twice."""
 
+import inspect
 import json
 import shutil
 import zipfile
@@ -9,11 +10,11 @@ import numpy as np
 import pytest
 
 import quiesce as qs
-from quiesce import estimator as front
+from quiesce.checkpoints.format1 import shares
 from quiesce.circuits import digest
 from quiesce.execution import agenda, sampled
 from quiesce.workflow import rounds
-from quiesce.workflow.format1 import shares
+from quiesce.workflow.options import RunOptions
 from tests.devices import Scripted
 from tests.estimator import interrupted
 from tests.estimator.interrupted import FOLDER, NAMES, Service
@@ -90,12 +91,27 @@ def test_format_1_is_read_even_if_the_fits_now_ask_for_other_shots(name, tmp_pat
 
 
 def test_a_job_that_cannot_be_made_out_is_taken_again_with_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr("quiesce.workflow.format1.jobs._digest", lambda job: "")
-    monkeypatch.setattr("quiesce.workflow.format1.jobs._TRIES", 4)
+    monkeypatch.setattr("quiesce.checkpoints.format1.jobs._digest", lambda job: "")
+    monkeypatch.setattr("quiesce.checkpoints.format1.jobs._TRIES", 4)
     path, _ = unpack(FOLDER / "stopped-1.zip", "bare", tmp_path)
     with pytest.warns(qs.QuiesceWarning, match="taken again: job-0, job-1"):
         (result,) = interrupted.run("bare", path, [service := Service()])
     assert service.shots == sum(result.metadata["rounds"])
+
+
+def test_format_1_is_converted_once(tmp_path, monkeypatch):
+    path, then = unpack(FOLDER / "stopped-1.zip", "precise", tmp_path)
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), monkeypatch.context() as patch:  # noqa: PT012
+        patch.setattr("quiesce.estimator.run_rounds", stop)
+        interrupted.run("precise", path, [service := Service(then["flying"])])
+    assert not service.submitted
+    monkeypatch.delattr("quiesce.checkpoints.format1.conversion.convert")
+    monkeypatch.delattr("quiesce.checkpoints.format1.digests.recognise")
+    assert_resumes("precise", path, then)
 
 
 def test_a_resumed_run_can_be_stopped_again(tmp_path, monkeypatch):
@@ -120,7 +136,8 @@ def stopped(request, tmp_path):
 
 
 def test_a_new_default_does_not_reach_a_loop_that_has_begun(stopped, monkeypatch):
-    monkeypatch.setitem(front._DEFAULTS, "decoupling", "XX")
+    for init in inspect.unwrap(qs.Estimator.__init__), RunOptions.__init__:
+        monkeypatch.setitem(init.__kwdefaults__, "decoupling", "XX")
     monkeypatch.setitem(qs.ZNE.__init__.__kwdefaults__, "folding", "global")
     estimator = checkpointed(sampler := Scripted(), stopped)
     results = [estimator.run([pub]).result()[0] for pub in CHECKPOINTED]
@@ -136,7 +153,7 @@ def test_a_new_default_does_not_reach_a_loop_that_has_begun(stopped, monkeypatch
 def test_a_changed_option_makes_another_job(stopped, change):
     same = checkpointed(Scripted(), stopped)
     options = {"shots": 3000, "job_shots": 1100, "sampler": Scripted(), "checkpoint": stopped}
-    method = same._recipe.method
+    method = same._run_options.method
     if change.keys() <= vars(method).keys():
         method, change = replace(method, **change), {}
     other = qs.Estimator(same._connection._backends[0], method, **options, **change)

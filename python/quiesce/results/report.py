@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from quiesce.errors import printable
 from quiesce.execution.meter import duration
+from quiesce.execution.orders import Options
 from quiesce.results import records, sketches
 from quiesce.results.tables import parameters_of, with_error
 
@@ -97,12 +99,12 @@ def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
 
 def _pictures(result: Any, names: Sequence[str]) -> list[str]:
     """One picture of all the observables or, in a sweep, one of each against the parameter."""
-    question, fields = result._record.question, _fields(result)[:4]
+    question, arrays = result._record.question, _fields(result)[:4]
     observables, sets = question.observable_at.ravel(), question.set_at.ravel()
 
     def picture(title: str, label: str, xs: Any, places: Any) -> str:
         shown = places[:: -(-len(places) // _MOST_POINTS)]
-        return sketches.values(title, label, xs[shown], *(field[shown] for field in fields))
+        return sketches.values(title, label, xs[shown], *(array[shown] for array in arrays))
 
     if len(sets) < 2:
         return []
@@ -162,11 +164,12 @@ def _origin(record: records.Record) -> dict[str, Any]:
         return ", ".join(f"{name}={value!r}" for name, value in options.items()) or "–"
 
     origin, precision = record.origin, record.precision
+    options = {field.name: getattr(record.options, field.name) for field in fields(Options)}
     versions = ", ".join(f"{name} {number}" for name, number in origin.get("versions", {}).items())
     seed = f"{origin['seed']}, in the estimator's run {origin['run']}" if origin else ""
     return {
         "Precision asked for": "none: the shots were given" if precision is None else precision,
-        "Options": listed({**vars(record.options), "conserved": len(record.options.conserved)}),
+        "Options": listed({**options, "conserved": len(record.options.conserved)}),
         "The method's options": listed(records.method_to_tree(record.method)["options"]),
         "Seed": seed or "not recorded",
         "Versions": versions or "not recorded",

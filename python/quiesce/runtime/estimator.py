@@ -10,6 +10,7 @@ from typing import Any
 from qiskit.primitives import BaseEstimatorV2
 
 from quiesce import estimator
+from quiesce.checkpoints.identity import Request
 from quiesce.errors import InputError, check_number
 from quiesce.execution.agenda import group_terms
 from quiesce.execution.meter import Meter
@@ -21,7 +22,6 @@ from quiesce.results.result import Results
 from quiesce.runtime import options as trees
 from quiesce.runtime.fields import runtime_fields
 from quiesce.runtime.settings import Settings, settings
-from quiesce.workflow.identity import Request
 from quiesce.workflow.job import Job
 
 _PLENTY = 10**12  # shots, for a plan that only serves to count circuits
@@ -92,7 +92,7 @@ class _Engine(estimator.Estimator):
         shots = each * len(group_terms(pub.question.terms, None)) * len(factors)
         if hasattr(own.method, "noise"):
             fleet = self._connection.fleet(self._connection.devices())
-            summary = self._planner.prepare(pub, fleet, _PLENTY).plan.summary
+            summary = self._starter.planner.prepare(pub, fleet, _PLENTY).plan.summary
             shots = int(shots * min(summary.get("overhead", 1), own.max_overhead))
             shots += own.learning_shots * CIRCUITS * summary.get("distinct_layers", 0)
         calibration = own.extra_shots or max(each, shots // 8)

@@ -15,13 +15,14 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.avoidance import Avoided
 from quiesce.execution.fleet import Fleet, offsets_of
-from quiesce.execution.orders import Backend, Options
+from quiesce.execution.orders import Backend
 from quiesce.execution.sampled import SampledBackend
 from quiesce.execution.seams import Seam, device_of, is_fake, refresh, repetition_delay, seam_for
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
 from quiesce.noise.lifelike import Lifelike
 from quiesce.simulation import Simulator
+from quiesce.workflow.options import RunOptions
 
 
 class Connection:
@@ -32,14 +33,8 @@ class Connection:
         backend: Any,
         sampler: Any,
         calibration: Any,
-        options: Options,
-        *,
-        job_shots: int,
+        options: RunOptions,
         executor: Executor | None,
-        seed: int | None,
-        avoid: Any = (),
-        job_tags: Sequence[str] = (),
-        rep_delay: float | None = None,
     ) -> None:
         several = isinstance(backend, list | tuple)
         self._backends = list(backend) if several else [backend]
@@ -50,21 +45,21 @@ class Connection:
         )
         self._calibrations = list(map(as_rates, self._calibrations, map(device_of, self._backends)))
         samplers = self._one_each("sampler", sampler) if several else [sampler]
-        self._options, self._job_shots, self._executor = options, job_shots, executor
+        self._options, self._executor = options, executor
         self._samplers = samplers
         self._fleet: tuple[list, Fleet] | None = None
         self.names = [Device.read(device_of(each)).name for each in self._backends]
         self._seams = [
             None
             if own is None and (isinstance(each, Simulator) or is_fake(each))
-            else seam_for(each, own, seed)
+            else seam_for(each, own, options.seed)
             for each, own in zip(self._backends, samplers, strict=True)
         ]
-        self._rep_delay, self.avoided = rep_delay, Avoided()
+        self.avoided = Avoided()
         for seam in filter(None, self._seams):
-            seam.configure(job_tags, rep_delay)
+            seam.configure(options.job_tags, options.rep_delay)
         devices = self.devices()  # refuses a bad calibration
-        self.avoided = Avoided.read(avoid, devices, offsets_of(devices))
+        self.avoided = Avoided.read(options.avoid, devices, offsets_of(devices))
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own back ends, and simulates in its own process."""
@@ -96,7 +91,7 @@ class Connection:
             for device, rates, offset in each
         ]
 
-    def use(self, options: Options) -> None:
+    def use(self, options: RunOptions) -> None:
         """Measure with other options from now on."""
         self._options, self._fleet = options, None
 
@@ -110,7 +105,7 @@ class Connection:
     def fleet(self, devices: Sequence[Device]) -> Fleet:
         """Kept while the calibration stays the same, and with it all that simulators cache."""
         pauses = [
-            (self._rep_delay or repetition_delay(sampler, *device.repetition_delays),)
+            (self._options.rep_delay or repetition_delay(sampler, *device.repetition_delays),)
             for sampler, device in zip(self._samplers, self._published, strict=True)
         ]
         key = [pauses, *(device.fingerprint for device in (*devices, *self._published))]
@@ -124,14 +119,14 @@ class Connection:
             places = enumerate(zip(devices, offsets_of(devices), strict=True))
             whole = Fleet(devices, []).device
             backends = [self._backend(index, *place, whole) for index, place in places]
-            self._fleet = key, Fleet(devices, backends, self._job_shots)
+            self._fleet = key, Fleet(devices, backends, self._options.job_shots)
         return self._fleet[1]
 
     def _backend(self, index: int, device: Device, offset: int, whole: Device) -> Backend:
         backend, seam = self._backends[index], self._seams[index]
         if seam is not None:
             return SampledBackend(
-                seam, device, self._options, offset=offset, job_shots=self._job_shots
+                seam, device, self._options, offset=offset, job_shots=self._options.job_shots
             )
         simulator = backend if isinstance(backend, Simulator) else Simulator(backend)
         return SimulatedBackend(
@@ -140,7 +135,7 @@ class Connection:
             self._options,
             offset=offset,
             executor=self._executor,
-            job_shots=self._job_shots,
+            job_shots=self._options.job_shots,
             whole=whole,
         )
 

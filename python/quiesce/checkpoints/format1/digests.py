@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -17,10 +16,10 @@ from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from scipy.sparse import csr_array
 
+from quiesce.checkpoints.lasting import circuit_digest
 from quiesce.circuits.nested import keep, rewrite
 from quiesce.planning.pubs import Pub, Question
 
-_IDS = re.compile(r"UUID\('[^']*'\)|uid=\d+")
 _PASSIVE = ("barrier", "delay", "global_phase")
 _OPTIONS: dict[str, Any] = {"twirling": True, "readout": True, "decoupling": None, "pack": False}
 _OPTIONS |= {"shots": None, "check": False, "job_shots": 10_000_000}
@@ -99,44 +98,6 @@ def _pub_digest(circuit: QuantumCircuit, question: Question, precision: float | 
     shapes = repr((question.observables_shape, question.values_shape)).encode()
     numbers = question.values.tobytes() + question.constants.tobytes()
     return hashlib.blake2b(state.digest() + shapes + numbers).digest()
-
-
-def circuit_digest(circuit: QuantumCircuit) -> bytes:
-    index = {bit: i for bits in (circuit.qubits, circuit.clbits) for i, bit in enumerate(bits)}
-    parts: list[Any] = [circuit.num_qubits, circuit.layout is None]
-    for instruction in circuit.data:
-        parts += (instruction.name, *[index[qubit] for qubit in instruction.qubits])
-        if instruction.is_standard_gate():
-            parts += (*instruction.params, instruction.label)
-        else:
-            parts += [index[clbit] for clbit in instruction.clbits]
-            parts += _describe(instruction.operation, index)
-    return hashlib.blake2b("|".join(map(str, parts)).encode(), digest_size=16).digest()
-
-
-def _describe(operation: Any, index: dict) -> list:
-    parts = [_value(parameter) for parameter in getattr(operation, "params", ())]
-    for name in ("condition", "target", "lvalue", "rvalue", "modifiers", "unit", "label"):
-        value = getattr(operation, name, None)
-        if isinstance(value, tuple):
-            value = (index.get(value[0], value[0]), value[1])
-        parts.append(_IDS.sub("", repr(value)))
-    if hasattr(operation, "cases"):
-        parts.append(list(operation.cases()))
-    if hasattr(operation, "base_op"):
-        parts += (operation.base_op.name, *_describe(operation.base_op, index))
-    if hasattr(operation, "tableau"):
-        parts.append(_value(operation.tableau))
-    has_matrix = any(isinstance(p, np.ndarray) for p in getattr(operation, "params", ()))
-    if not has_matrix and getattr(operation, "definition", None) is not None:
-        parts.append(circuit_digest(operation.definition))
-    return parts
-
-
-def _value(value: Any) -> Any:
-    if isinstance(value, QuantumCircuit):
-        return circuit_digest(value)
-    return hashlib.blake2b(value.tobytes()).digest() if isinstance(value, np.ndarray) else value
 
 
 def _stripped(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from quiesce.checkpoints.format1 import shares
+from quiesce.checkpoints.format1.agenda import extended
 from quiesce.execution.agenda import Agenda
 from quiesce.storage.journal import Journal
-from quiesce.workflow.format1 import shares
-from quiesce.workflow.format1.agenda import extended
 from quiesce.workflow.rounds import Ask, PubRun, round_to_tree
 
 _TRIES = 400_000  # digests for one job: a few seconds
@@ -31,8 +31,7 @@ class Recall:
 
     def __call__(self, number: int, runs: Sequence[PubRun]) -> None:
         journal, key = self._journal, f"round {number}"
-        parts = range(len(runs[0].fleet.devices))
-        entries = [self._entries(f"{key}/device {part}") for part in parts]
+        entries = self.jobs(number, runs)
         if not any(entries):
             return
         active = [i for i, run in enumerate(runs) if run.plan.variants]
@@ -45,6 +44,11 @@ class Recall:
             self._left[index] -= int(left * run.plan.share) * (run.plan.share < 1)
         if journal.get(key) is None:
             journal.update(self._recovered(key, runs, wanted, entries))
+
+    def jobs(self, number: int, runs: Sequence[PubRun]) -> list[list[dict[str, Any]]]:
+        """Each device's jobs of format 1 in a round."""
+        parts = range(len(runs[0].fleet.devices))
+        return [self._entries(f"round {number}/device {part}") for part in parts]
 
     def _entries(self, key: str) -> list[dict[str, Any]]:
         found = (self._journal.get(f"{key}/job {number}") for number in count())
@@ -80,8 +84,7 @@ class Recall:
         ]
         asks: list[Ask | None] = [None] * len(runs)
         number = int(key.split()[1])
-        later = f"round {number + 1}/device "
-        whole = not missing and any(self._entries(f"{later}{p}") for p in range(len(entries)))
+        whole = not missing and any(self.jobs(number + 1, runs))
         for index, ask in zip(members, guess.asks(jobs, whole=whole), strict=True):
             asks[index] = ask
         tree = round_to_tree(runs, asks)
