@@ -106,7 +106,11 @@ class Device:
     # The share of what T1 and T2 say that a wait costs. Only a simulator may state that it is zero.
     idle_factor: float = 1.0
 
+    dt: float = nan  # seconds; the target's, kept here since a saved device has no target
+
     def __post_init__(self) -> None:
+        if getattr(self.target, "dt", None):
+            object.__setattr__(self, "dt", self.target.dt)
         if not len(self.zz):
             object.__setattr__(self, "zz", np.full(len(self.arcs), nan))
 
@@ -209,7 +213,7 @@ class Device:
         if not isinstance(duration, int | float):
             return float("nan")
         if unit == "dt":
-            return float(duration * (getattr(self.target, "dt", None) or np.nan))
+            return float(duration * self.dt)
         return float(apply_prefix(duration, unit))
 
     def readout_factors(self, terms: NDArray[np.uint8], layout: ArrayLike) -> NDArray[np.float64]:

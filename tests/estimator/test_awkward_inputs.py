@@ -143,14 +143,13 @@ def test_options_of_the_wrong_kind_get_a_message(torino, call):
 def test_decay_during_delays_is_not_passed_over(torino):
     waiting = ghz(2)
     waiting.delay(10, unit="us")
-    with pytest.warns(qs.QuiesceWarning, match="delays") as caught:
-        result = first(qs.Estimator(torino, "zne"), waiting, "XX", precision=0)
-    stated = int(str(caught[0].message).split("%")[0].split()[-1]) / 100
-    assert 0.03 < 1 - result.data.evs < stated + 0.01
+    result = first(qs.Estimator(torino, "zne"), waiting, "XX", precision=0)
+    assert 0.03 < 1 - result.data.evs < result.data.biases + 0.01
 
     late = QuantumCircuit(2)
     late.delay(10, unit="us")
-    assert not qs.Estimator(torino).plan([(late.compose(ghz(2)), "XX")])[0].warnings
+    result = first(qs.Estimator(torino, "zne"), late.compose(ghz(2)), "XX", precision=0)
+    assert "idle" not in result.metadata["bias_terms"]
 
 
 def test_an_observable_that_did_not_follow_the_layout_is_pointed_out(torino):

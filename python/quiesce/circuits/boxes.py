@@ -177,6 +177,11 @@ class Boxer:
         return new_rows(kinds, wire, -1, lengths)[: 5 - colour % 2]
 
 
+def between_layers(boxed: Layered) -> NDArray[np.bool_]:
+    """Whether each row of a boxed circuit is outside the layers, whose noise is learned."""
+    return np.cumsum(boxed.where(Kind.BARRIER) & ~boxed.rows["joined"]) % 2 == 1
+
+
 def _row(kind: Kind, wire: int, angle: float = 0.0) -> tuple:
     return kind, False, 0, kind, wire, -1, 0, -1, angle
 

@@ -6,7 +6,7 @@ The schedule has each gate take the median time of its kind, so that it holds on
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from quiesce.device import Device
 from quiesce.terms import X, Y, Z
 
 DEPHASING, RELAXATION, ZZ, ECHO = "(dephasing)", "(relaxation)", "(zz)", "(echo)"
+FLIP, OVER_ROTATION = "(flip)", "(over-rotation)"  # after a reset, and at a fractional gate
 IDLE = (DEPHASING, RELAXATION, ZZ)  # an echo's error is that of a gate
 _PHASES, _ANY = 1 << X | 1 << Y, 1 << X | 1 << Y | 1 << Z
 # For each kind of entry: the name of its site, and a bit for each letter that it damps.
@@ -28,7 +29,11 @@ KINDS = (
     (RELAXATION, _ANY),
     (ECHO, _ANY),
     (ZZ, _PHASES),
+    (FLIP, 1 << Z),
+    (OVER_ROTATION, _PHASES),
+    (OVER_ROTATION, 1 << Y | 1 << Z),
 )
+_ZZ_KIND, _FLIP_KIND, _RZZ_KIND, _RXX_KIND = range(4, 8)
 
 _SHORTEST = 1e-10  # seconds; the rest is round-off
 _LEAST_ZZ = 1e-5  # of a term, lost in one gate's time
@@ -55,10 +60,15 @@ class Waits:
         decoupling: str | None = None,
         *,
         twirling: bool = True,
+        timed: NDArray[np.bool_] | bool = True,
     ) -> Waits:
-        """With `decoupling`, there are as many echoes as it gives the circuit on `layout`."""
+        """With `decoupling`, there are as many echoes as it gives the circuit on `layout`.
+
+        Only the rows that are `timed` take any time.
+        """
         seconds = np.nan_to_num(typical_durations(layered, device))
         seconds[layered.where(Kind.OPEN)] = FEED_FORWARD
+        seconds *= timed
         rows, wires, lengths, delays = gaps(layered, seconds)
         own = (lengths - delays) * device.idle_factor
         # After its last two-qubit gate, a wire waits in the basis that it is measured in.
@@ -67,8 +77,8 @@ class Waits:
         echoed = np.where(last, delays, lengths)
         added = np.zeros(layered.width)
         if decoupling and echoed.any():
-            timed = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)[0]
-            added += _pulses(timed) - _pulses(layered)
+            sent = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)[0]
+            added += _pulses(sent) - _pulses(layered)
         totals = np.maximum(np.bincount(wires, echoed, layered.width), _SHORTEST)
         amounts = [midway, midway, own * last, echoed * (added / totals)[wires]]
         parts = [
@@ -82,6 +92,20 @@ class Waits:
             squares = echoed * (gate / 2 if decoupling else echoed) * (echoed > gate / 2)
             parts.append(_couplings(layered, seconds, rows, wires, squares))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def with_faults(self, layered: Layered) -> Waits:
+        """With an entry after each reset, and one on each qubit of each fractional gate."""
+        parts = [astuple(self)]
+        for kind, gate, ends in (
+            (_FLIP_KIND, Kind.RESET, "a"),
+            (_RZZ_KIND, Kind.RZZ, "ab"),
+            (_RXX_KIND, Kind.RXX, "ab"),
+        ):
+            rows = np.flatnonzero(layered.where(gate))
+            for end in ends:
+                wires = layered.rows[end][rows]
+                parts.append((np.full(len(rows), kind), rows + 1, wires, wires, np.ones(len(rows))))
+        return Waits(*map(np.concatenate, zip(*parts, strict=True)))
 
     def sites(self) -> tuple[Indices, list[tuple[str, tuple[int, ...]]]]:
         """A number for each entry's site, and the name and wires of each number."""
@@ -182,4 +206,4 @@ def _couplings(
     squares = np.concatenate([np.tile(seconds[gates] ** 2, 2), squares])
     at, partners = np.nonzero(coupled[wires] & (squares > 0)[:, None])
     at, partners = (each[partners != busy_with[at]] for each in (at, partners))
-    return np.full(len(at), len(KINDS) - 1), rows[at], wires[at], partners, squares[at]
+    return np.full(len(at), _ZZ_KIND), rows[at], wires[at], partners, squares[at]

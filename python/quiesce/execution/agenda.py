@@ -9,9 +9,11 @@ from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
 from quiesce._core.execution import group_qubit_wise
+from quiesce.circuits.layered import Kind, Layered, new_rows
 from quiesce.circuits.structure import is_dynamic
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
@@ -19,6 +21,8 @@ from quiesce.planning.sharing import Sharing
 from quiesce.terms import Terms, Z, support
 
 CALIBRATION = -1  # in place of a variant's index
+# The keys of the two calibrations that measure the error of resets: with them, and without.
+RESET, NO_RESET = "reset", "no reset"
 _SEPARATE_CALIBRATIONS = 4  # more would each get too few shots, so they are merged
 Indices = NDArray[np.intp]
 
@@ -30,13 +34,22 @@ class Setting:
     variant: int
     layout: tuple[int, ...]
     terms: Terms  # on wires; they commute qubit by qubit
-    key: str = ""  # its variant's `calibration`
+    key: str = ""  # its variant's `calibration`, or else `RESET` or `NO_RESET` if it is one
     signed: bool = False  # each outcome has one more bit, for the sign of its sampled Paulis
 
     @property
     def shared(self) -> bool:
         """Whether it calibrates something, and so serves every parameter set, and other pubs."""
         return self.variant == CALIBRATION or bool(self.key)
+
+    @property
+    def calibration_circuit(self) -> Layered:
+        """Nothing, to calibrate the readout. A reset is tried on an even mix of |0⟩ and |1⟩."""
+        circuit = Layered.of(QuantumCircuit(len(self.layout)))
+        if self.key != RESET:
+            return circuit
+        wires = np.arange(circuit.width)[:, None]
+        return circuit.with_rows(new_rows([Kind.SX, Kind.RESET], wires))
 
     @property
     def identity(self) -> tuple:
@@ -118,6 +131,11 @@ class Agenda:
         """Whether each pack is of calibrations."""
         return np.array([self.settings[pack[0]].shared for pack in self.packs], dtype=bool)
 
+    @cached_property
+    def tests_resets(self) -> NDArray[np.bool_]:
+        """Whether each setting is one of those that measure the error of resets."""
+        return np.array([setting.key in (RESET, NO_RESET) for setting in self.settings], dtype=bool)
+
     def setting_of(self, raw: Indices) -> Indices:
         return np.searchsorted(self.offsets, raw, side="right") - 1
 
@@ -131,10 +149,12 @@ class Agenda:
         readout: bool,
         pack: bool,
         any_width: bool,
+        resets: bool = False,
     ) -> Agenda:
         """This agenda, extended to those of `variants` that it does not cover yet.
 
         Unless `any_width`, no calibration is wider than a variant, which a simulator may need.
+        With `resets`, the error of the variants' resets is measured too.
         """
         new = list(enumerate(variants))[len(self.sizes) :]
         settings = list(self.settings)
@@ -162,11 +182,13 @@ class Agenda:
             cursor += len(flat)
         sizes = [len(variant.terms) for _, variant in new]
         reference = np.full(sum(sizes), -1, dtype=np.intp)
+        widest = inf if any_width else max((len(v.layout) for v in variants), default=0)
         if readout and new:
-            widest = inf if any_width else max(len(variant.layout) for variant in variants)
             calibrations, reference = _calibrate([variant for _, variant in new], part_of, widest)
             settings += calibrations
             reference += cursor
+        if resets:
+            settings += _reset_calibrations([variant for _, variant in new], part_of, widest)
         fresh = range(len(self.settings), len(settings))
         packs = _pack(fresh, settings, variants, part_of) if pack else [[index] for index in fresh]
         hosts, guests, weights = map(np.concatenate, zip(*mixed, strict=True))
@@ -205,12 +227,7 @@ def _calibrate(
 ) -> tuple[list[Setting], Indices]:
     """Calibrations for `variants`, and the place among their terms of each variant's terms."""
     measured = [frozenset(np.array(v.layout)[support(v.terms)].tolist()) for v in variants]
-    hosts: list[frozenset[int]] = []  # layouts that read the same qubits share a calibration
-    for qubits in sorted(dict.fromkeys(measured), key=len, reverse=True):
-        if not any(qubits <= host for host in hosts):
-            hosts.append(qubits)
-    if len(hosts) > _SEPARATE_CALIBRATIONS:
-        hosts = _merge(hosts, part_of, widest)
+    hosts = _hosts(measured, part_of, widest)
     host_of = [next(host for host in hosts if qubits <= host) for qubits in measured]
     places: dict[int, Indices] = {}
     settings, cursor = [], 0
@@ -230,6 +247,36 @@ def _calibrate(
         settings.append(Setting(CALIBRATION, tuple(layout), stacked[first] * np.uint8(Z)))
         cursor += len(first)
     return settings, np.concatenate([places[index] for index in range(len(variants))])
+
+
+def _reset_calibrations(
+    variants: Sequence[Variant], part_of: Callable[[int], int], widest: float
+) -> list[Setting]:
+    """Z on each qubit that is reset, read after a reset and without one."""
+    wires = (v.layered.rows["a"][v.layered.where(Kind.RESET)] for v in variants)
+    qubits = [
+        frozenset(np.array(v.layout)[own].tolist())
+        for v, own in zip(variants, wires, strict=True)
+        if len(own)
+    ]
+    return [
+        Setting(CALIBRATION, tuple(sorted(host)), np.eye(len(host), dtype=np.uint8) * Z, key)
+        for host in _hosts(qubits, part_of, widest)
+        for key in (RESET, NO_RESET)
+    ]
+
+
+def _hosts(
+    measured: Sequence[frozenset[int]], part_of: Callable[[int], int], widest: float
+) -> list[frozenset[int]]:
+    """Few sets of qubits to calibrate, such that each of the `measured` ones lies within one."""
+    hosts: list[frozenset[int]] = []  # layouts that read the same qubits share a calibration
+    for qubits in sorted(dict.fromkeys(measured), key=len, reverse=True):
+        if not any(qubits <= host for host in hosts):
+            hosts.append(qubits)
+    if len(hosts) > _SEPARATE_CALIBRATIONS:
+        hosts = _merge(hosts, part_of, widest)
+    return hosts
 
 
 def _merge(

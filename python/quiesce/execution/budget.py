@@ -12,6 +12,7 @@ from quiesce.planning.plan import Variant
 
 _TYPICAL_SQUARED_VALUE = 0.5
 _LEAST_CALIBRATION = 0.1  # relative to the shots that it serves; readout is never quite as quoted
+_RESET_SHARE = 0.05  # for each of two circuits; their outcomes vary little, so few shots will do
 _UNSEEN = 0.01  # the squared size of a term that is expected to vanish
 _MINIMAX_STEPS = 30
 
@@ -52,6 +53,7 @@ def prior_shares(
         noise = np.where(np.isnan(expected), usual, (expected**2 + _UNSEEN) * (lost + _UNSEEN / 50))
         need = (sizes * scales[owners[measured_by]])[read] ** 2 * noise
         shares += np.sqrt(np.bincount(agenda.setting_of(agenda.reference[read]), need, count))
+    shares[agenda.tests_resets] = _RESET_SHARE * weights.sum()
     by_pack = np.array([shares[list(members)].max() for members in agenda.packs]) / np.sqrt(served)
     return by_pack / (by_pack.sum() or 1)
 

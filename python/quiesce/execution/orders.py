@@ -12,12 +12,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit import QuantumCircuit
 
 from quiesce.circuits.dressing import Dressed, dress
-from quiesce.circuits.layered import Layered
 from quiesce.device import Device
-from quiesce.execution.agenda import Agenda
+from quiesce.execution.agenda import Agenda, Setting
 from quiesce.execution.meter import Bill, Meter
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
@@ -41,11 +39,15 @@ class Options:
     twirls: int | None = None
 
     def dress(
-        self, variant: Variant | None, layout: Sequence[int], device: Device, basis: Any = None
+        self, source: Variant | Setting, layout: Sequence[int], device: Device, basis: Any = None
     ) -> Dressed:
-        """The circuit that runs for a variant, or without one for a readout calibration."""
+        """The circuit that runs for a variant, or for the setting of a calibration."""
+        if isinstance(source, Setting):
+            circuit, variant = source.calibration_circuit, None
+        else:
+            circuit, variant = source.layered, source
         return dress(
-            variant.layered if variant else Layered.of(QuantumCircuit(len(layout))),
+            circuit,
             layout,
             device,
             twirling=self.twirling,

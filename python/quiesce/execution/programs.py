@@ -113,8 +113,8 @@ class Programs:
         twirling, flip = self._options.twirling, self._options.readout
         for index, layout in zip(order.agenda.packs[pack], self._layouts(order, pack), strict=True):
             setting = order.agenda.settings[index]
-            variant = None if setting.variant == CALIBRATION else order.variants[setting.variant]
-            dressed = self._options.dress(variant, layout, self._device, setting.basis)
+            source = setting if setting.variant == CALIBRATION else order.variants[setting.variant]
+            dressed = self._options.dress(source, layout, self._device, setting.basis)
             templates.append(
                 Template.of(
                     dressed.layered, setting.basis, twirling=twirling, flip=flip, memo=order.memo

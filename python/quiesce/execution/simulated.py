@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError
 
 from quiesce.circuits.dressing import Dressed
@@ -111,7 +110,7 @@ class SimulatedBackend(Backend):
             None if first.variant == CALIBRATION else order.variants[first.variant].injection
         )
         if first.variant == CALIBRATION:
-            circuit, gain, token = Layered.of(QuantumCircuit(len(layout))), 1.0, None
+            circuit, gain, token = rewritten(first.calibration_circuit, self._device), 1.0, None
         else:
             dressed, token = self._dressed(order, first.variant)
             circuit, gain = dressed.layered, order.variants[first.variant].gain

@@ -176,6 +176,22 @@ class Measured:
             covariance += block @ (block @ _covariance(self.tallies[setting])).T
         return covariance
 
+    def reset_losses(self) -> dict[int, float]:
+        """For each qubit whose reset was tested: the share 2p of Z that it loses by flipping.
+
+        That is 1 − ⟨Z⟩ after a reset / ⟨Z⟩ without one. Its square, less its variance, estimates
+        the true square, so shot noise alone adds little.
+        """
+        tests = [self.tallies[k] for k in np.flatnonzero(self.agenda.tests_resets).tolist()]
+        losses: dict[int, float] = {}
+        for after, without in zip(tests[::2], tests[1::2], strict=True):
+            scale = np.maximum(without.means, _READOUT_FLOOR)
+            loss = np.maximum(1 - after.means / scale, 0)
+            variance = (after.variances + without.variances) / scale**2
+            clear = np.sqrt(np.maximum(loss**2 - variance, 0))
+            losses.update(zip(after.setting.layout, clear.tolist(), strict=True))
+        return losses
+
     def data(self, coefficients: csr_array, parameters: Floats) -> Data:
         ends = np.cumsum(self.agenda.sizes)[:-1]
         shots = np.zeros(len(self.agenda.sizes), dtype=int)

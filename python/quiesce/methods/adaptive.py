@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from quiesce.fitting import decay, fits
 from quiesce.fitting.fits import Floats, Mask
 from quiesce.methods.series import FOREIGN_BOUND, LINEAR, SIGNIFICANT, Extrapolated, Series
+from quiesce.planning.biases import Bias, Budget, joined
 
 _CLEARLY = 4.0  # standard errors, for what is tested on every term
 _NEGLIGIBLE = 1e-4  # a correction, for exact values
@@ -68,9 +69,10 @@ def adaptive(series: Series) -> Extrapolated:
         return series.sum_entries(np.where(dropped, plain.predict(at)[:, terms], curved))
 
     values = np.where(dropped, plain.values[terms], values)
-    beyond = _beyond_the_data(series, values, straight, model.lost)
+    shape = np.hypot(model.spread, _bend(series, plain, dropped))
     if series.details.get("many_modes"):
-        beyond = np.hypot(beyond, _against_free_curve(series, values, slopes, offsets, ~dropped))
+        shape = np.hypot(shape, _against_free_curve(series, values, slopes, offsets, ~dropped))
+    beyond = _beyond_the_data(series, values, straight, model.lost)
     result = Extrapolated(
         values=series.sum_entries(values),
         gradient=series.gradient(np.where(dropped, plain.slopes[:, terms] * weights, slopes)),
@@ -83,15 +85,15 @@ def adaptive(series: Series) -> Extrapolated:
         },
         warnings=warnings,
         predict=predict,
-        bias=np.hypot(np.hypot(model.spread, _bend(series, plain, dropped)), beyond),
+        biases=joined({Bias.EXTRAPOLATION: shape}, beyond),
     )
     return _held_back(series, result) if "rates" in series.details else _tempered(series, result)
 
 
-def checked(series: Series, result: Extrapolated) -> Floats:
+def checked(series: Series, result: Extrapolated) -> Budget:
     """The bias of a `result` of some other model, judged by the adaptive one."""
     reference = adaptive(series)
-    return np.hypot(series.disagreement(result, reference), reference.bias)
+    return joined(reference.biases, {Bias.EXTRAPOLATION: series.disagreement(result, reference)})
 
 
 def _held_back(series: Series, result: Extrapolated) -> Extrapolated:
@@ -117,7 +119,7 @@ def _held_back(series: Series, result: Extrapolated) -> Extrapolated:
         details={**result.details, "held_back": withheld},
         warnings=result.warnings + [_HELD_BACK] * bool(matters.any()),
         predict=predict,
-        bias=np.hypot(result.bias, withheld),
+        biases=joined(result.biases, {Bias.LOST_SIGNAL: withheld}),
     )
 
 
@@ -154,7 +156,7 @@ def _calibrated_decay(series: Series) -> tuple[decay.Decay, Floats]:
     return model, offsets[series.coefficients.indices]
 
 
-def _beyond_the_data(series: Series, values: Floats, unseen: Mask, lost: Mask) -> Floats:
+def _beyond_the_data(series: Series, values: Floats, unseen: Mask, lost: Mask) -> Budget:
     """The error that grows with the distance extrapolated, and that of terms with nothing left.
 
     `values` are the entries' at zero noise. The fit says nothing of those that are `unseen`.
@@ -165,14 +167,17 @@ def _beyond_the_data(series: Series, values: Floats, unseen: Mask, lost: Mask) -
     if "rates" not in series.details:
         slopes = np.hypot(_FOREIGN_GAIN * values * folds, _FOREIGN_FLOOR * values)
         slopes = np.hypot(slopes, unseen * np.hypot(_FOREIGN_HIDDEN * error, _FOREIGN_GAIN * first))
-        return np.abs(series.sum_entries(np.copysign(slopes * (error > 0), values)))
+        return {Bias.AMPLIFICATION: series.sum_entries(np.copysign(slopes * (error > 0), values))}
     far = series.sum_entries(values * folds * np.hypot(_NEAR, _FAR * np.minimum(folds, 2)))
     growth = np.exp(np.minimum(series.details["rates"][terms] * series.gains[0], 50))
     hidden = np.maximum(np.minimum(np.hypot(first, error) * growth, _TYPICAL) - np.abs(values), 0)
     lost = lost | (_CLEARLY * error * growth > 1)
     together = series.sum_entries(np.sign(weights) * hidden * lost)
     apart = series.sum_entries(weights * (hidden * unseen * ~lost) ** 2)
-    return np.sqrt((far * bool(series.details.get("many_modes"))) ** 2 + together**2 + apart)
+    return {
+        Bias.EXTRAPOLATION: far * bool(series.details.get("many_modes")),
+        Bias.LOST_SIGNAL: np.sqrt(together**2 + apart),
+    }
 
 
 def _against_free_curve(

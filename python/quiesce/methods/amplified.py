@@ -5,7 +5,7 @@ The plan's details, all that `series.Series` needs:
 - `factors`: (variants, layers), as realised. Variants with the same row are averaged.
 - `levels`: (variants, terms), the same as each term's light cone sees them.
 - `level_errors`: (variants,), how far a choice of folds may leave `levels` from the truth.
-- `rates`, `turn_rates`, `asymmetry`: for each term, from the calibration. See `Amplification`.
+- `rates`, `folded_rates`, `least_rates`, `turn_rates`, `asymmetry`: for each term, as forecast.
 - `many_modes`: false for a Clifford circuit, whose terms each decay as one exponential.
 - `s_min`, `g_det`, `wires`, `terms`: the noise's smallest eigenvalue and its mean, and the sizes.
 """
@@ -130,7 +130,8 @@ class Amplification:
             readouts=method.readouts,
         )
         layered = self.folding.layered
-        waits = problem.waits_of(problem.variant(circuit=layered))
+        stretched = ~layered.where(Kind.DELAY, Kind.RESET, Kind.OPEN)  # by the folds
+        waits = problem.waits_of(problem.variant(circuit=layered), stretched)
         self._exposure = exposure = exposures(layered, problem.wire_terms, waits)
         self._site_rates = site_rates(exposure.sites, [self.layout], self.device, crowded=True)[0]
         gates = exposure.of_gates
@@ -144,6 +145,20 @@ class Amplification:
     def rates(self) -> Floats:
         """Each term's predicted −log(noisy value / ideal value)."""
         return self._exposure.weights @ self._site_rates
+
+    def _rates_of_folds(self) -> dict[str, Floats]:
+        """The decay that the folds should multiply, as expected and at the least.
+
+        The least is that of the gates' published errors alone, which any device should show.
+        """
+        exposure = self._exposure
+        folded = np.array([not name.startswith("measure") for name, _ in exposure.sites], bool)
+        published = site_rates(exposure.sites, [self.layout], self.device)[0]
+        certain = folded & exposure.of_gates & (not self.problem.rates_assumed)
+        return {
+            "folded_rates": exposure.weights @ (self._site_rates * folded),
+            "least_rates": exposure.weights @ (published * certain),
+        }
 
     @property
     def typical_rate(self) -> float:
@@ -268,6 +283,7 @@ class Amplification:
             "levels": np.array([np.broadcast_to(level, len(self.rates)) for level in levels]),
             "level_errors": np.array(level_errors),
             "rates": self.rates,
+            **self._rates_of_folds(),
             "turn_rates": self._turn_rates(),
             "asymmetry": self._asymmetry(),
             "turned": self._turned(),

@@ -24,6 +24,7 @@ from quiesce.methods.amplified import Amplification
 from quiesce.methods.base import Method
 from quiesce.methods.zne import ZNE, check_factors
 from quiesce.noise.propagation import carry, ideal_blocks
+from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 
@@ -200,7 +201,9 @@ class CDR(Method):
         return replace(
             estimate,
             gradient=gradient,
-            bias=np.hypot(estimate.bias, _UNLIKE / (1 + single) * correction),
+            biases=joined(
+                estimate.biases, {Bias.EXTRAPOLATION: _UNLIKE / (1 + single) * correction}
+            ),
             details={
                 **estimate.details,
                 "recovered": shares,
@@ -215,5 +218,5 @@ def _extrapolated(details: dict, data: Data, coefficients: csr_array | None = No
     every = csr_array(eye_array(len(data.means[0])))
     data = replace(data, coefficients=every if coefficients is None else coefficients)
     if len(data.means) == 1:
-        return data.weighted({0: 1.0}, bias=0.0)
+        return data.weighted({0: 1.0}, biases={})
     return ZNE()._combine(Plan("amplified", [], details), data)

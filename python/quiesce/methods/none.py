@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from quiesce.methods.base import Method
+from quiesce.planning.biases import Bias
 from quiesce.planning.data import Data, Estimate
 from quiesce.planning.plan import Plan, Problem
 
@@ -37,4 +38,4 @@ class Unmitigated(Method):
         # A term that the shots cannot tell from zero may have been anything before it decayed.
         hidden = np.minimum(errors / kept, 0.5) * (1 - kept) * (np.abs(means) < 2 * errors)
         bias = np.hypot(data.coefficients @ lost, np.sqrt(data.coefficients.power(2) @ hidden**2))
-        return data.weighted({raw: 1.0}, bias=bias)
+        return data.weighted({raw: 1.0}, biases={Bias.GATE_NOISE: bias})

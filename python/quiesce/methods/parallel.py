@@ -10,6 +10,7 @@ from scipy.sparse import diags_array, hstack
 
 from quiesce.errors import NotApplicableError
 from quiesce.methods import Method
+from quiesce.planning.biases import Bias, excess, summed
 from quiesce.planning.data import Data, Estimate
 from quiesce.planning.plan import Plan, Problem, Variant
 
@@ -111,11 +112,14 @@ class _Parallel(Method):
         by_chance = variances * (1 - 2 * weights) + (weights**2 * variances).sum(axis=0)
         scatter = (weights * ((values - mean) ** 2 - _SIGNIFICANT**2 * by_chance)).sum(axis=0)
         blocks = [diags_array(w) @ e.gradient for w, e in zip(weights, estimates, strict=True)]
+        shares = zip(weights, estimates, strict=True)
+        budget = summed([{name: w * b for name, b in e.biases.items()} for w, e in shares], 1.0)
+        budget[Bias.DEVICES] = excess(np.sqrt(np.maximum(scatter, 0)), budget)
         return Estimate(
             values=mean,
             gradient=hstack(blocks, format="csr"),
             extra_variance=(weights**2 * extras).sum(axis=0),
-            bias=np.maximum((weights * biases).sum(axis=0), np.sqrt(np.maximum(scatter, 0))),
+            biases=budget,
             details={
                 "devices": [estimate.details for estimate in estimates],
                 "values": values,

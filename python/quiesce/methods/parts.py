@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.methods import Method, injected, method_class, parallel
 from quiesce.methods.selected import selected
+from quiesce.planning.biases import summed
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 
@@ -205,13 +206,14 @@ class _Parts(Method):
 
 
 def _summed(found: Sequence[tuple[Estimate, Any]], count: int) -> Estimate:
-    values, extra, biases, squares = np.zeros((4, count))
-    blocks = []
+    values, extra = np.zeros((2, count))
+    blocks, budgets = [], []
     for estimate, rows in found:
         values[rows] += estimate.values
         extra[rows] += estimate.extra_variance
-        biases[rows] += estimate.bias
-        squares[rows] += np.square(estimate.bias)
-        blocks.append(csr_array(eye_array(count))[:, rows] @ estimate.gradient)
-    bias = np.sqrt(_CORRELATION * biases**2 + (1 - _CORRELATION) * squares)
-    return Estimate(values, hstack(blocks, format="csr"), extra, bias)
+        widen = csr_array(eye_array(count))[:, rows]
+        blocks.append(widen @ estimate.gradient)
+        budgets.append(
+            {name: widen @ np.broadcast_to(b, len(rows)) for name, b in estimate.biases.items()}
+        )
+    return Estimate(values, hstack(blocks, format="csr"), extra, summed(budgets, _CORRELATION))

@@ -15,6 +15,7 @@ from quiesce.fitting import decay
 from quiesce.learning.reach import reaches
 from quiesce.methods.injected import Learning, Sampling
 from quiesce.methods.zne import ZNE
+from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 
@@ -103,12 +104,15 @@ class PEC(Learning):
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         details = plan.details
         whole = len(plan.variants) == 2
-        estimate = data.weighted({1: 1.0}, bias=0.0) if whole else ZNE()._combine(plan, data)
+        estimate = data.weighted({1: 1.0}, biases={}) if whole else ZNE()._combine(plan, data)
         sizes = np.clip(data.means[0] * np.exp(np.minimum(details["rates"], 50)), -1, 1)
-        missed = np.hypot(details["left"], details["asymmetry"] * whole)
+        left = {
+            Bias.GATE_NOISE: data.coefficients @ (sizes * details["left"]),
+            Bias.AMPLIFICATION: data.coefficients @ (sizes * details["asymmetry"] * whole),
+        }
         return replace(
             estimate,
-            bias=np.hypot(estimate.bias, data.coefficients @ (sizes * missed)),
+            biases=joined(estimate.biases, left),
             details={**estimate.details, "bias_bound": abs(data.coefficients) @ details["bound"]},
         )
 

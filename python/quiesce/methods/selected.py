@@ -62,7 +62,7 @@ def selected(
             )
     extra = mixing**2 @ np.broadcast_to(found.extra_variance, len(values))
     # Selection removes a part of the bias that no model says, so the unselected estimate stands.
-    bias = np.broadcast_to(found.bias, len(values))[:count]
+    biases = {name: np.broadcast_to(b, len(values))[:count] for name, b in found.biases.items()}
     return Estimate(
-        result, csr_array(csr_array(mixing) @ found.gradient), extra, bias, details, warnings
+        result, csr_array(csr_array(mixing) @ found.gradient), extra, biases, details, warnings
     )

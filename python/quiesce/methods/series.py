@@ -13,12 +13,13 @@ from scipy.sparse import csr_array
 
 from quiesce.fitting import fits
 from quiesce.fitting.fits import Mask
+from quiesce.planning.biases import Bias, Budget, joined, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 from quiesce.terms import describe
 
 _NAMED_TERMS = 20  # in a result's details
-SIGNIFICANT = 2.0  # standard errors
+SIGNIFICANT, _CLEAR = 2.0, 4.0  # standard errors
 FOREIGN_BOUND = 30.0  # times the largest value, where the observable's own range is unknown
 
 
@@ -31,7 +32,7 @@ class Extrapolated:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     predict: Callable[[Floats], Floats] | None = None  # the model, as (levels, observables)
-    bias: Floats | float = 0.0  # that the fit itself gives evidence of
+    biases: Budget = field(default_factory=dict)  # that the fit itself gives evidence of
     extra_variance: Floats | float = 0.0
 
 
@@ -140,24 +141,51 @@ class Series:
         noise = np.sqrt(self.data.variance(gradient) + extra)
         return np.maximum(np.abs(gap) - SIGNIFICANT * noise, 0)
 
-    def estimate(self, result: Extrapolated, bias: Floats | float) -> Estimate:
-        """The `Estimate`, with the bias of the fit joined to that of folding itself."""
+    def estimate(self, result: Extrapolated, biases: Budget) -> Estimate:
+        """The `Estimate`, with the `biases` of the fit joined to those of the amplification."""
         if "asymmetry" in self.details:
-            growth = np.exp(np.minimum(self.details["rates"] * self.gains[0], 5))
-            sizes = np.clip(self.means[0] * growth, -1, 1)
-            bias = np.hypot(bias, self.coefficients @ (sizes * self.details["asymmetry"]))
-            if "turned" in self.details:
-                turned = self.coefficients @ (sizes * self.details["turned"])
-                bias = np.hypot(bias, turned * self._share_seen(result, sizes))
-            bias = np.minimum(bias, np.abs(result.values) + abs(self.coefficients).sum(axis=1))
+            biases = joined(biases, {Bias.AMPLIFICATION: self._uneven_amplification(result)})
+        if "least_rates" in self.details:
+            biases = joined(biases, {Bias.MISSING_GROWTH: self._missing_growth()})
         return Estimate(
             result.values,
             result.gradient,
             result.extra_variance,
-            bias,
+            biases,
             result.details,
             result.warnings,
         )
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        """Each term's least noisy mean, with its forecast decay undone."""
+        growth = np.exp(np.minimum(self.details["rates"] * self.gains[0], 5))
+        return np.clip(self.means[0] * growth, -1, 1)
+
+    def _uneven_amplification(self, result: Extrapolated) -> Floats:
+        """Σ cₜ·vₜ·δₜ, where the plan gives the relative error δₜ that its folds leave in term t."""
+        relaxation = self.coefficients @ (self._sizes * self.details["asymmetry"])
+        turned = self.coefficients @ (self._sizes * self.details.get("turned", 0.0))
+        return np.hypot(relaxation, turned * self._share_seen(result, self._sizes))
+
+    def _missing_growth(self) -> Floats:
+        """The forecast correction, times the share of it that `missing_growth` leaves in doubt.
+
+        From the first point to the last, the gates' published errors alone should lower term t by
+        dₜ. The growth κ is the least-squares factor between the measured drops and these, over the
+        terms that stand clear of shot noise.
+        """
+        first, last = self.means[[0, -1]]
+        clear = np.abs(first) > _CLEAR * self.errors[0]
+        span = self.gains[-1] - self.gains[0]
+        expected = first * -np.expm1(-self.details["least_rates"] * span) * clear
+        variances = self.errors[0] ** 2 + self.errors[-1] ** 2 + fits.ROUNDING**2
+        if not (information := np.sum(expected**2 / variances)):
+            return np.zeros(self.coefficients.shape[0])
+        growth = np.sum(expected * (first - last) / variances) / information
+        restored = first * np.exp(np.minimum(self.details["folded_rates"] * self.gains[0], 5))
+        correction = self.coefficients @ (np.clip(restored, -1, 1) - np.clip(first, -1, 1))
+        return np.abs(correction) * missing_growth(growth, information**-0.5)
 
     def _share_seen(self, result: Extrapolated, sizes: Floats) -> Floats:
         """The most of the predicted loss that the data allow, up to all of it."""
@@ -169,7 +197,8 @@ class Series:
     def unamplified(self) -> Estimate:
         """The values as measured, for a circuit with no noisy gate."""
         message = "The circuit has no noisy gate to amplify, so nothing was extrapolated."
-        return self.data.weighted({0: 1.0}, details={"model": "none"}, warnings=[message])
+        details = {"model": "none"}
+        return self.data.weighted({0: 1.0}, biases={}, details=details, warnings=[message])
 
     def curve(self, predict: Callable[[Floats], Floats], observable: int) -> Curve:
         """One observable's points, under a model that gives (levels, observables)."""

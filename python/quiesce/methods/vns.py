@@ -17,6 +17,7 @@ from quiesce.fitting import fits
 from quiesce.methods.adaptive import checked
 from quiesce.methods.amplified import MOST_SHOTS, Amplifying
 from quiesce.methods.series import Extrapolated, Series
+from quiesce.planning.biases import Bias, Budget
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
 from quiesce.vns import bounds, functions
@@ -203,14 +204,15 @@ class VNS(Amplifying):
                 result.details["bias_bound"] = infidelity * norms
         return series.estimate(result, self._bias(series, polynomial, result))
 
-    def _bias(self, series: Series, polynomial: Polynomial, result: Extrapolated) -> Floats | float:
+    def _bias(self, series: Series, polynomial: Polynomial, result: Extrapolated) -> Budget:
         """The disagreement with the adaptive fit or, where there are layers, the order below."""
         lower = [max(order - 1, 0) for order in polynomial.orders]
         if len(lower) == 1 or not any(lower):
             uniform = Series.uniform(series.plan, series.data)
-            return checked(uniform, result) if len(uniform) > 1 else np.nan
+            return checked(uniform, result) if len(uniform) > 1 else {Bias.GATE_NOISE: np.nan}
         fewer = _grid(series.plan, series.data, lower)
-        return series.disagreement(result, self._mitigate(fewer, Polynomial(lower, fewer.factors)))
+        below = self._mitigate(fewer, Polynomial(lower, fewer.factors))
+        return {Bias.EXTRAPOLATION: series.disagreement(result, below)}
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         """The model behind VNS: g⁻ˣ times a polynomial in the factor x, through every point."""

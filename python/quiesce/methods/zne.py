@@ -140,8 +140,8 @@ class ZNE(Amplifying):
         if not plan.details.get("amplified", True):
             return series.unamplified()
         result = self._extrapolate(series)
-        bias = result.bias if self.extrapolator == "adaptive" else checked(series, result)
-        return series.estimate(result, bias)
+        biases = result.biases if self.extrapolator == "adaptive" else checked(series, result)
+        return series.estimate(result, biases)
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         series = Series.uniform(plan, data)

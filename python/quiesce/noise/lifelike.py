@@ -25,7 +25,7 @@ _PARTS = {
     "leakage": (1e-4, 0.5),
 }
 _ONLY_IF_ASKED = ("wander", "leakage")
-_USUAL_T1, _USUAL_T2, _USUAL_LAYER_FACTOR = 200e-6, 130e-6, 1.5
+USUAL_T1, USUAL_T2, _USUAL_LAYER_FACTOR = 200e-6, 130e-6, 1.5
 _FIXED_ZZ, _TUNABLE_ZZ = -60e3, 4e3
 
 
@@ -83,7 +83,7 @@ class Lifelike:
                 filled = gaps.fill(what, table.durations, table.qubits, usual, (1e-9, " ns"))
                 gates[name] = replace(table, durations=filled)
         if self.idle_decay:
-            for name, usual in ("t1", _USUAL_T1), ("t2", _USUAL_T2):
+            for name, usual in ("t1", USUAL_T1), ("t2", USUAL_T2):
                 times = np.where(getattr(device, name) > 0, getattr(device, name), np.nan)
                 changes[name] = gaps.fill(name.upper(), times, qubits, usual, (1e-6, " µs"))
         if self.zz:

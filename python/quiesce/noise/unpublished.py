@@ -2,12 +2,14 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.structure import tally
 from quiesce.device import Device
+from quiesce.noise.lifelike import USUAL_T1, USUAL_T2
 
 # Changes of frame have no error, and devices publish none for waits and resets.
 _RATELESS = frozenset({"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay", "reset"})
@@ -67,3 +69,17 @@ def with_assumed_rates(circuit: Layered, device: Device) -> Device:
         n: replace(t, published=np.nan_to_num(t.published, nan=rate)) for n, t in tables.items()
     }
     return replace(device, gates={**device.gates, **gates})
+
+
+def has_unknown_resets(device: Device) -> bool:
+    return "reset" not in device.gates or bool(np.isnan(device.gates["reset"].published).all())
+
+
+def with_usual_lifetimes(device: Device) -> Device:
+    """With the usual T1 or T2 if none is published, unless waits are known to be free."""
+    usual = {"t1": USUAL_T1, "t2": USUAL_T2}
+    lacking = [name for name in usual if not (getattr(device, name) > 0).any()]
+    if not (lacking and device.idle_factor):
+        return device
+    times: dict[str, Any] = {name: np.full(device.num_qubits, usual[name]) for name in lacking}
+    return replace(device, **times)

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from quiesce.planning.biases import Bias, Budget, total
+
 Floats = NDArray[np.float64]
 
 
@@ -24,10 +26,14 @@ class Estimate:
     values: Floats
     gradient: csr_array  # (observables, stacked means)
     extra_variance: Floats | float = 0.0  # shot noise that the gradient does not capture
-    # The size of the error that mitigation may have left, shot noise aside. NaN: no evidence.
-    bias: Floats | float = float("nan")
+    biases: Budget = field(default_factory=lambda: {Bias.GATE_NOISE: np.nan})  # left by the fit
     details: Mapping[str, Any] = field(default_factory=dict)  # becomes metadata["fit"]
     warnings: Sequence[str] = ()
+
+    @property
+    def bias(self) -> Floats:
+        """The size of the error that the fit may have left, shot noise aside. NaN: no evidence."""
+        return total(self.biases)
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,6 +107,7 @@ class Problem:
     twirling: bool = True
     readout: bool = True
     decoupling: str | None = None
+    rates_assumed: bool = False  # the device's chief rates are a guess, since none are published
     seed: int = 0  # for a plan's random choices
     # The first parameter set. Plans are reused across a variational loop, so it is only a hint.
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -127,10 +128,11 @@ class Problem:
         """Those of the translation."""
         return self.waits_of(self.translation)
 
-    def waits_of(self, placed: Translation | Variant) -> Waits:
+    def waits_of(self, placed: Translation | Variant, timed: Any = True) -> Waits:
+        """Only the rows that are `timed` take any time."""
         layered, layout = placed.layered, placed.layout
         echoes = None if getattr(placed, "injection", None) else self.decoupling
-        return Waits.of(layered, self.device, layout, echoes, twirling=self.twirling)
+        return Waits.of(layered, self.device, layout, echoes, twirling=self.twirling, timed=timed)
 
     @cached_property
     def gate_decay(self) -> NDArray[np.float64]:

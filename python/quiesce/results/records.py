@@ -33,7 +33,7 @@ VERSION = 2
 # "as before there was such a field": older files get that.
 _VARIANT = "layout terms weight noise gain probe label ideal calibration ends"
 _PLAN = "kind details summary warnings share"
-_DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor"
+_DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor dt"
 _GATE_TABLE = "qubits published durations"
 _OPTIONS = "twirling readout decoupling pack cut grouping conserved twirls"
 _SETTING = "variant layout terms key signed"

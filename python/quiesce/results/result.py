@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -24,19 +25,19 @@ from quiesce.execution.statistics import Measured, tally
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method, as_method, parts
 from quiesce.methods.injected import model_of
-from quiesce.noise import unpublished
+from quiesce.planning.biases import Bias, Budget, excess, total
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 from quiesce.results import records
+from quiesce.results.budget import whole_budget
 from quiesce.results.diagnosis import diagnose
 from quiesce.results.export import Exportable
 from quiesce.results.records import Record
 from quiesce.results.tables import result_table
 from quiesce.results.variants import MeasuredVariant
 
-_FIELDS = ("evs", "stds", "raw_evs", "raw_stds", "biases")
+_FIELDS = ("evs", "stds", "raw_evs", "raw_stds")
 _MOST_COVARIANT = 2000
-_FAINTEST_READOUT = 1e-3
 
 
 class Result(Exportable, PubResult):
@@ -53,6 +54,7 @@ class Result(Exportable, PubResult):
         tallies = tally(record.agenda, record.harvest.samples, len(question.values))
         self._measured = [Measured(record.agenda, own) for own in tallies if plan.variants]
         columns = np.zeros((len(_FIELDS), question.places.size))
+        budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(question.shape))
         estimates, overhead = [], 1.0
         for index in range(len(self._measured)):
             data = self._data_for(index)
@@ -60,20 +62,19 @@ class Result(Exportable, PubResult):
             raw = parts.raw(plan, data)
             stds = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
             raw_stds = np.sqrt(data.variance(raw.gradient))
-            mitigated = record.options.readout
-            bias = estimate.bias if mitigated else _bias_with_readout(record, data, estimate)
-            row = (estimate.values, stds, raw.values, raw_stds, bias)
+            reset_losses = self._measured[index].reset_losses()
+            for name, entry in whole_budget(record, data, estimate, reset_losses).items():
+                budget[name].flat[question.places[index]] = entry
+            row = (estimate.values, stds, raw.values, raw_stds)
             columns[:, question.places[index]] = np.broadcast_arrays(*row)
             overhead = max(overhead, _overhead(estimate, data))
             estimates.append(estimate)
         self._estimates = estimates
         arrays = {name: c.reshape(question.shape) for name, c in zip(_FIELDS, columns, strict=True)}
-        if plan.variants and _lacks_evidence(record):
-            arrays["biases"] = np.full(question.shape, np.nan)
         check = _check_errors(Result(record.check)) if record.check else None
         if check is not None:
-            measured = np.abs(arrays["evs"]) * check[question.observable_at]
-            arrays["biases"] = np.asarray(np.fmax(arrays["biases"], measured))
+            budget = _with_stand_in(budget, np.abs(arrays["evs"]) * check[question.observable_at])
+        arrays["biases"] = np.asarray(np.zeros(question.shape) + total(budget))
         unreadable = any(measured.unreadable for measured in self._measured)
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
         for name in ("evs", "raw_evs"):
@@ -92,6 +93,7 @@ class Result(Exportable, PubResult):
             "rounds": record.rounds.tolist(),
             "target_precision": record.precision,
             "sampling_overhead": overhead,
+            "bias_terms": {name.value: np.asarray(b) for name, b in budget.items() if np.any(b)},
             **({"kept": min(fit["kept"] for fit in fits)} if "kept" in fits[0] else {}),
             "fit": fits if question.values_shape else fits[0],
             "twirling": record.options.twirling,
@@ -218,25 +220,11 @@ class Results(Exportable, PrimitiveResult):
         return list(self)
 
 
-def _lacks_evidence(record: Record) -> bool:
-    """Whether the estimate of the bias rests on a rate that was not published."""
-    device, plan = record.device, record.plan
-    if not record.options.readout and unpublished.is_unknown(device, "measure"):
-        return True
-    circuit = plan.variants[plan.raw_variant].layered
-    return record.method._trusts_rates and bool(unpublished.unknown_gates(circuit, device))
-
-
-def _bias_with_readout(record: Record, data: Data, estimate: Estimate) -> Floats | float:
-    """The bias of a run without readout mitigation: the fit again, on the calibration's rates."""
-    plan = record.plan
-    factors = [
-        np.maximum(record.device.readout_factors(v.terms, v.layout), _FAINTEST_READOUT)
-        for v in plan.variants
-    ]
-    corrected = data.scaled([1 / own for own in factors])
-    better = parts.for_plan(record.method, plan)._combine(plan, corrected)
-    return np.abs(better.values - estimate.values) + better.bias
+def _with_stand_in(budget: Budget, measured: Floats) -> dict[Bias, Floats | float]:
+    """Raised to the error `measured` on a stand-in, which also makes up for missing evidence."""
+    checked = np.isfinite(measured)
+    known = {name: np.where(checked, np.nan_to_num(b), b) for name, b in budget.items()}
+    return {**known, Bias.STAND_IN: excess(measured, known)}
 
 
 def _overhead(estimate: Estimate, data: Data) -> float:

@@ -169,7 +169,12 @@ def _assuming(method: Method, problem: Problem) -> Problem:
     assumed = unpublished.with_assumed_rates(problem.translation.layered, device)
     if assumed is device:
         return problem
-    return replace(problem, device=assumed, translator=lambda c, _: problem.translator(c, device))
+    return replace(
+        problem,
+        device=assumed,
+        rates_assumed=True,
+        translator=lambda circuit, _: problem.translator(circuit, device),
+    )
 
 
 def _without_fractional_gates(problem: Problem) -> Problem:

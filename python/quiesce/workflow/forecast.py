@@ -5,13 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.circuits.layered import Kind
-from quiesce.circuits.schedule import durations
-from quiesce.device import Device
 from quiesce.execution.agenda import Agenda
 from quiesce.methods import Method, parts
 from quiesce.planning.data import Data, Floats
-from quiesce.planning.plan import Plan, Problem, Variant
+from quiesce.planning.plan import Plan, Problem
 
 TYPICAL_MEAN = 0.5  # of a term, without noise
 _STEEPEST = 30  # e-folds; nothing is left to measure long before
@@ -24,20 +21,6 @@ def gate_decay(plan: Plan, problem: Problem, memo: dict[Any, Any]) -> Floats:
         raw = plan.variants[plan.raw_variant]
         memo["gate decay"] = raw.gate_decay(problem) if known is None else known
     return memo["gate decay"]
-
-
-def delay_loss(variant: Variant, device: Device) -> float:
-    """The most that the circuit's own delays should take from a term, as a share of it."""
-    layered, layout = variant.layered, list(variant.layout)
-    if not (delays := np.flatnonzero(layered.where(Kind.DELAY))).size:
-        return 0.0
-    wires, woken = layered.rows["a"][delays], np.full(layered.width + 1, len(layered))
-    for end in "ab":  # until then a qubit rests in |0>
-        np.minimum.at(woken, layered.rows[end][layered.acts], np.flatnonzero(layered.acts))
-    lifetimes = np.fmin(device.t1, device.t2)[layout][wires]
-    counted = (woken[wires] < delays) & (lifetimes > 0)
-    seconds = durations(layered, layout, device)[delays]
-    return float(-np.expm1(-(seconds[counted] / lifetimes[counted]).sum()))
 
 
 def variance_per_shot(

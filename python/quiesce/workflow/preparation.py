@@ -24,12 +24,10 @@ from quiesce.planning.pubs import Pub
 from quiesce.planning.translation import Translation, binding_saves_gates, route
 from quiesce.workflow import advice, auto
 from quiesce.workflow.assembly import Assembly
-from quiesce.workflow.forecast import delay_loss
 from quiesce.workflow.reduction import Reduction
 from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
-_NOTABLE_LOSS = 0.01
 _KEPT = 64  # plans and translations
 
 _T = TypeVar("_T")
@@ -95,9 +93,7 @@ class Planner:
         choice = ("choice", pub.problem_digest, shots)
         pub = self._bound_where_that_pays(pub, fleet.device)
         key = (pub.problem_digest, fleet.device.fingerprint, shots)
-        return self._once(
-            key, lambda: self._noting_delays(self._prepare(self._method, pub, fleet, shots, choice))
-        )
+        return self._once(key, lambda: self._prepare(self._method, pub, fleet, shots, choice))
 
     def remember(self, pub: Pub, run: PubRun) -> None:
         """Keep the shots that a finished run needed, for the next of a loop."""
@@ -124,22 +120,6 @@ class Planner:
             bound = circuit.assign_parameters({p: given[p.name] for p in circuit.parameters})
             return replace(pub, circuit=bound)
         return pub
-
-    def _noting_delays(self, prepared: Prepared) -> Prepared:
-        plan = prepared.plan
-        if not plan.variants or (self._method and not self._method._mitigates):
-            return prepared
-        raw = plan.variants[plan.raw_variant]
-        if raw.injection:  # its layers have delays of their own, whose noise is learned
-            raw = (prepared.portions or [prepared.problem])[0].variant()
-        loss = delay_loss(raw, prepared.problem.device)
-        if loss < _NOTABLE_LOSS:
-            return prepared
-        warning = (
-            f"Decay during the circuit's delays may shrink terms by up to {loss:.0%}. "
-            "Folding does not remove that, and data.biases leaves it out."
-        )
-        return replace(prepared, plan=replace(plan, warnings=[*plan.warnings, warning]))
 
     def _prepare(
         self, asked: Method | None, pub: Pub, fleet: Fleet, shots: int | None, choice: Hashable

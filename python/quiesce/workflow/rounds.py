@@ -19,6 +19,7 @@ from quiesce.execution.orders import Control, Harvest, Options, Order
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method, parts
 from quiesce.methods.parts import for_plan, importances
+from quiesce.noise import unpublished
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Question
@@ -154,6 +155,7 @@ class PubRun:
             readout=self.options.readout,
             pack=self.options.pack,
             any_width=self.fleet.takes_any_width,
+            resets=unpublished.has_unknown_resets(self.fleet.device),
         )
 
     def forecast(self) -> int:
@@ -358,7 +360,9 @@ class PubRun:
             have = np.array([measured.tallies[setting].shots for setting in first])
             scale = np.divide(variances, linear, np.ones(len(linear)), where=linear > 0)
             goal = _MARGIN * shots_for_precision(parts * scale[:, None] * have, precision)
-            goal = np.maximum(goal, _CAUTION * goal.sum() * shares[:, index])
+            # No error bar depends on the tests of resets, so they keep their planned share.
+            planned = np.where(self.agenda.tests_resets[first], 1.0, _CAUTION) * shares[:, index]
+            goal = np.maximum(goal, goal.sum() * planned)
             wanted[:, index] = np.maximum(goal - have, 0) * (variances.max() > precision**2)
             goals = np.maximum(goals, goal)
         self._goals = goals

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, diags_array
 
 from quiesce.methods.ff.model import Fit, Model
 from quiesce.methods.ff.rates import misfit
+from quiesce.planning.biases import Bias, Budget, missing_growth
 from quiesce.planning.data import Floats
 
 _UNSEEN = 0.05  # of the correction: noise that is alike on all layouts leaves no residual
@@ -43,7 +44,7 @@ class Leftovers:
         common = by_device + sum(self._effect(errors) ** 2 for errors in by_kind)
         return self._by_place**2 @ (rates.doubt**2 - rates.sampling**2) + common
 
-    def bias(self, slope_error: float) -> Floats:
+    def biases(self, slope_error: float) -> Budget:
         fit, model = self.fit, self.model
         by_term = reduce(add, self._effects(self._signals * fit.slope * model.own_slopes))
         by_bend = self._effect(misfit(fit.slope * model.scores))
@@ -51,19 +52,21 @@ class Leftovers:
         # Residuals can clear the calibration, but hardly show an error in the curve's shape.
         scatter = self._scatter()
         hedged = np.maximum(scatter, _LEAST_SCATTER + (1 - _LEAST_SCATTER) * scatter)
-        variance = self.drift_variance * hedged + shape * np.maximum(scatter, 1)
-
         # What the starting guess still contributes, times how wrong that guess may be.
         surprise = fit.slope - model.expected_slope
         by_slope = self.gradient @ (fit.values[:, None] * fit.decays * model.scores).T.ravel()
-        variance += by_slope**2 * (surprise**2 + slope_error**2)
-
-        # A flat slope means less noise than published, or noise that all layouts share. The data
-        # cannot tell which, so half of what the calibration would have corrected stays in doubt.
+        guessed = by_slope**2 * (surprise**2 + slope_error**2)
+        # A flat slope means less noise than published, or noise that all layouts share.
         sizes = self._signals[:, 0] / fit.decays[:, 0] * ~self.lost
-        correction = self.coefficients @ (sizes * model.scores.min(axis=1))
-        variance += correction**2 * ((_UNSEEN * fit.slope) ** 2 + (min(surprise, 0) / 2) ** 2)
-        return np.sqrt(variance)
+        correction = np.abs(self.coefficients @ (sizes * model.scores.min(axis=1)))
+        growth = fit.slope / model.expected_slope
+        doubted = max(-surprise / 2, missing_growth(growth, slope_error) * model.expected_slope)
+        return {
+            Bias.CALIBRATION: np.sqrt(self.drift_variance * hedged + guessed),
+            Bias.EXTRAPOLATION: np.sqrt(shape * np.maximum(scatter, 1)),
+            Bias.GATE_NOISE: correction * _UNSEEN * fit.slope,
+            Bias.MISSING_GROWTH: correction * doubted,
+        }
 
     @cached_property
     def _signals(self) -> Floats:

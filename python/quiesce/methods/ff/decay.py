@@ -20,6 +20,7 @@ from quiesce.methods.ff.bias import Leftovers
 from quiesce.methods.ff.line import points
 from quiesce.methods.ff.model import Fit, Model, outer
 from quiesce.methods.ff.rates import misfit
+from quiesce.planning.biases import Bias
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 
 _SMALLEST_SIGNAL = 0.3  # noise moves a non-Clifford term near zero as if it were this large
@@ -147,7 +148,7 @@ class Decay:
             coefficients @ self.values,
             self.gradient,
             extra_variance=leftovers.probe_variance,
-            bias=leftovers.bias(self.slope_error) + _LOST * missing,
+            biases={**leftovers.biases(self.slope_error), Bias.LOST_SIGNAL: _LOST * missing},
             details=details,
             warnings=[warning] if self.lost.any() else [],
         )

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from quiesce.planning.biases import Bias, excess, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 
 
@@ -33,8 +34,8 @@ class Line:
         weights, slopes = self.solver[0], self.solver[1] @ self.values
         # Scatter about the line, beyond shot noise, is passed on to the intercept like any noise.
         contrasts = np.linalg.svd(self.basis)[0][:, 2:].T
-        excess = [self._excess(contrast, slopes) for contrast in contrasts]
-        scatter = np.maximum(np.mean(excess, axis=0), 0) * (weights**2).sum()
+        squares = [self._excess(contrast, slopes) for contrast in contrasts]
+        scatter = np.maximum(np.mean(squares, axis=0), 0) * (weights**2).sum()
         line = self.data.weighted(
             dict(enumerate(weights, self.first)),
             extra_variance=slopes**2 * (weights**2 @ self.score_errors**2),
@@ -42,7 +43,9 @@ class Line:
         )
         noise = self.data.variance(line.gradient - reference.gradient) + line.extra_variance
         apart = np.maximum((line.values - reference.values) ** 2 - noise, 0)
-        return replace(line, bias=np.sqrt(np.maximum(scatter, apart + reference.bias**2)))
+        biases = joined(reference.biases, {Bias.EXTRAPOLATION: np.sqrt(apart)})
+        scattered = {Bias.EXTRAPOLATION: excess(np.sqrt(scatter), biases)}
+        return replace(line, biases=joined(biases, scattered))
 
     def _excess(self, contrast: Floats, slopes: Floats) -> Floats:
         residual = self.data.weighted(dict(enumerate(contrast, self.first)))

@@ -14,6 +14,7 @@ from quiesce.methods.guess import learning
 from quiesce.methods.guess.gains import measured_gains, with_prior
 from quiesce.methods.guess.learning import Candidate, Mask
 from quiesce.methods.guess.readings import Readings, read
+from quiesce.planning.biases import Bias
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 
@@ -147,7 +148,7 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
         fit.chosen.values,
         jacobian,
         extra_variance=fit.lost_variance(data.coefficients),
-        bias=_bias(data, fit),
+        biases={Bias.EXTRAPOLATION: _bias(data, fit)},
         details=details,
         warnings=warnings,
     )

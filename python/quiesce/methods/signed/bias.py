@@ -18,12 +18,12 @@ _SMALLEST_SIGNAL = 0.15  # noise moves a term near zero as if it were this large
 
 
 def foresee(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> dict[str, Floats]:
-    """What a plan must keep for `Bias`."""
+    """What a plan must keep for `Residuals`."""
     sites = risk.sites
     # A term may feel none of a damping or a dephasing, or much more than its share.
     doubts = np.concatenate([EXPOSURE_DOUBT * sites.channels[1:], risk.device_doubts])
     checks = evidence.design_checks(risk, layouts, weights, shots)
-    return {
+    tables = {
         "rates": sites.gather(sites.rates, layouts),
         "exposure": risk.exposure,
         "doubts_left": weights @ sites.gather(doubts, layouts),
@@ -31,6 +31,8 @@ def foresee(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> dict
         "drift_in_value": _drift_covariance(risk, layouts, weights[None]),
         "drift_in_checks": _drift_covariance(risk, layouts, checks),
     }
+    # In the order in which they are saved, so that sums round alike before and after.
+    return {name: np.ascontiguousarray(table) for name, table in tables.items()}
 
 
 def _drift_covariance(risk: Risk, layouts: Indices, weightings: Floats) -> Floats:
@@ -40,7 +42,7 @@ def _drift_covariance(risk: Risk, layouts: Indices, weightings: Floats) -> Float
 
 
 @dataclass(frozen=True, eq=False)
-class Bias:
+class Residuals:
     details: Any  # of the plan
     weights: Floats
     data: Data
@@ -50,6 +52,12 @@ class Bias:
     def _by_site(self) -> Floats:
         """(observables, sites): how fast each observable falls with each site's rate."""
         return self.data.coefficients @ (self.fit.values[:, None] * self.details["exposure"])
+
+    def forecast_correction(self) -> Floats:
+        """What undoing the best layout's published rates once more would add to each observable."""
+        damping = (self.details["rates"] @ self.details["exposure"].T).min(axis=0)
+        ideal = np.clip(self.fit.values * np.exp(np.minimum(damping, 20)), -1, 1)
+        return np.abs(self.data.coefficients @ (ideal - np.clip(self.fit.values, -1, 1)))
 
     def uncancelled(self) -> Floats:
         """From the published rates that the weights leave."""

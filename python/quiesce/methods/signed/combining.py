@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.methods.signed.bias import Bias, foresee
+from quiesce.methods.signed.bias import Residuals, foresee
 from quiesce.methods.signed.budget import Budget
 from quiesce.methods.signed.evidence import beyond_noise
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import MAX_DAMPING, Weighted, weigh
+from quiesce.planning.biases import Bias, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
@@ -87,7 +88,7 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
                 f"Noise leaves less than {np.exp(-MAX_DAMPING):.0%} of {fit.capped.sum()} terms on "
                 "some layouts, so their decay is only partly undone. Use a shallower circuit."
             )
-    left = Bias(plan.details, weights, data, fit)
+    left = Residuals(plan.details, weights, data, fit)
     drift, ratio = left.drift(data.variance(exponential.gradient))
     details["drift_ratio"] = ratio**0.5
     squares = {
@@ -96,8 +97,13 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
         "drift": drift,
     }
     details.update({f"bias_{name}": np.sqrt(square) for name, square in squares.items()})
-    bias = np.sqrt(np.sum(list(squares.values()), axis=0))
-    return replace(estimate, bias=bias, details=details, warnings=warnings)
+    biases = {
+        Bias.EXTRAPOLATION: details["bias_curvature"],
+        Bias.GATE_NOISE: details["bias_uncancelled"],
+        Bias.CALIBRATION: details["bias_drift"],
+        Bias.MISSING_GROWTH: left.forecast_correction() * missing_growth(fit.scale, 0.0),
+    }
+    return replace(estimate, biases=biases, details=details, warnings=warnings)
 
 
 def curve(plan: Plan, data: Data, observable: int, extrapolator: str, together: int = 1) -> Curve:

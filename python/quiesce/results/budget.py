@@ -1,0 +1,98 @@
+"""A result's whole bias budget: what the method's fit leaves, and what every method leaves."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from quiesce.methods import parallel, parts
+from quiesce.noise import unpublished
+from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
+from quiesce.planning.data import Data, Estimate
+from quiesce.results.records import Record
+from quiesce.results.unamplified import Unamplified, has_sources
+
+_FAINTEST_READOUT = 1e-3
+_DEEPEST = 30.0  # e-folds
+# A method that plans by the calibration has these in its noise levels, or in its own entries.
+_PUBLISHED = (Bias.IDLE, Bias.FEED_FORWARD)
+
+
+def whole_budget(
+    record: Record, data: Data, estimate: Estimate, reset_losses: Mapping[int, float]
+) -> dict[Bias, Floats]:
+    """For one parameter set. No total is larger than the observable's range allows."""
+    own = estimate.biases if record.options.readout else _without_readout(record, data, estimate)
+    budget = joined(own, _unamplified(record, data, estimate, reset_losses))
+    if _lacks_rates(record):
+        budget[Bias.CALIBRATION] = np.full(len(estimate.values), np.nan)
+    farthest = np.abs(estimate.values) + abs(data.coefficients).sum(axis=1)
+    scale = np.fmin(farthest / np.maximum(total(budget), 1e-300), 1)
+    return {name: entry * scale for name, entry in budget.items()}
+
+
+def _lacks_rates(record: Record) -> bool:
+    """Whether the method's estimate of the bias rests on a rate that was not published."""
+    device, plan = record.device, record.plan
+    if not record.options.readout and unpublished.is_unknown(device, "measure"):
+        return True
+    circuit = plan.variants[plan.raw_variant].layered
+    return record.method._trusts_rates and bool(unpublished.unknown_gates(circuit, device))
+
+
+def _without_readout(record: Record, data: Data, estimate: Estimate) -> Budget:
+    """The fit again, with the published readout errors divided out, and its distance from ours.
+
+    Readout and gate noise both shrink a value, so the entry makes their errors add linearly.
+    """
+    plan = record.plan
+    factors = [
+        np.maximum(record.device.readout_factors(v.terms, v.layout), _FAINTEST_READOUT)
+        for v in plan.variants
+    ]
+    corrected = data.scaled([1 / own for own in factors])
+    better = parts.for_plan(record.method, plan)._combine(plan, corrected)
+    both = np.abs(better.values - estimate.values) + better.bias
+    return {**better.biases, Bias.READOUT: excess(both, better.biases)}
+
+
+def _unamplified(
+    record: Record, data: Data, estimate: Estimate, reset_losses: Mapping[int, float]
+) -> Budget:
+    """Each term's shifts, carried to the observables.
+
+    A decay u hides the share eᵘ − 1 of each mean, which the fit's gradient turns into an error in
+    the value. The scatters of terms may share their sign or not, so the larger sum counts.
+    """
+    means = np.concatenate(list(data.means))
+    decays: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
+    scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
+    values = dict(zip(record.question.names, data.parameters.tolist(), strict=True))
+    echoes = bool(record.options.decoupling) and np.isfinite(record.device.dt)
+    first = 0
+    for part, _ in parts.leaves(record.plan, np.empty(0)):
+        for plan in parallel.split(part):
+            offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
+            first += len(plan.variants)
+            if not has_sources(raw.layered):
+                continue
+            echoed = echoes and not raw.injection
+            sources = Unamplified(plan, record.device, values, echoed, reset_losses)
+            for name, shift in sources.shifts().items():
+                counted = record.method._trusts_rates and name in _PUBLISHED
+                for index in (k for k, v in enumerate(plan.variants) if not v.probe):
+                    span = slice(offsets[index], offsets[index + 1])
+                    decays[name][span] = 0.0 if counted else shift.decay[index]
+                    scatters[name][span] = shift.scatter
+    if not decays:
+        return {}
+    reading = parts.raw(record.plan, data).gradient
+    budget = {}
+    for name, decay in decays.items():
+        hidden = estimate.gradient @ (means * np.expm1(np.minimum(decay, _DEEPEST)))
+        together = np.abs(reading @ scatters[name])
+        apart = np.sqrt(reading.power(2) @ scatters[name] ** 2)
+        budget[name] = np.hypot(hidden, np.maximum(together, apart))
+    return budget

@@ -1,0 +1,186 @@
+"""The noise that no method amplifies or cancels: waits, resets, feed-forward and gate angles.
+
+Each source is a site at which an error of known or assumed size may strike. A term, followed back
+to the site, is a sum of Paulis, and a share r of their weight feels that error. If the site takes
+the share L of what feels it, the term loses L·r of its value: its *decay*. The Paulis that feel the
+error need not carry the share r of the value, though. Their part differs from that by up to
+√(r(1 − r)), with either sign, which gives the term a *scatter* even where its value is zero.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quiesce.circuits.boxes import between_layers
+from quiesce.circuits.decoupling import DETUNING
+from quiesce.circuits.exposure import Exposure, Site, exposures, site_rates
+from quiesce.circuits.layered import Kind, Layered
+from quiesce.circuits.structure import tally
+from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, Waits
+from quiesce.device import Device
+from quiesce.noise import unpublished
+from quiesce.planning.biases import Bias, Floats
+from quiesce.planning.plan import Plan, Variant
+
+ANGLE_ERROR = 0.02  # radians; no device publishes it
+_UNKNOWN = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
+_PAUSES = (Kind.DELAY, Kind.MEASURE, Kind.RESET, Kind.OPEN)
+_FRACTIONAL = (Kind.RZZ, Kind.RXX)
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """What one source of noise does to each term."""
+
+    decay: Floats  # (variants, terms): −log of the share of the value that it leaves
+    scatter: Floats  # (terms,): a further error, of unknown sign
+
+
+def has_sources(circuit: Layered) -> bool:
+    return bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Unamplified:
+    """The sources in a plan without parts, for one parameter set."""
+
+    plan: Plan
+    device: Device
+    values: Mapping[str, float]  # of the parameters
+    echoed: bool  # whether waiting qubits get echoes
+    reset_losses: Mapping[int, float]  # as measured, where none are published
+
+    def shifts(self) -> dict[Bias, Shift]:
+        found = {
+            Bias.IDLE: self._idle(),
+            Bias.RESET: self._resets(),
+            Bias.FEED_FORWARD: self._feed_forward(),
+            Bias.GATE_ANGLE: self._gate_angles(),
+        }
+        return {name: shift for name, shift in found.items() if shift is not None}
+
+    def _idle(self) -> Shift | None:
+        """A wait of t dephases X and Y by t/T2, and relaxes Z by t/T1.
+
+        Relaxation also adds t/T1 to Z, whatever the state. Without echoes, a detuning Δ turns X
+        into Y by the angle 2πΔt. Both reach the term with the amplitude √r.
+        """
+        if not (sites := self._sites(DEPHASING, RELAXATION)).any():
+            return None
+        rates = site_rates(self._exposure.sites, self._layouts, self._device_with_lifetimes)
+        shift = self._shift(sites, rates)
+        seconds = self._exposure.counts * self._left
+        moves = -np.expm1(-seconds * rates[self.plan.raw_variant]) * self._sites(RELAXATION)
+        if self.device.idle_factor and not self.echoed:
+            moves += np.minimum(2 * np.pi * DETUNING * seconds, 1) * self._sites(DEPHASING)
+        moved = _UNKNOWN * np.sqrt(self._reach @ moves**2)
+        return replace(shift, scatter=np.hypot(shift.scatter, moved))
+
+    def _resets(self) -> Shift | None:
+        """A reset that leaves |1⟩ with the chance p takes the share 2p of Z."""
+        if not (sites := self._sites(FLIP)).any():
+            return None
+        losses = np.zeros(self.device.num_qubits)
+        if "reset" in self.device.gates:
+            losses = 2 * np.nan_to_num(self.device.rates("reset"))
+        losses[list(self.reset_losses)] = list(self.reset_losses.values())
+        wires = [where[0] for _, where in self._exposure.sites]
+        return self._shift(sites, -np.log1p(-np.minimum(losses, 0.99))[self._layouts[:, wires]])
+
+    def _feed_forward(self) -> Shift | None:
+        """A measurement that errs with the chance p steers the circuit wrongly, and takes 2p."""
+        names = [name for name, _ in self._exposure.sites if name.startswith("measure")]
+        if not (sites := self._sites(*names) & (self._left > 0)).any():
+            return None
+        rates = site_rates(self._exposure.sites, self._layouts, self.device)
+        shift = self._shift(sites, rates)
+        if any(unpublished.is_unknown(self.device, name) for name in names):
+            return replace(shift, scatter=np.full(len(shift.scatter), np.nan))
+        return shift
+
+    def _gate_angles(self) -> Shift | None:
+        """An error ε in a gate's angle commutes with its twirl, and its inverse undoes it.
+
+        It moves a term by ε·√r times a value of unknown sign, with r the mean over the gate's two
+        qubits. Gates of angle θ take about 1/θ turns to change the state, so that many moves
+        add up alike, and such runs of moves make a random walk.
+        """
+        sites = self._sites(OVER_ROTATION)
+        if not (sites.any() and self.device.idle_factor):
+            return None
+        circuit = self._bound(self.plan.variants[self.plan.raw_variant])
+        angle = np.abs(circuit.rows["angle"][circuit.where(*_FRACTIONAL)]).mean()
+        runs = np.clip(1 / max(angle, ANGLE_ERROR), 1, np.maximum(self._exposure.counts / 2, 1))
+        scatter = ANGLE_ERROR * _UNKNOWN * np.sqrt(self._exposure.weights @ (sites * runs) / 2)
+        return Shift(np.zeros((len(self._layouts), len(scatter))), scatter)
+
+    def _shift(self, sites: NDArray[np.bool_], rates: Floats) -> Shift:
+        """From the (variants, sites) decay rates of one unit of the chosen `sites`."""
+        losses = rates * self._exposure.counts * self._left * sites
+        lost = -np.expm1(-losses[self.plan.raw_variant])
+        scatter = _UNKNOWN * np.sqrt(self._reach * (1 - self._reach) @ lost**2)
+        return Shift(losses @ self._reach.T, scatter)
+
+    def _sites(self, *names: str) -> NDArray[np.bool_]:
+        return np.array([name in names for name, _ in self._exposure.sites], dtype=bool)
+
+    @cached_property
+    def _layouts(self) -> NDArray[np.intp]:
+        """Each variant's layout. A probe may have another width, and takes the raw variant's."""
+        raw = self.plan.variants[self.plan.raw_variant]
+        return np.array([(raw if v.probe else v).layout for v in self.plan.variants])
+
+    @cached_property
+    def _device_with_lifetimes(self) -> Device:
+        return unpublished.with_usual_lifetimes(self.device)
+
+    @cached_property
+    def _exposure(self) -> Exposure:
+        raw = self.plan.variants[self.plan.raw_variant]
+        circuit = self._bound(raw)
+        return exposures(circuit, raw.terms, self._waits(raw, circuit))
+
+    @cached_property
+    def _reach(self) -> Floats:
+        """(terms, sites): the share r."""
+        return np.clip(self._exposure.weights / np.maximum(self._exposure.counts, 1e-300), 0, 1)
+
+    @cached_property
+    def _left(self) -> Floats:
+        """The share of each site's amount that stays when the gain is extrapolated to zero.
+
+        Repeated readouts grow with the gain, and so do the other qubits' waits for them.
+        """
+        raw = self.plan.variants[self.plan.raw_variant]
+        top = max((v for v in self.plan.variants if not v.probe), key=lambda v: v.gain)
+        if top.gain <= raw.gain:
+            return np.ones(len(self._exposure.sites))
+        low, high = (
+            np.array([amounts[site] for site in self._exposure.sites], dtype=float)
+            for amounts in (self._amounts(raw), self._amounts(top))
+        )
+        at_zero = low - raw.gain * (high - low) / (top.gain - raw.gain)
+        return np.clip(np.divide(at_zero, low, np.ones(len(low)), where=low > 0), 0, 1).round(9)
+
+    def _amounts(self, variant: Variant) -> Counter[Site]:
+        circuit = self._bound(variant)
+        amounts = Counter[Site](tally(circuit))
+        amounts.update(self._waits(variant, circuit).tally())
+        return amounts
+
+    def _bound(self, variant: Variant) -> Layered:
+        circuit = variant.layered
+        return circuit.bound({p: self.values[p.name] for p in circuit.parameters})
+
+    def _waits(self, variant: Variant, circuit: Layered) -> Waits:
+        """Those that remain if gates take no time."""
+        timed = circuit.where(*_PAUSES)
+        if variant.injection:
+            timed &= between_layers(circuit)
+        return Waits.of(circuit, self.device, timed=timed).with_faults(circuit)
