@@ -86,7 +86,7 @@ def test_a_stretch_fills_the_time_between_barriers(read):
 
 
 @pytest.mark.parametrize("copy", ["cx q[1], q[2];", "c[0] = measure q[1]; if (c[0]) x q[2];"])
-@pytest.mark.parametrize("simulated", [True])
+@pytest.mark.parametrize("simulated", [True, False])
 def test_a_circuit_with_a_stretch_gives_its_value(copy, simulated, read):
     circuit = read(f"stretch s; ry(1) q[0]; cx q[0], q[1]; barrier q; {copy} {ECHO} barrier q;")
     device = qs.Simulator(backend(), seed=1) if simulated else backend()

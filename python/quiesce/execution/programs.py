@@ -10,8 +10,10 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Measure, ParameterVector, Qubit
 
+from quiesce.circuits.delays import in_dt
 from quiesce.circuits.layered import Kind, Layered, extend
 from quiesce.circuits.placement import rewritten
+from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
@@ -115,10 +117,11 @@ class Programs:
             setting = order.agenda.settings[index]
             source = setting if setting.variant == CALIBRATION else order.variants[setting.variant]
             dressed = self._options.dress(source, layout, self._device, setting.basis)
+            layered = dressed.layered
+            if self._local and layered.frame.num_stretches:  # Aer cannot work them out
+                layered = in_dt(resolve_stretches(layered, layout, self._device), self._device)
             templates.append(
-                Template.of(
-                    dressed.layered, setting.basis, twirling=twirling, flip=flip, memo=order.memo
-                )
+                Template.of(layered, setting.basis, twirling=twirling, flip=flip, memo=order.memo)
             )
             warnings += dressed.warnings
         return templates, warnings
