@@ -17,10 +17,11 @@ FIRST_SEED = int(os.environ.get("HUNT_SEED", "0"))
 _SHOWN = 3  # failures, in full
 
 
-def run(check, count, record_property, *, name=""):
+def run(check, count, record_property, *, name, shares=None):
     """Call `check(random)` for each case, and add up the `Counter`s that it returns.
 
-    They count the "circuits" compared, and whatever else a test wants to be sure that it met.
+    They count the "circuits" compared, and the shortcuts taken. `shares` gives the least share of
+    the circuits that must take each, so that a generator cannot stop reaching one unnoticed.
     """
     counts, failures, seed = Counter(), {}, FIRST_SEED
     for _ in range(math.ceil(count * MULTIPLIER)):
@@ -36,4 +37,6 @@ def run(check, count, record_property, *, name=""):
     if failures:
         seeds = " ".join(f"HUNT_SEED={seed}" for seed in failures)
         pytest.fail("\n".join([seeds, *list(failures.values())[:_SHOWN]]), pytrace=False)
-    return counts
+    if MULTIPLIER >= 1:  # fewer cases may miss a shortcut by chance
+        for label, share in (shares or {}).items():
+            assert counts[label] > share * counts["circuits"], f"{label} is too rare: {counts}"

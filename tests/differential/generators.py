@@ -33,6 +33,7 @@ class Writer:
     def __init__(self, random, width, *, line=False):
         self.random, self.line = random, line
         self.circuit = QuantumCircuit(width)
+        self.misses = (-13, -2)  # the powers of ten by which an angle may miss a special one
         self.active = list(range(width))
         if width > 2 and random.random() < 0.25:
             self.active.remove(random.choice(self.active))
@@ -43,7 +44,7 @@ class Writer:
         special = random.randint(-16, 16) * pi / 8
         if random.random() < 0.4:
             special = random.randint(-2, 2) * pi / 2
-        near = special + random.choice([-1, 1]) * 10 ** random.uniform(-13, -2)
+        near = special + random.choice([-1, 1]) * 10 ** random.uniform(*self.misses)
         return random.choice([special, special, near, random.uniform(-7, 7)])
 
     def qubits(self, count):
@@ -235,6 +236,18 @@ def shallow(random, width):
         for _ in range(3):
             writer.add(writer.gate(random.choice(COUPLINGS), random.uniform(0.3, 1.2)))
     return writer.circuit
+
+
+def evolution(random, width, steps):
+    """One step many times over. Its angles miss special ones by what Qiskit would round away."""
+    writer = Writer(random, width, line=True)
+    writer.active, writer.misses = list(range(width)), (-5, -4)
+    writer.write(("commuting_layer",), 1)
+    writer.write(("standard", "ladder", "swap", "matrix", "clifford_together", "rotation"), 3)
+    circuit = QuantumCircuit(width)
+    for _ in range(steps):
+        circuit.compose(writer.circuit, inplace=True)
+    return circuit
 
 
 def conserving(random, width, *, line=False):

@@ -17,7 +17,7 @@ from qiskit.circuit import (
     WhileLoopOp,
 )
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import Initialize
+from qiskit.circuit.library import Initialize, PermutationGate
 from qiskit.quantum_info import Operator, Statevector
 
 _PROJECTORS = [np.diag([1, 0]), np.diag([0, 1])]
@@ -39,6 +39,16 @@ def density_matrix(circuit, values):
     else:
         states = [Statevector(circuit.assign_parameters(values))]
     return sum(np.outer(state.data, state.data.conj()) for state in states)
+
+
+def distance(translation, circuit):
+    """The largest entry by which the two unitaries differ, but for a phase."""
+    width = circuit.num_qubits
+    expected = QuantumCircuit(width).compose(circuit, translation.start)
+    moves = np.take(translation.start, np.argsort(translation.end))
+    expected.append(PermutationGate(moves), range(width))
+    product = Operator(translation.layered.circuit).data @ Operator(expected).data.conj().T
+    return abs(product - product[0, 0] * np.eye(2**width)).max()
 
 
 def _run(circuit, qubits, cells, known, branches):

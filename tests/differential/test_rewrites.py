@@ -6,13 +6,15 @@ from functools import cache
 import numpy as np
 from qiskit.quantum_info import Operator, Pauli, Statevector
 
+from quiesce.circuits.rounding import NEGLIGIBLE
 from quiesce.circuits.synthesis import lean
 from quiesce.device import Device
 from quiesce.planning import pieces
-from quiesce.planning.translation import opened
+from quiesce.planning.translation import opened, route
 from quiesce.terms import from_labels, to_labels
 from tests.differential import cases, generators
 from tests.differential.devices import device
+from tests.differential.reference import distance
 
 EXACT = 1e-7
 
@@ -54,8 +56,7 @@ def test_a_light_cone_keeps_its_terms_values(record_property):
                 cut |= cone.layered.pairs.sum() < whole.layered.pairs.sum()
         return Counter(circuits=1, cut=int(cut))
 
-    counts = cases.run(check, 400, record_property, name="cut")
-    assert counts["cut"] > counts["circuits"] / 3
+    cases.run(check, 400, record_property, name="cut", shares={"cut": 1 / 3})
 
 
 def test_absorbed_gates_live_on_in_the_terms(record_property):
@@ -69,8 +70,7 @@ def test_absorbed_gates_live_on_in_the_terms(record_property):
         assert_same_values(found, values_after(bind(circuit), terms))
         return Counter(circuits=1, absorb=int(piece is not whole))
 
-    counts = cases.run(check, 150, record_property, name="absorb")
-    assert counts["absorb"] > counts["circuits"] / 6
+    cases.run(check, 150, record_property, name="absorb", shares={"absorb": 1 / 6})
 
 
 def test_the_parts_of_a_split_add_up(record_property):
@@ -82,8 +82,7 @@ def test_the_parts_of_a_split_add_up(record_property):
         assert_same_values(found, values_after(circuit, terms))
         return Counter(circuits=1, split=int(len(parts) > 1))
 
-    counts = cases.run(check, 60, record_property, name="split")
-    assert counts["split"] > counts["circuits"] / 6
+    cases.run(check, 60, record_property, name="split", shares={"split": 1 / 6})
 
 
 def test_packing_and_synthesis_keep_the_unitary(record_property):
@@ -97,5 +96,16 @@ def test_packing_and_synthesis_keep_the_unitary(record_property):
         saved = written is not packed.layered
         return Counter(circuits=1, pack=int(packed is not whole), synthesis=int(saved))
 
-    counts = cases.run(check, 200, record_property, name="pack")
-    assert min(counts["pack"], counts["synthesis"]) > counts["circuits"] / 12
+    cases.run(check, 200, record_property, name="pack", shares={"pack": 1 / 6, "synthesis": 1 / 3})
+
+
+def test_translation_rounds_no_angle_many_times_over(record_property):
+    def check(random):
+        circuit = generators.evolution(random, 3, steps=16)
+        translation = route(circuit, line())
+        if translation.layered.width > 3:  # routed through a spare qubit
+            return Counter()
+        assert distance(translation, circuit) < NEGLIGIBLE
+        return Counter(circuits=1)
+
+    cases.run(check, 12, record_property, name="rounding")

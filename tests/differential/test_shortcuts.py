@@ -17,7 +17,10 @@ from tests.differential.devices import BY_CHANCE, DEVICES, device
 from tests.differential.reference import density_matrix
 from tests.warned import ROUTING, tolerates
 
-pytestmark = tolerates(*BY_CHANCE, ROUTING, "no noisy gate")
+pytestmark = [
+    tolerates(*BY_CHANCE, ROUTING, "no noisy gate"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
 
 ROUNDING = 2e-4  # the most that resynthesis may shift a value
 MANY_SHOTS = 10**10
@@ -107,8 +110,18 @@ def test_routing(compare, record_property):
         estimator = noiseless(random.choice(["line", "line", "broken", "ecr"]), **PLAIN)
         return compare(estimator, *pub_and_answer(random, circuit))
 
-    counts = cases.run(check, 40, record_property, name="route")
-    assert counts["route"] > counts["circuits"] / 8
+    cases.run(check, 40, record_property, name="route", shares={"route": 1 / 8})
+
+
+def test_control_flow(compare, record_property):
+    def check(random):
+        kind, placed = random.choice(["line", "cz"]), random.random() < 0.4
+        # Qiskit's own routing goes wrong at a jump.
+        circuit = generators.dynamic(random, random.randint(3, 4), jumps=not placed)
+        pub, answer = pub_and_answer(random, circuit, values=generators.sweep(random, circuit)[-1:])
+        return compare(noiseless(kind), transpiled(random, pub, kind) if placed else pub, answer)
+
+    cases.run(check, 40, record_property, name="control flow", shares={"route": 1 / 8})
 
 
 def test_commuting_groups(compare, record_property):
@@ -117,8 +130,7 @@ def test_commuting_groups(compare, record_property):
         estimator = noiseless(random.choice(list(DEVICES)), cut=False, grouping="commuting")
         return compare(estimator, *pub_and_answer(random, circuit, large=12))
 
-    counts = cases.run(check, 25, record_property, name="group")
-    assert counts["group"] > counts["circuits"] / 3
+    cases.run(check, 25, record_property, name="group", shares={"group": 1 / 3})
 
 
 def test_a_loop_on_one_estimator(compare, record_property):
@@ -144,8 +156,7 @@ def test_a_loop_on_one_estimator(compare, record_property):
             counts["cut"] += taken["cut"]
         return Counter(circuits=2, cache=counts["cache"])
 
-    counts = cases.run(check, 15, record_property, name="cache")
-    assert counts["cache"] > counts["circuits"] / 12
+    cases.run(check, 15, record_property, name="cache", shares={"cache": 1 / 12})
 
 
 def test_transpiled_input(compare, record_property):
@@ -167,8 +178,7 @@ def test_the_defaults_on_narrow_circuits(compare, record_property):
             counts += compare(estimator, *pub_and_answer(random, circuit, large=0, local=1))
         return counts
 
-    counts = cases.run(check, 20, record_property, name="defaults")
-    assert counts["cut"] > counts["circuits"] / 3
+    cases.run(check, 20, record_property, name="defaults", shares={"cut": 1 / 3})
 
 
 def test_all_shortcuts_together(compare, record_property):
@@ -189,5 +199,4 @@ def test_all_shortcuts_together(compare, record_property):
         large = 0 if family == "shallow" else random.choice([0, 4])
         return compare(estimator, *pub_and_answer(random, circuit, large=large, local=4))
 
-    counts = cases.run(check, 80, record_property, name="together")
-    assert counts.keys() >= SHORTCUTS.keys()
+    cases.run(check, 80, record_property, name="together", shares=dict.fromkeys(SHORTCUTS, 0))

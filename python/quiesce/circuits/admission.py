@@ -29,7 +29,7 @@ from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.quantum_info import Operator
 from qiskit.transpiler import Target
 
-from quiesce.circuits import names, numbers
+from quiesce.circuits import names, numbers, rounding
 from quiesce.circuits.loops import turns
 from quiesce.errors import InputError, LimitError, check_number, warn
 
@@ -123,8 +123,15 @@ class _Reader:
             return operation, 1
         self.others |= numbers.check_operation(operation)
         if names.is_qiskits(operation):
-            return operation, _library_size(operation)
+            return self._library(operation), _library_size(operation)
         return self._users(operation, depth)
+
+    def _library(self, operation: Instruction) -> Any:
+        """One of Qiskit's own, or its exact gates if the transpiler would round its matrix."""
+        is_matrix = operation.name in _WRITTEN_OUT and not operation.is_parameterized()
+        if self._target is None or not is_matrix or operation.num_qubits != 2:
+            return operation
+        return rounding.written_out(operation.to_matrix()) or operation
 
     def _control_flow(self, operation: ControlFlowOp, depth: int) -> tuple[Any, int]:
         given = operation.blocks
@@ -167,7 +174,7 @@ class _Reader:
         definition = names.definition_of(operation)
         if definition is None:
             if (misleads or self._target is not None) and (matrix := _as_unitary(operation)):
-                return _alone(matrix), 4**operation.num_qubits
+                return self.circuit(_alone(matrix), depth)
             if misleads and not names.may_be_a_devices(operation):
                 raise InputError(
                     f"The circuit has an instruction of its own named {operation.name!r}, with no "

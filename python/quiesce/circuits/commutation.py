@@ -83,9 +83,14 @@ class Elementary:
         """A number for each run of gates on one pair, and for each other gate; -1 for the rest."""
         return self._stages[0]
 
+    @property
+    def stages(self) -> Indices:
+        """A number for each row. Sorting the rows by it, stably, keeps the circuit's meaning."""
+        return self._stages[1]
+
     def packed(self) -> Elementary:
         """With gates that commute in as few layers as an edge colouring finds."""
-        (blocks, stages), layered = self._stages, self.layered
+        blocks, stages, layered = self.blocks, self.stages, self.layered
         numbers, firsts = np.unique(blocks[layered.pairs], return_index=True)
         heads = np.flatnonzero(layered.pairs)[firsts]
         ends = np.sort(np.column_stack([layered.rows[end][heads] for end in "ab"]))

@@ -92,12 +92,12 @@ def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> Qu
         axis = int(np.flatnonzero(before)[0])
         angle = gate.params[0] if before[axis] > 0 else -gate.params[0]
         if not all(_commute(axis, other) for other in pending):
-            _write_rotations(piece, pending)
+            write_rotations(piece, pending)
         if axis & 3 and axis >> 2:
             pending[axis] = pending[axis] + angle if axis in pending else angle
         else:
             getattr(piece, "r" + " xyz"[axis & 3 or axis >> 2])(angle, int(axis > 3))
-    _write_rotations(piece, pending)
+    write_rotations(piece, pending)
     if not np.array_equal(frame, _IDENTITY):
         piece.compose(synth_clifford_bm(Clifford.from_matrix(fixed)), inplace=True)
     piece.global_phase = 0
@@ -109,8 +109,11 @@ def _commute(first: int, second: int) -> bool:
     return sum(bool(a and b and a != b) for a, b in letters) % 2 == 0
 
 
-def _write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
-    """Turn the first two axes into XX and ZZ. A third is then ±YY."""
+def write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
+    """Append commuting two-qubit rotations, given as the angle about each Pauli, and forget them.
+
+    The first two axes are turned into XX and ZZ. A third is then ±YY.
+    """
     if not pending:
         return
     (first, xx), *others = pending.items()

@@ -23,6 +23,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.legality import wake
+from quiesce.circuits.rounding import exact_form
 from quiesce.circuits.structure import active_qubits, repeats_pair, restricted
 from quiesce.circuits.synthesis import lean
 from quiesce.device import Device
@@ -209,6 +210,8 @@ class _Transpiler:
     def __init__(self, device: Device, names: set[str], optimize: bool, *, routes: bool) -> None:
         self.device, self.optimize, self.routes = device, optimize, routes
         self.target = _target(device, names, coupled=routes)
+        # By a circuit's id. Each entry holds its circuit, so the id stays its own.
+        self._exact: dict[int, tuple[QuantumCircuit, QuantumCircuit | None]] = {}
 
     def translations(self, forms: list[QuantumCircuit]) -> tuple[Candidate, Candidate]:
         """The leanest translation on the circuit's own pairs, and the leanest on any.
@@ -255,9 +258,12 @@ class _Transpiler:
         return [plain, *(self.run(form, level, seed) for level, seed in trials for form in forms)]
 
     def run(self, circuit: QuantumCircuit, level: int, seed: int = 0, **options: Any) -> Candidate:
+        """At that level, or at level 1 with merged blocks if it would round too many angles."""
         if self.routes:
             options["layout_method"] = "sabre"
         try:
+            if level > 1 and (exact := self._exact_form(circuit)) is not None:
+                circuit, level = exact, 1
             manager = generate_preset_pass_manager(
                 level, target=self.target, seed_transpiler=seed, **options
             )
@@ -269,6 +275,11 @@ class _Transpiler:
             return Candidate.of(manager.run(circuit))
         except QiskitError as error:
             raise InputError(self._refusal(circuit, error)) from error
+
+    def _exact_form(self, circuit: QuantumCircuit) -> QuantumCircuit | None:
+        if id(circuit) not in self._exact:
+            self._exact[id(circuit)] = circuit, exact_form(circuit)
+        return self._exact[id(circuit)][1]
 
     def _refusal(self, circuit: QuantumCircuit, error: QiskitError) -> str:
         if self.routes:
