@@ -24,6 +24,7 @@ from quiesce.circuits.structure import active_qubits
 from quiesce.errors import (
     InputError,
     check_path,
+    panics_as_errors,
     warn,
 )
 from quiesce.execution.fleet import Fleet
@@ -222,11 +223,12 @@ class Estimator(BaseEstimatorV2):
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
         checked = read_pubs(pubs, precision)
-        with self._planning:
-            fleet = self._connection.fleet(self._connection.devices())
-            groups = [self._runs_for(pub, fleet) for pub in checked]
-        calibrations.pool([run for group in groups for run in group])
-        return Previews(groups, self._meter)
+        with panics_as_errors():
+            with self._planning:
+                fleet = self._connection.fleet(self._connection.devices())
+                groups = [self._runs_for(pub, fleet) for pub in checked]
+            calibrations.pool([run for group in groups for run in group])
+            return Previews(groups, self._meter)
 
     def _work(self, request: Request, control: Control) -> Results:
         with self._store.open(request, control) as stored:
@@ -311,6 +313,7 @@ class Estimator(BaseEstimatorV2):
         return groups, start, opening
 
     def _runs_for(self, pub: Pub, fleet: Fleet, saved: Sequence[Any] = ()) -> list[PubRun]:
+        pub = pub.synthesisable(fleet.devices[0].target)
         return self._starter.runs(*self._budgeted(pub), fleet, saved)
 
 

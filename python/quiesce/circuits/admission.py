@@ -1,8 +1,11 @@
-"""The door through which a user's circuit comes in.
+"""Validating a user's circuit before anything else reads it.
 
-Qiskit, Aer and quiesce all know an instruction by its name, and a user's gate may have any name.
-In an admitted circuit a known name has its usual meaning at every depth, every number is finite
-and real, and loops, repeats and powers expand to a bounded size.
+Qiskit, Aer and quiesce all identify an instruction by its name, but a user's gate may have any
+name. `admit` returns a circuit in which, at every depth:
+
+- a known name has its usual meaning,
+- every number is finite and real,
+- loops, repeats and powers expand to a bounded size.
 """
 
 from __future__ import annotations
@@ -46,12 +49,13 @@ def admit(
     values: numbers.Values | None = None,
     unrolls: bool = True,
 ) -> QuantumCircuit:
-    """The circuit itself, or a copy in which gates with misleading names give way to their meaning.
+    """The circuit itself, or a copy with each misleadingly named gate replaced by what it does.
 
     Args:
         circuit: What the user passed.
-        target: Without it, only the names that quiesce reads are settled. Give it before the
-            circuit meets the transpiler or a device, which know more of them.
+        target: Without it, only the names that quiesce reads are checked, and a gate may still
+            wait for parameter values. Give it before the circuit meets the transpiler or a
+            device, which know more names.
         values: Parameter sets, for all of which every expression must be finite and real.
         unrolls: False if the caller never writes out a `for` loop, so that it may be any length.
     """
@@ -65,6 +69,8 @@ def admit(
 
 
 class _Reader:
+    """One pass over a circuit. It collects the expressions that must be checked once bound."""
+
     def __init__(self, target: Target | None, unrolls: bool) -> None:
         self._target, self._unrolls = target, unrolls
         self.angles: set[ParameterExpression] = set()
@@ -145,17 +151,18 @@ class _Reader:
         return operation if same else operation.replace_blocks(blocks), size
 
     def _annotated(self, operation: AnnotatedOperation, depth: int) -> tuple[Any, int]:
-        alone = _alone(operation.base_op)
-        base, size = self.circuit(alone, depth)
+        own = alone(operation.base_op)
+        base, size = self.circuit(own, depth)
         powers = [m.power for m in operation.modifiers if isinstance(m, PowerModifier)]
         for power in powers:
             if not isinstance(power, int):
                 check_number("A gate's power", power)
             size *= max(abs(int(power)), 1)
-        if base is not alone:
+        if base is not own:
             operation = AnnotatedOperation(_wrapped(base), operation.modifiers)
         if any(power % 1 for power in powers):
-            if base.num_parameters or base.num_qubits > _WIDEST_ROOT:
+            unbound = base.num_parameters and self._target is not None
+            if unbound or base.num_qubits > _WIDEST_ROOT:
                 raise InputError(
                     "A fractional power needs a gate with no unbound parameter, on at most "
                     f"{_WIDEST_ROOT} qubits. Write the power out in gates."
@@ -166,15 +173,18 @@ class _Reader:
         return operation, size
 
     def _users(self, operation: Instruction, depth: int) -> tuple[Any, int]:
+        """An instruction that is not one of Qiskit's own, and so may have any name."""
         if names.measures_and_resets(operation):
             return _measure_and_reset(), 2
         if names.is_offered(operation, self._target):
             return operation, 1
+        if self._target is None and names.waits_for_values(operation):
+            return operation, 1  # `late_binding` admits it again, once it is bound
         misleads = names.is_known(operation, self._target)
         definition = names.definition_of(operation)
         if definition is None:
             if (misleads or self._target is not None) and (matrix := _as_unitary(operation)):
-                return self.circuit(_alone(matrix), depth)
+                return self.circuit(alone(matrix), depth)
             if misleads and not names.may_be_a_devices(operation):
                 raise InputError(
                     f"The circuit has an instruction of its own named {operation.name!r}, with no "
@@ -207,14 +217,15 @@ def _rebuilt(
     return rebuilt
 
 
-def _alone(operation: Any) -> QuantumCircuit:
+def alone(operation: Any) -> QuantumCircuit:
+    """A circuit of this one operation."""
     circuit = QuantumCircuit(operation.num_qubits, operation.num_clbits)
     circuit.append(operation, circuit.qubits, circuit.clbits, copy=False)
     return circuit
 
 
 def _measure_and_reset() -> QuantumCircuit:
-    """IBM's instruction for both, which would pass for a measurement alone."""
+    """The two steps of IBM's `measure_reset`, whose name would be read as a plain measurement."""
     steps = QuantumCircuit(1, 1)
     steps.measure(0, 0)
     steps.reset(0)
@@ -222,7 +233,7 @@ def _measure_and_reset() -> QuantumCircuit:
 
 
 def _wrapped(body: QuantumCircuit) -> Gate:
-    """`to_gate` would refuse a body with an annotated gate or a barrier in it."""
+    """The circuit as a gate. `to_gate` would refuse one with an annotated gate or a barrier."""
     gate = Gate("subcircuit", body.num_qubits, list(body.parameters))
     gate.definition = body
     return gate
@@ -238,7 +249,10 @@ def _as_unitary(operation: Instruction) -> UnitaryGate | None:
 
 
 def _with_roots_taken(operation: AnnotatedOperation) -> Any:
-    """The transpiler multiplies powers together, as if the root of a square were the gate."""
+    """The same operation, with its fractional powers worked out as a matrix.
+
+    The transpiler would multiply the powers together, as if the root of a square were the gate.
+    """
     modifiers = operation.modifiers
     last = max(k for k, m in enumerate(modifiers) if isinstance(m, PowerModifier) and m.power % 1)
     inner = AnnotatedOperation(operation.base_op, modifiers[: last + 1])
@@ -268,7 +282,7 @@ def _check_parameters(operation: Instruction, body: QuantumCircuit) -> None:
 
 
 def _warn_of_mistaken_base(gate: ControlledGate) -> None:
-    """`Gate.control` goes by names too, and has done so before the circuit came here."""
+    """`Gate.control` also identifies gates by name, and did so before the circuit came here."""
     base = gate.base_gate
     if base is not None and names.hides_another_gate(base):
         warn(

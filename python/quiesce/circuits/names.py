@@ -98,6 +98,19 @@ def measures_and_resets(operation: Instruction) -> bool:
     return named and may_be_a_devices(operation) and definition_of(operation) is None
 
 
+def waits_for_values(operation: Instruction) -> bool:
+    """Whether a user's gate has parameters, and no definition as long as they are unbound."""
+    name = operation.name
+    if _is_read_here(name) and name not in _GATES - {"global_phase"}:
+        return False  # meanwhile it would be taken for a measurement or a delay, say
+    if not operation.is_parameterized():
+        return False
+    try:
+        return operation.definition is None and hasattr(operation, "__array__")
+    except (QiskitError, ArithmeticError, RuntimeError, TypeError, ValueError):
+        return True
+
+
 def definition_of(operation: Instruction) -> QuantumCircuit | None:
     try:
         definition = operation.definition

@@ -49,7 +49,7 @@ def command(
                 "observables": [
                     observable_name(question, k) for k in range(len(question.constants))
                 ],
-                "parameters": dict(zip(question.names, question.values.T, strict=True)),
+                "parameters": question.given,
                 **{key: result.data[key] for key in ARRAYS},
                 **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},
             }

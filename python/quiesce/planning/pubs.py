@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -15,9 +15,10 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable
+from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 
-from quiesce.circuits import older
+from quiesce.circuits import late_binding, older
 from quiesce.circuits.admission import admit
 from quiesce.circuits.digest import digest
 from quiesce.circuits.loops import unrolled
@@ -26,7 +27,7 @@ from quiesce.circuits.structure import (
     without_final_measurements,
     without_needless_resets,
 )
-from quiesce.errors import InputError, LimitError, check_number, warn
+from quiesce.errors import InputError, LimitError, check_number, panics_as_errors, warn
 from quiesce.planning.data import Floats
 from quiesce.planning.observables import read_observables
 from quiesce.terms import IDENTITY, Terms, X, Y, Z, distinct
@@ -44,7 +45,7 @@ class Question:
     terms: Terms  # distinct, on the source's qubits
     coefficients: csr_array  # (observables, terms)
     constants: Floats  # what each observable adds to its terms, known without a shot
-    names: tuple[str, ...]  # of the circuit's parameters
+    names: tuple[str, ...]  # of the circuit's parameters, and then of any derived ones
     values: Floats  # (parameter sets, parameters)
     observables_shape: tuple[int, ...]
     values_shape: tuple[int, ...]
@@ -52,6 +53,12 @@ class Question:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.observables_shape, self.values_shape)
+
+    @property
+    def given(self) -> dict[str, Floats]:
+        """Each of the user's own parameters, with its value in each set."""
+        columns = zip(self.names, self.values.T, strict=True)
+        return {name: own for name, own in columns if not name.startswith(late_binding.DERIVED)}
 
     @cached_property
     def observable_at(self) -> NDArray[np.intp]:
@@ -88,6 +95,19 @@ class Pub:
     question: Question
     precision: float | None
 
+    def synthesisable(self, target: Target) -> Pub:
+        """The same pub, without any gate that can be synthesised only once it is bound."""
+        question = self.question
+        circuit, derived = late_binding.with_late_gates_written_out(
+            self.circuit, question.given, target
+        )
+        if circuit is self.circuit:
+            return self
+        columns = {**question.given, **derived}
+        values = np.column_stack(list(columns.values()))
+        question = replace(question, names=tuple(columns), values=values)
+        return replace(self, circuit=circuit, question=question)
+
     @cached_property
     def circuit_digest(self) -> bytes:
         return digest(self.circuit)
@@ -118,7 +138,8 @@ class Pub:
 def read_pubs(pubs: Any, precision: float | None) -> list[Pub]:
     if isinstance(pubs, EstimatorPub | QuantumCircuit) or not hasattr(pubs, "__iter__"):
         raise InputError("Pass a list of pubs, as in run([(circuit, observables)]).")
-    checked = [read_pub(pub, precision) for pub in pubs]
+    with panics_as_errors():
+        checked = [read_pub(pub, precision) for pub in pubs]
     if not checked:
         raise InputError("There is no pub to run. Pass at least one (circuit, observables).")
     return checked

@@ -40,11 +40,11 @@ class Exportable:
 
     def _rows(self, names: Sequence[str] | None) -> tuple[list[str], list[list[Any]]]:
         named = self._named(names)
-        parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.question.names))
+        parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.question.given))
         rows = []
         for number, (pub, own) in enumerate(named):
             question = pub._record.question
-            known = dict(zip(question.names, question.values.T, strict=True))
+            known = question.given
             sets, missing = question.set_at.ravel(), np.full(len(question.values), np.nan)
             columns = [known.get(name, missing)[sets] for name in parameters]
             columns += [np.ravel(pub.data[field]) for field in _FIELDS]

@@ -112,9 +112,9 @@ def _pictures(result: Any, names: Sequence[str]) -> list[str]:
         places = np.arange(len(sets))
         return [picture("", "observable", places.astype(float), places)]
     label, xs = "parameter set", sets.astype(float)
-    varying = np.flatnonzero(np.ptp(question.values, axis=0))
+    varying = [name for name, values in question.given.items() if np.ptp(values)]
     if len(varying) == 1:
-        label, xs = question.names[varying[0]], question.values[sets, varying[0]]
+        label, xs = varying[0], question.given[varying[0]][sets]
     return [
         picture(name, label, xs, np.flatnonzero(observables == number))
         for number, name in enumerate(names[:_MOST_PANELS])

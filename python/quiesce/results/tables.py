@@ -85,6 +85,7 @@ def with_error(value: float, error: float) -> str:
 def parameters_of(question: Question, index: int) -> str:
     """The first few that vary."""
     varying = np.flatnonzero(np.ptp(question.values, axis=0) + (len(question.values) == 1))
+    varying = varying[varying < len(question.given)]  # derived parameters come last
     shown = [f"{question.names[k]}={question.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
     return ", ".join(shown + ["…"] * (len(varying) > _MOST_TERMS))
 

@@ -156,6 +156,7 @@ def rehearse(
         shots,
         plan_seed,
     )
+    checked = checked.synthesisable(device.target)
     automatic = stage.prepare(None, checked)
     circuit = automatic.problem.translation.circuit
     if stand_in is None:
