@@ -1,6 +1,7 @@
 """The checks of plain arguments, and how numbers and users' text are shown."""
 
 import math
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -12,8 +13,9 @@ from qiskit.circuit import Parameter
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import quiesce as qs
-from quiesce.errors import InputError, check_flag, check_number, warn
+from quiesce.errors import InputError, NotApplicableError, check_flag, check_number, warn
 from quiesce.results.tables import Table, with_error
+from quiesce.workflow.advice import workable
 from tests.warned import UNPUBLISHED, expects
 
 HOSTILE = "a\x1b[2J\x9b\u202e\r<b>$x$"
@@ -70,6 +72,24 @@ def test_rounding_stays_inside_the_error_bar_at_any_scale(value, error, power):
     value, error = value * 10.0**power, error * 10.0**power
     shown = [float(part) for part in with_error(value, error).split("±")]
     assert shown == pytest.approx([value, error], abs=0.06 * error, rel=0)
+
+
+def test_an_error_keeps_its_cause_its_advice_and_other_methods_apart():
+    error = NotApplicableError("It is 'zne' shaped.", "Use fewer qubits.", methods=["ff", "clp"])
+    assert str(error) == "It is 'zne' shaped. Use fewer qubits. Or use method='ff' or method='clp'."
+    assert str(pickle.loads(pickle.dumps(error))) == str(error)
+
+    def only(*names):
+        def attempt(method):
+            if method.name not in names:
+                raise NotApplicableError("No.")
+
+        return workable(error, "vns", attempt)
+
+    assert only("clp", "zne").methods == ("clp",)
+    assert only("none", "zne").methods == ("zne",)
+    assert str(only("vns")) == "It is 'zne' shaped. Use fewer qubits."
+    assert type(only()) is NotApplicableError
 
 
 def is_plain(text):

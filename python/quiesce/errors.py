@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 # Control codes, halves of surrogate pairs, and the marks that reverse the direction of text.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
@@ -31,10 +31,28 @@ def printable(value: object, *, keep: str = "") -> str:
 
 
 class QuiesceError(ValueError):
-    """The base of every error that quiesce raises. Its text names the cause and the next step."""
+    """The base of every error that quiesce raises. Its text names the cause and the next step.
+
+    Attributes:
+        cause: What went wrong. It also says what to do, unless the next two do.
+        advice: What the user can change.
+        methods: The names of other methods that may work instead.
+    """
+
+    def __init__(self, cause: str, advice: str = "", *, methods: Iterable[str] = ()) -> None:
+        super().__init__(cause)
+        self.cause, self.advice, self.methods = cause, advice, tuple(methods)
+
+    def suggesting(self, methods: Iterable[str]) -> Self:
+        """The same error, with these methods as the alternatives."""
+        return type(self)(self.cause, self.advice, methods=methods)
 
     def __str__(self) -> str:
-        return printable(super().__str__(), keep="\n")
+        sentences = [self.cause, self.advice]
+        if self.methods:
+            choices = " or ".join(f"method={name!r}" for name in self.methods)
+            sentences.append(f"{'Or use' if self.advice else 'Use'} {choices}.")
+        return printable(" ".join(filter(None, sentences)), keep="\n")
 
 
 class InputError(QuiesceError):

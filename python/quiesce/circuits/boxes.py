@@ -116,11 +116,12 @@ class Boxer:
         return wanted & bool(getattr(device.target, "dt", None))
 
     def _admitted(self, circuit: Layered) -> Layered:
-        device, advice = self.device, "Use method='zne'."
+        device = self.device
         if is_dynamic(circuit):
             raise NotApplicableError(
-                f"Noise is learned for layers of gates, and this circuit also measures, resets or "
-                f"branches along the way. {advice}"
+                "Noise is learned for layers of gates, and this circuit also measures, resets or "
+                "branches along the way.",
+                methods=["zne"],
             )
         layered = oriented(in_dt(circuit, device), self.layout, device)
         known = layered.where(
@@ -131,7 +132,8 @@ class Boxer:
             name = layered.names[strange[0]] if len(strange) else "rx"
             raise NotApplicableError(
                 f"Noise is learned for circuits of rz, sx, x and one of cz, cx or ecr, and this "
-                f"one has {name!r} on {device.name}. {advice}"
+                f"one has {name!r} on {device.name}.",
+                methods=["zne"],
             )
         rows = layered.rows[~layered.where(Kind.ID) & (layered.rows["a"] >= 0)]
         rows["mark"], rows["extra"] = Mark.ADDED, -1

@@ -65,7 +65,9 @@ def save_picture(figure: Any, path: Path, **options: Any) -> None:
     try:
         write_atomically(path, picture.getvalue())
     except InputError as error:
-        raise OutputError(f"{error} Only the picture is missing, and no shot was spent.") from None
+        raise OutputError(
+            str(error), "Only the picture is missing, and no shot was spent."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Outputs:
                     write(path)
                     kept = f"The run is kept in {path}." if path is self.save else kept
             except QuiesceError as error:
-                faults.append(str(error).partition(" Only the picture")[0])
+                faults.append(error.cause)
         return faults, kept
 
 

@@ -261,7 +261,9 @@ class Amplification:
             raise NotApplicableError(
                 f"On {self.device.name} a gate's inverse takes other gates than the gate does, so "
                 f"a fold gives the noise factor {1 + 2 * self._stretch:.2g} where "
-                f"{self.method.name!r} needs 3. Use method='zne', or pass your own amplifier."
+                f"{self.method.name!r} needs 3.",
+                "Pass your own amplifier.",
+                methods=["zne"],
             )
         built = [
             self._build(point, draw, layers) for point in points for draw in range(point.draws)

@@ -78,7 +78,8 @@ class CDR(Method):
         if is_dynamic(translation.layered):
             raise NotApplicableError(
                 "A circuit that measures, resets or branches along the way has no near-Clifford "
-                "copies. Use method='zne'."
+                "copies.",
+                methods=["zne"],
             )
         zne = ZNE(factors=None if self.factors == (1,) else self.factors)
         amplification = Amplification(zne, problem)

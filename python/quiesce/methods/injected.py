@@ -128,8 +128,9 @@ class Sampling:
 def check_twirled(problem: Problem) -> None:
     if not (problem.twirling and problem.readout):
         raise NotApplicableError(
-            "Noise is learned and sampled within the twirls of gates and readout. Leave twirling "
-            "and readout on, or use method='zne'."
+            "Noise is learned and sampled within the twirls of gates and readout.",
+            "Leave twirling and readout on.",
+            methods=["zne"],
         )
 
 
@@ -223,7 +224,8 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
         )
         raise NotApplicableError(
             f"The circuit has {len(layers)} distinct layers of gates, and learning their noise "
-            f"{cost}. Use method='zne', which learns nothing."
+            f"{cost}.",
+            methods=["zne"],
         )
     # A layer's error counts as often as the layer runs.
     weights = np.array([max(boxed.layers.count(layer), 1) for layer in layers], dtype=float)

@@ -57,9 +57,9 @@ class PEC(Learning):
         if not spent and problem.shots and overhead > _USELESS**2 * shots:
             raise NotApplicableError(
                 f"Cancelling this circuit's noise multiplies the shots by {overhead:.2g}, so even "
-                f"an error bar of ±{_USELESS} would take {overhead / _USELESS**2:.2g}. Allow "
-                "more, or cancel a part with PEC(cancel=0.3). Use method='pea' for a far lower "
-                "cost."
+                f"an error bar of ±{_USELESS} would take {overhead / _USELESS**2:.2g}.",
+                "Allow more, or cancel a part with PEC(cancel=0.3).",
+                methods=["pea"],
             )
         factors, weights = [1.0, 1.0 - self.cancel], [_RAW_SHARE, 1 - _RAW_SHARE]
         if self.cancel < 1:

@@ -79,7 +79,9 @@ class Assembly:
         if inner.plan.share < 1 and not isinstance(method, Learning):
             raise NotApplicableError(
                 f"With these options {method.name!r} measures in rounds, and cannot take "
-                "conserved operators. Leave its probes or repeats out, or use method='zne'."
+                "conserved operators.",
+                "Leave its probes or repeats out.",
+                methods=["zne"],
             )
         decay = gate_decay(inner.plan, inner.problem, {})
         plan = parts.with_selection(inner.plan, method.name, decay, self._selection)
@@ -198,6 +200,10 @@ def _plan(method: Method, problem: Problem) -> Plan:
     lack = f"{device.name} publishes no error for {', '.join(map(repr, unknown))}"
     advice = "Pass calibration=, or use 'zne', which needs no rates."
     if unpublished.joins(device, unknown[0]) and plan.share == 1:
-        raise NotApplicableError(f"{lack}, so {method.name!r} cannot remove its noise. {advice}")
+        raise NotApplicableError(
+            f"{lack}, so {method.name!r} cannot remove its noise.",
+            "Pass calibration=.",
+            methods=["zne"],
+        )
     warning = f"{lack}, so {method.name!r} may leave that noise in. {advice}"
     return replace(plan, warnings=[*plan.warnings, warning])

@@ -19,7 +19,6 @@ from quiesce.errors import QuiesceError
 from quiesce.methods import Method, automatic
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
-from quiesce.workflow.advice import without_methods
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.workflow.rounds import Prepared, PubRun
@@ -99,7 +98,7 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
                 return _because(plain, objection, unknown)
             run.check()
         except QuiesceError as error:
-            refusals.append(f"{kind.name!r} cannot run: {without_methods(str(error), kind.name)}")
+            refusals.append(f"{kind.name!r} cannot run: {error.suggesting([])}")
             continue
         return _because(run, " ".join([*refusals, _benefit(run, plain, unknown)]))
     return _because(plain, " ".join(["No method can extrapolate here.", *refusals]), unknown)

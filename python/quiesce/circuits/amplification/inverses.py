@@ -90,8 +90,9 @@ def _inverse(gate: Gate, device: Device, free: set[str]) -> QuantumCircuit:
             found.append(spelled((gate.inverse(), both), level=level))
     if not (found := found or first(powers)):
         raise NotApplicableError(
-            f"Cannot fold {gate.name!r}: {device.name} has no gates for its inverse. "
-            "Pass your own amplifier, or use method='balanced', which adds no gates."
+            f"Cannot fold {gate.name!r}: {device.name} has no gates for its inverse.",
+            "Pass your own amplifier.",
+            methods=["balanced"],
         )
     return min(found, key=QuantumCircuit.num_nonlocal_gates)
 

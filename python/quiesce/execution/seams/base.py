@@ -55,7 +55,9 @@ class Seam:
         if self.rewriting and count > 1:
             raise NotApplicableError(
                 "The method compares circuits that differ only in their noise, so they must run "
-                f"as written. {self.rewriting} Or use the method 'none'."
+                "as written.",
+                self.rewriting,
+                methods=["none"],
             )
 
     def cautions(self, *, readout: bool) -> list[str]:

@@ -87,7 +87,8 @@ class Balanced(Method):
                 raise NotApplicableError(
                     f"The circuit's layouts on {device.name} have equal or nearly equal noise: "
                     f"no weights within max_overhead={self.max_overhead:g} cancel even "
-                    f"{1 - _USELESS:.0%} of it. Use method='zne'."
+                    f"{1 - _USELESS:.0%} of it.",
+                    methods=["zne"],
                 )
             mixture = self._fit_to_budget(problem, columns, mixture)
             left = risk.uncancelled(mixture.layouts, mixture.weights) / raw

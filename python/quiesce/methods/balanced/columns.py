@@ -47,8 +47,9 @@ class Columns:
         self.known = known[risk.sites.fits(known)]
         if not len(self.known):
             raise NotApplicableError(
-                "No layout of the circuit on working qubits was found. Pass the circuit before "
-                "transpilation, so that it can be routed afresh, or use method='zne'."
+                "No layout of the circuit on working qubits was found.",
+                "Pass the circuit before transpilation, so that it can be routed afresh.",
+                methods=["zne"],
             )
         self.noise = risk.noise(self.known)
 

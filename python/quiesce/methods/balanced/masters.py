@@ -75,7 +75,7 @@ class LinearMaster:
             options={"presolve": False},
         )
         if not result.success:
-            raise NotApplicableError(f"HiGHS found no weights: {result.message} Use method='zne'.")
+            raise NotApplicableError(f"HiGHS found no weights: {result.message}", methods=["zne"])
         level, *duals = result.eqlin.marginals
         return Solution(
             weights=signs * result.x[:count],

@@ -16,7 +16,7 @@ from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import CHANNELS, Indices
 from quiesce.planning.data import Floats
 
-_INSTEAD = "Use method='balanced' or method='zne'."
+_INSTEAD = ("balanced", "zne")
 _SPARE_QUBITS = 12  # how much longer than an open chain its ring may be
 _SIZES_COMPARED = 3
 _GOOD_OVERHEAD = 3.0  # no longer ring is tried once this is met
@@ -108,11 +108,12 @@ class Selector:
         if not self.seating.chain:
             return NotApplicableError(
                 f"The circuit, as routed, is neither a ring nor made of chains, and {name} has no "
-                f"ring of {sizes[0]} qubits with every chord that its shifts need. {_INSTEAD}"
+                f"ring of {sizes[0]} qubits with every chord that its shifts need.",
+                methods=_INSTEAD,
             )
         span = f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else sizes[0]
         return NotApplicableError(
-            f"No ring of {span} working qubits was found on {name}. {_INSTEAD}"
+            f"No ring of {span} working qubits was found on {name}.", methods=_INSTEAD
         )
 
     def _tables(self, rotor: Rotor) -> dict[str, Floats]:
@@ -145,7 +146,9 @@ class Selector:
         if not names:
             raise NotApplicableError(
                 f"The calibration shows no {' or '.join(absent)} error on any ring, so there is "
-                f"nothing to extrapolate along. Choose other channels. {_INSTEAD}"
+                "nothing to extrapolate along.",
+                "Choose other channels.",
+                methods=_INSTEAD,
             )
         errors = errors[:, present]
         count = self._count(len(names), len(rings), size)
@@ -159,8 +162,8 @@ class Selector:
             flat = np.array(names)[np.ptp(errors, axis=0) <= 1e-9 * errors.max(axis=0)]
             cause = f"have equal noise ({', '.join(flat)})" if flat.size else "mix its errors alike"
             raise NotApplicableError(
-                f"The fit is singular: all {len(rings)} rings of {size} qubits {cause}. "
-                "Use method='zne'."
+                f"The fit is singular: all {len(rings)} rings of {size} qubits {cause}.",
+                methods=["zne"],
             )
         warnings = [
             f"The calibration shows no {name} error on any ring, so the fit leaves it out."
@@ -171,7 +174,8 @@ class Selector:
             raise NotApplicableError(
                 f"The rings of {size} qubits have such nearly equal noise that the fit would "
                 f"magnify errors {choice.overhead:.3g} times, past max_overhead="
-                f"{self.max_overhead:g}. {_INSTEAD}"
+                f"{self.max_overhead:g}.",
+                methods=_INSTEAD,
             )
         return choice
 
@@ -185,7 +189,8 @@ class Selector:
         if available < count:
             raise NotApplicableError(
                 f"Too few usable rings of {size} qubits: the fit needs {count} and has "
-                f"{available}. {_INSTEAD}"
+                f"{available}.",
+                methods=_INSTEAD,
             )
         return count
 

@@ -120,22 +120,28 @@ def _for_cone(space: Space, exposure: Exposure, weights: Floats, measured: Float
 def _checked(found: Layouts, name: str, eta: int | None) -> Layouts:
     if not len(found):
         raise NotApplicableError(
-            f"'ff' found no layout on {name} that avoids its dead qubits and couplers. "
-            "Choose another device, or use 'none' or 'zne' with a circuit transpiled for this one."
+            f"'ff' found no layout on {name} that avoids its dead qubits and couplers.",
+            "Choose another device, or transpile the circuit for this one.",
+            methods=["zne", "none"],
         )
     if found.costs[-1] <= 0:
         raise NotApplicableError(
             f"{name} reports no error for this circuit's gates, so 'ff' has no noise to "
-            "extrapolate along. Pass calibration=, or use 'zne', which needs no rates."
+            "extrapolate along.",
+            "Pass calibration=.",
+            methods=["zne"],
         )
-    cause = f"on {name}, where it has too little room or the error rates are all alike. Use 'zne'"
+    cause = f"on {name}, where it has too little room or the error rates are all alike"
+    advice = ""
     if eta is not None and levels(found)[-1] >= FEWEST_LEVELS - 1:
         found = found._take(truncate(found.layouts, eta))
-        cause = f"that share fewer than eta={eta} qubits. Raise eta, or use 'zne'"
+        cause, advice = f"that share fewer than eta={eta} qubits", "Raise eta."
     if (distinct := levels(found)[-1] + 1) < FEWEST_LEVELS:
         raise NotApplicableError(
             f"'ff' needs layouts with at least three distinct scores, and this circuit has "
-            f"{distinct} {cause}, which needs one layout."
+            f"{distinct} {cause}.",
+            advice,
+            methods=["zne"],
         )
     return found
 

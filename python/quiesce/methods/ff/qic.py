@@ -44,8 +44,9 @@ def probe(target: Exposure, rates: Rates, device: Device) -> tuple[Layered, Term
     edges = np.flatnonzero(target.of_gates & [len(at) == 2 for _, at in target.sites]).tolist()
     if not edges:
         raise NotApplicableError(
-            "QIC probes copy a circuit's two-qubit gates, and this circuit has none. "
-            "Use score='calibration', or the method 'zne'."
+            "QIC probes copy a circuit's two-qubit gates, and this circuit has none.",
+            "Use score='calibration'.",
+            methods=["zne"],
         )
     width, counts = rates.readout.shape[1], target.counts[edges]
     decay = 2 * np.median(rates.gates[:, edges]) * counts.sum() / width

@@ -13,7 +13,8 @@ from quiesce.errors import NotApplicableError
 def no_twin(culprit: str) -> NotApplicableError:
     return NotApplicableError(
         f"GUESS cannot follow a symmetry across {culprit}: no change of angles lets a Pauli "
-        "term through it with a known value. Use 'zne' or 'vns', which need no symmetry."
+        "term through it with a known value.",
+        methods=["zne", "vns"],
     )
 
 

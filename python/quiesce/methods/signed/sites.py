@@ -51,7 +51,8 @@ class Sites:
         if len(wires) > MAX_SITES:
             raise LimitError(
                 f"The circuit has {len(wires)} qubits and coupled pairs, and layouts are weighted "
-                f"for at most {MAX_SITES}. Use method='zne'."
+                f"for at most {MAX_SITES}.",
+                methods=["zne"],
             )
         places = _places(device)
         rows = {pair: row for row, pair in enumerate(wires)}
