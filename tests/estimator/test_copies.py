@@ -128,6 +128,8 @@ def test_the_other_public_objects(copied):
         assert copied(method_class(name)()) == method_class(name)()
     layouts = qs.layouts.search(CIRCUIT, TARGET)
     assert copied(layouts).layouts.tolist() == layouts.layouts.tolist()
+    fit = qs.extrapolate([1, 3, 5], [0.8, 0.5, 0.32], [0.01] * 3)
+    assert copied(fit).value == fit.value
 
 
 def test_every_error(copied):

@@ -7,6 +7,7 @@ the layouts with our own engine, and put them in that order afterwards.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import rustworkx
@@ -35,10 +36,10 @@ def in_search_order(
         return layouts
     circuit = rustworkx.PyDiGraph(multigraph=False)
     circuit.add_nodes_from(range(layouts.shape[1]))
-    circuit.add_edges_from_no_data(list(pairs))
+    circuit.add_edges_from_no_data([(a, b) for a, b in pairs])
     device = rustworkx.PyDiGraph()
     device.add_nodes_from(range(size))
-    device.add_edges_from_no_data(list(arcs))
+    device.add_edges_from_no_data([(a, b) for a, b in arcs])
     tried = _ranked(device if directed else device.to_undirected())
     placed = _placing_order(circuit if directed else circuit.to_undirected(multigraph=False))
     letters = np.argsort(tried).astype(">u2")  # the high byte first, so that bytes sort as numbers
@@ -46,7 +47,7 @@ def in_search_order(
     return layouts[np.argsort(words.view(f"S{2 * len(placed)}").ravel())]
 
 
-def _ranked(graph: rustworkx.PyGraph | rustworkx.PyDiGraph) -> list[int]:
+def _ranked(graph: Any) -> list[int]:
     """The nodes in the order in which VF2 tries them, which a search for a single node shows."""
     single = type(graph)()
     single.add_node(None)

@@ -30,12 +30,13 @@ class PEA(Learning):
     _kinds = (KIND,)
 
     factors: Sequence[float] | None = None
-    extrapolator: str = "adaptive"
+    extrapolator: str | Sequence[str] = "adaptive"
     degree: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "factors", self._zne.factors)
+        object.__setattr__(self, "extrapolator", self._zne.extrapolator)
 
     @property
     def _zne(self) -> ZNE:

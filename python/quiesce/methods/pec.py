@@ -35,6 +35,10 @@ class PEC(Learning):
         shade: Leave in the errors that cannot reach the observable, or barely can.
         cancel: The share of the noise to cancel. Below 1 the rest is extrapolated away, and the
             sampling overhead is raised to this power.
+        max_overhead: Cancel a smaller share still, if the overhead γ² would pass this: the share
+            is then log(max_overhead) / log(γ²).
+        extrapolate: If False, the noise that is not cancelled stays in the values, and is counted
+            in their biases.
     """
 
     name = "pec"
@@ -42,17 +46,23 @@ class PEC(Learning):
 
     shade: bool = True
     cancel: float = 1.0
+    max_overhead: float | None = None
+    extrapolate: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flag("shade", self.shade)
         check_number("cancel", self.cancel, above=0, maximum=1)
+        if self.max_overhead is not None:
+            check_number("max_overhead", self.max_overhead, above=0)
+        check_flag("extrapolate", self.extrapolate)
 
     def _with_model(self, sampling: Sampling, *, spent: bool = False) -> Plan:
         placed, problem = sampling.placed, sampling.problem
         shots = problem.expected_shots
         chosen, left, bound = self._shaded(sampling, shots)
-        injection = placed.injection(-self.cancel * chosen)
+        cancel = self._share_to_cancel(float((placed.rates * chosen).sum()))
+        injection = placed.injection(-cancel * chosen)
         overhead = injection.gamma**2
         if not spent and problem.shots and overhead > _USELESS**2 * shots:
             raise NotApplicableError(
@@ -61,12 +71,15 @@ class PEC(Learning):
                 "Allow more, or cancel a part with PEC(cancel=0.3).",
                 methods=["pea"],
             )
-        factors, weights = [1.0, 1.0 - self.cancel], [_RAW_SHARE, 1 - _RAW_SHARE]
-        if self.cancel < 1:
+        factors, weights = [1.0, 1.0 - cancel], [_RAW_SHARE, 1 - _RAW_SHARE]
+        if not self.extrapolate:
+            left = left - np.expm1(-(1 - cancel) * sampling.effects.decay)
+            bound = bound + 2 * (1 - cancel) * (placed.rates * chosen).sum()
+        elif cancel < 1:
             factors.append(2.0)
             rate = sampling.typical_rate
             weights = abs(decay.design(np.array([factors]), rate, min(shots, 1e7))[1][0]).tolist()
-            weights[1] *= injection.gamma * np.exp(-rate * (1 - self.cancel))
+            weights[1] *= injection.gamma * np.exp(-rate * (1 - cancel))
         injections = [placed.injection(0.0), injection, placed.injection(chosen * 1.0)]
         variants = [
             sampling.variant(own, weight, max(factor, 1.0), f"×{factor:g}")
@@ -80,6 +93,12 @@ class PEC(Learning):
             details={**plan.details, "overhead": overhead, "left": left, "bound": bound},
             summary={**plan.summary, "overhead": overhead, "unshaded_overhead": plain},
         )
+
+    def _share_to_cancel(self, rate: float) -> float:
+        """Cancelling a share c of errors with this total rate costs γ² = exp(4·c·rate)."""
+        if self.max_overhead is None or rate <= 0:
+            return self.cancel
+        return float(np.clip(np.log(self.max_overhead) / (4 * rate), 0, self.cancel))
 
     def _shaded(self, sampling: Sampling, shots: float) -> tuple[Floats, Floats, Floats]:
         """Whether to cancel each error; each term's decay by the others, and a bound on that."""

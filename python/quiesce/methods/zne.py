@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
-from quiesce.fitting import decay, fits
+from quiesce.fitting import decay, fits, ordered
 from quiesce.methods.adaptive import adaptive, checked
 from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying
 from quiesce.methods.injected import Sampling
@@ -33,7 +33,10 @@ class ZNE(Amplifying):
     Args:
         factors: distinct numbers of at least 1. By default the adaptive extrapolator picks three
             for the circuit's noise and the shots, and the others use 1, 3, 5, ….
-        extrapolator: "adaptive", "linear", "polynomial", "richardson" or "exponential".
+        extrapolator: "adaptive", "linear", "polynomial", "richardson" or "exponential". Or a list
+            of Runtime's "exponential", "linear", "polynomial_degree_k" and "fallback" (the value at
+            the lowest factor). Each term then takes the first that succeeds, and the factors get
+            equal shots.
         degree: of the extrapolator "polynomial".
         folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
             if the circuit has many, and otherwise gates.
@@ -50,12 +53,17 @@ class ZNE(Amplifying):
     _automatic = (1, "Gate folding")
 
     factors: Sequence[float] | None = None
-    extrapolator: str = "adaptive"
+    extrapolator: str | Sequence[str] = "adaptive"
     degree: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("extrapolator", self.extrapolator, EXTRAPOLATORS)
+        if isinstance(self.extrapolator, list | tuple) and self.extrapolator:
+            for name in self.extrapolator:
+                check_choice("extrapolator in a list", name, ordered.POINTS)
+            object.__setattr__(self, "extrapolator", tuple(self.extrapolator))
+        else:
+            check_choice("extrapolator", self.extrapolator, EXTRAPOLATORS)
         object.__setattr__(self, "degree", check_integer("degree", self.degree, minimum=1))
         if self.degree >= MAX_FACTORS:
             raise LimitError(f"The degree is past the limit of {MAX_FACTORS - 1}. Lower it.")
@@ -71,11 +79,25 @@ class ZNE(Amplifying):
             object.__setattr__(self, "factors", tuple(factors.tolist()))
             self._check_enough(factors, "Add a factor")
 
+    @property
+    def _model(self) -> str:
+        return (
+            self.extrapolator
+            if isinstance(self.extrapolator, str)
+            else ", ".join(self.extrapolator)
+        )
+
+    @property
+    def _fewest_factors(self) -> int:
+        if isinstance(self.extrapolator, str):
+            return self.degree + 1 if self.extrapolator == "polynomial" else 2
+        return max(2, *(ordered.POINTS[name] for name in self.extrapolator))
+
     def _check_enough(self, factors: Floats, advice: str) -> None:
-        needed = self.degree + 1 if self.extrapolator == "polynomial" else 2
+        needed = self._fewest_factors
         if len(factors) < needed:
             raise InputError(
-                f"The {self.extrapolator} fit needs at least {needed} distinct noise factors, and "
+                f"The {self._model} fit needs at least {needed} distinct noise factors, and "
                 f"has only {np.round(factors, 3).tolist()}. {advice}."
             )
         if len(factors) > MAX_FACTORS:
@@ -91,7 +113,7 @@ class ZNE(Amplifying):
             best = np.argmin(costs * (1 + _DEPTH_COST * candidates.sum(axis=1)))
             pairs = zip(candidates[best].tolist(), weights[best].tolist(), strict=True)
             return [Point((f,), weight, amplification.draws(f)) for f, weight in pairs]
-        count = max(3, self.degree + 1) if self.extrapolator == "polynomial" else 3
+        count = max(3, self._fewest_factors)
         factors = np.array(self.factors or range(1, 2 * count, 2), dtype=float)
         pairs = zip(factors.tolist(), self._weights(factors, rate, shots).tolist(), strict=True)
         return [Point((factor,), weight) for factor, weight in pairs]
@@ -110,11 +132,15 @@ class ZNE(Amplifying):
         """The fit's slopes on the predicted decay, whose sizes are the best shares of the shots."""
         if self.extrapolator == "adaptive":
             return decay.design(factors[None], rate, shots)[1][0]
+        if not isinstance(self.extrapolator, str):  # which fit will succeed is not known yet
+            return np.ones(len(factors))
         means = np.exp(-min(rate, 10 / factors.max()) * factors)[:, None]
         slopes = self._fit(factors, means, np.zeros(means.shape), np.inf).slopes[:, 0]
         return np.copysign(np.maximum(np.abs(slopes), 0.1 * np.abs(slopes).mean()), slopes)
 
     def _fit(self, levels: Floats, means: Floats, errors: Floats, bound: Any) -> fits.Fit:
+        if not isinstance(self.extrapolator, str):
+            return ordered.first_that_succeeds(self.extrapolator, levels, means, errors, bound)
         if self.extrapolator == "exponential":
             return fits.guarded(levels, means, errors, clearance=3.0, bound=bound)
         degrees = {"linear": 1, "polynomial": self.degree, "richardson": len(levels) - 1}
@@ -125,12 +151,12 @@ class ZNE(Amplifying):
         if self.extrapolator == "adaptive":
             return adaptive(series)
         fit = self._fit(series.gains, series.means, series.errors, series.bound)
-        result = series.from_fit(fit, self.extrapolator)
+        result = series.from_fit(fit, self._model)
         magnification = float(np.abs(fit.slopes).sum(axis=0).max())
         result.details["magnification"] = magnification
         if magnification > _WILD_MAGNIFICATION:
             result.warnings.append(
-                f"The {self.extrapolator} fit magnifies errors in the measured values up to "
+                f"The {self._model} fit magnifies errors in the measured values up to "
                 f"{magnification:.2g} times. Spread the factors wider, or fit fewer parameters."
             )
         return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Data:
             errors=errors,
             shots=[0] * len(means),
             coefficients=csr_array(coefficients),
-            variance=lambda gradient: gradient.multiply(gradient) @ variances,
+            variance=partial(_independent_variance, variances),
             parameters=np.empty(0),
         )
 
@@ -114,6 +114,10 @@ class Data:
         values = np.sum([weight * self.means[v] for v, weight in weights.items()], axis=0)
         slopes = {v: np.full(len(values), weight) for v, weight in weights.items()}
         return self.sum_terms(values, self.jacobian(slopes), **rest)
+
+
+def _independent_variance(variances: Floats, gradient: csr_array) -> Floats:
+    return gradient.multiply(gradient) @ variances
 
 
 @dataclass(frozen=True, eq=False)

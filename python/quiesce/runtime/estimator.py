@@ -10,13 +10,14 @@ from typing import Any
 from qiskit.primitives import BaseEstimatorV2
 
 from quiesce import estimator
-from quiesce.checkpoints.identity import Request
-from quiesce.errors import InputError, check_number
+from quiesce.checkpoints.identity import Request, listed
+from quiesce.errors import InputError
 from quiesce.execution.agenda import group_terms
 from quiesce.execution.meter import Meter
 from quiesce.execution.seams import device_of
 from quiesce.learning.experiments import CIRCUITS
-from quiesce.planning.pubs import Pub
+from quiesce.methods.injected import Learning
+from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results.records import Record
 from quiesce.results.result import Results
 from quiesce.runtime import options as trees
@@ -44,12 +45,13 @@ class Estimator(BaseEstimatorV2):
 
             if (mode := get_cm_session()) is None:
                 raise InputError("Pass a backend as mode=, or make the estimator inside a Session.")
-        self._mode, self.options = mode, options
-        self._inner: tuple[Settings, _Engine] | None = None
+        self._mode, self._options = mode, trees.read(options)
+        self._engine: _Engine | None = None
         settings(self.options)
 
     @property
-    def options(self) -> Any:
+    def options(self) -> trees.EstimatorOptions:
+        """The options of the next run. Change them in place, or assign new ones."""
         return self._options
 
     @options.setter
@@ -62,48 +64,53 @@ class Estimator(BaseEstimatorV2):
         return None if self._mode is self.backend() else self._mode
 
     def backend(self) -> Any:
+        """The device that the jobs run on."""
         return device_of(self._mode)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Job:
-        """Start a job, with the options as they stand now."""
-        now = settings(self.options)
-        if self._inner is None or self._inner[0] != now:
-            self._inner = now, _Engine(self._mode, now)
-        engine, limit = self._inner[1], math.inf if now.max_seconds is None else now.max_seconds
-        name = "max_execution_time"
-        engine._meter = Meter(check_number(name, limit, above=0, maximum=math.inf), name)
-        return engine.run(pubs, precision=precision)
+        """Start a job with the options as they stand now, and return it at once.
+
+        As in Runtime, a `precision` stands for 1 / precision² shots of each circuit.
+        """
+        now, pubs = settings(self.options), listed(pubs)
+        # Runtime takes one precision for all the pubs of a job. The twirls may depend on it.
+        common = read_pubs(pubs, precision)[0].precision if now.shots_per_twirl else None
+        now = replace(now, run=replace(now.run, twirls=now.twirls_for(common)))
+        if self._engine is None or self._engine._settings != now:
+            self._engine = _Engine(self._mode, now)
+        self._engine._meter = Meter(now.max_seconds, "max_execution_time")
+        return self._engine.run(pubs, precision=precision)
 
 
 class _Engine(estimator.Estimator):
+    """Our Estimator, with a budget of shots that is counted as Runtime counts it."""
+
     def __init__(self, mode: Any, own: Settings) -> None:
-        super().__init__(mode, own.method, cut=False, grouping="qubit-wise", **own.arguments)
+        self._set_up(mode, own.run)
         self._settings = own
 
-    def _each(self, precision: float | None) -> int:
-        own = self._settings
-        return math.ceil(precision**-2) if precision else own.shots or math.ceil(own.precision**-2)
-
     def _budgeted(self, pub: Pub) -> tuple[Pub, int | None]:
-        own, each = self._settings, self._each(pub.precision)
-        if pub.precision == 0 or not len(pub.question.terms):
+        own, precision = self._settings, pub.precision
+        method, each = own.run.method, own.shots_for(precision)
+        if precision == 0 or not len(pub.question.terms):
             return pub, each
-        pub, factors = replace(pub, precision=None), getattr(own.method, "factors", None) or (1,)
+        pub, factors = replace(pub, precision=None), getattr(method, "factors", None) or (1,)
         shots = each * len(group_terms(pub.question.terms, None)) * len(factors)
-        if hasattr(own.method, "noise"):
+        if isinstance(method, Learning):
             fleet = self._connection.fleet(self._connection.devices())
             summary = self._starter.planner.prepare(pub, fleet, _PLENTY).plan.summary
-            shots = int(shots * min(summary.get("overhead", 1), own.max_overhead))
+            shots = math.ceil(shots * min(summary.get("overhead", 1), own.max_overhead))
             shots += own.learning_shots * CIRCUITS * summary.get("distinct_layers", 0)
-        calibration = own.extra_shots or max(each, shots // 8)
-        return pub, shots + calibration * own.arguments["readout"]
+        if own.run.readout:
+            shots += own.calibration_shots(precision) or max(each, shots // 8)
+        return pub, shots
 
     def _results(self, finished: list[Record], request: Request) -> Results:
         results = super()._results(finished, request)
         for result, pub in zip(results, request.pubs, strict=True):
             result._extend(
                 runtime_fields(result, self._settings),
-                target_precision=self._each(pub.precision) ** -0.5,
+                target_precision=self._settings.shots_for(pub.precision) ** -0.5,
                 circuit_metadata=pub.circuit.metadata,
             )
         return results

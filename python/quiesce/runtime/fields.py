@@ -20,10 +20,8 @@ _NUDGE = 1e-3  # of a standard error
 
 def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
     record, question = result._record, result._record.question
-    count, points = (
-        len(getattr(settings.method, "factors", None) or ()),
-        np.array(settings.points, dtype=float),
-    )
+    factors = np.array(getattr(settings.run.method, "factors", None) or ())
+    count, points = len(factors), np.array(settings.points, dtype=float)
     tails: dict[str, tuple[int, ...]] = {"ensemble_standard_error": ()}
     if settings.extrapolators:
         tails |= dict.fromkeys(
@@ -43,7 +41,7 @@ def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
         _, plan, data, _ = parts.behind(record.method, record.plan, result._data_for(index), 0)
         series = Series.uniform(plan, data)
         # Each factor that was asked for gets the nearest that the circuit could realise.
-        own = abs(series.gains - np.array(settings.method.factors)[:, None]).argmin(axis=1)  # type: ignore[attr-defined]
+        own = abs(series.gains - factors[:, None]).argmin(axis=1)
         shots = [
             measured.variance(_widened(series, k, estimate.gradient.shape[1], record), twirls=False)
             for k in own
@@ -71,10 +69,10 @@ def _widened(series: Series, point: int, width: int, record: Any) -> csr_array:
     )
 
 
-def _evaluated(series: Series, fit: ZNE | None, points: Floats) -> tuple[Floats, Floats]:
+def _evaluated(series: Series, fit: ZNE, points: Floats) -> tuple[Floats, Floats]:
     """The fit at each point, and its standard error there: (points, observables)."""
     totals, errors = series.totals, series.total_errors
-    if fit is None or len(series) < 2:
+    if len(series) < 2:
         return np.tile(totals[0], (len(points), 1)), np.tile(errors[0], (len(points), 1))
     whole = fit._extrapolate(series)
     assert whole.predict is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 from operator import is_not
@@ -409,21 +409,17 @@ def run_rounds(
     journal: Journal,
     control: Control,
     opening: Mapping[str, Any] | None = None,
-    recall: Callable[[int, Sequence[PubRun]], None] | None = None,
 ) -> None:
     """Take all pubs through their rounds together, so that they share jobs.
 
     A round is written down before it is measured, and one that `journal` holds is taken as it
     stands. The `opening` entries go with the first, once every order has passed its checks.
-    `recall` may supply a round that an older format left out.
     """
     seeds = np.random.default_rng(seed).integers(2**63, size=len(runs)).tolist()
     for number in count():
         control.check()
         for index, run in enumerate(runs):
             run.revise(journal, f"pub {index}")
-        if recall:
-            recall(number, runs)
         if tree := journal.get(key := f"round {number}"):
             asks = _asks_from_tree(runs, tree)
         else:
