@@ -52,7 +52,17 @@ def matching_layouts(
     strict_direction: bool = True,
     call_limit: int | None = CALL_LIMIT,
 ) -> list[list[int]]:
-    """Every layout of the circuit on a coupling map. It warns if `call_limit` cuts that short."""
+    """Every layout on which the circuit runs without routing, in mapomatic's order.
+
+    Args:
+        circ: A circuit of gates on one and two qubits. Deflate a transpiled one first.
+        cmap: A list of coupled pairs, a `CouplingMap` or a backend.
+        strict_direction: Whether each gate must point the way that its coupler does.
+        call_limit: Bounds the search and the length of the list. Reaching it gives a warning.
+
+    Returns:
+        Lists in which entry k is the physical qubit for the circuit's qubit k.
+    """
     circ = admit(circ, unrolls=False)
     device, work = _bare_device(cmap), _work(call_limit)
     if circ.num_qubits > device.num_qubits:
@@ -80,7 +90,15 @@ def matching_layouts(
 def evaluate_layouts(
     circ: QuantumCircuit, layouts: Any, backend: Any, cost_function: CostFunction | None = None
 ) -> Scored:
-    """Pairs `(layout, cost)` for one layout or many, the cheapest first."""
+    """Pairs `(layout, cost)`, the cheapest first. Equal costs keep the order of `layouts`.
+
+    Args:
+        circ: A circuit in the backend's gates. With others, the answer is empty, with a warning.
+        layouts: One layout, or a list of them.
+        backend: A `BackendV2` or a `Target`.
+        cost_function: Called as `cost_function(circ, layouts, backend)` to give the pairs. By
+            default it is `default_cost`.
+    """
     circ = admit(circ, unrolls=False)
     if not isinstance(layouts, Iterable):
         raise InputError(f"layouts must be a list of layouts, not {layouts!r}.")
@@ -119,6 +137,14 @@ def best_overall_layout(
     """The best `(layout, backend name, cost)`, or with `successors` a list of each backend's.
 
     If no backend can take the circuit, it warns and returns an empty list.
+
+    Args:
+        circ: A deflated circuit in the backends' gates.
+        backends: One backend, or a list of them. Simulators are skipped.
+        successors: Return each backend's best, the cheapest first.
+        call_limit: Bounds the search on each backend. Reaching it gives a warning.
+        cost_function: As for `evaluate_layouts`. It needs every layout to be listed, whereas the
+            default cost does not.
     """
     circ = admit(circ, unrolls=False)
     ranked, refusals = [], []

@@ -21,7 +21,7 @@ _FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 class Exportable:
-    """`names` are the observables' own, pub after pub. By default their first terms name them."""
+    """The ways to write out one result or several."""
 
     @property
     def _pubs(self) -> Sequence[Any]:
@@ -55,7 +55,11 @@ class Exportable:
         return [*fixed[:2], *headers, *_FIELDS], rows
 
     def to_dataframe(self, *, names: Sequence[str] | None = None) -> Any:
-        """A pandas table with a row for each value, and a column for each parameter and field."""
+        """A pandas table with a row for each value, and a column for each parameter and field.
+
+        `names` has a name for each observable, pub after pub. By default they are named by their
+        first terms.
+        """
         try:
             pandas = import_module("pandas")
         except ImportError:
@@ -64,7 +68,10 @@ class Exportable:
         return pandas.DataFrame(rows, columns=headers)
 
     def to_csv(self, path: str | os.PathLike, *, names: Sequence[str] | None = None) -> None:
-        """Write that table. Text that a spreadsheet would take for a formula gets an apostrophe."""
+        """Write the table of `to_dataframe` as a CSV file in UTF-8.
+
+        Text that a spreadsheet would take for a formula gets an apostrophe in front.
+        """
         check_path("path", path)
         headers, rows = self._rows(names)
         text = io.StringIO()
@@ -72,7 +79,10 @@ class Exportable:
         write_atomically(path, text.getvalue().encode())
 
     def report(self, path: str | os.PathLike, *, names: Sequence[str] | None = None) -> None:
-        """Write one HTML file that needs no network: values, fits, layout, cost and warnings."""
+        """Write one HTML file that needs no network: values, fits, layout, cost and warnings.
+
+        `names` are as for `to_dataframe`.
+        """
         check_path("path", path)
         write_atomically(path, report.page(self._named(names)).encode())
 

@@ -183,7 +183,11 @@ class Result(Exportable, PubResult):
         records.save(self._record, path)
 
     def combine(self, *, method: str | Method | None = None) -> Result:
-        """A new result from the same shots, by another fit if `method` is given."""
+        """A new result from the same shots. Nothing is run.
+
+        `method` is a name or an instance whose fit is to be used: "none", or any method that could
+        have planned the circuits that ran. Options that only shape a plan have no effect here.
+        """
         record = self._record
         if method is not None:
             chosen = as_method(method)
@@ -244,7 +248,11 @@ def _check_errors(check: Result) -> Floats:
 
 
 def load(path: str | os.PathLike) -> Result:
-    """Open a run that `result.save` wrote. Its warnings are in `metadata["warnings"]`."""
+    """Open a result that `result.save` wrote, in this release or an earlier one.
+
+    The values are fitted again from the saved shots. The run's warnings are not raised again, but
+    are in `metadata["warnings"]`.
+    """
     check_path("path", path)
     record = records.load(path)
     try:

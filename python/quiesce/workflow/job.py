@@ -18,10 +18,9 @@ _SIGNAL_POLL = 0.2  # seconds; a wait with no timeout ignores Ctrl-C on Windows
 
 
 class Job(BasePrimitiveJob):
-    """Work on a thread of its own, which starts once the job `after` has ended.
+    """What `Estimator.run` returns. The run goes on in the background until you ask for `result`.
 
-    `held` is left when the work is over, however it ends.
-    The thread is a daemon, so that Ctrl-C ends the program even while a device keeps us waiting.
+    A job starts once the estimator's previous one has ended.
     """
 
     def __init__(
@@ -32,7 +31,7 @@ class Job(BasePrimitiveJob):
         held: AbstractContextManager,
     ) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._control, self._held = control, held
+        self._control, self._held = control, held  # `held` is left however the work ends
         self._status = JobStatus.QUEUED
         self._lock = threading.Lock()
         self._settled = threading.Event()  # the status is final
@@ -40,6 +39,7 @@ class Job(BasePrimitiveJob):
         self._outcome: PrimitiveResult | BaseException = CancelledError("The job was cancelled.")
         self._warned = False
         turn = after and after._idle
+        # A daemon, so that Ctrl-C ends the program even while a device keeps us waiting.
         threading.Thread(target=self._run, args=(work, turn), daemon=True).start()
 
     def __getstate__(self) -> tuple:
@@ -111,18 +111,23 @@ class Job(BasePrimitiveJob):
         return self._control.bill.seconds
 
     def status(self) -> JobStatus:
+        """QUEUED, RUNNING, DONE, ERROR or CANCELLED."""
         return self._status
 
     def done(self) -> bool:
+        """Whether the job has ended with results."""
         return self._status is JobStatus.DONE
 
     def running(self) -> bool:
+        """Whether the job has started and not yet ended."""
         return self._status is JobStatus.RUNNING
 
     def cancelled(self) -> bool:
+        """Whether the job was cancelled."""
         return self._status is JobStatus.CANCELLED
 
     def in_final_state(self) -> bool:
+        """Whether the job has ended, in any way."""
         return self._status in (JobStatus.DONE, JobStatus.ERROR, JobStatus.CANCELLED)
 
 
