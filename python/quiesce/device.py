@@ -98,6 +98,8 @@ class Device:
     starts: tuple[int, ...] = (0,)
     # The seconds between shots, for each of `starts`; None where they are not stated.
     repetition_delays: tuple[float | None, ...] = (None,)
+    # The qubits and pairs that the user has ruled out. Their error is 1, as if they were dead.
+    avoided: frozenset[tuple[int, ...]] = frozenset()
     # For each of `arcs`, the hertz by which one qubit's frequency shifts when the other is
     # excited. NaN where unpublished.
     zz: NDArray[np.float64] = field(default_factory=lambda: np.empty(0), repr=False)

@@ -15,6 +15,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import QFTGate, UnitaryGate
 from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector, random_unitary
+from qiskit.transpiler import InstructionProperties
 
 import quiesce as qs
 from quiesce.circuits.layered import Layered
@@ -26,7 +27,8 @@ from quiesce.planning.translation import route, translate
 from quiesce.terms import to_labels
 from tests.devices import line
 from tests.differential.reference import final_states
-from tests.warned import ROUTING, tolerates
+from tests.layouts.shapes import make_target
+from tests.warned import BIAS, ROUTING, tolerates
 
 FLOW = {
     "for_loop": ForLoopOp,
@@ -237,3 +239,41 @@ def test_the_users_numbering_serves_where_the_search_gives_up(nighthawk, monkeyp
     assert translation.layered.pairs.sum() == len(circuit)
     placed = transpile(circuit, nighthawk, optimization_level=1, layout_method="quiesce")
     assert placed.count_ops()["cz"] == len(circuit)
+
+
+@tolerates(BIAS)
+@pytest.mark.parametrize("method", ["auto", "zne", "pea"])
+@pytest.mark.parametrize("dead", ["coupler", "readout"])
+def test_a_transpiled_circuit_leaves_dead_parts_and_keeps_its_gates(dead, method):
+    target = line(7, error=lambda edge: 1.0 if (edge, dead) == (1, "coupler") else 0.01)
+    if dead == "readout":
+        target.update_instruction_properties("measure", (1,), InstructionProperties(1e-6, 1.0))
+    circuit = QuantumCircuit(3)
+    circuit.ry(0.5, range(3))
+    circuit.cx([0, 1, 1, 1], [1, 2, 2, 2])
+    placed = transpile(circuit, target=target, initial_layout=range(3), optimization_level=0)
+    pub = placed, SparsePauliOp("ZII").apply_layout(placed.layout)
+    estimator = qs.Estimator(qs.Simulator(target), method, shots=400_000, seed=0)
+    assert estimator.plan([pub])[0].two_qubit_gates == (4, 4)
+    with pytest.warns(qs.QuiesceWarning, match="dead.*moved"):
+        data = estimator.run([pub]).result()[0].data
+    assert data.evs == pytest.approx(np.cos(0.5) ** 3, abs=0.015)
+
+
+def test_a_transpiled_circuit_that_fits_nowhere_else_is_routed():
+    ring = [(qubit, (qubit + 1) % 4) for qubit in range(4)]
+    target = make_target(4, ring + [pair[::-1] for pair in ring])
+    for pair in (1, 2), (2, 1):
+        target.update_instruction_properties("cz", pair, InstructionProperties(error=1.0))
+    circuit = QuantumCircuit(4)
+    circuit.ry(0.5, range(4))
+    circuit.cx(*zip(*ring, strict=True))
+    placed = transpile(circuit, target=target, initial_layout=range(4), optimization_level=1)
+    translation = translate(placed, Device.read(target))
+    assert translation.displaced
+    assert translation.score < 1
+    terms = np.eye(4, dtype=np.uint8) * 3
+    before, after = Statevector(circuit), Statevector(translation.circuit)
+    for own, moved in zip(to_labels(terms), to_labels(translation.map_terms(terms)), strict=True):
+        expected = before.expectation_value(Pauli(own))
+        assert after.expectation_value(Pauli(moved)) == pytest.approx(expected, abs=1e-6)

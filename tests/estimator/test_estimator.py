@@ -150,14 +150,15 @@ def test_a_transpiled_circuit_stays_on_its_qubits(torino):
     ]
 
 
-def test_a_transpiled_circuit_on_a_dead_coupler_warns(torino):
+def test_a_transpiled_circuit_on_a_dead_coupler_is_moved(torino):
     placed = transpile(ghz(2), torino, initial_layout=[15, 19], optimization_level=0)
-    with pytest.warns(qs.QuiesceWarning, match="dead"):
-        first(
-            qs.Estimator(torino, "none", shots=1000),
+    with pytest.warns(qs.QuiesceWarning, match="dead.*moved"):
+        result = first(
+            qs.Estimator(torino, "none", shots=1000, seed=0),
             placed,
             SparsePauliOp("ZZ").apply_layout(placed.layout),
         )
+    assert result.data.evs == pytest.approx(1, abs=0.05)
 
 
 def test_the_users_own_rates_choose_the_layout():

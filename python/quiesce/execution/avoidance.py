@@ -60,14 +60,15 @@ class Avoided:
         """`device`, with an error of 1 on all that is to be avoided."""
         if not self:
             return device
-        gates = {}
+        gates, places = {}, set[tuple[int, ...]]()
         for name, table in device.gates.items():
             barred = list(map(self._bars, (table.qubits + offset).tolist()))
             gates[name] = replace(table, published=np.where(barred, 1.0, table.published))
-        return replace(device, gates=gates)
+            places.update(map(tuple, table.qubits[barred].tolist()))
+        return replace(device, gates=gates, avoided=frozenset(places))
 
     def check(self, variants: Sequence[Variant]) -> None:
-        """A transpiled circuit stays on its qubits, whatever their errors."""
+        """Refuse a transpiled circuit that the user has placed on what they also avoid."""
         for variant in variants if self else ():
             layout = variant.layout
             pairs = (wires for name, wires in variant.layered.places[1] if name != "barrier")

@@ -100,6 +100,11 @@ def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:
         t1=np.concatenate([device.t1 for device in devices]),
         t2=np.concatenate([device.t2 for device in devices]),
         starts=tuple(offsets),
+        avoided=frozenset(
+            tuple(qubit + offset for qubit in place)
+            for device, offset in zip(devices, offsets, strict=True)
+            for place in device.avoided
+        ),
         repetition_delays=tuple(device.repetition_delays[0] for device in devices),
         zz=np.concatenate([device.zz for device in devices]),
         layer_factor=float(np.mean(factors)) if factors else np.nan,

@@ -46,11 +46,12 @@ class Translation(Holder):
 
     start: tuple[int, ...]  # the wire on which each source qubit starts; -1 for an idle one
     end: tuple[int, ...]  # the wire on which it ends
-    layout: tuple[int, ...]  # a transpiled circuit's own qubits; otherwise the best layout
+    layout: tuple[int, ...]  # a pinned circuit's own qubits; otherwise the best layout
     score: float  # of `layout`, without readout
-    pinned: bool = False  # the source came transpiled
+    pinned: bool = False  # the source came transpiled, and stays on its qubits
     warnings: tuple[str, ...] = ()  # about `layout`, for the methods that use it
     routing_gates: int = 0  # the two-qubit gates that routing has added
+    displaced: bool = False  # the source came transpiled, but onto dead qubits or couplers
 
     def map_terms(self, terms: Terms) -> Terms:
         """Terms on the source's active qubits, moved to the wires where those qubits end."""
@@ -106,7 +107,8 @@ def route(
     """Translate the circuit, and route it if it does not fit the device.
 
     The layout is empty, or merely one that fits, until `settle` chooses it. A transpiled circuit
-    is *pinned*: it keeps its gates and its qubits. Without `pin`, no circuit is taken for one.
+    is *pinned*: it keeps its gates and its qubits, unless it uses a dead part of the device.
+    Without `pin`, no circuit is taken for a transpiled one.
     """
     if circuit.num_qubits > device.num_qubits and circuit.layout is None:
         raise InputError(
@@ -119,14 +121,11 @@ def route(
     if written is not circuit:
         # A loop of no turns, say, is gone now, but its qubits must stay active.
         circuit = wake(written, active, device).circuit
-    pinned = placed and width <= device.num_qubits and fits_target(circuit, device)
-    if pinned:
-        wires = range(len(active))
-        chosen = transpiling.Candidate(restricted(circuit, active), wires, wires, layout=active)
-    else:
-        chosen = transpiling.transpiled(
-            restrict(circuit, active), device, active, optimize=optimize
-        )
+    transpiled = placed and width <= device.num_qubits and fits_target(circuit, device)
+    chosen, displaced = _as_placed(circuit, active, device) if transpiled else (None, False)
+    if chosen is None:
+        narrow = restrict(circuit, active)
+        chosen = transpiling.transpiled(narrow, device, active, optimize=optimize)
 
     def by_source_qubit(wires: Sequence[int]) -> tuple[int, ...]:
         known = dict(zip(active, wires, strict=True))
@@ -138,9 +137,32 @@ def route(
         end=by_source_qubit(chosen.end),
         layout=tuple(chosen.layout),
         score=float("nan"),
-        pinned=pinned,
+        pinned=transpiled and not displaced,
         routing_gates=chosen.routing_gates,
+        displaced=displaced,
     )
+
+
+def _as_placed(
+    circuit: QuantumCircuit, active: list[int], device: Device
+) -> tuple[transpiling.Candidate | None, bool]:
+    """A transpiled circuit with its own gates, and whether it has to leave its qubits.
+
+    It has to if any of them or of its couplers is dead, since no method could then recover its
+    values. The candidate is None if it needs routing to fit elsewhere.
+    """
+    wires = range(len(active))
+    own = transpiling.Candidate(restricted(circuit, active), wires, wires, layout=active)
+    pattern = Pattern.of(own.layered)
+    space = Space.of(pattern, device)
+    if np.isfinite(space.costs(active)[0]):
+        return own, False
+    pairs = [(active[a], active[b]) for a, b in pattern.edges.tolist()]
+    places = [*((qubit,) for qubit in active), *pairs, *(pair[::-1] for pair in pairs)]
+    if not device.avoided.isdisjoint(places):  # the user asks for two things, and is told so later
+        return own, False
+    fits_elsewhere = space.exists(work_limit=transpiling.FIT_WORK)
+    return replace(own, layout=()) if fits_elsewhere else None, True
 
 
 def settle(
@@ -159,10 +181,10 @@ def settle(
             layout = tuple((found if len(found) else space.sample(1)).layouts[0].tolist())
         if not found.complete:
             warnings.append(f"The layout may not be the best one. {found.reason}")
-    elif np.isinf(Space.of(pattern, device).costs(layout)[0]):
+    if translation.displaced:
         warnings.append(
             f"The transpiled circuit uses a dead qubit or coupler of {device.name} (error 1), so "
-            "its values are probably noise. Pass it untranspiled to have it placed elsewhere."
+            "it was moved to live ones. If that part does work, give its rate with calibration=."
         )
     added, total = translation.routing_gates, int(translation.layered.pairs.sum())
     if added > max(_NOTABLE_ROUTING * (total - added), SWAP_GATES):
