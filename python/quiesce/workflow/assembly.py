@@ -14,7 +14,7 @@ from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Options
-from quiesce.methods import Method, parallel, parts
+from quiesce.methods import Method, automatic, parallel, parts
 from quiesce.methods.injected import Learning
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
@@ -81,7 +81,7 @@ class Assembly:
                 f"With these options {method.name!r} measures in rounds, and cannot take "
                 "conserved operators.",
                 "Leave its probes or repeats out.",
-                methods=["zne"],
+                methods=[automatic()[0].name],
             )
         decay = gate_decay(inner.plan, inner.problem, {})
         plan = parts.with_selection(inner.plan, method.name, decay, self._selection)
@@ -203,7 +203,7 @@ def _plan(method: Method, problem: Problem) -> Plan:
         raise NotApplicableError(
             f"{lack}, so {method.name!r} cannot remove its noise.",
             "Pass calibration=.",
-            methods=["zne"],
+            methods=[automatic()[0].name],
         )
     warning = f"{lack}, so {method.name!r} may leave that noise in. {advice}"
     return replace(plan, warnings=[*plan.warnings, warning])

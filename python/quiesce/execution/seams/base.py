@@ -56,8 +56,7 @@ class Seam:
             raise NotApplicableError(
                 "The method compares circuits that differ only in their noise, so they must run "
                 "as written.",
-                self.rewriting,
-                methods=["none"],
+                f"{self.rewriting} Or use the method 'none'.",
             )
 
     def cautions(self, *, readout: bool) -> list[str]:
