@@ -13,6 +13,7 @@ IDENTITY, X, Y, Z = range(4)
 # The product of two letters is their XOR, times i to this power.
 PHASES = np.array([[0, 0, 0, 0], [0, 0, 1, 3], [0, 3, 0, 1], [0, 1, 3, 0]], dtype=np.uint8)
 CLASH = PHASES > 0  # whether they anticommute
+_NAMED_TERMS = 3
 
 
 def from_labels(labels: Iterable[str]) -> Terms:
@@ -29,6 +30,16 @@ def to_labels(terms: Terms) -> list[str]:
 def describe(term: NDArray[np.uint8]) -> str:
     """One term as people write it, such as "Z0 X3"."""
     return " ".join(f"{LETTERS[term[qubit]]}{qubit}" for qubit in np.flatnonzero(term)) or "I"
+
+
+def describe_sum(terms: Terms, weights: NDArray[np.float64], constant: float) -> str:
+    """A sum by its constant and its first few terms, such as "1 + 0.5 Z0 − 2 X3"."""
+    parts = [f"{constant:.4g}"] if constant or not len(terms) else []
+    for term, weight in zip(terms[:_NAMED_TERMS], weights, strict=False):
+        parts.append(describe(term) if weight == 1 else f"{weight:.4g} {describe(term)}")
+    if len(terms) > _NAMED_TERMS:
+        parts.append("…")
+    return " + ".join(parts).replace("+ -", "− ")
 
 
 def support(terms: Terms) -> NDArray[np.intp]:

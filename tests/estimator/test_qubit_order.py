@@ -63,6 +63,14 @@ def test_idle_qubits_keep_their_letters_and_layouts_follow_the_qubits():
     )
 
 
+def test_tables_name_an_observable_on_idle_qubits_as_it_was_written(tmp_path):
+    observables = ["IZI", "IXZ", "ZZI", {"III": 2, "ZZZ": -0.5}, "ZIZ"]
+    run(routed([0, 2], 3, [2]), observables).save(tmp_path / "run")
+    table = qs.load(tmp_path / "run").to_dataframe()
+    assert list(table["observable"]) == ["Z1", "Z0 X1", "Z1 Z2", "2 − 0.5 Z0 Z1 Z2", "Z0 Z2"]
+    assert list(table["evs"]) == pytest.approx([1, 0, -1, 2.5, -1])
+
+
 def test_a_transpiled_circuit_is_shown_on_the_devices_qubits():
     placed = transpile(routed(range(3), 3, [0]), target=CLEAN, initial_layout=[5, 3, 4])
     observables = [SparsePauliOp(label).apply_layout(placed.layout) for label in ("IIZ", "ZZI")]

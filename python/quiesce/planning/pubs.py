@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -30,7 +31,7 @@ from quiesce.circuits.structure import (
 from quiesce.errors import InputError, LimitError, check_number, panics_as_errors, warn
 from quiesce.planning.data import Floats
 from quiesce.planning.observables import read_observables
-from quiesce.terms import IDENTITY, Terms, X, Y, Z, distinct
+from quiesce.terms import IDENTITY, Terms, X, Y, Z, describe_sum, distinct
 
 MAX_TERMS = 1_000_000
 MAX_VALUES = 100_000_000
@@ -49,6 +50,9 @@ class Question:
     values: Floats  # (parameter sets, parameters)
     observables_shape: tuple[int, ...]
     values_shape: tuple[int, ...]
+    # Names for the observables that act on idle qubits, which `terms` leave out. A key is the
+    # observable's index as text, since it is saved as JSON.
+    as_written: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -186,7 +190,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             "in |0>. If it is for the original, use observable.apply_layout(circuit.layout).",
             stacklevel=4,
         )
-    terms, coefficients, constants = _collect_terms(observables, active)
+    terms, coefficients, constants, as_written = _collect_terms(observables, active)
     question = Question(
         terms=terms,
         coefficients=coefficients,
@@ -195,6 +199,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
         values=sets,
         observables_shape=observables.shape,
         values_shape=bindings.shape[:-1],
+        as_written=as_written,
     )
     return Pub(
         stripped, question, _read_precision(precision if own_precision is None else own_precision)
@@ -263,8 +268,8 @@ def _real(values: Any) -> Floats:
 
 def _collect_terms(
     observables: ObservablesArray, active: list[int]
-) -> tuple[Terms, csr_array, Floats]:
-    """The distinct terms that need shots, their coefficients, and each observable's constant."""
+) -> tuple[Terms, csr_array, Floats, dict[str, str]]:
+    """The `terms`, `coefficients`, `constants` and `as_written` of a `Question`."""
     paulis = [_as_paulis(item) for item in observables.sparse_observables_array().flat]
     if sum(item.num_terms for item in paulis) > MAX_TERMS:
         raise LimitError(f"The pub has over {MAX_TERMS:,} Pauli terms. Split it into several.")
@@ -280,6 +285,11 @@ def _collect_terms(
     idle = np.ones(terms.shape[1], dtype=bool)
     idle[active] = False
     vanishes = ((terms[:, idle] == X) | (terms[:, idle] == Y)).any(axis=1)
+    as_written = {}
+    for owner in np.unique(owners[terms[:, idle].any(axis=1)]).tolist():
+        own = slice(*np.searchsorted(owners, [owner, owner + 1]))
+        acts, weights = terms[own].any(axis=1), coefficients[own]
+        as_written[str(owner)] = describe_sum(terms[own][acts], weights[acts], weights[~acts].sum())
     terms[:, idle] = IDENTITY
     varies = terms.any(axis=1)
     constants = np.bincount(owners, coefficients * (~varies & ~vanishes), len(paulis))
@@ -290,7 +300,7 @@ def _collect_terms(
     needed = np.flatnonzero(abs(matrix).sum(axis=0))
     if len(needed) < len(terms):
         matrix = matrix[:, needed]
-    return terms[needed], matrix, constants.astype(float)
+    return terms[needed], matrix, constants.astype(float), as_written
 
 
 def _as_paulis(observable: SparseObservable) -> SparseObservable:

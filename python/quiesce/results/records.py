@@ -149,7 +149,7 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
 
 def question_to_tree(question: Question) -> dict[str, Any]:
     return {
-        **_take(question, "terms constants names values observables_shape values_shape"),
+        **_take(question, "terms constants names values observables_shape values_shape as_written"),
         "coefficients": _take(question.coefficients, "data indices indptr"),
     }
 

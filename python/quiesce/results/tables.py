@@ -12,7 +12,7 @@ from rich.cells import cell_len, set_cell_size
 
 from quiesce.errors import printable
 from quiesce.planning.pubs import Question
-from quiesce.terms import describe
+from quiesce.terms import describe_sum
 
 _MOST_ROWS = 50
 _MOST_TERMS = 3
@@ -91,11 +91,8 @@ def parameters_of(question: Question, index: int) -> str:
 
 
 def observable_name(question: Question, index: int) -> str:
+    """An observable's first few terms, as the user wrote them."""
+    if str(index) in question.as_written:
+        return question.as_written[str(index)]
     row = question.coefficients[[index]]
-    shown = zip(row.indices[:_MOST_TERMS], row.data[:_MOST_TERMS], strict=True)
-    parts = [
-        f"{weight:.4g} " * int(weight != 1) + describe(question.terms[t]) for t, weight in shown
-    ]
-    if question.constants[index] or not parts:
-        parts.insert(0, f"{question.constants[index]:.4g}")
-    return " + ".join(parts + ["…"] * (row.nnz > _MOST_TERMS)).replace("+ -", "− ")
+    return describe_sum(question.terms[row.indices], row.data, question.constants[index])
