@@ -1,22 +1,14 @@
-"""Without noise, every method on every kind of device must give what `Statevector` gives.
+"""Without noise, every method on every kind of device must give what `Statevector` gives."""
 
-`QUIESCE_FURTHER_CASES=100 pytest tests/differential` tries that many fresh cases in each test.
-"""
-
-import os
-from functools import cache
-from itertools import combinations, product
+from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, seed, settings
-from hypothesis import strategies as st
 from qiskit import transpile
-from qiskit.circuit import BreakLoopOp, ContinueLoopOp, get_control_flow_name_mapping
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparsePauliOp
-from qiskit.transpiler import CouplingMap, InstructionProperties, PassManager, Target
+from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import BasisTranslator
 
 import quiesce as qs
@@ -27,47 +19,16 @@ from quiesce.circuits.structure import unwrapped
 from quiesce.errors import NotApplicableError
 from quiesce.methods import NAMES
 from tests.devices import GATES, Scripted
-from tests.differential import vocabulary
+from tests.differential import cases, vocabulary
+from tests.differential.devices import BY_CHANCE, DEVICES, FLOW, device
 from tests.differential.reference import final_states
 from tests.warned import ROUTING, tolerates
 
-FURTHER = int(os.environ.get("QUIESCE_FURTHER_CASES", "0"))
 SHOTS = 2000
 LEARNING = {"pea", "pec"}  # they need more shots, and take the last pulses' noise on trust
 ROUNDING = 2e-4  # Qiskit's synthesis rounds a gate to a simpler one within a fidelity of 1e-9
 METHODS = ("auto", *NAMES)
 ALWAYS_APPLY = ("auto", "none")
-FLOW = get_control_flow_name_mapping() | {
-    "break_loop": BreakLoopOp,
-    "continue_loop": ContinueLoopOp,
-}
-DEVICES = {
-    "cz": ("rz", "sx", "x", "cz"),
-    "ecr": ("rz", "sx", "x", "ecr"),
-    "iswap": ("rz", "sx", "x", "iswap"),
-    "fractional": ("rz", "sx", "x", "rx", "cz", "rzz"),
-    "ions": ("rz", "r", "rxx"),
-}
-
-
-@cache
-def device(kind):
-    """A ladder, or a trap that couples every pair. Its published errors are not true."""
-    rng, size = np.random.default_rng(0), 6 if kind == "ions" else 8
-    edges = CouplingMap.from_grid(2, 4, bidirectional=False).get_edges()
-    edges = list(combinations(range(size), 2) if kind == "ions" else edges)
-    target = Target(num_qubits=size, dt=1e-9)
-    for name in (*DEVICES[kind], "measure", "reset", "delay"):
-        places = {}
-        for place in edges if GATES[name].num_qubits == 2 else product(range(size)):
-            error = rng.uniform(0.002, 0.02) / (1 if len(place) == 2 or name == "measure" else 20)
-            seconds, error = (0, 0) if name == "rz" else (32e-9 * len(place) ** 3, error)
-            for way in [place] if name == "ecr" else [place, place[::-1]]:
-                places[way] = None if name == "delay" else InstructionProperties(seconds, error)
-        target.add_instruction(GATES[name], places)
-    for name, operation in FLOW.items():
-        target.add_instruction(operation, name=name)
-    return target
 
 
 _WITHOUT_ISWAP = PassManager(
@@ -82,35 +43,6 @@ class Noiseless(Scripted):
         pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
         known = [(_WITHOUT_ISWAP.run(p.circuit), p.parameter_values, p.shots) for p in pubs]
         return super().run(known)
-
-
-def _steps(kinds):
-    return st.lists(st.tuples(st.sampled_from(kinds), st.integers(0, 9999)), min_size=3, max_size=6)
-
-
-RECIPES = st.fixed_dictionaries(
-    {
-        "width": st.sampled_from([3, 2, 4]),
-        "bits": st.sampled_from(["plain", "loose", "registers"]),
-        "steps": _steps(vocabulary.STATIC) | _steps(vocabulary.STATIC + vocabulary.DYNAMIC),
-    }
-)
-ENDINGS = st.sampled_from(["as it is", "measured", "transpiled"])
-OPTIONS = st.fixed_dictionaries(
-    {
-        "twirling": st.sampled_from([True, False]),
-        "readout": st.sampled_from([True, False]),
-        "pack": st.booleans(),
-    },
-    optional={"decoupling": st.just(False)},
-)
-PHASES = [Phase.generate, Phase.shrink] if FURTHER else [Phase.generate]
-# The methods are told of noise that they then do not find.
-BY_CHANCE = [
-    *("no clear decay", "used the rescaled", "off by more", "possible range", "layouts leave"),
-    *("eadout mitigation", "Rename your gate", "were not decoupled", "held back", "cannot follow"),
-    *("no static ZZ", "will stay on", "into the shot noise before", "misses the learning data"),
-]
 
 
 def pub_and_answer(recipe, twist, ending, target):
@@ -179,17 +111,27 @@ def compare(kind, method, sampled, recipe, ending, options):
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 @pytest.mark.parametrize("sampled", [False, True], ids=["simulator", "sampler"])
 @pytest.mark.parametrize("method", METHODS)
-def test_the_noiseless_value_is_the_statevectors(method, sampled):
-    answered = []
+def test_the_noiseless_value_is_the_statevectors(method, sampled, record_property):
+    def attempt(random):
+        kinds = random.choice([vocabulary.STATIC, vocabulary.STATIC + vocabulary.DYNAMIC])
+        steps = [(random.choice(kinds), random.randrange(10_000)) for _ in range(6)]
+        recipe = {
+            "width": random.randint(2, 4),
+            "bits": random.choice(["plain", "loose", "registers"]),
+            "steps": steps[: random.randint(3, 6)],
+        }
+        ending = random.choice(["as it is", "measured", "transpiled"])
+        options = {name: random.random() < 0.5 for name in ("twirling", "readout", "pack")}
+        options["decoupling"] = random.choice(["auto", False])
+        return compare(random.choice(list(DEVICES)), method, sampled, recipe, ending, options)
 
-    @settings(max_examples=FURTHER or (3 if sampled else 8), phases=PHASES)
-    @seed(int.from_bytes(os.urandom(4) if FURTHER else f"{method}{sampled}".encode()))
-    @given(st.sampled_from(list(DEVICES)), RECIPES, ENDINGS, OPTIONS)
-    def check(kind, recipe, ending, options):
-        answered.append(compare(kind, method, sampled, recipe, ending, options))
+    def check(random):
+        for _ in range(50):  # some methods refuse most circuits
+            if answered := attempt(random):
+                return Counter(circuits=answered)
+        raise AssertionError("Every circuit was refused.")
 
-    check()
-    assert any(answered)
+    cases.run(check, 2 if sampled else 6, record_property, name=f"{method} {sampled}")
 
 
 @tolerates(*BY_CHANCE)

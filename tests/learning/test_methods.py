@@ -13,7 +13,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 import quiesce as qs
 from tests.devices import Scripted, line
 from tests.versions import fake
-from tests.warned import BIAS, RANGE, UNBALANCED, expects, tolerates
+from tests.warned import BIAS, NO_DECAY, RANGE, UNBALANCED, expects, tolerates
 
 CIRCUIT = qs.trotter(qs.models.ising(4, field=0.7), 1.2, 4)
 OBSERVABLES = [qs.models.magnetization(4), qs.models.correlator(4)]
@@ -60,6 +60,16 @@ def test_regression_alone_folds_nothing(device):
     assert_mitigated(result.data, gain=2)
 
 
+@pytest.mark.parametrize("labels", [["IX", "ZI"], ["IX", "IZ", "ZI", "ZZ"]])
+@tolerates(NO_DECAY)
+def test_copies_may_have_gates_to_fold_where_the_circuit_has_none(labels):
+    circuit = QuantumCircuit(2)
+    circuit.rz(0.3, [0, 1])
+    estimator = qs.Estimator(qs.Simulator(FakeGuadalupeV2(), scale=0), "cdr", cut=False, seed=0)
+    values = estimator.run([(circuit, labels)], precision=0).result()[0].data.evs
+    assert values == pytest.approx([float("X" not in label) for label in labels], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -94,7 +104,7 @@ def lopsided(job):
 
 
 @pytest.mark.parametrize("method", ["pea", "pec"])
-@tolerates(BIAS, RANGE)
+@tolerates(BIAS, NO_DECAY, RANGE)
 def test_on_a_sampler_with_aers_noise(method):
     """ZZ at 2% shrinks X and Y by 4% at each gate, and leaves Z alone."""
     circuit = QuantumCircuit(2)
@@ -204,7 +214,7 @@ def test_a_stale_calibration_warns(device, model):
     qs.Estimator(device, "ff", calibration=replace(model, learned_at=0.0))
 
 
-@tolerates(BIAS, RANGE)
+@tolerates(BIAS, NO_DECAY, RANGE)
 def test_a_run_that_stops_after_learning_pays_for_it_once(tmp_path):
     circuit = QuantumCircuit(2)
     circuit.ry(0.9, [0, 1])

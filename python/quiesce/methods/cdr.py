@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import count, islice, pairwise
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
@@ -162,10 +162,10 @@ class CDR(Method):
         count, decay = data.coefficients.shape[1], details["gate_decay"]
         single = size == 1
         sums, taught, blocks = np.zeros(count), np.zeros(count), []
-        for number, copy in enumerate(details["trained"], 1):
-            found = _extrapolated(
-                copy["details"], data.of_variants(number * size, (number + 1) * size)
-            )
+        # A copy's preparation may give it gates to fold where the circuit has none.
+        bounds = np.cumsum([size, *(len(c["details"]["factors"]) for c in details["trained"])])
+        for copy, span in zip(details["trained"], pairwise(bounds), strict=True):
+            found = _extrapolated(copy["details"], data.of_variants(*span))
             pick = csr_array(eye_array(count))[:, copy["known"]] @ diags_array(copy["values"])
             sums, taught = sums + pick @ found.values, taught + pick @ copy["values"]
             blocks.append(pick @ found.gradient)
