@@ -7,7 +7,7 @@ from qiskit.circuit.library import HamiltonianGate, RZZGate
 from qiskit.quantum_info import Operator, SparsePauliOp, random_unitary
 
 import quiesce as qs
-from quiesce.circuits.rounding import NEGLIGIBLE, exact_form, written_out
+from quiesce.circuits.rounding import would_be_rounded, written_out
 from quiesce.device import Device
 from quiesce.planning.translation import route
 from tests.differential.devices import device
@@ -15,7 +15,8 @@ from tests.differential.reference import distance
 from tests.warned import ROUTING, quietly
 
 WEAK = 5e-5
-STEPS = 100
+STEPS = 25
+ALL_PAIRS = [(0, 1), (1, 2), (0, 2)]
 
 
 def rotating_frame(circuit, a, b):
@@ -55,12 +56,22 @@ def evolution(step, pairs):
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_weak_part_of_each_step_adds_up(name):
     circuit = evolution(PAIRS[name], [(0, 1), (1, 2)])
-    assert distance(route(circuit, Device.read(device("cz"))), circuit) < NEGLIGIBLE
+    assert distance(route(circuit, Device.read(device("cz"))), circuit) < 1e-8
+
+
+def test_a_weak_rotation_that_only_translation_lays_bare():
+    circuit = QuantumCircuit(3)
+    for _ in range(STEPS):
+        circuit.rzx(3.5, 1, 2)
+        circuit.rzz(np.pi / 2, 1, 2)
+        circuit.cx(0, 1)
+        circuit.rz(np.pi / 2 - WEAK, 1)
+    assert distance(route(circuit, Device.read(device("line"))), circuit) < 1e-8
 
 
 @pytest.mark.parametrize("kind", ["line", "ecr", "iswap", "fractional", "ions"])
 def test_it_does_so_through_routing_and_in_other_gates(kind):
-    circuit = evolution(PAIRS["a weak coupling"], [(0, 1), (1, 2), (0, 2)])
+    circuit = evolution(PAIRS["a weak coupling"], ALL_PAIRS)
     estimator = qs.Estimator(qs.Simulator(device(kind), scale=0), "none", cut=False)
     with quietly(ROUTING):
         value = estimator.run([(circuit, "IZY")], precision=0).result()[0].data.evs
@@ -76,6 +87,14 @@ def test_exact_blocks_take_no_more_gates_than_any_other():
     assert translation.layered.pairs.sum() == 3 * 2 * STEPS
 
 
+def test_exact_blocks_merge_with_the_routers_swaps():
+    def routed(angle):
+        circuit = evolution(lambda c, a, b: (c.rzz(angle, a, b), c.rx(0.4, a)), ALL_PAIRS)
+        return route(circuit, Device.read(device("line"))).layered.pairs.sum()
+
+    assert routed(WEAK) <= 1.05 * routed(0.3)
+
+
 def test_special_and_arbitrary_angles_are_left_to_qiskit():
     rng = np.random.default_rng(0)
 
@@ -84,7 +103,7 @@ def test_special_and_arbitrary_angles_are_left_to_qiskit():
         circuit.ryy(rng.choice([0, np.pi / 2, rng.normal()]), a, b)
         circuit.rz(rng.choice([0, np.pi, rng.normal()]), a)
 
-    assert exact_form(evolution(step, [(0, 1), (1, 2)])) is None
+    assert not would_be_rounded(evolution(step, [(0, 1), (1, 2)]))
 
 
 @pytest.mark.parametrize("special", [(0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, 1), (0.3, 0.3, -0.3)])

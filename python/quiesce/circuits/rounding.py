@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import TwoQubitWeylDecomposition
+from qiskit.transpiler import TransformationPass
 from qiskit.transpiler.passes import ConsolidateBlocks
 
 from quiesce.circuits import nested
@@ -28,11 +31,8 @@ _REACH = 2e-4  # radians; Qiskit's widest rounding is by 1.3e-4
 _YY = np.fliplr(np.diag([-1, 1, 1, -1]))
 
 
-def exact_form(circuit: QuantumCircuit) -> QuantumCircuit | None:
-    """None if levels 2 and 3 round the circuit by a negligible amount.
-
-    Otherwise the circuit with each two-qubit block merged, as they would, for level 1 to translate.
-    """
+def would_be_rounded(circuit: QuantumCircuit) -> bool:
+    """Whether levels 2 and 3 may round the circuit's angles by more than is negligible."""
     elementary = Elementary.of(circuit)
     layered = elementary.layered if elementary else Layered.of(circuit)
     merged = ConsolidateBlocks(force_consolidate=True)(layered.circuit)
@@ -40,7 +40,15 @@ def exact_form(circuit: QuantumCircuit) -> QuantumCircuit | None:
     rounding = _of_blocks(np.reshape(matrices, (-1, 4, 4))).sum() + _of_angles(_angles(layered))
     if elementary:
         rounding += _of_angles(_commuting_sums(elementary))
-    return nested.rewrite(merged, _write_exactly) if rounding > NEGLIGIBLE else None
+    return bool(rounding > NEGLIGIBLE)
+
+
+class MergeBlocksExactly(TransformationPass):
+    """Merge each two-qubit block, as level 2 would, into gates that level 1 translates exactly."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        merged = ConsolidateBlocks(force_consolidate=True)(dag_to_circuit(dag))
+        return circuit_to_dag(nested.rewrite(merged, _write_exactly))
 
 
 def written_out(matrix: NDArray[np.complex128]) -> QuantumCircuit | None:
@@ -85,8 +93,11 @@ def _of_blocks(matrices: NDArray[np.complex128]) -> Floats:
 
 
 def _of_angles(angles: Floats) -> float:
-    """The sum of the distances from multiples of π that may be rounded away."""
-    return float(_within_reach(abs(np.sin(angles))).sum())
+    """The sum of what may be rounded off these angles.
+
+    Translation adds multiples of π/4 to them, and may then find next to nothing left.
+    """
+    return float(_within_reach(abs(np.sin(4 * angles)) / 4).sum())
 
 
 def _within_reach(distances: Floats) -> Floats:
@@ -94,14 +105,14 @@ def _within_reach(distances: Floats) -> Floats:
 
 
 def _angles(layered: Layered) -> Floats:
-    """Each row's first angle, or zero if it has none that is known."""
-    firsts = [
-        item.params[0] if item.is_standard_gate() and item.params else 0.0
-        for item in layered.extras
-    ]
-    of_extras = np.array([first if isinstance(first, float) else 0.0 for first in [*firsts, 0.0]])
-    rows = layered.rows
-    return np.where(rows["kind"] <= Kind.RXX, rows["angle"], of_extras[rows["extra"]])
+    """The angles of each row, of which a gate has at most four. Unbound ones count as zero."""
+    of_extras = np.zeros((len(layered.extras) + 1, 4))
+    for own, item in zip(of_extras, layered.extras, strict=False):
+        if item.is_standard_gate():
+            own[: len(item.params)] = [t if isinstance(t, float) else 0.0 for t in item.params]
+    angles, turning = of_extras[layered.rows["extra"]], layered.rows["kind"] <= Kind.RXX
+    angles[turning, 0] = layered.rows["angle"][turning]
+    return angles
 
 
 def _commuting_sums(circuit: Elementary) -> Floats:
@@ -111,4 +122,4 @@ def _commuting_sums(circuit: Elementary) -> Floats:
     single = single[np.lexsort((stages[single], layered.rows["a"][single]))]
     keys = np.array([layered.rows["a"][single], layered.rows["name"][single], stages[single]])
     runs = np.diff(keys, prepend=-1).any(axis=0).cumsum()
-    return np.bincount(runs, _angles(layered)[single])[np.bincount(runs) > 1]
+    return np.bincount(runs, _angles(layered)[single, 0])[np.bincount(runs) > 1]

@@ -23,7 +23,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.legality import wake
-from quiesce.circuits.rounding import exact_form
+from quiesce.circuits.rounding import MergeBlocksExactly, would_be_rounded
 from quiesce.circuits.structure import active_qubits, repeats_pair, restricted
 from quiesce.circuits.synthesis import lean
 from quiesce.device import Device
@@ -211,7 +211,7 @@ class _Transpiler:
         self.device, self.optimize, self.routes = device, optimize, routes
         self.target = _target(device, names, coupled=routes)
         # By a circuit's id. Each entry holds its circuit, so the id stays its own.
-        self._exact: dict[int, tuple[QuantumCircuit, QuantumCircuit | None]] = {}
+        self._rounded: dict[int, tuple[QuantumCircuit, bool]] = {}
 
     def translations(self, forms: list[QuantumCircuit]) -> tuple[Candidate, Candidate]:
         """The leanest translation on the circuit's own pairs, and the leanest on any.
@@ -262,11 +262,12 @@ class _Transpiler:
         if self.routes:
             options["layout_method"] = "sabre"
         try:
-            if level > 1 and (exact := self._exact_form(circuit)) is not None:
-                circuit, level = exact, 1
+            exactly = level > 1 and self._would_be_rounded(circuit)
             manager = generate_preset_pass_manager(
-                level, target=self.target, seed_transpiler=seed, **options
+                1 if exactly else level, target=self.target, seed_transpiler=seed, **options
             )
+            if exactly:
+                manager.pre_translation = PassManager(MergeBlocksExactly())
             if self.routes and circuit.has_control_flow_op():
                 stages = manager.layout, generate_embed_passmanager(self.target), manager.routing
                 manager.layout = PassManager(
@@ -276,10 +277,10 @@ class _Transpiler:
         except QiskitError as error:
             raise InputError(self._refusal(circuit, error)) from error
 
-    def _exact_form(self, circuit: QuantumCircuit) -> QuantumCircuit | None:
-        if id(circuit) not in self._exact:
-            self._exact[id(circuit)] = circuit, exact_form(circuit)
-        return self._exact[id(circuit)][1]
+    def _would_be_rounded(self, circuit: QuantumCircuit) -> bool:
+        if id(circuit) not in self._rounded:
+            self._rounded[id(circuit)] = circuit, would_be_rounded(circuit)
+        return self._rounded[id(circuit)][1]
 
     def _refusal(self, circuit: QuantumCircuit, error: QiskitError) -> str:
         if self.routes:
