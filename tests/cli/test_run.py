@@ -359,6 +359,12 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_shot(run, flag, 
     assert "nowhere" in run(f"{BELL} -o ZZ {flag} nowhere/run.png", 2).err
 
 
-def test_planning_an_observable_points_to_the_dry_run(capsys):
-    assert main(["plan", "bell.qasm", "-b", "fake_manila", "-o", "ZZ"]) == 2
-    assert "--dry-run" in capsys.readouterr().err
+def test_planning_an_observable_is_the_dry_run(run, capsys):
+    expected = json.loads(run(f"{BELL} -o ZZ --dry-run --json").out)
+    arguments = ["plan", *BELL.split(), "-o", "ZZ"]
+    assert main([*arguments, "--json"]) == 0
+    planned = json.loads(capsys.readouterr().out)
+    for key in "method", "layouts", "two_qubit_gates", "depth":
+        assert planned[key] == expected[key]
+    assert main([*arguments, "--infidelity", "0.1"]) == 2
+    assert "Leave out either" in capsys.readouterr().err

@@ -30,6 +30,7 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.quantum_info import Operator
+from qiskit.synthesis import MatrixExponential
 from qiskit.transpiler import Target
 
 from quiesce.circuits import names, numbers, rounding
@@ -128,6 +129,8 @@ class _Reader:
         if not isinstance(operation, Instruction):  # a Clifford, say
             return operation, 1
         self.others |= numbers.check_operation(operation)
+        if self._target is not None and _is_exact_evolution(operation):
+            return self.circuit(operation.definition, depth)  # Qiskit 2.1 cannot transpile it
         if names.is_qiskits(operation):
             return self._library(operation), _library_size(operation)
         return self._users(operation, depth)
@@ -258,6 +261,11 @@ def _with_roots_taken(operation: AnnotatedOperation) -> Any:
     inner = AnnotatedOperation(operation.base_op, modifiers[: last + 1])
     root = UnitaryGate(Operator(inner), check_input=False)
     return AnnotatedOperation(root, modifiers[last + 1 :]) if modifiers[last + 1 :] else root
+
+
+def _is_exact_evolution(operation: Instruction) -> bool:
+    is_evolution = isinstance(operation, PauliEvolutionGate)
+    return is_evolution and isinstance(operation.synthesis, MatrixExponential)
 
 
 def _library_size(operation: Instruction) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.circuit import CircuitInstruction, Instruction, Parameter
-from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.circuit.library import HamiltonianGate, PauliEvolutionGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import ProductFormula
@@ -89,6 +89,8 @@ class _Writer:
             return self.holds_late_gate(body)
         if isinstance(operation, PauliEvolutionGate):  # a trial of a product formula would be slow
             return not isinstance(operation.synthesis, ProductFormula)
+        if isinstance(operation, HamiltonianGate):
+            return True
         kind = operation.base_class, operation.name, operation.num_qubits
         if kind not in self._late_kinds:
             self._late_kinds[kind] = self._fails_unbound(operation)

@@ -1,8 +1,11 @@
-"""Fewer two-qubit gates for the blocks that Qiskit's numerical synthesis cannot take.
+"""Resynthesis of the two-qubit blocks that Qiskit's numerical synthesis cannot take.
 
-Those are blocks with parameters, and Clifford blocks, which should keep Clifford angles. A block
-of Clifford gates and Pauli rotations equals some rotations and then one Clifford gate. Rotations
-that commute need three two-qubit gates between them, or two if there are at most two.
+A *block* is a run of gates on one pair of qubits. Qiskit cannot merge one that has parameters, and
+it may give a Clifford one other angles, which are harder to simulate.
+
+Here each Clifford gate C is moved to the end of its block, by R(P, θ)·C = C·R(C†PC, θ) for a
+rotation about a Pauli P. That leaves some rotations and then one Clifford gate. Two-qubit rotations
+that commute take three `cx` in all, or two if there are at most two of them.
 """
 
 from __future__ import annotations
@@ -40,22 +43,26 @@ _IDENTITY = np.eye(16)
 
 def costs(layered: Layered) -> NDArray[np.intp]:
     """The `cz` gates that each row takes when it is translated by itself."""
-    return np.array([_COSTS.get(name, 2) for name in layered.names])[layered.rows["name"]] * (
-        layered.pairs
-    )
+    by_name = np.array([_COSTS.get(name, 2) for name in layered.names])
+    return by_name[layered.rows["name"]] * layered.pairs
 
 
 def lean(circuit: Elementary) -> Layered:
-    """The same unitary, up to a phase. It is `circuit.layered` itself if nothing is saved."""
+    """The same unitary, up to a phase, with each block rewritten where that saves two-qubit gates.
+
+    It is `circuit.layered` itself if no block does.
+    """
     layered, blocks = circuit.layered, circuit.blocks + 1
     rows = layered.rows
     symbolic = np.array([item.is_parameterized() for item in layered.extras] + [False])
     unbound = np.bincount(blocks, (rows["symbol"] != 0) | symbolic[rows["extra"]]) > 0
-    cost, rough = np.bincount(blocks, costs(layered)), np.bincount(blocks, ~circuit.is_clifford)
-    chosen = np.flatnonzero((unbound & (cost > 2) | (rough == 0) & (cost > 1))[blocks])
+    clifford = np.bincount(blocks, ~circuit.is_clifford) == 0
+    cost = np.bincount(blocks, costs(layered))
+    may_shrink = (unbound & (cost > 2)) | (clifford & (cost > 1))
+    chosen = np.flatnonzero(may_shrink[blocks])
     chosen = chosen[np.argsort(blocks[chosen], kind="stable")]
     pieces: list[QuantumCircuit] = []
-    known: dict[bytes, int] = {}
+    known: dict[bytes, int] = {}  # each distinct block's place in `pieces`, or -1 if it stays
     found, dropped = [], np.zeros(len(rows), dtype=bool)
     for own in np.split(chosen, np.flatnonzero(np.diff(blocks[chosen])) + 1)[: len(chosen)]:
         block, wires = rows[own], rows[own[0]][["a", "b"]].tolist()
@@ -76,6 +83,10 @@ def lean(circuit: Elementary) -> Layered:
 
 
 def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> QuantumCircuit | None:
+    """A block on wires 0 and 1, as rotations and then a Clifford gate. None if it has other gates.
+
+    `fixed` is the product of the Clifford gates so far, and `frame` its action on the Paulis.
+    """
     piece, fixed, frame = QuantumCircuit(2), np.eye(4, dtype=complex), _IDENTITY
     pending: dict[int, Any] = {}  # two-qubit rotations that commute: the angle about each Pauli
     for row, is_clifford in zip(block, clifford, strict=True):

@@ -1,4 +1,8 @@
-"""`quiesce plan`: the cheapest virtual noise scaling that reaches a target infidelity."""
+"""`quiesce plan`: what mitigating a circuit would cost.
+
+With observables, it is the plan of their run. Without, it is the cheapest virtual noise scaling
+that reaches a target infidelity for any observable.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from quiesce.cli import options
+from quiesce.cli import options, run
 from quiesce.cli.backends import load_device
 from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.inputs import read_values
@@ -18,11 +22,13 @@ from quiesce.errors import InputError, LimitError
 if TYPE_CHECKING:
     from quiesce.vns import Scheme
 
+_INFIDELITY = 0.01
+
 
 def command(
     file: Annotated[
         Path | None,
-        typer.Argument(metavar="FILE", help="A circuit, whose noise on --backend gives s_min."),
+        typer.Argument(metavar="FILE", help="The circuit. Its noise on --backend gives s_min."),
     ] = None,
     backend: Annotated[
         str | None,
@@ -34,7 +40,7 @@ def command(
     ] = None,
     infidelity: Annotated[
         float, typer.Option(metavar="ERROR", help="The worst-case error to allow.")
-    ] = 0.01,
+    ] = _INFIDELITY,
     layers: Annotated[int | None, options.count_option("Fix the number of layers.")] = None,
     g: Annotated[
         str | None,
@@ -50,17 +56,23 @@ def command(
     ] = None,
     calibration: options.Calibration = None,
     as_json: options.Json = False,
-    observable: Annotated[list[str] | None, typer.Option("--observable", "-o", hidden=True)] = None,
-    observable_file: Annotated[list[Path] | None, typer.Option(hidden=True)] = None,
+    observable: options.Observables = None,
+    observable_file: options.ObservableFiles = None,
 ) -> None:
-    """Find the cheapest virtual noise scaling for a target infidelity."""
+    """Plan the run of some observables or, with none, the cheapest virtual noise scaling."""
     from quiesce import vns
 
     if observable or observable_file:
-        raise InputError(
-            "This command plans virtual noise scaling for a worst case, and takes no observable. "
-            "For the cost of a run, give the same arguments to: quiesce run --dry-run."
-        )
+        if not (file and backend):
+            raise InputError("To plan observables, give a circuit's file and --backend.")
+        if s_min is not None or layers or g or plot or infidelity != _INFIDELITY:
+            raise InputError(
+                "--s-min, --infidelity, --layers, --g and --plot are for virtual noise scaling of "
+                "any observable. Leave out either them or the observables."
+            )
+        pub = observable, observable_file, parameter, parameter_file
+        run.command(file, backend, *pub, dry_run=True, calibration=calibration, as_json=as_json)
+        return
     check_picture(plot)
     noise: Any = s_min
     if s_min is None and file and backend:
@@ -68,7 +80,13 @@ def command(
             noise = _spectrum(file, load_device(backend, calibration), parameter, parameter_file)
     elif s_min is None or file or backend or calibration or parameter or parameter_file:
         raise InputError("Give either --s-min, such as 0.4, or a circuit's file and --backend.")
-    best = vns.plan(noise, infidelity, layers=layers, g=_number_or_name(g))
+    try:
+        best = vns.plan(noise, infidelity, layers=layers, g=_number_or_name(g))
+    except LimitError as error:
+        if file is None:
+            raise
+        advice = "That is the worst case: add --observable to plan what you will measure."
+        raise LimitError(f"{error} {advice}") from error
     try:
         taylor = vns.plan(noise, infidelity, layers=1, g=1)
     except LimitError:
