@@ -360,8 +360,9 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_shot(run, flag, 
 
 
 def test_planning_an_observable_is_the_dry_run(run, capsys):
-    expected = json.loads(run(f"{BELL} -o ZZ --dry-run --json").out)
-    arguments = ["plan", *BELL.split(), "-o", "ZZ"]
+    given = "bell.qasm -b fake_manila -o ZZ"
+    expected = json.loads(run(f"{given} --dry-run --json").out)
+    arguments = ["plan", *given.split()]
     assert main([*arguments, "--json"]) == 0
     planned = json.loads(capsys.readouterr().out)
     for key in "method", "layouts", "two_qubit_gates", "depth":
