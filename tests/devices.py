@@ -38,6 +38,11 @@ def line(size, gates=("rz", "sx", "x", "cz"), *, one_way=False, error=None, read
     return target
 
 
+def drift(simulator, other):
+    """Give a `Simulator` the true noise of another, which publishes the same calibration."""
+    simulator._model, simulator._solutions = other._model, other._solutions
+
+
 class Scripted(BaseSamplerV2):
     """Aer behind a script: `fates[n]` is "fail", "refuse", "lose" or "stall" for the n-th job.
 

@@ -7,7 +7,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector
 
 import quiesce as qs
-from tests.devices import Misreading, Scripted, line
+from tests.devices import Misreading, Scripted, drift, line
 from tests.warned import BIAS, RANGE, tolerates
 from tests.workloads import ghz
 
@@ -69,8 +69,7 @@ def test_a_later_iteration_follows_a_drift_of_the_gates(method):
     device = qs.Simulator(line(2, error=lambda edge: 0.02))
     estimator = qs.Estimator(device, method, seed=0)
     loop(estimator, [0.5])
-    device._model = qs.Simulator(device.target, scale=4)._model
-    device._solutions = type(device._solutions)(128)
+    drift(device, qs.Simulator(device.target, scale=4))
     (later,) = loop(estimator, [0.5])
     ideal = Statevector(ansatz().assign_parameters([0.5])).expectation_value(ENERGY).real
     assert later.data.evs == pytest.approx(ideal, abs=3 * later.data.stds)
