@@ -135,8 +135,7 @@ class CDR(Method):
 
     def _candidates(self, problem: Problem) -> Iterator[tuple[Layered, Floats]]:
         layered, rng = problem.translation.layered, np.random.default_rng(problem.seed)
-        if problem.parameters:
-            layered = layered.bound({p: problem.parameters[p.name] for p in layered.parameters})
+        layered = problem.sweep.typical(layered)
         order = np.argsort(-problem.importance, kind="stable")
         terms, angles = problem.wire_terms, layered.rows["angle"]
         rough = np.flatnonzero(

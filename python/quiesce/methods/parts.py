@@ -189,10 +189,11 @@ class _Parts(Method):
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         if selection := plan.details.get("selection"):
-            ((inner, _, _, decay, _),) = split(plan)
+            inner = split(plan)[0].plan
             table, method = matrix_from_tree(selection["table"]), for_plan(self.inner, inner)
             combine = partial(method._combine, inner)
-            return selected(table, selection["kinds"], decay, data, combine, partial(raw, inner))
+            kinds, proven = selection["kinds"], selection.get("proven", False)
+            return selected(table, kinds, data, combine, partial(raw, inner), proven=proven)
         found = [
             (for_plan(_method_of(part, self.inner), part.plan)._combine(part.plan, own), rows)
             for part, own, rows in with_data(plan, data)

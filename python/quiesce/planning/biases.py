@@ -34,6 +34,7 @@ class Bias(StrEnum):
     FEED_FORWARD = "feed_forward"  # wrong outcomes of measurements that steer the circuit
     GATE_ANGLE = "gate_angle"  # the over-rotation of fractional gates, which no twirl removes
     READOUT = "readout"  # only without readout mitigation
+    SELECTION = "selection"  # the shift by `conserved=`, if its claim could not be proven
     DEVICES = "devices"  # their disagreement, beyond the other entries
     STAND_IN = "stand_in"  # the error that `check=True` measured, beyond the other entries
 

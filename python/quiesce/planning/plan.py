@@ -18,6 +18,7 @@ from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import Holder, Layered
 from quiesce.circuits.waits import Waits
 from quiesce.device import Device
+from quiesce.planning.sweep import Sweep
 from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
 from quiesce.terms import Terms
 
@@ -109,8 +110,7 @@ class Problem:
     decoupling: str | None = None
     rates_assumed: bool = False  # the device's chief rates are a guess, since none are published
     seed: int = 0  # for a plan's random choices
-    # The first parameter set. Plans are reused across a variational loop, so it is only a hint.
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    sweep: Sweep = field(default_factory=Sweep)  # the only way to the parameters' values
     # Lets problems that share a circuit share its routing.
     translator: Callable[[QuantumCircuit, Device], Translation] = field(default=route, repr=False)
 

@@ -26,7 +26,6 @@ FEWEST_BASES = 6  # with fewer, there is little to gain
 MOST_SHARED = 2500  # terms; the work grows with their cube
 _LARGEST_GROUP = 1500
 _TOLERANCE, _WORK = 0.02, 1e8  # for the Bloch vectors
-_MOST_SETS = 3
 _PUREST = 0.9999
 # Variance that each term is given besides the picture's: to choose the weights, and the shots.
 _RIDGE, _FLOOR = 0.03, 0.0005
@@ -43,10 +42,10 @@ class Picture:
     def of(
         cls, circuit: Layered, bindings: Sequence[Mapping[str, float]], readout: Floats
     ) -> Picture:
-        """The mean over a few parameter sets. What cannot be found quickly counts as mixed."""
+        """The mean over these parameter sets. What cannot be found quickly counts as mixed."""
         width = circuit.width
         bloch = np.zeros((width, 3))
-        picked = [] if is_dynamic(circuit) else bindings[:: -(-len(bindings) // _MOST_SETS)]
+        picked = [] if is_dynamic(circuit) else bindings
         terms = np.kron(np.eye(width, dtype=np.uint8), np.arange(1, 4, dtype=np.uint8)[:, None])
         for values in picked:
             bound = circuit.bound({p: values[p.name] for p in circuit.parameters})

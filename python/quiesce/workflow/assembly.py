@@ -30,13 +30,24 @@ _SPARED_SHARE = 0.02  # of the shots, for the terms that no method can recover
 
 
 class Assembly:
-    """Unless it `splits`, a plan has one circuit. The work on that is shared by all methods."""
+    """Unless it `splits`, a plan has one circuit. The work on that is shared by all methods.
 
-    def __init__(self, problem: Problem, fleet: Fleet, options: Options, *, splits: bool) -> None:
+    `proven` says whether the circuit is known to keep its conserved operators.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        fleet: Fleet,
+        options: Options,
+        *,
+        splits: bool,
+        proven: bool = False,
+    ) -> None:
         self.source, self._fleet, self._options, self._splits = problem, fleet, options, splits
         self._selection = None
         if options.conserved:
-            problem, self._selection = expanded(problem, options.conserved)
+            problem, self._selection = expanded(problem, options.conserved, proven=proven)
         self._reduction = Reduction(problem, cut=options.cut)
         self._portions = cache(self._best_portions)
 

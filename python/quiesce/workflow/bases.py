@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,56 +11,41 @@ from quiesce.execution.agenda import group_terms
 from quiesce.methods import parts
 from quiesce.planning import sharing
 from quiesce.planning.plan import Plan, Problem
-from quiesce.planning.sharing import Picture, Sharing
+from quiesce.planning.sharing import Sharing
 from quiesce.terms import Z
 
-_MOVED = 0.15  # in any Bloch vector, after which a loop's weights are found again
 
-
-def sharings(
-    plan: Plan, problem: Problem, bindings: Sequence[Mapping[str, float]], memo: dict[Any, Any]
-) -> list[Sharing | None]:
-    """One for each variant. They are the same objects for as long as they hold."""
+def sharings(plan: Plan, problem: Problem) -> list[Sharing | None]:
+    """One for each variant."""
     found: list[Sharing | None] = []
-    for number, (leaf, coefficients) in enumerate(parts.weighed(plan, problem.coefficients)):
-        key = ("sharing", number, len(leaf.variants))
-        if key not in memo or (memo[key][0] is not None and problem.parameters):
-            memo[key] = _for_leaf(leaf, coefficients, problem, bindings, memo.get(key))
-        own, terms = memo[key][1], leaf.variants[leaf.raw_variant].terms
+    for leaf, coefficients in parts.weighed(plan, problem.coefficients):
+        own, terms = _for_leaf(leaf, coefficients, problem), leaf.variants[leaf.raw_variant].terms
         found += [
             own if not v.probe and np.array_equal(v.terms, terms) else None for v in leaf.variants
         ]
     return found
 
 
-def _for_leaf(
-    leaf: Plan,
-    coefficients: csr_array,
-    problem: Problem,
-    bindings: Sequence[Mapping[str, float]],
-    earlier: tuple[Picture, Sharing | None] | None,
-) -> tuple[Picture | None, Sharing | None]:
+def _for_leaf(leaf: Plan, coefficients: csr_array, problem: Problem) -> Sharing | None:
     raw, sizes = leaf.variants[leaf.raw_variant], np.sqrt(coefficients.power(2).sum(axis=0))
     if problem.precision == 0 or raw.probe:
-        return None, None
-    if earlier is None and len(groups := group_terms(raw.terms, sizes)) < sharing.FEWEST_BASES:
+        return None
+    if len(groups := group_terms(raw.terms, sizes)) < sharing.FEWEST_BASES:
         if (expected := leaf.details.get("expected")) is None:
-            return None, None
+            return None
         norms = np.array([np.linalg.norm(sizes[group]) for group in groups])
         spreads = norms * expected["spread"] / (norms.sum() or 1)
         weights = [np.ones(len(group)) for group in groups]
-        return None, Sharing(groups, list(map(len, groups)), weights, spreads, expected["means"])
+        return Sharing(groups, list(map(len, groups)), weights, spreads, expected["means"])
     wires = np.eye(len(raw.layout), dtype=np.uint8) * Z
     readout = (
         problem.device.readout_factors(wires, raw.layout)
         if problem.readout
         else np.ones(len(wires))
     )
-    picture = Picture.of(raw.layered, bindings, readout)
-    if earlier and abs(picture.bloch - earlier[0].bloch).max() < _MOVED:
-        return earlier
+    picture = problem.sweep.picture(raw.layered, readout)
     # The amplified circuits take most of the shots, and are noisier than the raw one.
     own = [v for v in leaf.variants if not v.probe]
     gain = np.average([v.gain for v in own], weights=[abs(v.weight) + 1e-12 for v in own])
     decay = gain * replace(raw, terms=wires).gate_decay(problem)
-    return picture, sharing.qubit_wise(raw.terms, coefficients, picture.faded(decay))
+    return sharing.qubit_wise(raw.terms, coefficients, picture.faded(decay))

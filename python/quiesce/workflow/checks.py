@@ -14,6 +14,7 @@ from quiesce.errors import NotApplicableError
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
 from quiesce.planning.pubs import Pub, Question
+from quiesce.planning.sweep import Sweep
 from quiesce.terms import Terms
 
 SHARE = 0.2  # of a budget of shots
@@ -48,7 +49,7 @@ def stand_in_for(
         coefficients=question.coefficients,
         shots=shots,
         precision=problem.precision and problem.precision * _per_unit(sizes),
-        parameters={},
+        sweep=Sweep(),
         translator=lambda circuit, device: own,
     ), question
 
@@ -74,16 +75,12 @@ def _per_unit(sizes: csr_array) -> float:
 
 
 def rehearsable(problem: Problem, question: Question) -> Pub:
-    """A stand-in for the question's first parameter set, with all its terms and their sizes.
+    """A stand-in for the least special parameter set, with all the terms and their sizes.
 
     The signs are set so that the terms' errors add up, as they do in a low energy.
     """
     translation = problem.translation
-    values = dict(zip(question.names, question.values[0], strict=True))
-    source = translation.layered
-    stand_in = _stand_in(
-        problem, source.bound({p: float(values[p.name]) for p in source.parameters})
-    )
+    stand_in = _stand_in(problem, problem.sweep.typical(translation.layered))
     circuit, terms = stand_in.circuit, problem.wire_terms
     if translation.pinned:
         circuit = place(circuit, translation.layout, problem.device)

@@ -49,7 +49,7 @@ def picture_of(problem: Problem) -> Picture:
     wires = np.eye(translation.layered.width, dtype=np.uint8) * Z
     readout = problem.device.readout_factors(wires, translation.layout)
     decay = replace(problem.variant(), terms=wires).gate_decay(problem)
-    return Picture.of(translation.layered, [problem.parameters], readout).faded(decay)
+    return problem.sweep.picture(translation.layered, readout).faded(decay)
 
 
 def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Portion]:

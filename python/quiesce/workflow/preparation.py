@@ -21,8 +21,9 @@ from quiesce.methods import Method
 from quiesce.methods.none import Unmitigated
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
-from quiesce.planning.translation import Translation, binding_saves_gates, route
-from quiesce.workflow import advice, auto
+from quiesce.planning.sweep import Sweep
+from quiesce.planning.translation import Translation, binding_saves_gates, opened, route
+from quiesce.workflow import advice, auto, claims
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.reduction import Reduction
 from quiesce.workflow.rounds import Prepared, PubRun
@@ -85,15 +86,27 @@ class Planner:
             readout=self._options.readout,
             decoupling=self._options.decoupling,
             seed=self._seed,
-            parameters=dict(zip(pub.question.names, pub.question.values[0].tolist(), strict=True)),
+            sweep=Sweep(pub.question.names, pub.question.values),
             translator=translator,
         )
 
     def prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
-        choice = ("choice", pub.problem_digest, shots)
-        pub = self._bound_where_that_pays(pub, fleet.device)
-        key = (pub.problem_digest, fleet.device.fingerprint, shots)
-        return self._once(key, lambda: self._prepare(self._method, pub, fleet, shots, choice))
+        """The plan of an earlier pub that differs only in its values, if that suits these too."""
+        device, conserved = fleet.device, self._options.conserved
+        proven = not conserved or claims.check(pub, conserved, device)
+        pub = self._bound_where_that_pays(pub, device)
+        key = (pub.problem_digest, device.fingerprint, shots, proven)
+        if key in self._kept and not self._suits(self._kept[key].problem.sweep, pub, device):
+            del self._kept[key]
+        return self._once(key, lambda: self._prepare(pub, fleet, shots, proven=proven))
+
+    def _suits(self, planned: Sweep, pub: Pub, device: Device) -> bool:
+        def circuit() -> Layered | None:
+            key = ("opened", pub.circuit_digest, device.name)
+            elementary = self._once(key, lambda: device.target and opened(pub.circuit, device))
+            return elementary.layered if elementary else None
+
+        return planned.suits(Sweep(pub.question.names, pub.question.values), circuit)
 
     def remember(self, pub: Pub, run: PubRun) -> None:
         """Keep the shots that a finished run needed, for the next of a loop."""
@@ -121,10 +134,8 @@ class Planner:
             return replace(pub, circuit=bound)
         return pub
 
-    def _prepare(
-        self, asked: Method | None, pub: Pub, fleet: Fleet, shots: int | None, choice: Hashable
-    ) -> Prepared:
-        problem = self._whole(pub, fleet.device, shots)
+    def _prepare(self, pub: Pub, fleet: Fleet, shots: int | None, *, proven: bool) -> Prepared:
+        asked, problem = self._method, self._whole(pub, fleet.device, shots)
         if problem.precision == 0 and not fleet.offers_exact_values:
             raise InputError(
                 "precision=0 asks for exact values, which only the simulator has. "
@@ -132,7 +143,7 @@ class Planner:
             )
         if not len(problem.terms):
             return Prepared(problem, asked or Unmitigated(), Plan("constant", []))
-        assembly = Assembly(problem, fleet, self._options, splits=self._splits)
+        assembly = Assembly(problem, fleet, self._options, splits=self._splits, proven=proven)
         if asked:
             try:
                 return assembly.prepared(asked)
@@ -144,7 +155,8 @@ class Planner:
             question = replace(pub.question, terms=source.terms, coefficients=source.coefficients)
             return PubRun(own.prepared(method), question, fleet, self._options, self._max_shots)
 
-        # A loop keeps its method through a recalibration, or its energy would jump.
-        chosen = auto.choose_for_each(assembly, start, earlier=self._kept.get(choice))
-        self._kept.pop(choice, None)
-        return self._once(choice, lambda: chosen)
+        # A loop keeps its mitigation through a recalibration, or its energy would jump. The
+        # finding that none is needed holds only for the calibration and the values that it saw.
+        choice = ("choice", pub.problem_digest, shots)
+        chosen = auto.choose_for_each(assembly, start, earlier=self._kept.pop(choice, None))
+        return self._once(choice, lambda: chosen) if chosen.method._mitigates else chosen

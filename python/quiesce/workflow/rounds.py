@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
-from operator import is_not
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,13 +106,7 @@ class PubRun:
         self.bindings = [
             dict(zip(question.names, row, strict=True)) for row in question.values.tolist()
         ]
-        found = self._sharings()
-        if any(map(is_not, found, self.memo.get("sharings", found))):  # the state has moved on
-            prepared.agenda = Agenda()
-            for key in [key for key in self.memo if key[0] != "sharing"]:
-                del self.memo[key]
-        self.memo["sharings"] = found
-        self.agenda = prepared.agenda = self._covering(prepared.agenda, found)
+        self.agenda = prepared.agenda = self._covering(prepared.agenda)
         self.harvest = Harvest()
         self.warm_start: WarmStart | None = self.memo.get("warm start")
         self._goals: Floats | None = None
@@ -139,14 +132,12 @@ class PubRun:
             "routed": revises and vars(problem.translator(problem.circuit, problem.device)),
         }
 
-    def _sharings(self) -> list[Sharing | None]:
-        if not (self.options.grouping and self.plan.variants):
-            return [None] * len(self.plan.variants)
-        return sharings(self.plan, self.problem, self.bindings, self.memo)
-
-    def _covering(self, agenda: Agenda, found: Sequence[Sharing | None]) -> Agenda:
+    def _covering(self, agenda: Agenda) -> Agenda:
         if len(agenda.sizes) == len(self.plan.variants):
             return agenda
+        found: list[Sharing | None] = [None] * len(self.plan.variants)
+        if self.options.grouping:  # checkpoints from before that option have none
+            found = sharings(self.plan, self.problem)
         return agenda.covering(
             self.plan.variants,
             importances(self.plan, self.problem.importance),
@@ -259,13 +250,17 @@ class PubRun:
             saved = plan_to_tree(self._revised())
             journal.put(key, saved)
         self.plan = plan_from_tree(saved)
-        self.adopt(self._covering(self.agenda, self._sharings()))
+        self.adopt(self._covering(self.agenda))
 
     def _revised(self) -> Plan:
         if (selection := self.plan.details.get("selection")) is None:
             return self.method._revise(self.problem, self.plan, self.data())
         inner = replace(parts.chief(self.plan), share=self.plan.share)
-        problem = (self.prepared.portions or [expanded(self.problem, self.options.conserved)[0]])[0]
+        if self.prepared.portions:
+            problem = self.prepared.portions[0]
+        else:
+            proven = selection.get("proven", True)
+            problem = expanded(self.problem, self.options.conserved, proven=proven)[0]
         plan = self.method._revise(problem, inner, self.data())
         return parts.with_selection(
             plan, self.method.name, gate_decay(plan, problem, {}), selection

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +9,23 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from quiesce.circuits.structure import active_qubits
-from quiesce.errors import InputError
 from quiesce.methods.parts import matrix_to_tree
-from quiesce.noise.propagation import converged, ideal_blocks
 from quiesce.planning import symmetry
 from quiesce.planning.plan import Problem
-from quiesce.planning.sharing import Picture
-from quiesce.planning.symmetry import Claim, Conserved, Projector
+from quiesce.planning.symmetry import Conserved, Projector
 from quiesce.planning.translation import opened
-from quiesce.terms import Z, describe, distinct
+from quiesce.terms import Z, distinct
 
-_TOLERANCE, _WORK = 1e-3, 3e8
 _MOST_PRODUCTS = 2e7  # letters
 
 
-def expanded(problem: Problem, conserved: Conserved) -> tuple[Problem, dict[str, Any] | None]:
-    """The problem to measure, and how `methods.parts` is to take its ratios."""
+def expanded(
+    problem: Problem, conserved: Conserved, *, proven: bool
+) -> tuple[Problem, dict[str, Any] | None]:
+    """The problem to measure, and how `methods.parts` is to take its ratios.
+
+    Unless the claims are `proven`, the unselected values are needed too, to judge the selected.
+    """
     circuit, terms = problem.circuit, problem.terms
     claims = symmetry.claims(conserved, circuit.num_qubits, active_qubits(circuit))
     whole, parities = symmetry.projectors(claims)
@@ -35,9 +35,7 @@ def expanded(problem: Problem, conserved: Conserved) -> tuple[Problem, dict[str,
     means = np.zeros(len(terms))
     if elementary:
         layered = elementary.layered
-        bound = layered.bound({p: problem.parameters[p.name] for p in layered.parameters})
-        _check(claims, parities, ideal_blocks(bound))
-        means = Picture.of(bound, [{}], np.ones(bound.width)).means(terms)
+        means = problem.sweep.picture(layered, np.ones(layered.width)).means(terms)
     nothing = Projector(np.zeros((1, terms.shape[1]), dtype=np.uint8), np.ones(1))
     used = [parities or nothing, *[whole] * bool(whole)]
     kinds = (~(terms % Z).any(axis=1) & bool(whole)).astype(int)  # the projector of each term
@@ -69,7 +67,8 @@ def expanded(problem: Problem, conserved: Conserved) -> tuple[Problem, dict[str,
 
     # What a ratio's error follows, to first order, is its numerator less its value times Π.
     numerators, totals = table[len(terms) : 2 * len(terms)], table[2 * len(terms) :]
-    centred = numerators - diags_array(means) @ totals[kinds] + 1e-3 * table[: len(terms)]
+    centred = numerators - diags_array(means) @ totals[kinds]
+    centred += (1e-3 if proven else 1.0) * table[: len(terms)]
     weighing = csr_array(centred[:, 1:])
     coefficients = csr_array(problem.coefficients @ weighing)
     floor = 1e-6 * abs(coefficients).max() * (abs(coefficients).sum(axis=0) == 0)
@@ -81,26 +80,7 @@ def expanded(problem: Problem, conserved: Conserved) -> tuple[Problem, dict[str,
     tree = {
         "table": matrix_to_tree(table),
         "kinds": kinds,
+        "proven": proven,
         "weighing": matrix_to_tree(coefficients),
     }
     return replace(problem, terms=strings[1:], coefficients=coefficients), tree
-
-
-def _check(claims: Sequence[Claim], parities: Projector | None, blocks: Any) -> None:
-    """Refuse a claim that the ideal circuit breaks, as far as a moment's work shows."""
-    tests = list(claims)
-    if parities:
-        signs = np.sign(parities.weights)
-        tests += [
-            Claim(parities.terms[k : k + 1], np.ones(1), signs[k]) for k in range(1, len(signs))
-        ]
-    for terms, weights, value in tests:
-        values, errors = converged(blocks, terms, _TOLERANCE, _WORK / len(tests))
-        if abs(weights @ values - value) > abs(weights) @ (3 * errors + 5 * _TOLERANCE):
-            raise InputError(
-                f"The ideal circuit does not conserve the operator with the term "
-                f"{describe(terms[0])}: "
-                f"its terms add up to {weights @ values:.3g}, and the eigenvalue needs "
-                f"{value:.3g}. "
-                "Correct the eigenvalue, or leave that operator out of conserved."
-            )

@@ -206,7 +206,7 @@ def _final_plan(
         "rates": asdict(rates),
         "waits": asdict(problem.waits),
         "readout": problem.readout,
-        "parameters": list(problem.parameters),
+        "parameters": list(problem.sweep.names),
     }
     summary = {"all_layouts_considered": found.complete, "layouts_considered": len(found)}
     return Plan("ff", variants, details, summary, [found.reason] if found.reason else [])

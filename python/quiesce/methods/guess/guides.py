@@ -167,7 +167,7 @@ def _at_rest(problem: Problem) -> Layered:
     try:
         return layered.bound(dict.fromkeys(layered.parameters, 0.0))
     except (ArithmeticError, RuntimeError, TypeError):  # an angle such as 1/θ
-        return layered.bound({p: problem.parameters[p.name] for p in layered.parameters})
+        return problem.sweep.typical(layered)
 
 
 def _generic(circuit: QuantumCircuit, draw: int) -> QuantumCircuit:

@@ -1,0 +1,70 @@
+"""A pub's parameter sets, as far as a plan may depend on them.
+
+A plan serves every set, and later runs too. So it sees the values only through a `Sweep`, which
+favours no set for coming first, and which can tell whether the plan suits other values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from quiesce.circuits.layered import Layered
+from quiesce.planning.data import Floats
+from quiesce.planning.sharing import Picture
+
+_PICTURED_SETS, _COMPARED_SETS = 3, 16
+_MOVED = 0.15  # in any Bloch vector, after which a plan is for another state
+
+
+class Sweep:
+    """`values` has a row for each parameter set, and a column for each of `names`."""
+
+    def __init__(self, names: Sequence[str] = (), values: Floats | None = None) -> None:
+        self.names = tuple(names)
+        self._values = np.unique(values, axis=0) if self.names else np.empty((1, 0))
+        self._gave_picture = self._gave_circuit = False
+        self._bloch: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def _sample(self, count: int) -> list[dict[str, float]]:
+        """The middles of `count` equal stretches of the distinct sets, in ascending order."""
+        rows = np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int))
+        return [dict(zip(self.names, row, strict=True)) for row in self._values[rows].tolist()]
+
+    def picture(self, circuit: Layered, readout: Floats) -> Picture:
+        """The rough state after `circuit`, averaged over the sets."""
+        self._gave_picture = True
+        return Picture.of(circuit, self._sample(_PICTURED_SETS), readout)
+
+    def typical(self, circuit: Layered) -> Layered:
+        """`circuit` at the least special set: that with the largest Σ sin²(2·angle).
+
+        At zero, or at another Clifford angle, a circuit meets noise as it does nowhere else.
+        """
+        self._gave_circuit = True
+        bound = (
+            circuit.bound({p: values[p.name] for p in circuit.parameters})
+            for values in self._sample(_COMPARED_SETS)
+        )
+        return max(bound, key=lambda each: np.sum(np.sin(2 * each.rows["angle"]) ** 2))
+
+    def suits(self, other: Sweep, read: Callable[[], Layered | None]) -> bool:
+        """Whether what was planned with this sweep holds for the `other`.
+
+        `read` gives the pub's circuit, or None if that is dynamic, and so has no picture.
+        """
+        if np.array_equal(self._values, other._values):
+            return True
+        if self._gave_circuit:
+            return False
+        if not self._gave_picture or (circuit := read()) is None:
+            return True
+        readout = np.ones(circuit.width)
+        if self._bloch is None:
+            self._bloch = self.picture(circuit, readout).bloch
+        moved = Picture.of(circuit, other._sample(_PICTURED_SETS), readout).bloch - self._bloch
+        return bool(abs(moved).max() < _MOVED)
