@@ -40,6 +40,7 @@ from quiesce.results.result import Result, Results
 from quiesce.storage.journal import Unwritable
 from quiesce.workflow import calibrations
 from quiesce.workflow.connection import Connection
+from quiesce.workflow.forecast import running_seconds
 from quiesce.workflow.job import Job, Queue
 from quiesce.workflow.learning import OnlyLearning, every_coupler
 from quiesce.workflow.options import RunOptions
@@ -47,7 +48,6 @@ from quiesce.workflow.preparation import DEFAULT_PRECISION
 from quiesce.workflow.preview import Previews
 from quiesce.workflow.progress import bar
 from quiesce.workflow.rounds import PubRun, review, run_rounds
-from quiesce.workflow.spending import running_seconds
 from quiesce.workflow.starting import Starter
 
 _Init = TypeVar("_Init", bound=Callable[..., None])

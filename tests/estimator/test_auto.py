@@ -91,7 +91,7 @@ def test_it_runs_whatever_none_runs():
 
 def test_it_decides_once_for_a_loop(monkeypatch):
     calls = []
-    monkeypatch.setattr(auto, "_raw_bias", lambda run, f=auto._raw_bias: calls.append(1) or f(run))
+    monkeypatch.setattr(auto, "choose", lambda *given, f=auto.choose: calls.append(1) or f(*given))
     ansatz = echo(3)
     ansatz.ry(Parameter("angle"), 0)
     backend = noisy(0.01)

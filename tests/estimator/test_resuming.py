@@ -13,7 +13,7 @@ import quiesce as qs
 from quiesce.checkpoints.format1 import shares
 from quiesce.circuits import digest
 from quiesce.execution import agenda, sampled
-from quiesce.workflow import rounds
+from quiesce.workflow import forecast
 from quiesce.workflow.options import RunOptions
 from tests.devices import Scripted
 from tests.estimator import interrupted
@@ -53,9 +53,9 @@ def become_a_later_release(monkeypatch):
     monkeypatch.setattr(agenda, "group_terms", lambda terms, _: np.arange(len(terms))[::-1, None])
     monkeypatch.setattr(sampled, "_JOB_INSTRUCTIONS", 2000)
     monkeypatch.setattr(sampled, "_TWIRLS_PER_PACK", 17)
-    monkeypatch.setattr(rounds, "_PILOT_SHOTS_PER_PACK", 333)
-    prior = rounds.prior_shares
-    monkeypatch.setattr(rounds, "prior_shares", lambda *a: (s := prior(*a) ** 0.5) / s.sum())
+    monkeypatch.setattr(forecast, "_PILOT_SHOTS_PER_PACK", 333)
+    prior = forecast.prior_shares
+    monkeypatch.setattr(forecast, "prior_shares", lambda *a: (s := prior(*a) ** 0.5) / s.sum())
     monkeypatch.setattr(digest, "SCHEME", "later")
     monkeypatch.setattr(digest, "_COUNTED_NAME", digest.re.compile("."))
 

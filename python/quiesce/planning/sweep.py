@@ -18,6 +18,12 @@ _PICTURED_SETS, _COMPARED_SETS = 3, 16
 _MOVED = 0.15  # in any Bloch vector, after which a plan is for another state
 
 
+def spread_out(values: Floats, count: int) -> Floats:
+    """At most `count` parameter sets: the middles of equal stretches of the sorted ones."""
+    ordered = np.unique(values, axis=0)
+    return ordered[np.unique(((np.arange(count) + 0.5) * len(ordered) / count).astype(int))]
+
+
 class Sweep:
     """`values` has a row for each parameter set, and a column for each of `names`."""
 
@@ -27,13 +33,9 @@ class Sweep:
         self._gave_picture = self._gave_circuit = False
         self._bloch: Floats | None = None
 
-    def __len__(self) -> int:
-        return len(self._values)
-
     def _sample(self, count: int) -> list[dict[str, float]]:
-        """The middles of `count` equal stretches of the distinct sets, in ascending order."""
-        rows = np.unique(((np.arange(count) + 0.5) * len(self) / count).astype(int))
-        return [dict(zip(self.names, row, strict=True)) for row in self._values[rows].tolist()]
+        rows = spread_out(self._values, count).tolist()
+        return [dict(zip(self.names, row, strict=True)) for row in rows]
 
     def picture(self, circuit: Layered, readout: Floats) -> Picture:
         """The rough state after `circuit`, averaged over the sets."""

@@ -19,11 +19,11 @@ from quiesce.methods.injected import Learning
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
-from quiesce.workflow.forecast import gate_decay
 from quiesce.workflow.grouping import regrouped
 from quiesce.workflow.reduction import Portion, Reduction, spreads
 from quiesce.workflow.rounds import Prepared
 from quiesce.workflow.selection import expanded
+from quiesce.workflow.variance import gate_decay
 
 _STEEPEST = 3.0  # e-folds in an error bar, past which a part must not starve the others
 _SPARED_SHARE = 0.02  # of the shots, for the terms that no method can recover
@@ -94,7 +94,7 @@ class Assembly:
                 "Leave its probes or repeats out.",
                 methods=[automatic()[0].name],
             )
-        decay = gate_decay(inner.plan, inner.problem, {})
+        decay = gate_decay(inner.plan, inner.problem)
         plan = parts.with_selection(inner.plan, method.name, decay, self._selection)
         return Prepared(self.source, method, plan, source=self.source, portions=portions)
 
@@ -120,7 +120,7 @@ class Assembly:
                     own.plan,
                     every[:, terms],
                     own.method.name,
-                    gate_decay(own.plan, own.problem, {}),
+                    gate_decay(own.plan, own.problem),
                     share,
                 )
                 for own, terms, share in both
@@ -150,7 +150,7 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
         own = _on_fleet(method, problem, fleet)
         if own.plan.share < 1:
             raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
-        decay = gate_decay(own.plan, own.problem, {})
+        decay = gate_decay(own.plan, own.problem)
         known: dict[str, Any] = {}
         if spread is not None:
             known["expected"] = {"spread": spread, "means": means}

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from math import inf, sqrt
+from math import inf
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.errors import QuiesceError
@@ -20,13 +19,10 @@ from quiesce.methods import Method, automatic
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.workflow.assembly import Assembly
-from quiesce.workflow.forecast import TYPICAL_MEAN, gate_decay
 from quiesce.workflow.rounds import Prepared, PubRun
 
 _LEAST_SHOTS = 20  # for each circuit; with fewer, no fit can tell decay from chance
 _NEGLIGIBLE = 0.2  # of an error bar: such a bias adds 2% to the whole error
-_LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
-_FAINT, _USELESS = 0.25, 0.2  # of an observable's size: what noise leaves, and the error bar
 _ROUNDING = 1e-12
 
 
@@ -35,7 +31,7 @@ def choose_for_each(
 ) -> Prepared:
     """`choose`, for the observables that are not hopeless. Those are measured but not mitigated."""
     plain, matrix = start(assembly, Unmitigated()), assembly.source.coefficients
-    hopeless = _hopeless(plain)
+    hopeless = plain.forecast.hopeless
     hopeful = csr_array(diags_array(1.0 * ~hopeless) @ matrix)
     wanted = abs(hopeful).sum(axis=0) > 0
     if wanted.all() or not wanted.any() or not assembly.can_spare:
@@ -54,16 +50,6 @@ def choose_for_each(
     )
 
 
-def _hopeless(plain: PubRun) -> NDArray[np.bool_]:
-    """Whether all the shots would leave each observable's error bar above its typical size."""
-    problem = plain.problem
-    decay = np.minimum(gate_decay(plain.plan, problem, plain.memo), 100)
-    squares, shots = problem.coefficients.power(2), problem.shots or plain.max_shots
-    variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
-    faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
-    return faint & (variance > _USELESS**2 * squares.sum(axis=1)) & (not plain.exact)
-
-
 def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared | None) -> Prepared:
     """The plan to use, with the reason in its summary. `start` plans a run of any method.
 
@@ -77,17 +63,17 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
             return _because(run, earlier.plan.summary["reason"])
     circuit = plain.plan.variants[plain.plan.raw_variant].layered
     unknown = ", ".join(map(repr, unpublished.chief_unknown_gates(circuit, plain.fleet.device)))
-    bias = inf if unknown else _raw_bias(plain)
+    bias = inf if unknown else plain.forecast.raw_bias
     if bias < _ROUNDING * abs(plain.problem.coefficients).max():
         return _because(plain, "The calibration shows no gate noise to remove.")
-    noise = _error_bar(plain)
+    noise = plain.forecast.error_bar
     if bias < _NEGLIGIBLE * noise:
         return _because(
             plain,
             f"Gate noise should shift values by about {bias:.2g}, which an error bar of "
             f"{noise:.2g} hides, so extrapolating would only cost shots.",
         )
-    if plain.problem.precision and plain.forecast() > plain.max_shots:
+    if plain.forecast.is_refused:
         return _because(plain, "No method reaches this precision within max_shots.")
     refusals = []
     for kind in automatic():
@@ -104,27 +90,14 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
     return _because(plain, " ".join(["No method can extrapolate here.", *refusals]), unknown)
 
 
-def _raw_bias(plain: PubRun) -> float:
-    """The largest bias that gate noise would give an observable, if its terms are typical."""
-    decay = gate_decay(plain.plan, plain.problem, plain.memo)
-    return float((abs(plain.problem.coefficients) @ (-TYPICAL_MEAN * np.expm1(-decay))).max())
-
-
-def _error_bar(run: PubRun) -> float:
-    precision = run.problem.precision or 0.0
-    if run.exact:
-        return 0.0
-    return max(sqrt(run.variance_per_shot() / (run.problem.shots or run.max_shots)), precision)
-
-
 def _objection(run: PubRun, bias: float, noise: float) -> str:
     """Why the shots cannot pay for `run`, if they cannot."""
-    shots, circuits = run.forecast(), len(run.agenda.packs)
+    shots, circuits = run.forecast.budget, len(run.agenda.packs)
     if run.exact:
         return ""
     if shots < _LEAST_SHOTS * circuits:
         return f"{shots:,} shots are too few for the {circuits:,} circuits of an extrapolation."
-    if (wider := _error_bar(run)) ** 2 > bias**2 + noise**2:
+    if (wider := run.forecast.error_bar) ** 2 > bias**2 + noise**2:
         return (
             f"The shots cannot pay for an extrapolation: it would remove a bias of about "
             f"{bias:.2g}, but widen the error bar from {noise:.2g} to {wider:.2g}."
@@ -136,10 +109,9 @@ def _benefit(run: PubRun, plain: PubRun, unknown: str) -> str:
     _, how = run.method._automatic or (0, "")
     if unknown:
         return f"No error is published for {unknown}. {how} should measure and undo it."
-    decay = gate_decay(plain.plan, plain.problem, plain.memo)
-    lost = np.average(-np.expm1(-decay), weights=plain.problem.importance)
-    price = "" if run.exact else f", at an error bar of about {_error_bar(run):.2g}"
-    if run.problem.precision and run.forecast() == run.max_shots:
+    lost = np.average(-np.expm1(-plain.forecast.decay), weights=plain.problem.importance)
+    price = "" if run.exact else f", at an error bar of about {run.forecast.error_bar:.2g}"
+    if run.problem.precision and run.forecast.budget == run.max_shots:
         price += ", which is all that max_shots allows"
     return (
         f"Gate noise shrinks the terms by about {100 * lost:.2g}%. {how} should undo that{price}."

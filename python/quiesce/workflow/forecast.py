@@ -1,65 +1,260 @@
-"""A first guess, before any shot, at how much a plan magnifies shot noise."""
+"""The one forecast of a run: its signals, error bars, shots and seconds, before any shot.
 
-from typing import Any
+Plans, the automatic choice, refusals and the sharing of shots all ask it, so they agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from math import ceil, sqrt
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from numpy.typing import NDArray
 
-from quiesce.execution.agenda import Agenda
-from quiesce.methods import Method, parts
-from quiesce.planning.data import Data, Floats
-from quiesce.planning.plan import Plan, Problem
+from quiesce.circuits.clifford import is_clifford
+from quiesce.errors import QuiesceError
+from quiesce.execution.budget import prior_shares
+from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
+from quiesce.methods.parts import importances
+from quiesce.planning.data import Floats
+from quiesce.workflow.variance import TYPICAL_MEAN, gate_decay, variance_per_shot
 
-TYPICAL_MEAN = 0.5  # of a term, without noise
-_STEEPEST = 30  # e-folds; nothing is left to measure long before
+if TYPE_CHECKING:
+    from quiesce.workflow.rounds import PubRun
+
+_PILOT_SHARE = 0.05  # of the forecast
+_PILOT_SHOTS_PER_PACK = 100
+_LEAST_PILOT = 1000
+# The factors by which the shots spent may fall below and rise above their forecast.
+_AROUND_A_TRIAL = (2.2, 2.7)  # a real device is noisier than its calibration more often than not
+_AROUND_A_KNOWN_STATE = (2.0, 2.9)
+_AROUND_THE_WORST_CASE = (3.7, 1.6)
+_WIDEST_TRIED, _TRIAL_WORK = 10, 2e10
+_CLIFFORD_WORK = 2e5  # rows times terms
+_LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
+_FAINT, _USELESS = 0.25, 0.2  # of an observable's size: what noise leaves, and the error bar
 
 
-def gate_decay(plan: Plan, problem: Problem, memo: dict[Any, Any]) -> Floats:
-    """Each term's predicted −log(noisy value / ideal value), on the plan's raw variant."""
-    if "gate decay" not in memo:
-        known = plan.details.get("gate_decay")
-        raw = plan.variants[plan.raw_variant]
-        memo["gate decay"] = raw.gate_decay(problem) if known is None else known
-    return memo["gate decay"]
+class Range(NamedTuple):
+    """Nineteen runs in twenty should stay between the ends."""
+
+    low: float
+    likely: float
+    high: float
 
 
-def variance_per_shot(
-    method: Method, plan: Plan, problem: Problem, agenda: Agenda, shares: Floats, decay: Floats
-) -> float:
-    """The worst observable's variance, times the total shots, if they are shared as `shares`.
+class Forecast:
+    """For a run's present plan. Counts of shots are for each parameter set.
 
-    The method combines made-up means that decay as the calibration says. Terms count as
-    independent and as noisy as they can be.
+    `trial` gives the shots that the run needs on a simulator. It is slow, so it is called only
+    where a user is given a figure, or a run would be refused.
     """
-    if plan.share < 1 or "overhead" in plan.details:  # a first round cannot be combined yet
-        overhead = plan.details.get("overhead", 1.0)
-        return overhead * float(abs(problem.coefficients).sum(axis=1).max()) ** 2
-    share_of = np.empty(len(agenda.settings))
-    for pack, members in enumerate(agenda.packs):
-        share_of[list(members)] = max(shares[pack], 1e-9)
-    variances = 1 / share_of[agenda.setting_of(agenda.signal)]
-    spreads = agenda.known("spreads", np.nan)
-    if problem.readout:
-        factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
-        variances /= np.maximum(np.concatenate(factors), 1e-30) ** 2
-    variances = np.where(
-        np.isnan(spreads), variances, spreads**2 / share_of[agenda.setting_of(agenda.signal)]
+
+    def __init__(self, run: PubRun, trial: Callable[[PubRun], int] | None) -> None:
+        self._run, self._trial = run, trial
+
+    @property
+    def decay(self) -> Floats:
+        """Each term's −log(noisy value / ideal value)."""
+        run = self._run
+        if "gate decay" not in run.memo:
+            run.memo["gate decay"] = gate_decay(run.plan, run.problem)
+        return run.memo["gate decay"]
+
+    @property
+    def signals(self) -> Floats:
+        """For each observable, the share of it that gate noise leaves: Σ|c|·exp(−decay) / Σ|c|."""
+        sizes = abs(self._run.question.coefficients)
+        return 1 - sizes @ -np.expm1(-self.decay) / np.maximum(sizes.sum(axis=1), 1e-300)
+
+    @property
+    def raw_bias(self) -> float:
+        """The largest bias that gate noise gives an observable, if its terms are typical."""
+        lost = -TYPICAL_MEAN * np.expm1(-self.decay)
+        return float((abs(self._run.problem.coefficients) @ lost).max())
+
+    @property
+    def hopeless(self) -> NDArray[np.bool_]:
+        """Whether any extrapolation would leave each observable's error bar near its own size."""
+        run, decay = self._run, np.minimum(self.decay, 100)
+        squares, shots = run.problem.coefficients.power(2), run.problem.shots or run.max_shots
+        variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
+        faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
+        return faint & (variance > _USELESS**2 * squares.sum(axis=1)) & (not run.exact)
+
+    def shares(self) -> Floats:
+        """(packs, parameter sets). A set spends little on observables it is not paired with."""
+        run = self._run
+        overall, question = run.problem.importance, run.question
+        if len(question.rows(0)) == len(question.constants):
+            return np.tile(self._shares_for(overall)[:, None], len(run.bindings))
+        matrices = map(question.coefficients_for, range(len(run.bindings)))
+        own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
+        return np.transpose([self._shares_for(sizes + 1e-4 * overall) for sizes in own])
+
+    def _shares_for(self, importance: Floats) -> Floats:
+        run = self._run
+        served = np.where(run.agenda.shared, len(run.bindings), 1.0)
+        served[list(run.served)] = list(run.served.values())
+        if (key := ("shares", importance.tobytes(), served.tobytes())) not in run.memo:
+            sizes, device = importances(run.plan, importance), run.problem.device
+            run.memo[key] = prior_shares(run.agenda, run.plan.variants, sizes, device, served)
+        return run.memo[key]
+
+    def _variance_per_shot(self, *, at_best: bool = False) -> float:
+        run = self._run
+        if (key := ("variance per shot", at_best)) not in run.memo:
+            shares = self._shares_for(run.problem.importance)
+            run.memo[key] = variance_per_shot(
+                run.method, run.plan, run.problem, run.agenda, shares, self.decay, at_best=at_best
+            )
+        return run.memo[key]
+
+    @property
+    def error_bar(self) -> float:
+        """The widest one: the precision, or what the shots that are allowed can reach."""
+        run = self._run
+        if run.exact:
+            return 0.0
+        reached = sqrt(self._variance_per_shot() / (run.problem.shots or run.max_shots))
+        return max(reached, run.problem.precision or 0.0)
+
+    @property
+    def least_pilot(self) -> int:
+        run = self._run
+        return min(max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(run.agenda.packs)), run.max_shots)
+
+    def _needed(self, *, at_best: bool = False) -> int:
+        """The shots that the precision takes by the calibration, whatever `max_shots` allows."""
+        precision = self._run.problem.precision
+        assert precision
+        return max(int(self._variance_per_shot(at_best=at_best) / precision**2), self.least_pilot)
+
+    @property
+    def budget(self) -> int:
+        """The shots that the first rounds are shares of. This takes no trial."""
+        run = self._run
+        if not run.plan.variants or not run.problem.precision:
+            return int(run.problem.shots or 0) if run.plan.variants else 0
+        if run.warm_start:
+            wanted = run.warm_start.wanted(run.agenda, len(run.bindings))
+            return min(int(wanted[:, 0].sum()), run.max_shots)
+        return min(self._needed(), run.max_shots)
+
+    def pilot(self, left: int) -> int:
+        """The shots that measure the variances, when so many of the budget are `left`."""
+        if self._in_doubt:  # it may show that the rest is not worth taking
+            left = min(left, self._needed(at_best=True))
+        return max(int(_PILOT_SHARE * left), self.least_pilot)
+
+    @property
+    def _in_doubt(self) -> bool:
+        """Whether the calibration alone puts the precision beyond `max_shots`."""
+        run = self._run
+        if not (run.plan.variants and run.problem.precision) or run.warm_start or run.capped:
+            return False
+        return self._needed() > run.max_shots
+
+    @property
+    def _out_of_reach(self) -> bool:
+        return self._in_doubt and self._needed(at_best=True) > self._run.max_shots
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether the precision is surely beyond `max_shots`.
+
+        The calibration does not tell a state's variance, so it is not enough that a typical state
+        would take too many. The best state must, or a trial. Otherwise the pilot decides.
+        """
+        if not self._in_doubt:
+            return False
+        return self._out_of_reach or (self._tried or 0) > self._run.max_shots
+
+    @property
+    def can_be_tried(self) -> bool:
+        """Whether a simulation of the whole run is quick."""
+        run = self._run
+        variants = run.plan.variants
+        if not variants or run.plan.share < 1 or len(run.fleet.devices) > 1:
+            return False
+        rows, widest = sum(len(v.layered) for v in variants), max(len(v.layout) for v in variants)
+        if widest <= _WIDEST_TRIED:
+            return rows * 4**widest <= _TRIAL_WORK
+        few = rows * len(run.question.terms) <= _CLIFFORD_WORK and run.options.twirling
+        return few and not run.question.names and all(is_clifford(v.layered) for v in variants)
+
+    @cached_property
+    def _tried(self) -> int | None:
+        if self._trial and self.can_be_tried and not (self._run.warm_start or self._out_of_reach):
+            with suppress(QuiesceError):
+                return self._trial(self._run)
+        return None
+
+    @cached_property
+    def shots(self) -> Range:
+        """Those that the run will take or, if it is refused, those that it would need."""
+        run = self._run
+        if not (run.plan.variants and run.problem.precision):
+            return Range(self.budget, self.budget, self.budget)
+        if self._tried is not None:
+            likely, (below, above) = self._tried, _AROUND_A_TRIAL
+        else:
+            likely = self._needed() if self._in_doubt else self.budget
+            known = run.warm_start or not np.isnan(run.agenda.known("spreads", np.nan)).all()
+            below, above = _AROUND_A_KNOWN_STATE if known else _AROUND_THE_WORST_CASE
+        low = max(int(likely / below), min(_LEAST_PILOT // 2, likely))
+        if self.is_refused:
+            return Range(low, likely, int(likely * above))
+        return Range(*(min(count, run.max_shots) for count in (low, likely, int(likely * above))))
+
+    @property
+    def may_stop_short(self) -> bool:
+        """Whether the run would start, though the precision will likely prove too dear."""
+        if self._run.capped or not self._run.problem.precision or self.is_refused:
+            return False
+        return self._in_doubt if self._tried is None else self._tried > self._run.max_shots
+
+
+def running_seconds(run: PubRun, shots: float) -> Floats:
+    """Each device's time for `shots` of each parameter set, without the overhead of jobs."""
+    if not run.plan.variants:
+        return np.zeros(len(run.fleet.devices))
+    each = pack_seconds(run.plan.variants, run.agenda, run.fleet.device, run.memo)
+    homes = run.fleet.homes(run.agenda)
+    seconds = shots * each * run.forecast.shares().sum(axis=1)
+    return np.bincount(homes, seconds, len(run.fleet.devices)).astype(float)
+
+
+def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> float:
+    """IBM's formula for runs that share their jobs, with `shots` for each set of each run."""
+    pairs = list(zip(runs, shots, strict=True))
+    seconds = np.sum([running_seconds(*pair) for pair in pairs], axis=0)
+    if not seconds.any():
+        return 0.0
+    total = sum(count * len(run.bindings) for run, count in pairs)
+    shares = seconds[seconds > 0] / seconds.sum()
+    jobs = sum(ceil(total * share / runs[0].fleet.job_shots) + rounds - 1 for share in shares)
+    return float(seconds.sum() + JOB_OVERHEAD * jobs)
+
+
+def device_seconds(runs: Sequence[PubRun]) -> Range:
+    """For runs that share their jobs."""
+    rounds = 1 + any(run.plan.share < 1 for run in runs)
+    precise = [run for run in runs if run.problem.precision]
+    pilots = any(not run.warm_start for run in precise)
+    follow_ups = (0, 1, 3) if pilots else (0, 0, int(bool(precise)))
+    shots = zip(*(run.forecast.shots for run in runs), strict=True)
+    return Range(
+        *(usage(runs, own, rounds + more) for own, more in zip(shots, follow_ups, strict=True))
     )
-    means = []
-    for leaf, own in parts.leaves(plan, decay):
-        raw = leaf.variants[leaf.raw_variant]
-        for variant in leaf.variants:
-            level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
-            rates = np.full(len(variant.terms), own.mean()) if variant.probe else own
-            ideal = TYPICAL_MEAN if variant.ideal is None else variant.ideal
-            means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
-    # A fit trusts its data as far as their errors allow, so those must be of the right size.
-    errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(agenda.sizes)[:-1])
-    data = Data.independent(means, errors, problem.coefficients)
-    gradient = csr_array(method._combine(plan, data).gradient)
-    variance = gradient.power(2) @ variances
-    if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
-        # A fit may give up on a faint signal, which is cheap but recovers nothing.
-        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~plan.details.get("spared", np.False_))
-        variance = np.maximum(variance, problem.coefficients.power(2) @ least)
-    return float(variance.max())
+
+
+def total_shots(runs: Sequence[PubRun]) -> tuple[int, int, int]:
+    """Low, likely and high, over all the parameter sets of all the runs."""
+    low, likely, high = (
+        int(sum(run.forecast.shots[end] * len(run.bindings) for run in runs)) for end in range(3)
+    )
+    return low, likely, high

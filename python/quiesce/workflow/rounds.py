@@ -12,17 +12,20 @@ from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
 from quiesce.execution.agenda import Agenda
-from quiesce.execution.budget import apportion, prior_shares, shots_for_precision
+from quiesce.execution.budget import apportion, shots_for_precision
 from quiesce.execution.fleet import Fleet
 from quiesce.execution.orders import Control, Harvest, Options, Order
+from quiesce.execution.simulated import SimulatedBackend
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method, parts
 from quiesce.methods.parts import for_plan, importances
 from quiesce.noise import unpublished
+from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Question
 from quiesce.planning.sharing import Sharing
+from quiesce.planning.sweep import spread_out
 from quiesce.planning.translation import Translation
 from quiesce.results.records import (
     Record,
@@ -36,25 +39,21 @@ from quiesce.results.records import (
     question_to_tree,
     samples_from_tree,
 )
+from quiesce.simulation import Simulator
 from quiesce.storage.journal import Journal
 from quiesce.workflow import calibrations
 from quiesce.workflow.bases import sharings
-from quiesce.workflow.forecast import gate_decay, variance_per_shot
+from quiesce.workflow.forecast import Forecast
 from quiesce.workflow.selection import expanded
 from quiesce.workflow.spending import affordable
+from quiesce.workflow.variance import gate_decay
 from quiesce.workflow.warm_start import WarmStart
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
-_PILOT_SHARE = 0.05  # of the forecast
-_PILOT_SHOTS_PER_PACK = 100
-_LEAST_PILOT = 1000
 _MARGIN = 1.15  # on the shots that a measured variance asks for, which is itself noisy
 _CAUTION = 0.1  # share of further shots that follow the plan rather than the measured variances
 _FOLLOW_UPS = 3
-# How far the shots spent may be from their forecast. Without a picture of the state, terms were
-# taken to be as noisy as they can be.
-_BELOW, _ABOVE = 2.0, 2.9
-_BLIND = (3.7, 1.6)
+_TRIED_SETS = 3
 MOST_SHOTS = 10**15  # for one pub; a float still counts them one by one
 _MOST_SAMPLED = 10**10  # a sampler's shots are all kept
 
@@ -121,6 +120,8 @@ class PubRun:
         self.capped = "reason" in self.plan.summary and self.method._mitigates
         self._satisfied = not self.plan.variants
         self.exact = self.problem.precision == 0
+        self.forecast = Forecast(self, _shots_on_a_simulator)
+        self.shortfall = 0  # the shots that the precision lacks, over all sets, for `max_shots`
 
     def first_plan(self) -> dict[str, Any]:
         problem, revises = (self.prepared.portions or [self.problem])[0], self.plan.share < 1
@@ -149,88 +150,46 @@ class PubRun:
             resets=unpublished.has_unknown_resets(self.fleet.device),
         )
 
-    def forecast(self) -> int:
-        """The shots for each parameter set: the budget, or a guess at what precision needs."""
-        if not self.plan.variants or self.exact:
-            return 0
-        if not self.problem.precision:
-            return int(self.problem.shots or 0)
-        if self.warm_start:
-            return min(
-                int(self.warm_start.wanted(self.agenda, len(self.bindings))[:, 0].sum()),
-                self.max_shots,
-            )
-        needed = max(int(self.variance_per_shot() / self.problem.precision**2), self._least_pilot())
-        return min(needed, self.max_shots) if self.capped else needed
-
-    def shots_range(self) -> tuple[int, int]:
-        """For each parameter set: what nineteen runs in twenty should stay within."""
-        shots, precise = self.forecast(), bool(self.problem.precision)
-        if not precise:
-            return shots, shots
-        informed = self.warm_start or not np.isnan(self.agenda.known("spreads", np.nan)).all()
-        return self.around(shots, *((_BELOW, _ABOVE) if informed else _BLIND))
-
-    def around(self, shots: int, below: float, above: float) -> tuple[int, int]:
-        low = max(int(shots / below), min(_LEAST_PILOT // 2, shots))
-        return min(low, self.max_shots), min(int(shots * above), max(self.max_shots, shots))
-
     def stop(self, warning: str) -> None:
         """Take no further round after the present one."""
         self.harvest.warnings.append(warning)
         self._satisfied = True
-
-    def variance_per_shot(self) -> float:
-        """A guess at the worst observable's variance, times the shots."""
-        if "variance per shot" not in self.memo:
-            self.memo["variance per shot"] = variance_per_shot(
-                for_plan(self.method, self.plan),
-                self.plan,
-                self.problem,
-                self.agenda,
-                self._shares_for(self.problem.importance),
-                gate_decay(self.plan, self.problem, self.memo),
-            )
-        return self.memo["variance per shot"]
 
     def check(self) -> None:
         """Raise whatever would refuse this run before its first shot."""
         if (wanted := self.wanted()) is not None:
             self.fleet.check(self._order(self.ask(wanted), 0))
 
-    def _least_pilot(self) -> int:
-        return min(
-            max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(self.agenda.packs)), self.max_shots
-        )
-
     def wanted(self) -> Floats | None:
         """The next round's shots, by pack and parameter set. None if the pub is answered."""
         if self._satisfied:
             return None
         precision = self.problem.precision
-        if not self.round_shots and precision and self.forecast() > self.max_shots:
+        if not self.round_shots and self.forecast.is_refused:
             raise LimitError(
                 f"A precision of {precision:g} with {self.method.name!r} needs about "
-                f"{self.forecast():,} shots for each parameter set, and max_shots is "
+                f"{self.forecast.shots.likely:,} shots for each parameter set, and max_shots is "
                 f"{self.max_shots:,}. Nothing was run. Ask for less precision, or raise max_shots."
             )
         most = MOST_SHOTS if self.fleet.offers_exact_values else _MOST_SAMPLED
-        if not self.round_shots and (total := self.forecast() * len(self.bindings)) > most:
+        if not self.round_shots and (total := self.forecast.budget * len(self.bindings)) > most:
             raise LimitError(
                 f"The pub would take {total:.3g} shots in all, and the limit here is {most:.0e}. "
                 "Nothing was run. Ask for fewer shots, less precision or fewer parameter sets."
             )
         if self.plan.share < 1:
-            wanted = self.shares() * int(self._left() * self.plan.share)
+            wanted = self.forecast.shares() * int(self._left() * self.plan.share)
         elif not self.last_rounds and not precision:
             budget = int(self.problem.shots or 0)
-            wanted = self.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
+            wanted = self.forecast.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
         elif not self.last_rounds and self.warm_start:
             wanted = self.warm_start.wanted(self.agenda, len(self.bindings))
-            wanted += self.shares() * max(self._least_pilot() - wanted[:, 0].sum(), 0)
+            wanted += self.forecast.shares() * max(
+                self.forecast.least_pilot - wanted[:, 0].sum(), 0
+            )
             wanted *= min(self.max_shots / wanted[:, 0].sum(), 1)
         elif not self.last_rounds:
-            wanted = self.shares() * max(int(_PILOT_SHARE * self._left()), self._least_pilot())
+            wanted = self.forecast.shares() * self.forecast.pilot(self._left())
         else:
             more = precision and self.last_rounds <= _FOLLOW_UPS
             wanted = self._still_needed(precision) if precision and more else np.zeros(0)
@@ -240,7 +199,7 @@ class PubRun:
         return wanted
 
     def _left(self) -> int:
-        return int((self._first_forecast or self.forecast()) * self._probed)
+        return int((self._first_forecast or self.forecast.budget) * self._probed)
 
     def revise(self, journal: Journal, key: str) -> None:
         """After a probing round, let the method plan the next."""
@@ -262,32 +221,13 @@ class PubRun:
             proven = selection.get("proven", True)
             problem = expanded(self.problem, self.options.conserved, proven=proven)[0]
         plan = self.method._revise(problem, inner, self.data())
-        return parts.with_selection(
-            plan, self.method.name, gate_decay(plan, problem, {}), selection
-        )
+        return parts.with_selection(plan, self.method.name, gate_decay(plan, problem), selection)
 
     def adopt(self, agenda: Agenda) -> None:
         """Go on with an agenda that begins with the one measured so far."""
         measured = self.spent[: len(self.measured_agenda.packs)]
         self.spent = np.pad(measured, ((0, len(agenda.packs) - len(measured)), (0, 0)))
         self.agenda, self.memo, self.served = agenda, {}, {}
-
-    def _shares_for(self, importance: Floats) -> Floats:
-        served = np.where(self.agenda.shared, len(self.bindings), 1.0)
-        served[list(self.served)] = list(self.served.values())
-        if (key := ("shares", importance.tobytes(), served.tobytes())) not in self.memo:
-            sizes, device = importances(self.plan, importance), self.problem.device
-            self.memo[key] = prior_shares(self.agenda, self.plan.variants, sizes, device, served)
-        return self.memo[key]
-
-    def shares(self) -> Floats:
-        """(packs, parameter sets). A set spends little on observables it is not paired with."""
-        overall = self.problem.importance
-        if len(self.question.rows(0)) == len(self.question.constants):
-            return np.tile(self._shares_for(overall)[:, None], len(self.bindings))
-        matrices = map(self.question.coefficients_for, range(len(self.bindings)))
-        own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
-        return np.transpose([self._shares_for(sizes + 1e-4 * overall) for sizes in own])
 
     def ask(self, wanted: Floats) -> Ask:
         """In whole units, with some for each circuit that has had none."""
@@ -321,7 +261,7 @@ class PubRun:
         order = self._order(ask, seed)
         self.fleet.check(order)
         if self.plan.share < 1:
-            self._first_forecast = self._first_forecast or self.forecast()
+            self._first_forecast = self._first_forecast or self.forecast.budget
             self._probed *= 1 - self.plan.share
         else:
             self.last_rounds += 1
@@ -344,7 +284,7 @@ class PubRun:
         method = for_plan(self.method, self.plan)
         first = [pack[0] for pack in self.agenda.packs]
         shared = self.agenda.shared
-        shares, wanted = self.shares(), np.zeros(self.spent.shape)
+        shares, wanted = self.forecast.shares(), np.zeros(self.spent.shape)
         goals = np.zeros(len(shared))
         for index, measured in enumerate(self.measured()):
             data = measured.data(self.question.coefficients_for(index), self.question.values[index])
@@ -371,6 +311,7 @@ class PubRun:
             return wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), 1), 1)
         refused = asking & (totals > self.max_shots)
         if refused.any():
+            self._goals, self.shortfall = None, int(wanted[:, refused].sum())
             self.harvest.warnings.append(
                 f"The shots so far show that a precision of {precision:g} needs about "
                 f"{totals.max():,.0f} for a parameter set, and max_shots is {self.max_shots:,}, "
@@ -446,6 +387,23 @@ def run_rounds(
         for index, harvest in harvests.items():
             runs[index].harvest.absorb(harvest)
         calibrations.hand_round(tree.get("pools", ()), runs, harvests)
+
+
+def _shots_on_a_simulator(run: PubRun) -> int:
+    """What a parameter set needs, on average over a few, under the noise of the calibration."""
+    device, question = run.fleet.device, run.question
+    if len(question.values) > _TRIED_SETS:
+        values = spread_out(question.values, _TRIED_SETS)
+        rows, sets = (len(question.constants),), (len(values), 1)
+        question = replace(question, values=values, observables_shape=rows, values_shape=sets)
+    lifelike = bool(device.idle_factor)
+    likely = Simulator(Lifelike.read(lifelike).completed(device)[0], lifelike=lifelike, seed=0)
+    fleet = Fleet([device], [SimulatedBackend(likely, device, run.options)])
+    prepared = replace(run.prepared, memo={}, agenda=Agenda())
+    trial = PubRun(prepared, question, fleet, run.options, run.max_shots)
+    trial.forecast = Forecast(trial, None)
+    run_rounds([trial], fleet, 0, Journal(), Control())
+    return (sum(trial.round_shots) + trial.shortfall) // len(question.values)
 
 
 def _bytes_for(order: Order) -> int:

@@ -1,17 +1,15 @@
-"""What a run will cost in device time, and which of its rounds the cap can pay for."""
+"""Which of a run's rounds the cap on device time can pay for."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import ceil
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from quiesce.errors import warn
-from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
+from quiesce.execution.costs import JOB_OVERHEAD
 from quiesce.execution.meter import Meter, duration
 from quiesce.planning.data import Floats
+from quiesce.workflow.forecast import device_seconds, usage
 
 if TYPE_CHECKING:
     from quiesce.workflow.rounds import Ask, PubRun
@@ -20,28 +18,6 @@ _WORTHWHILE = 0.25  # of the shots that a precision lacks: they halve what is mi
 _TRIMS = 6
 LARGE_BILL = 600.0  # seconds
 _USUAL_SHOT = 350e-6  # seconds, by IBM's quick formula
-
-
-def running_seconds(run: PubRun, shots: float) -> Floats:
-    """Each device's time for `shots` of each parameter set, without the overhead of jobs."""
-    if not run.plan.variants:
-        return np.zeros(len(run.fleet.devices))
-    each = pack_seconds(run.plan.variants, run.agenda, run.fleet.device, run.memo)
-    homes = run.fleet.homes(run.agenda)
-    seconds = shots * each * run.shares().sum(axis=1)
-    return np.bincount(homes, seconds, len(run.fleet.devices)).astype(float)
-
-
-def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> float:
-    """IBM's formula for runs that share their jobs, with `shots` for each set of each run."""
-    pairs = list(zip(runs, shots, strict=True))
-    seconds = np.sum([running_seconds(*pair) for pair in pairs], axis=0)
-    if not seconds.any():
-        return 0.0
-    total = sum(count * len(run.bindings) for run, count in pairs)
-    shares = seconds[seconds > 0] / seconds.sum()
-    jobs = sum(ceil(total * share / runs[0].fleet.job_shots) + rounds - 1 for share in shares)
-    return float(seconds.sum() + JOB_OVERHEAD * jobs)
 
 
 def uncapped(seconds: float) -> str:
@@ -53,8 +29,10 @@ def uncapped(seconds: float) -> str:
 
 def _warn_of_large_bill(runs: Sequence[PubRun], meter: Meter) -> None:
     """At once, and not with the result, so that the user can still cancel."""
-    if not (meter.capped or runs[0].fleet.offers_exact_values):
-        seconds = usage(runs, [run.forecast() for run in runs])
+    if meter.capped or runs[0].fleet.offers_exact_values:
+        return
+    if usage(runs, [run.forecast.budget for run in runs]) > LARGE_BILL:  # worth a closer look
+        seconds = device_seconds(runs).high
         if seconds > LARGE_BILL:
             warn(uncapped(seconds))
 
@@ -83,8 +61,9 @@ def affordable(
         return asks
     meter.catch_up(whole := quote(asks))
     if not any(run.round_shots for run in runs):
-        least = usage(runs, [run.shots_range()[0] for run in runs])
-        meter.check(max(least, whole), "The run")
+        seconds = device_seconds(runs)
+        if not meter.fits(max(seconds.low, whole)):
+            meter.check(max(seconds.likely, whole), "The run")
     if meter.fits(whole):
         return asks
     meter.check(needed := quote(asks_for(0.0)), "The run's next round")

@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 from quiesce.execution.agenda import CALIBRATION
 from quiesce.methods.parallel import for_plan
 from quiesce.planning.data import Floats
-from quiesce.workflow.forecast import variance_per_shot
 from quiesce.workflow.rounds import PubRun
+from quiesce.workflow.variance import variance_per_shot
 
 
 def forecast(run: PubRun) -> int:
     problem = run.problem
     if not problem.precision:
         return int(problem.shots or 0)
-    method, decay = for_plan(run.method, run.plan), run.plan.details.get("gate_decay")
+    decay = run.plan.details.get("gate_decay")
     if decay is None:  # by the gates alone, at their published errors
         raw = run.plan.variants[run.plan.raw_variant]
         decay = raw.decay(problem.device, None, crowded=False)
     shares = _prior(run, problem.importance)
-    variance = variance_per_shot(method, run.plan, problem, run.agenda, shares, decay)
+    variance = variance_per_shot(run.method, run.plan, problem, run.agenda, shares, decay)
     return max(int(variance / problem.precision**2), _least_pilot(run))
 
 

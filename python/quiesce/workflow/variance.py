@@ -1,0 +1,113 @@
+"""How much a plan magnifies shot noise, by the calibration alone. `Forecast` builds on this."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from quiesce.execution.agenda import Agenda
+from quiesce.methods import Method, parts
+from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Plan, Problem
+
+TYPICAL_MEAN = 0.5  # of a term, without noise
+_STEEPEST = 30  # e-folds; nothing is left to measure long before
+
+
+def gate_decay(plan: Plan, problem: Problem) -> Floats:
+    """Each term's predicted −log(noisy value / ideal value), on the plan's raw variant."""
+    known = plan.details.get("gate_decay")
+    return plan.variants[plan.raw_variant].gate_decay(problem) if known is None else known
+
+
+def variance_per_shot(
+    method: Method,
+    plan: Plan,
+    problem: Problem,
+    agenda: Agenda,
+    shares: Floats,
+    decay: Floats,
+    *,
+    at_best: bool = False,
+) -> float:
+    """The worst observable's variance, times the total shots, if they are shared as `shares`.
+
+    The method combines made-up means that decay as the calibration says, and the variance is
+    Σ (∂value/∂mean)²·Var(mean). Terms count as independent and as noisy as they can be, unless
+    the state is roughly known. `at_best`, each is ±1 without noise, and has only the variance
+    1 − mean² that the noise gives it.
+    """
+    if plan.share < 1 or "overhead" in plan.details:  # a first round cannot be combined yet
+        overhead, sizes = plan.details.get("overhead", 1.0), abs(problem.coefficients)
+        squares = sizes.power(2).sum(axis=1) if at_best else sizes.sum(axis=1) ** 2
+        return overhead * float(squares.max())
+    if "selection" in plan.details:  # at best it discards just the shots that noise has spoilt
+        return 0.0 if at_best else _selected(method, plan, problem, agenda, shares)
+    means = _made_up_means(plan, decay, 1.0 if at_best else TYPICAL_MEAN)
+    share_of = np.empty(len(agenda.settings))
+    for pack, members in enumerate(agenda.packs):
+        share_of[list(members)] = max(shares[pack], 1e-9)
+    readout = np.ones(len(agenda.signal))
+    if problem.readout:
+        factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
+        readout = np.maximum(np.concatenate(factors), 1e-30)
+    spreads = agenda.known("spreads", np.nan)
+    if at_best:
+        one_shot = np.maximum(readout**-2 - np.concatenate(means) ** 2, 0)
+    else:
+        one_shot = np.where(np.isnan(spreads), readout**-2, spreads**2)
+    variances = one_shot / share_of[agenda.setting_of(agenda.signal)]
+    # A fit trusts its data as far as their errors allow, so those must be of the right size.
+    errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(agenda.sizes)[:-1])
+    data = Data.independent(means, errors, problem.coefficients)
+    gradient = csr_array(parts.for_plan(method, plan)._combine(plan, data).gradient)
+    variance = gradient.power(2) @ variances
+    if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
+        # A fit may give up on a faint signal, which is cheap but recovers nothing.
+        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~plan.details.get("spared", np.False_))
+        variance = np.maximum(variance, problem.coefficients.power(2) @ (least - at_best))
+    return float(variance.max())
+
+
+def _made_up_means(plan: Plan, decay: Floats, size: float) -> list[Floats]:
+    """Each variant's means, if terms have this `size` without noise."""
+    means = []
+    for leaf, own in parts.leaves(plan, decay):
+        raw = leaf.variants[leaf.raw_variant]
+        for variant in leaf.variants:
+            level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
+            rates = np.full(len(variant.terms), own.mean()) if variant.probe else own
+            ideal = size if variant.ideal is None else variant.ideal
+            means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
+    return means
+
+
+def _selected(
+    method: Method, plan: Plan, problem: Problem, agenda: Agenda, shares: Floats
+) -> float:
+    """For the ratio ⟨ΠOΠ⟩ / ⟨Π⟩, whose made-up means would contradict the claim that Π = 1.
+
+    To first order its error is that of ΠOΠ − ⟨O⟩·Π. Those strings are strongly correlated, so
+    unless the state is roughly known, O stands in, less the terms that vanish between projectors.
+    A method that does not mitigate also loses the shots that noise takes out of Π.
+    """
+    (inner,) = parts.split(plan)
+    table = parts.matrix_from_tree(plan.details["selection"]["table"])
+    count = len(problem.terms)
+    if np.isnan(agenda.known("spreads", np.nan)).any():
+        survives = abs(table[count : 2 * count]).sum(axis=1) > 0
+        coefficients = csr_array(problem.coefficients @ diags_array(1.0 * survives) @ inner.reading)
+    else:
+        coefficients = parts.matrix_from_tree(plan.details["selection"]["weighing"]).copy()
+    coefficients.eliminate_zeros()
+    coefficients.sort_indices()
+    if not coefficients.nnz:
+        return 0.0
+    measured = replace(problem, coefficients=coefficients)
+    variance = variance_per_shot(method, inner.plan, measured, agenda, shares, inner.gate_decay)
+    if method._mitigates:
+        return variance
+    # In an even mixture within Π = Σ w_s·s, the string s has the mean w_s / w_I.
+    identities, weights = table[2 * count :, [0]].toarray()[:, 0], table[2 * count :, 1:]
+    kept = identities + weights.power(2) @ np.exp(-inner.gate_decay) / identities
+    return variance / float(kept.min())
