@@ -17,13 +17,13 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.layered import Kind
 from quiesce.circuits.paulis import light_cone
 from quiesce.circuits.placement import orient
 from quiesce.circuits.structure import without_final_measurements
+from quiesce.circuits.validation import validate
 from quiesce.device import Device
-from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
+from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer, warn
 from quiesce.fitting import lanczos
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
@@ -161,7 +161,7 @@ def _read_circuit(
     twirling: bool,
 ) -> Tape:
     device = model.device
-    circuit = without_final_measurements(admit(circuit, device.target))
+    circuit = without_final_measurements(validate(circuit, device.target))
     ends: Sequence[int] = range(circuit.num_qubits)
     if runnable(circuit).where(Kind.RESET, *CLASSICAL).any():
         raise InputError(
@@ -170,6 +170,8 @@ def _read_circuit(
         )
     if layout is None:
         translation = translate(circuit, device)
+        for message in translation.warnings if translation.displaced else ():
+            warn(message, stacklevel=3)
         circuit, layout, ends = translation.circuit, translation.layout, translation.end
     elif len(layout := read_qubits("layout", layout, device.num_qubits)) != len(ends):
         raise InputError(f"layout has {len(layout)} qubits. Give it the circuit's {len(ends)}.")

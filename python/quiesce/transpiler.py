@@ -24,8 +24,8 @@ from quiesce.circuits.placement import orient
 from quiesce.device import Device
 from quiesce.errors import InputError, warn
 from quiesce.layouts.options import SearchOptions, check_options, check_seconds, read_space
+from quiesce.layouts.plugin import ChooseLayout, move
 from quiesce.layouts.routing import LayOutControlFlow
-from quiesce.layouts.stage import ChooseLayout, move
 
 __all__ = ["LayoutPlugin", "MoveToBestLayout"]
 

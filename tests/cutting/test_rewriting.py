@@ -12,7 +12,7 @@ from qiskit.transpiler import CouplingMap
 
 import quiesce as qs
 from quiesce.circuits.commutation import Elementary
-from quiesce.circuits.synthesis import costs, lean
+from quiesce.circuits.synthesis import costs, resynthesised
 from quiesce.device import Device
 from quiesce.planning import pieces
 from quiesce.planning.detours import with_detours
@@ -76,7 +76,7 @@ def test_a_cut_circuit_gives_the_same_values(width, size, seed):
 def test_packing_and_synthesis_keep_the_unitary(width, size, seed):
     circuit, values = mixed(width, size, seed)
     whole = Elementary.of(circuit)
-    rewritten = lean(whole.packed())
+    rewritten = resynthesised(whole.packed())
     assert Operator(bound(rewritten, values)).equiv(Operator(bound(whole.layered, values)))
     assert costs(rewritten).sum() <= costs(whole.layered).sum()
 

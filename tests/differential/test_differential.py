@@ -12,10 +12,10 @@ from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import BasisTranslator
 
 import quiesce as qs
-from quiesce.circuits import older
-from quiesce.circuits.admission import admit
+from quiesce.circuits import workarounds
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import unwrapped
+from quiesce.circuits.validation import validate
 from quiesce.errors import NotApplicableError
 from quiesce.methods import NAMES
 from tests.devices import GATES, Scripted
@@ -61,12 +61,12 @@ def pub_and_answer(recipe, twist, ending, target):
         circuit.barrier()
         circuit.measure([0, 1], [1, 0])
     names = circuit.parameters
-    if older.takes_index_for_parameter():  # a loop's index takes no value
-        real = unrolled(admit(circuit)).parameters
+    if workarounds.takes_index_for_parameter():  # a loop's index takes no value
+        real = unrolled(validate(circuit)).parameters
         names, values = real, values[[name in real for name in names]]
     if ending == "transpiled":
         values = dict(zip(names, values, strict=True))
-        circuit = unwrapped(unrolled(admit(circuit, target)))  # names would mislead Qiskit too
+        circuit = unwrapped(unrolled(validate(circuit, target)))  # names would mislead Qiskit too
         circuit = transpile(circuit, target=target, optimization_level=1, seed_transpiler=twist)
         observables = [each.apply_layout(circuit.layout) for each in observables]
     return (circuit, observables, values), np.array(answer)

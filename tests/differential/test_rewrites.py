@@ -7,7 +7,7 @@ import numpy as np
 from qiskit.quantum_info import Operator, Pauli, Statevector
 
 from quiesce.circuits.rounding import NEGLIGIBLE
-from quiesce.circuits.synthesis import lean
+from quiesce.circuits.synthesis import resynthesised
 from quiesce.device import Device
 from quiesce.planning import pieces
 from quiesce.planning.translation import opened, route
@@ -91,7 +91,7 @@ def test_packing_and_synthesis_keep_the_unitary(record_property):
         circuit = generators.static(random, random.randint(4, 5), pieces=kinds, most=4)
         bind, whole = bound(circuit, random), opened(circuit, line())
         packed = whole.packed()
-        written = lean(packed)
+        written = resynthesised(packed)
         assert Operator(bind(written.circuit)).equiv(bind(circuit), atol=EXACT)
         saved = written is not packed.layered
         return Counter(circuits=1, pack=int(packed is not whole), synthesis=int(saved))

@@ -15,9 +15,9 @@ from qiskit import QuantumCircuit
 from quiesce import layouts, mapomatic
 from quiesce.bench import peers
 from quiesce.bench.peers import Outcome
-from quiesce.circuits.admission import admit
 from quiesce.circuits.placement import spread
 from quiesce.circuits.structure import active_qubits, restrict
+from quiesce.circuits.validation import validate
 from quiesce.device import Device
 from quiesce.errors import InputError, QuiesceError, QuiesceWarning
 from quiesce.layouts.options import in_device_gates, read_space
@@ -85,8 +85,8 @@ def measure(
 class _Case:
     def __init__(self, circuit: QuantumCircuit, backend: Any, seconds: float) -> None:
         self.backend, self.device, self.seconds = backend, Device.read(backend), seconds
-        admitted = admit(circuit, self.device.target, unrolls=False)
-        translated, _ = in_device_gates(admitted, self.device)
+        validated = validate(circuit, self.device.target, unrolls=False)
+        translated, _ = in_device_gates(validated, self.device)
         self.circuit = restrict(translated, active_qubits(translated))
         self.size = self.circuit.num_qubits
         self.space = read_space(self.circuit, self.device, {"include_dead": True})

@@ -17,12 +17,12 @@ from qiskit.quantum_info import Clifford
 
 from quiesce._core import pauli as kernel
 from quiesce._core.execution import group_qubit_wise
-from quiesce.circuits.admission import admit
 from quiesce.circuits.layered import Holder, Kind, Layered
 from quiesce.circuits.loops import detached
 from quiesce.circuits.paulis import Floats, Transfers, is_whole, unitary
 from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import in_a_row, is_dynamic
+from quiesce.circuits.validation import validate
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError, check_integer
 from quiesce.terms import IDENTITY, Terms
@@ -51,7 +51,7 @@ def cliffordize(circuit: QuantumCircuit, *, seed: int | None = None) -> QuantumC
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(f"Cannot cliffordize a {type(circuit).__name__}. Pass a QuantumCircuit.")
     rng = np.random.default_rng(None if seed is None else check_integer("seed", seed, minimum=0))
-    circuit = detached(admit(circuit, unrolls=False))
+    circuit = detached(validate(circuit, unrolls=False))
     bound = circuit.assign_parameters(rng.integers(4, size=circuit.num_parameters) * pi / 2)
     return _rounded(Layered.of(bound), lambda at, step: np.floor(at / step + 0.5) * step).circuit
 

@@ -23,10 +23,10 @@ from qiskit.synthesis import ProductFormula
 from qiskit.transpiler import PassManager, Target
 
 from quiesce.circuits import names, shannon
-from quiesce.circuits.admission import admit, alone
 from quiesce.circuits.layered import extend
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.nested import rewrite
+from quiesce.circuits.validation import alone, validate
 from quiesce.errors import InputError, LimitError
 
 DERIVED = "quiesce_angle_"  # the names of derived parameters start with this
@@ -40,7 +40,7 @@ Columns = Mapping[str, NDArray[np.float64]]  # each parameter's value in each se
 def with_late_gates_written_out(
     circuit: QuantumCircuit, values: Columns, target: Target
 ) -> tuple[QuantumCircuit, Columns]:
-    """An admitted circuit in gates that need no values, and the derived parameters that it has.
+    """A validated circuit in gates that need no values, and the derived parameters that it has.
 
     It is the circuit itself if it has no such gate.
     """
@@ -111,7 +111,7 @@ class _Writer:
 
     def _synthesised(self, gate: QuantumCircuit) -> QuantumCircuit:
         try:
-            return self._passes.run(admit(gate, self._target))
+            return self._passes.run(validate(gate, self._target))
         except (QiskitError, TypeError) as error:
             raise InputError(
                 f"The gate {gate.data[0].name!r} cannot be written in standard gates "

@@ -36,7 +36,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from quiesce._core import circuit as kernel
 from quiesce.circuits.nested import JUMPS, add_classical_names
-from quiesce.circuits.older import evaluate
+from quiesce.circuits.workarounds import evaluate
 
 Rows: TypeAlias = NDArray[np.void]
 Indices: TypeAlias = NDArray[np.intp]

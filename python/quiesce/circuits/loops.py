@@ -24,7 +24,7 @@ def turns(loop: ForLoopOp) -> int:
 
 
 def unrolled(circuit: QuantumCircuit) -> QuantumCircuit:
-    """An admitted circuit with its `for` loops written out, at any depth.
+    """A validated circuit with its `for` loops written out, at any depth.
 
     A loop that holds a `break` or a `continue` stays a loop, but no longer uses its index.
     """

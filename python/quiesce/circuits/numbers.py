@@ -11,7 +11,7 @@ from qiskit.circuit import ControlledGate, Delay, Instruction, Parameter, Parame
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 
-from quiesce.circuits.older import evaluate
+from quiesce.circuits.workarounds import evaluate
 from quiesce.errors import InputError, LimitError
 
 Values: TypeAlias = NDArray[np.float64]  # (parameter sets, the circuit's parameters)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit, transpile
 
 from quiesce.circuits.layered import Kind, Layered, Mark, Rows, new_rows
-from quiesce.circuits.older import translated_by_block
 from quiesce.circuits.structure import blank
+from quiesce.circuits.workarounds import translated_by_block
 from quiesce.device import Device
 from quiesce.errors import InputError
 

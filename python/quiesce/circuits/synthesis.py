@@ -47,7 +47,7 @@ def costs(layered: Layered) -> NDArray[np.intp]:
     return by_name[layered.rows["name"]] * layered.pairs
 
 
-def lean(circuit: Elementary) -> Layered:
+def resynthesised(circuit: Elementary) -> Layered:
     """The same unitary, up to a phase, with each block rewritten where that saves two-qubit gates.
 
     It is `circuit.layered` itself if no block does.

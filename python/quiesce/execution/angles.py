@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit.circuit import ParameterExpression
 
-from quiesce.circuits.older import evaluate
+from quiesce.circuits.workarounds import evaluate
 from quiesce.errors import InputError
 
 NOT_AN_ANGLE = (

@@ -14,8 +14,8 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.structure import unwrapped
+from quiesce.circuits.validation import validate
 from quiesce.device import Device
 from quiesce.errors import InputError, check_choice, check_number, panics_as_errors
 from quiesce.layouts.costs import charge
@@ -63,7 +63,7 @@ def read_space(circuit: QuantumCircuit, backend: Any, options: SearchOptions) ->
     check_options(options)
     device = Device.read(backend)
     with panics_as_errors():
-        circuit, counts = in_device_gates(admit(circuit, device.target, unrolls=False), device)
+        circuit, counts = in_device_gates(validate(circuit, device.target, unrolls=False), device)
     pattern = Pattern.from_tally(counts)
     space = Space.of(
         pattern,

@@ -15,7 +15,7 @@ from qiskit.transpiler import Layout, PropertySet, TransformationPass
 
 from quiesce.circuits import jumps
 from quiesce.circuits.structure import walk
-from quiesce.layouts.drafts import Draft
+from quiesce.layouts.trials import Trial
 
 
 class LayOutControlFlow(TransformationPass):
@@ -35,12 +35,12 @@ class LayOutControlFlow(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         if not has_control_flow(dag):
-            return Draft(dag, self.property_set).run(self.layout).dag
+            return Trial(dag, self.property_set).run(self.layout).dag
         circuit = jumps.before_routing(dag_to_circuit(dag))
         if not self.property_set["layout"]:
             self.property_set["layout"] = self._layout_for(circuit)
-        draft = Draft(circuit_to_dag(circuit), self.property_set).run(self.embedding, self.routing)
-        return circuit_to_dag(jumps.after_routing(dag_to_circuit(draft.dag)))
+        trial = Trial(circuit_to_dag(circuit), self.property_set).run(self.embedding, self.routing)
+        return circuit_to_dag(jumps.after_routing(dag_to_circuit(trial.dag)))
 
     def _layout_for(self, circuit: QuantumCircuit) -> Layout:
         """The layout that Qiskit would choose if the gates of all blocks ran one after another."""
@@ -50,7 +50,7 @@ class LayOutControlFlow(TransformationPass):
         for item, qubits in walk(circuit):
             if isinstance(item.operation, Gate) and qubits:
                 flat.append(item.operation, qubits, copy=False)
-        found = Draft(circuit_to_dag(flat), PropertySet()).run(self.layout).properties["layout"]
+        found = Trial(circuit_to_dag(flat), PropertySet()).run(self.layout).properties["layout"]
         layout = Layout({qubit: found[qubit] for qubit in circuit.qubits})
         for register in circuit.qregs:
             layout.add_register(register)

@@ -9,10 +9,10 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit, Qubit
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.layered import extend
 from quiesce.circuits.placement import spread
 from quiesce.circuits.structure import active_qubits, restrict
+from quiesce.circuits.validation import validate
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.layouts.selection import check_layouts
@@ -22,7 +22,7 @@ __all__ = ["active_bits", "deflate_circuit", "inflate_circuit"]
 
 def active_bits(input_circ: QuantumCircuit) -> tuple[set[Qubit], set[Clbit]]:
     """The qubits and the classical bits that anything but a barrier or a delay touches."""
-    input_circ = admit(input_circ, unrolls=False)
+    input_circ = validate(input_circ, unrolls=False)
     qubits = {input_circ.qubits[index] for index in active_qubits(input_circ)}
     return qubits, {clbit for item in input_circ.data for clbit in item.clbits}
 
@@ -32,7 +32,7 @@ def deflate_circuit(input_circ: QuantumCircuit) -> QuantumCircuit:
 
     A circuit with classical control keeps all its classical registers, which conditions name.
     """
-    input_circ = admit(input_circ, unrolls=False)
+    input_circ = validate(input_circ, unrolls=False)
     narrow = restrict(input_circ, active_qubits(input_circ))
     if narrow.has_control_flow_op() or narrow.num_vars or "store" in narrow.count_ops():
         return narrow
@@ -48,7 +48,7 @@ def inflate_circuit(
     input_circ: QuantumCircuit, layout: Sequence[int], backend: Any
 ) -> QuantumCircuit:
     """The circuit with qubit `k` on `layout[k]`, as wide as a backend or a number of qubits."""
-    input_circ = admit(input_circ, unrolls=False)
+    input_circ = validate(input_circ, unrolls=False)
     if not isinstance(layout, Iterable):
         raise InputError(f"The layout must be a list of qubits, not {layout!r}.")
     width = int(backend) if isinstance(backend, Integral) else Device.read(backend).num_qubits

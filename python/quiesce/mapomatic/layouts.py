@@ -16,7 +16,7 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, Target
 
-from quiesce.circuits.admission import admit
+from quiesce.circuits.validation import validate
 from quiesce.device import Device, GateTable
 from quiesce.errors import InputError, check_integer, warn
 from quiesce.layouts.pattern import Pattern, Tally, holding, tally
@@ -63,7 +63,7 @@ def matching_layouts(
     Returns:
         Lists in which entry k is the physical qubit for the circuit's qubit k.
     """
-    circ = admit(circ, unrolls=False)
+    circ = validate(circ, unrolls=False)
     device, work = _bare_device(cmap), _work(call_limit)
     if circ.num_qubits > device.num_qubits:
         return []
@@ -99,7 +99,7 @@ def evaluate_layouts(
         cost_function: Called as `cost_function(circ, layouts, backend)` to give the pairs. By
             default it is `default_cost`.
     """
-    circ = admit(circ, unrolls=False)
+    circ = validate(circ, unrolls=False)
     if not isinstance(layouts, Iterable):
         raise InputError(f"layouts must be a list of layouts, not {layouts!r}.")
     layouts = layouts.tolist() if isinstance(layouts, np.ndarray) else list(layouts)
@@ -116,7 +116,7 @@ def evaluate_layouts(
 
 def default_cost(circ: QuantumCircuit, layouts: list[list[int]], backend: Any) -> Scored:
     """Each layout with its 1 − Π(1 − error), in the order given. One that cannot run scores 1."""
-    circ = admit(circ, unrolls=False)
+    circ = validate(circ, unrolls=False)
     device = Device.read(backend)
     rows = check_rows(layouts, device.num_qubits)
     if not len(rows):
@@ -146,7 +146,7 @@ def best_overall_layout(
         cost_function: As for `evaluate_layouts`. It needs every layout to be listed, whereas the
             default cost does not.
     """
-    circ = admit(circ, unrolls=False)
+    circ = validate(circ, unrolls=False)
     ranked, refusals = [], []
     for backend in backends if isinstance(backends, list | tuple) else [backends]:
         if refusal := _refusal(circ, backend):

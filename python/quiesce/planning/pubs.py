@@ -19,8 +19,7 @@ from qiskit.quantum_info import SparseObservable
 from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 
-from quiesce.circuits import late_binding, older
-from quiesce.circuits.admission import admit
+from quiesce.circuits import late_binding, workarounds
 from quiesce.circuits.digest import digest
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import (
@@ -28,6 +27,7 @@ from quiesce.circuits.structure import (
     without_final_measurements,
     without_needless_resets,
 )
+from quiesce.circuits.validation import validate
 from quiesce.errors import InputError, LimitError, check_number, panics_as_errors, warn
 from quiesce.planning.data import Floats
 from quiesce.planning.observables import read_observables
@@ -159,13 +159,13 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             "A pub is (circuit, observables), with optional parameter values and precision. "
             "Put even a single one in a list: run([(circuit, observables)])."
         )
-    circuit = older.with_conditions_seen(pub[0])
+    circuit = workarounds.with_conditions_seen(pub[0])
     if (
         circuit.num_parameters
         and circuit.has_control_flow_op()
-        and older.takes_index_for_parameter()
+        and workarounds.takes_index_for_parameter()
     ):
-        circuit = unrolled(admit(circuit))
+        circuit = unrolled(validate(circuit))
     observables, values, own_precision = (*pub, None, None)[1:4]
     observables = read_observables(observables, circuit.num_qubits)
     bindings = _read_values(values, circuit)
@@ -182,7 +182,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             "shapes of its observables and parameter values, or split it into several."
         )
     sets = bindings.reshape(np.prod(bindings.shape[:-1], dtype=int), -1)
-    stripped = without_needless_resets(without_final_measurements(admit(circuit, values=sets)))
+    stripped = without_needless_resets(without_final_measurements(validate(circuit, values=sets)))
     active = active_qubits(stripped)
     if circuit.layout and _acts_outside(observables, active + final_places(circuit)):
         warn(

@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Holder, Layered
 from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import active_qubits, restrict, restricted
 from quiesce.circuits.synthesis import costs
+from quiesce.circuits.validation import validate
 from quiesce.circuits.waits import IDLE, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device
 from quiesce.errors import InputError, panics_as_errors
@@ -74,7 +74,7 @@ def is_transpiled(circuit: QuantumCircuit, device: Device) -> bool:
 
 def opened(circuit: QuantumCircuit, device: Device) -> Elementary | None:
     """A user's circuit in gates on one and two qubits. None if it is a dynamic circuit."""
-    return Elementary.of(admit(unrolled(circuit), device.target))
+    return Elementary.of(validate(unrolled(circuit), device.target))
 
 
 def embeds(circuit: Layered, device: Device, *, work_limit: int = transpiling.FIT_WORK) -> bool:
@@ -117,7 +117,7 @@ def route(
         )
     width, active = circuit.num_qubits, active_qubits(circuit)
     placed = pin and (circuit.layout is not None or width == device.num_qubits)
-    written = admit(unrolled(circuit), device.target)
+    written = validate(unrolled(circuit), device.target)
     if written is not circuit:
         # A loop of no turns, say, is gone now, but its qubits must stay active.
         circuit = wake(written, active, device).circuit

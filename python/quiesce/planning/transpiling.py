@@ -18,14 +18,14 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler import InstructionProperties, PassManager, Target
 from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 
-from quiesce.circuits import jumps, older
+from quiesce.circuits import jumps, workarounds
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.legality import wake
 from quiesce.circuits.rounding import MergeBlocksExactly, would_be_rounded
 from quiesce.circuits.structure import active_qubits, repeats_pair, restricted
-from quiesce.circuits.synthesis import lean
+from quiesce.circuits.synthesis import resynthesised
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.layouts.pattern import Pattern
@@ -140,7 +140,7 @@ def _forms(circuit: QuantumCircuit, *, rewrite: bool) -> list[QuantumCircuit]:
         return [circuit]
     forms = []
     for each in dict.fromkeys([elementary.packed(), elementary]):
-        layered = lean(each) if rewrite else each.layered
+        layered = resynthesised(each) if rewrite else each.layered
         forms.append(circuit if layered is elementary.layered else layered.circuit)
     return forms
 
@@ -176,7 +176,7 @@ def _routings(
     router: _Transpiler,
 ) -> list[Candidate]:
     """Routed candidates, at the device's width: round dead couplers, and by Qiskit's router."""
-    older.check_routable(forms[0])
+    workarounds.check_routable(forms[0])
     found = []
     for candidate in unrouted:
         wires = range(len(candidate.start))
@@ -273,9 +273,20 @@ class _Transpiler:
                 manager.layout = PassManager(
                     LayOutControlFlow(*(stage.to_flow_controller() for stage in stages))
                 )
-            return Candidate.of(manager.run(circuit))
+            return self._with_all_blocks_translated(Candidate.of(manager.run(circuit)))
         except QiskitError as error:
             raise InputError(self._refusal(circuit, error)) from error
+
+    def _with_all_blocks_translated(self, candidate: Candidate) -> Candidate:
+        """Qiskit 2.1 may leave a block that holds another one as it was."""
+        layered = candidate.layered
+        used = np.unique(layered.rows["name"][layered.rows["kind"] <= Kind.GATE])
+        left = {layered.names[name] for name in used} - {*self.target.operation_names}
+        if not (left and layered.where(Kind.OPEN).any()):
+            return candidate
+        target = _target(self.device, set(self.target.operation_names), coupled=False)
+        written = workarounds.translated_by_block(layered.circuit, target)
+        return replace(candidate, layered=Layered.of(written))
 
     def _would_be_rounded(self, circuit: QuantumCircuit) -> bool:
         if id(circuit) not in self._rounded:

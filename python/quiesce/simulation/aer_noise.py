@@ -14,10 +14,10 @@ from qiskit.circuit import Delay, Gate, Instruction, Reset
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator, noise
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import active_qubits, restricted
+from quiesce.circuits.validation import validate
 from quiesce.device import Extras
 from quiesce.errors import InputError, LimitError, warn
 from quiesce.noise import leakage
@@ -51,7 +51,7 @@ def _noisy(
                 f"A circuit has {circuit.num_qubits} qubits, and {model.device.name} only "
                 f"{len(qubits)}. Use a larger device."
             )
-        layered = Layered.of(admit(circuit, model.device.target))
+        layered = Layered.of(validate(circuit, model.device.target))
         layered = runnable(resolve_stretches(layered, qubits, model.device))
         wires = active_qubits(layered) if narrow else range(layered.width)
         copies = 2 if model.lifelike.leakage else 1

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
 from quiesce.circuits.layered import Layered, extend
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.placement import place
 from quiesce.circuits.structure import PASSIVE, active_qubits, restrict, walk
+from quiesce.circuits.validation import validate
 from quiesce.errors import InputError
 
 _CLASSICAL = frozenset({"store", "break_loop", "continue_loop"})
@@ -57,7 +57,7 @@ def _checked(wide: Any, piece: QuantumCircuit, folding: Folding) -> QuantumCircu
             f"The amplifier must return a QuantumCircuit of {device.num_qubits} qubits, like the "
             "one that it is given."
         )
-    wide = unrolled(admit(wide, device.target))
+    wide = unrolled(validate(wide, device.target))
     if (
         not set(active_qubits(wide)) <= set(folding.layout)
         or not set(wide.parameters) <= set(piece.parameters)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from quiesce.circuits.admission import admit
 from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import without_final_measurements
+from quiesce.circuits.validation import validate
 from quiesce.errors import InputError
 from quiesce.methods.guess.refusals import no_twin
 from quiesce.planning.plan import Problem
@@ -23,7 +23,7 @@ def read_twin(problem: Problem, twin: Any) -> QuantumCircuit:
         twin = twin(problem.circuit.copy())
     if not isinstance(twin, QuantumCircuit) or twin.num_qubits != problem.circuit.num_qubits:
         raise InputError(f"The twin must be a circuit on {problem.circuit.num_qubits} qubits.")
-    twin = unrolled(without_final_measurements(admit(twin)))
+    twin = unrolled(without_final_measurements(validate(twin)))
     if strangers := set(twin.parameters) - set(problem.circuit.parameters):
         names = ", ".join(sorted(parameter.name for parameter in strangers))
         raise InputError(f"The twin has parameters that the circuit lacks: {names}. Bind them.")

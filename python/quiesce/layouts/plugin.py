@@ -2,7 +2,7 @@
 
 A layout's score depends on the gates that the later stages will leave. So those stages first run
 on a copy of the circuit, and the search scores the gates that come out. A circuit that needs swaps
-is routed several times, and the draft whose best layout scores lowest is kept.
+is routed several times, and the trial whose best layout scores lowest is kept.
 """
 
 from __future__ import annotations
@@ -24,11 +24,11 @@ from qiskit.transpiler.passes import ApplyLayout
 from quiesce.circuits.structure import Tally
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError, panics_as_errors, warn
-from quiesce.layouts.drafts import Draft, Stages, required_places
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.pattern import Pattern, holding
 from quiesce.layouts.routing import LayOutControlFlow
 from quiesce.layouts.space import Space
+from quiesce.layouts.trials import Stages, Trial, required_places
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class _Effort:
 
     # Placements tried in each search. Unlike a limit on time, it lets a seeded run repeat exactly.
     work: int
-    # Each further draft is routed without the dead couplers and this share of the worst live ones.
+    # Each further trial is routed without the dead couplers and this share of the worst live ones.
     excluded: tuple[float, ...] = ()
-    # A small circuit gets fewer drafts, since Qiskit's own search is quick for it.
+    # A small circuit gets fewer trials, since Qiskit's own search is quick for it.
     excluded_if_small: tuple[float, ...] = ()
 
 
@@ -61,7 +61,7 @@ class ChooseLayout(TransformationPass):
         self.config, self.level = config, level
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        source, stages = Draft(dag, self.property_set), Stages.of(self.config, self.level)
+        source, stages = Trial(dag, self.property_set), Stages.of(self.config, self.level)
         if self.property_set["layout"] or dag.num_qubits() > stages.device.num_qubits:
             return source.run(_layout_stage(stages, "default")).dag
         try:
@@ -76,7 +76,7 @@ class ChooseLayout(TransformationPass):
         return chosen.dag
 
 
-def _choose(source: Draft, stages: Stages) -> Draft:
+def _choose(source: Trial, stages: Stages) -> Trial:
     """The circuit on the device's qubits, routed only if no layout fits it as it is."""
     required = required_places(source.dag)
     space = Space.of(Pattern.from_tally(required), stages.device)
@@ -88,15 +88,15 @@ def _choose(source: Draft, stages: Stages) -> Draft:
     if not fit.complete and np.isfinite(space.costs(qubits)[0]):
         return _placed(source, stages, required, dict(zip(qubits, qubits, strict=True)))
     # Or Qiskit's default stage may find one that needs no swaps.
-    drafts = _routed(source, stages, "sabre" if fit.complete else "default")
-    draft, found = min(drafts, key=lambda item: min(item[1].costs, default=np.inf))
+    trials = _routed(source, stages, "sabre" if fit.complete else "default")
+    trial, found = min(trials, key=lambda item: min(item[1].costs, default=np.inf))
     _warn_of_shortfall(found)
     if len(found):
-        draft.dag = move(draft.dag, draft.properties, _places(found), stages.device)
-    return draft
+        trial.dag = move(trial.dag, trial.properties, _places(found), stages.device)
+    return trial
 
 
-def _placed(source: Draft, stages: Stages, required: Tally, fitting: dict[int, int]) -> Draft:
+def _placed(source: Trial, stages: Stages, required: Tally, fitting: dict[int, int]) -> Trial:
     """A circuit that needs no swaps, on its best layout. `fitting` is any layout that fits."""
     size = source.dag.num_qubits()
     places = _filled(fitting, size, stages.device)
@@ -111,14 +111,14 @@ def _placed(source: Draft, stages: Stages, required: Tally, fitting: dict[int, i
     return source.run(stages.embedding)
 
 
-def _routed(source: Draft, stages: Stages, method: str) -> Iterator[tuple[Draft, Layouts]]:
-    """Routed drafts, each with its best layout. The first may use any coupler, as Qiskit would."""
+def _routed(source: Trial, stages: Stages, method: str) -> Iterator[tuple[Trial, Layouts]]:
+    """Routed trials, each with its best layout. The first may use any coupler, as Qiskit would."""
 
-    def scored(draft: Draft) -> tuple[Draft, Layouts]:
-        return draft, _best(stages.final_gates(draft.dag), required_places(draft.dag), None, stages)
+    def scored(trial: Trial) -> tuple[Trial, Layouts]:
+        return trial, _best(stages.final_gates(trial.dag), required_places(trial.dag), None, stages)
 
-    draft, found = scored(source.copy().run(_layout_stage(stages, method), stages.routing()))
-    yield draft, found
+    trial, found = scored(source.copy().run(_layout_stage(stages, method), stages.routing()))
+    yield trial, found
     effort = _EFFORTS[stages.level]
     shares = effort.excluded if source.dag.num_qubits() >= _SMALL else effort.excluded_if_small
     if not shares and not len(found):  # at any level, try once to keep off the dead parts
@@ -132,11 +132,11 @@ def _routed(source: Draft, stages: Stages, method: str) -> Iterator[tuple[Draft,
 
 
 def _layout_stage(
-    stages: Stages, method: str, excluded: float | None = None, draft: int = 0
+    stages: Stages, method: str, excluded: float | None = None, trial: int = 0
 ) -> LayOutControlFlow:
     """One of Qiskit's layout stages, made safe for control flow."""
-    layout = stages.layout(method, excluded, draft)
-    return LayOutControlFlow(layout, stages.embedding, stages.routing(excluded, draft))
+    layout = stages.layout(method, excluded, trial)
+    return LayOutControlFlow(layout, stages.embedding, stages.routing(excluded, trial))
 
 
 def _best(gates: Tally, required: Tally, start: list[int] | None, stages: Stages) -> Layouts:

@@ -1,6 +1,6 @@
 """Running Qiskit's own transpiler stages on copies of a circuit.
 
-A *draft* is one such copy, with the properties that the passes have recorded for it. Building a
+A *trial* is one such copy, with the properties that the passes have recorded for it. Building a
 stage takes longer than running it, so the stages of the last few calibrations are cached.
 """
 
@@ -41,18 +41,18 @@ _plugins = cache(PassManagerStagePluginManager)
 
 
 @dataclass
-class Draft:
+class Trial:
     """A circuit part way through the transpiler."""
 
     dag: DAGCircuit
     properties: PropertySet
 
-    def copy(self) -> Draft:
+    def copy(self) -> Trial:
         copies = {key: copy(value) for key, value in self.properties.items()}
-        return Draft(copy(self.dag), PropertySet(copies))
+        return Trial(copy(self.dag), PropertySet(copies))
 
-    def run(self, *stages: BaseController) -> Draft:
-        """Take this draft, and not a copy, through `stages`."""
+    def run(self, *stages: BaseController) -> Trial:
+        """Take this trial, and not a copy, through `stages`."""
         for stage in stages:
             state = PassManagerState(WorkflowStatus(), self.properties)
             self.dag, _ = stage.execute(self.dag, state)
@@ -84,16 +84,16 @@ class Stages:
             del kept[next(iter(kept))]
         return stages
 
-    def layout(self, method: str, excluded: float | None = None, draft: int = 0) -> BaseController:
-        """A layout stage, with a seed of its own for each numbered `draft`.
+    def layout(self, method: str, excluded: float | None = None, trial: int = 0) -> BaseController:
+        """A layout stage, with a seed of its own for each numbered `trial`.
 
         Given `excluded`, it uses no dead coupler, nor that share of the worst live ones.
         """
-        return self._stage("layout", method, excluded, self._seed(draft))
+        return self._stage("layout", method, excluded, self._seed(trial))
 
-    def routing(self, excluded: float | None = None, draft: int = 0) -> BaseController:
+    def routing(self, excluded: float | None = None, trial: int = 0) -> BaseController:
         """The routing stage that goes with `layout`."""
-        return self._stage("routing", self.config.routing_method, excluded, self._seed(draft))
+        return self._stage("routing", self.config.routing_method, excluded, self._seed(trial))
 
     @cached_property
     def embedding(self) -> BaseController:
@@ -114,11 +114,11 @@ class Stages:
             names = [qubits[place] for place in places]
             wide.compose(dag, names, dag.clbits)
         config = self.config
-        draft = Draft(wide, PropertySet()).run(
+        trial = Trial(wide, PropertySet()).run(
             self._stage("translation", config.translation_method),
             self._stage("optimization", config.optimization_method),
         )
-        return _count(draft.dag, names, self.device.free_gates)
+        return _count(trial.dag, names, self.device.free_gates)
 
     def _good_couplers(self, excluded: float) -> CouplingMap:
         device, errors = self.device, self.device.coupler_errors
@@ -134,9 +134,9 @@ class Stages:
     def _ancillas(self) -> list[Qubit]:
         return [Qubit() for _ in range(self.device.num_qubits)]
 
-    def _seed(self, draft: int) -> int | None:
+    def _seed(self, trial: int) -> int | None:
         seed = self.config.seed_transpiler
-        return None if seed is None else seed + draft
+        return None if seed is None else seed + trial
 
     def _stage(
         self, stage: str, method: str | None, excluded: float | None = None, seed: int | None = 0

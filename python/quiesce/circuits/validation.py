@@ -1,7 +1,7 @@
 """Validating a user's circuit before anything else reads it.
 
 Qiskit, Aer and quiesce all identify an instruction by its name, but a user's gate may have any
-name. `admit` returns a circuit in which, at every depth:
+name. `validate` returns a circuit in which, at every depth:
 
 - a known name has its usual meaning,
 - every number is finite and real,
@@ -43,7 +43,7 @@ _WIDEST_ROOT = 10  # qubits; a fractional power goes through the gate's matrix
 _WRITTEN_OUT = ("unitary", "hamiltonian")  # one matrix, which takes about a gate for each entry
 
 
-def admit(
+def validate(
     circuit: Any,
     target: Target | None = None,
     *,
@@ -63,10 +63,10 @@ def admit(
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(f"Pass one QuantumCircuit, not a {type(circuit).__name__}.")
     reader = _Reader(target, unrolls)
-    admitted, _ = reader.circuit(circuit, 0)
+    validated, _ = reader.circuit(circuit, 0)
     if values is not None:
         numbers.check_bound(reader.angles, reader.others, circuit, values)
-    return admitted
+    return validated
 
 
 class _Reader:
@@ -80,7 +80,7 @@ class _Reader:
         self._known: dict[int, tuple[Any, Any, int]] = {}
 
     def circuit(self, circuit: QuantumCircuit, depth: int) -> tuple[QuantumCircuit, int]:
-        """The circuit as admitted, and its size once written out."""
+        """The circuit as validated, and its size once written out."""
         if depth > MAX_NESTING:
             raise LimitError(
                 f"Gates or blocks are nested past the limit of {MAX_NESTING}. Flatten the circuit."
@@ -182,7 +182,7 @@ class _Reader:
         if names.is_offered(operation, self._target):
             return operation, 1
         if self._target is None and names.waits_for_values(operation):
-            return operation, 1  # `late_binding` admits it again, once it is bound
+            return operation, 1  # `late_binding` validates it again, once it is bound
         misleads = names.is_known(operation, self._target)
         definition = names.definition_of(operation)
         if definition is None:

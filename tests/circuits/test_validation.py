@@ -21,9 +21,9 @@ from qiskit.synthesis import LieTrotter
 from qiskit.transpiler import InstructionProperties
 
 import quiesce as qs
-from quiesce.circuits import older
-from quiesce.circuits.admission import admit
+from quiesce.circuits import workarounds
 from quiesce.circuits.loops import unrolled
+from quiesce.circuits.validation import validate
 from tests.devices import Scripted, line
 from tests.versions import need_qiskit
 from tests.warned import ROUTING, tolerates
@@ -150,7 +150,7 @@ def test_a_devices_own_name_is_trusted_only_for_the_devices_own_gate():
     device = line(3)
     device.add_instruction(named("kick", 1, 0.2), {(q,): InstructionProperties() for q in range(3)})
     genuine, other = around(named("kick", 1, 0.2)), around(named("kick", 1, 1.1))
-    assert admit(genuine, device) is genuine
+    assert validate(genuine, device) is genuine
     assert values(other, device=device) == pytest.approx(exact(other))
 
 
@@ -159,7 +159,7 @@ def test_a_files_own_definitions_of_standard_gates_stay_those_gates():
     placed = transpile(ghz(3), target=device, seed_transpiler=0)
     own = 'qelib1.inc"; gate sx a { sdg a; h a; sdg a; }'
     loaded = qasm2.loads(qasm2.dumps(placed).replace('qelib1.inc";', own))
-    admitted = admit(loaded)
+    admitted = validate(loaded)
     assert admitted.count_ops() == placed.count_ops()
     assert all(item.is_standard_gate() for item in admitted.data)
     assert Operator(admitted) == Operator(loaded)
@@ -176,7 +176,7 @@ def test_ordinary_circuits_pass_untouched():
     with circuit.for_loop(range(3)) as index, circuit.if_test((0, 1)):
         circuit.rx(index, 0)
         circuit.break_loop()
-    assert admit(circuit) is circuit
+    assert validate(circuit) is circuit
 
 
 def test_a_root_of_a_square_is_not_the_gate():
@@ -455,7 +455,7 @@ def test_a_store_keeps_its_place_through_routing_or_is_refused():
     with circuit.if_test((circuit.clbits[1], 1)):
         circuit.x(2)
     job = qs.Estimator(qs.Simulator(line(3), scale=0), "none").run([(circuit, "ZII")], precision=0)
-    if older._routing_moves_stores():
+    if workarounds._routing_moves_stores():
         with pytest.raises(qs.QuiesceError, match="Upgrade Qiskit"):
             job.result()
     else:
