@@ -10,6 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 import quiesce as qs
 from quiesce.circuits.commutation import Elementary
+from quiesce.errors import InputError
 from quiesce.planning import pieces
 from quiesce.workflow import assembly, preparation
 from tests.differential import cases, generators
@@ -131,6 +132,30 @@ def test_commuting_groups(compare, record_property):
         return compare(estimator, *pub_and_answer(random, circuit, large=12))
 
     cases.run(check, 25, record_property, name="group", shares={"group": 1 / 3})
+
+
+def test_postselection(compare, record_property):
+    """Some circuits keep the claim only where a parameter is zero, and may be refused."""
+
+    def check(random):
+        width = random.randint(2, 4)
+        circuit, excitations = generators.conserving(random, width, line=True)
+        broken = random.random() < 0.3
+        if broken:
+            circuit.ry(random.choice(generators.PARAMETERS), random.randrange(width))
+        values = generators.sweep(random, circuit)
+        if broken:
+            values = np.vstack([0 * values[0], values])
+        claims = conserved(random, width, excitations)
+        estimator = noiseless(random.choice(list(DEVICES)), conserved=claims, **PLAIN)
+        try:
+            return compare(estimator, *pub_and_answer(random, circuit, values=values))
+        except InputError as error:
+            if not (broken and "conserve" in str(error)):
+                raise
+            return Counter(circuits=1, refused=1)
+
+    cases.run(check, 50, record_property, name="postselect", shares={"postselect": 1 / 2})
 
 
 def test_a_loop_on_one_estimator(compare, record_property):
