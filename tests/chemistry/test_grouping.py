@@ -19,7 +19,7 @@ from qiskit.quantum_info import (
 import quiesce as qs
 from quiesce._core.execution import group_commuting, group_qubit_wise
 from quiesce.circuits.diagonal import Diagonaliser
-from quiesce.planning.sharing import Picture
+from quiesce.planning.sharing import Picture, Sharing
 from quiesce.terms import from_labels, to_labels
 from tests.chemistry.hydrogen import ENERGY, near_hartree_fock
 from tests.devices import Misreading, line
@@ -160,3 +160,9 @@ def test_auto_adds_gates_only_where_they_are_quiet(error, adds_gates):
         for g in ("auto", "qubit-wise")
     ]
     assert (gates[0] > gates[1]) == adds_gates
+
+
+def test_a_basis_whose_own_terms_weigh_nothing_has_a_finite_forecast():
+    members, weights = [np.array([0]), np.array([1, 0])], [np.ones(1) / 2, np.array([1, 0.5])]
+    sharing = Sharing(members, [1, 1], weights, np.array([0.3, 0.2]), np.zeros(2))
+    assert sharing.known(np.array([0.5, 0.0]))[0].tolist() == [0.6, 1.0]

@@ -99,7 +99,9 @@ class Sharing:
         ratios = np.empty(len(self.means))
         for members, count, spread in zip(self.members, self.own, self.spreads, strict=True):
             own = members[:count]
-            ratios[own] = spread / max(np.linalg.norm(1.0 if sizes is None else sizes[own]), 1e-300)
+            norm = 1.0 if sizes is None else np.linalg.norm(sizes[own])
+            # Terms can cancel out of every observable. They then count as noisy as they can be.
+            ratios[own] = spread / norm if norm else 1.0
         return np.array([ratios, self.means])
 
 
