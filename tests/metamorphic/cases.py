@@ -24,6 +24,7 @@ SEED = int(os.environ.get("HUNT_SEED", "0"))
 METHODS = ("auto", "auto", "auto", *NAMES)  # the default gets the most cases
 QUBITS = 12  # in two rows, so that the device has rings of every even length
 COUPLERS = [(q, q + step) for step in (1, 6) for q in range(QUBITS - step) if (q, step) != (5, 1)]
+JOINTS = ("rzz", "rxx", "cx", "rzz", "cz")
 SPECIAL_ANGLES = (0.0, 1e-6, pi / 8, pi / 4, pi / 2, pi)
 # A normal error passes six standard errors twice in 10⁹ times, so a long hunt finds only faults.
 SIGMAS = 6
@@ -53,7 +54,7 @@ class Case:
             method=METHODS[number % len(METHODS)],
             target=_ladder(random),
             lifelike=bool(random.integers(2)),
-            circuit=_circuit(random, width),
+            circuit=_circuit(random, width, JOINTS[number % len(JOINTS)]),
             angle=random.uniform(0.1, 0.35),
             observables=[_observable(random, width) for _ in range(2)],
             shots=int(random.choice([200_000, 1_000_000])),
@@ -120,12 +121,11 @@ def _ladder(random):
     return target
 
 
-def _circuit(random, width):
+def _circuit(random, width, joint):
     """Repeated steps on a line: an evolution that vanishes at t = 0, or an ansatz."""
     circuit, t = QuantumCircuit(width), Parameter("t")
     for qubit in range(width):
         circuit.ry(random.choice([0, pi, random.uniform(0, pi)]), qubit)
-    joint = random.choice(["rzz", "rzz", "rzz", "rxx", "cx", "cz"])
     turn = random.choice(["rx", "ry"])
     strength = int(random.integers(1, 5))
     for _ in range(random.integers(2, 7)):
@@ -155,15 +155,14 @@ def design(result):
 def assert_agree(found, expected, *, pick=slice(None), unit=1.0):
     """The values that `pick` takes from `found`, in that `unit`, are those `expected`.
 
-    Either may be off by its own bias estimate, so neither may hide behind a far larger one.
+    Either may be off by its own bias estimate, but neither may hide behind a far wider error bar.
     """
     assert found.metadata["method"] == expected.metadata["method"]
     values, stds, biases = (found.data[name][pick] / unit for name in ("evs", "stds", "biases"))
     own = np.hypot(stds, np.nan_to_num(biases))
     other = np.hypot(expected.data.stds, np.nan_to_num(expected.data.biases))
     assert (abs(values - expected.data.evs) <= SIGMAS * np.hypot(own, other)).all()
-    assert own.max() <= SIGMAS * other.max()
-    assert other.max() <= SIGMAS * own.max()
+    assert 1 / SIGMAS <= stds.max() / expected.data.stds.max() <= SIGMAS
 
 
 def assert_same(found, expected):

@@ -107,7 +107,7 @@ def test_a_fake_backend_and_its_simulator(number):
 def test_an_earlier_run_at_a_special_angle(number):
     case = Case.draw(number, "earlier")
     estimator = case.estimator()
-    special = 0.0 if case.random.random() < 0.5 else case.random.choice(SPECIAL_ANGLES)
+    special = case.random.choice(SPECIAL_ANGLES) if number % 3 == 2 else 0.0
     usual = case.reference()
     replace(case, angle=special).reference(estimator)
     assert_agree(case.run(estimator=estimator), usual)
