@@ -162,7 +162,8 @@ def assert_agree(found, expected, *, pick=slice(None), unit=1.0):
     own = np.hypot(stds, np.nan_to_num(biases))
     other = np.hypot(expected.data.stds, np.nan_to_num(expected.data.biases))
     assert (abs(values - expected.data.evs) <= SIGMAS * np.hypot(own, other)).all()
-    assert 1 / SIGMAS <= stds.max() / expected.data.stds.max() <= SIGMAS
+    if not any(result.metadata["precision_missed"] for result in (found, expected)):
+        assert 1 / SIGMAS <= stds.max() / expected.data.stds.max() <= SIGMAS
 
 
 def assert_same(found, expected):

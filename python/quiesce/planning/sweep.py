@@ -29,7 +29,7 @@ class Sweep:
 
     def __init__(self, names: Sequence[str] = (), values: Floats | None = None) -> None:
         self.names = tuple(names)
-        self._values = np.unique(values, axis=0) if self.names else np.empty((1, 0))
+        self._values = np.empty((1, 0)) if values is None else np.unique(values, axis=0)
         self._gave_picture = self._gave_circuit = False
         self._bloch: Floats | None = None
 

@@ -87,7 +87,7 @@ def _squared(claim: Claim) -> Claim:
     terms = np.pad(claim.terms, ((1, 0), (0, 0)))
     weights: Floats = np.append(-claim.value, claim.weights)
     products, places = distinct((terms[:, None] ^ terms).reshape(-1, terms.shape[1]))
-    sizes = np.bincount(places, np.outer(weights, weights).ravel())
+    sizes = np.bincount(places, np.outer(weights, weights).ravel()).astype(float)
     acts = products.any(axis=1)
     return Claim(products[acts], sizes[acts], -sizes[~acts].sum())
 
