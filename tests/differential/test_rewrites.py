@@ -10,7 +10,7 @@ from quiesce.circuits.rounding import NEGLIGIBLE
 from quiesce.circuits.synthesis import resynthesised
 from quiesce.device import Device
 from quiesce.planning import pieces
-from quiesce.planning.translation import opened, route
+from quiesce.planning.translation import as_elementary, route
 from quiesce.terms import from_labels, to_labels
 from tests.differential import cases, generators
 from tests.differential.devices import device
@@ -47,7 +47,7 @@ def test_a_light_cone_keeps_its_terms_values(record_property):
     def check(random):
         width = random.randint(2, 5)
         circuit, terms = generators.static(random, width, most=4), local_terms(random, width, 5)
-        bind, whole = bound(circuit, random), opened(circuit, line())
+        bind, whole = bound(circuit, random), as_elementary(circuit, line())
         expected, cut = values_after(bind(circuit), terms), False
         for chosen in (slice(0, 1), slice(-1, None), slice(None)):
             if (cone := whole.cut(terms[chosen])) is not whole:
@@ -63,7 +63,10 @@ def test_absorbed_gates_live_on_in_the_terms(record_property):
     def check(random):
         width = random.randint(2, 5)
         circuit, terms = generators.static(random, width), local_terms(random, width, 3)
-        bind, whole = bound(circuit, random), pieces.Piece.whole(opened(circuit, line()), terms)
+        bind, whole = (
+            bound(circuit, random),
+            pieces.Piece.whole(as_elementary(circuit, line()), terms),
+        )
         shots = random.choice([None, 1e12])  # with many shots, more than Clifford gates go
         piece = pieces.absorbed(whole, np.ones(len(terms)), line(), shots)
         found = piece.reading @ values_after(bind(piece.circuit.layered.circuit), piece.terms)
@@ -77,7 +80,7 @@ def test_the_parts_of_a_split_add_up(record_property):
     def check(random):
         width = random.randint(4, 6)
         circuit, terms = generators.shallow(random, width), local_terms(random, width, 5)
-        parts = pieces.fitting(pieces.Piece.whole(opened(circuit, line()), terms), line())
+        parts = pieces.fitting(pieces.Piece.whole(as_elementary(circuit, line()), terms), line())
         found = sum(p.reading @ values_after(p.circuit.layered.circuit, p.terms) for p in parts)
         assert_same_values(found, values_after(circuit, terms))
         return Counter(circuits=1, split=int(len(parts) > 1))
@@ -89,7 +92,7 @@ def test_packing_and_synthesis_keep_the_unitary(record_property):
     def check(random):
         kinds = generators.STATIC + ("commuting_layer",) * 8
         circuit = generators.static(random, random.randint(4, 5), pieces=kinds, most=4)
-        bind, whole = bound(circuit, random), opened(circuit, line())
+        bind, whole = bound(circuit, random), as_elementary(circuit, line())
         packed = whole.packed()
         written = resynthesised(packed)
         assert Operator(bind(written.circuit)).equiv(bind(circuit), atol=EXACT)

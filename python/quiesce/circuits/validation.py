@@ -35,6 +35,7 @@ from qiskit.transpiler import Target
 
 from quiesce.circuits import names, numbers, rounding
 from quiesce.circuits.loops import turns
+from quiesce.circuits.nested import map_blocks
 from quiesce.errors import InputError, LimitError, check_number, warn
 
 MAX_GATES = 5_000_000  # that loops, repeats and powers may add
@@ -143,15 +144,21 @@ class _Reader:
         return rounding.written_out(operation.to_matrix()) or operation
 
     def _control_flow(self, operation: ControlFlowOp, depth: int) -> tuple[Any, int]:
-        given = operation.blocks
-        blocks, sizes = zip(*(self.circuit(block, depth) for block in given), strict=True)
+        sizes, changed = [], []
+
+        def validated(block: QuantumCircuit) -> QuantumCircuit:
+            checked, size = self.circuit(block, depth)
+            sizes.append(size)
+            changed.append(checked is not block)
+            return checked
+
+        flow = map_blocks(operation, validated)
         size = max(sum(sizes), 1)
         if isinstance(operation, ForLoopOp) and self._unrolls:
             size *= turns(operation)
             if not size:  # its qubits must not pass for active ones
                 return QuantumCircuit(operation.num_qubits, operation.num_clbits), 1
-        same = all(new is old for new, old in zip(blocks, given, strict=True))
-        return operation if same else operation.replace_blocks(blocks), size
+        return flow if any(changed) else operation, size
 
     def _annotated(self, operation: AnnotatedOperation, depth: int) -> tuple[Any, int]:
         own = alone(operation.base_op)

@@ -19,7 +19,7 @@ from quiesce.circuits.layered import Holder, Layered
 from quiesce.circuits.waits import Waits
 from quiesce.device import Device
 from quiesce.planning.sweep import Sweep
-from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, route, settle
+from quiesce.planning.translation import MITIGATED_READOUT_WEIGHT, Translation, choose_layout, route
 from quiesce.terms import Terms
 
 _DECAY_WORK = 2e8  # terms times gates
@@ -121,7 +121,7 @@ class Problem:
             routed = replace(routed, layered=with_twirl_pulses(routed.layered, self.device))
         measured = routed.map_terms(self.terms).any(axis=0)
         weight = MITIGATED_READOUT_WEIGHT if self.readout else 1.0
-        return settle(routed, self.device, np.where(measured, weight, 0.0))
+        return choose_layout(routed, self.device, np.where(measured, weight, 0.0))
 
     @cached_property
     def waits(self) -> Waits:

@@ -1,7 +1,7 @@
 """From a user's circuit to one that the device can run, and the layout to run it on.
 
 `route` writes the circuit in the device's gates and adds any swaps that it needs. That is done
-once. `settle` then finds the best layout, and methods may move the same circuit to others.
+once. `choose_layout` then finds the best layout, and methods may move the same circuit to others.
 """
 
 from __future__ import annotations
@@ -63,7 +63,9 @@ class Translation(Holder):
 
 def translate(circuit: QuantumCircuit, device: Device, *, optimize: bool = True) -> Translation:
     """Translate, route and lay out. Without `optimize`, no gate is merged or cancelled."""
-    return settle(route(circuit, device, optimize=optimize), device, MITIGATED_READOUT_WEIGHT)
+    return choose_layout(
+        route(circuit, device, optimize=optimize), device, MITIGATED_READOUT_WEIGHT
+    )
 
 
 def is_transpiled(circuit: QuantumCircuit, device: Device) -> bool:
@@ -72,7 +74,7 @@ def is_transpiled(circuit: QuantumCircuit, device: Device) -> bool:
     return placed and circuit.num_qubits <= device.num_qubits and fits_target(circuit, device)
 
 
-def opened(circuit: QuantumCircuit, device: Device) -> Elementary | None:
+def as_elementary(circuit: QuantumCircuit, device: Device) -> Elementary | None:
     """A user's circuit in gates on one and two qubits. None if it is a dynamic circuit."""
     return Elementary.of(validate(unrolled(circuit), device.target))
 
@@ -92,7 +94,7 @@ def binding_saves_gates(circuit: QuantumCircuit, device: Device) -> bool | None:
 
     None if the circuit is not ours to rewrite.
     """
-    if is_transpiled(circuit, device) or (elementary := opened(circuit, device)) is None:
+    if is_transpiled(circuit, device) or (elementary := as_elementary(circuit, device)) is None:
         return None
     gates_in_block = np.bincount(elementary.blocks + 1, costs(elementary.layered))
     if not (gates_in_block > 1).any():
@@ -106,9 +108,9 @@ def route(
 ) -> Translation:
     """Translate the circuit, and route it if it does not fit the device.
 
-    The layout is empty, or merely one that fits, until `settle` chooses it. A transpiled circuit
-    is *pinned*: it keeps its gates and its qubits, unless it uses a dead part of the device.
-    Without `pin`, no circuit is taken for a transpiled one.
+    Until `choose_layout`, the layout is empty, or merely one that fits. A transpiled circuit is
+    *pinned*: it keeps its gates and its qubits, unless it uses a dead part of the device. Without
+    `pin`, no circuit is taken for a transpiled one.
     """
     if circuit.num_qubits > device.num_qubits and circuit.layout is None:
         raise InputError(
@@ -165,7 +167,7 @@ def _as_placed(
     return replace(own, layout=()) if fits_elsewhere else None, True
 
 
-def settle(
+def choose_layout(
     translation: Translation, device: Device, readout_weights: float | NDArray[np.float64]
 ) -> Translation:
     """Move to the best layout, counting each wire's final readout `readout_weights` times."""

@@ -18,7 +18,7 @@ from quiesce.planning import symmetry
 from quiesce.planning.data import Floats
 from quiesce.planning.pubs import Pub
 from quiesce.planning.symmetry import Claim, Conserved
-from quiesce.planning.translation import opened
+from quiesce.planning.translation import as_elementary
 from quiesce.terms import Terms, describe, distinct
 
 # A share ε of the state outside the eigenspace moves a value by up to 2·√ε.
@@ -41,7 +41,7 @@ def check(pub: Pub, conserved: Conserved, device: Device) -> bool:
     tests = _tests(symmetry.claims(conserved, circuit.num_qubits, active_qubits(circuit)))
     if not tests:
         return True
-    if not device.target or (elementary := opened(circuit, device)) is None:
+    if not device.target or (elementary := as_elementary(circuit, device)) is None:
         return False
     layered, sets = elementary.layered, np.unique(question.values, axis=0)
     work, proven = max(_WORK / len(sets), _LEAST_WORK) / len(tests), True

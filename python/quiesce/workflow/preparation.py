@@ -22,7 +22,7 @@ from quiesce.methods.none import Unmitigated
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
 from quiesce.planning.sweep import Sweep
-from quiesce.planning.translation import Translation, binding_saves_gates, opened, route
+from quiesce.planning.translation import Translation, as_elementary, binding_saves_gates, route
 from quiesce.workflow import advice, auto, claims
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.reduction import Reduction
@@ -103,7 +103,9 @@ class Planner:
     def _suits(self, planned: Sweep, pub: Pub, device: Device) -> bool:
         def circuit() -> Layered | None:
             key = ("opened", pub.circuit_digest, device.name)
-            elementary = self._once(key, lambda: device.target and opened(pub.circuit, device))
+            elementary = self._once(
+                key, lambda: device.target and as_elementary(pub.circuit, device)
+            )
             return elementary.layered if elementary else None
 
         return planned.suits(Sweep(pub.question.names, pub.question.values), circuit)

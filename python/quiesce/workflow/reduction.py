@@ -16,7 +16,7 @@ from quiesce.planning import pieces
 from quiesce.planning.data import Floats
 from quiesce.planning.pieces import Piece
 from quiesce.planning.plan import Problem
-from quiesce.planning.translation import embeds, is_transpiled, opened
+from quiesce.planning.translation import as_elementary, embeds, is_transpiled
 from quiesce.terms import Terms, support
 
 
@@ -41,7 +41,7 @@ class Reduction:
             return
         if circuit.num_qubits > device.num_qubits or is_transpiled(circuit, device):
             return
-        if elementary := opened(circuit, device):
+        if elementary := as_elementary(circuit, device):
             self._source, self._piece = elementary, Piece.whole(elementary, problem.terms)
 
     @cached_property

@@ -13,7 +13,7 @@ from quiesce.methods.parts import matrix_to_tree
 from quiesce.planning import symmetry
 from quiesce.planning.plan import Problem
 from quiesce.planning.symmetry import Conserved, Projector
-from quiesce.planning.translation import opened
+from quiesce.planning.translation import as_elementary
 from quiesce.terms import Z, distinct
 
 _MOST_PRODUCTS = 2e7  # letters
@@ -31,7 +31,7 @@ def expanded(
     whole, parities = symmetry.projectors(claims)
     if not claims:
         return problem, None
-    elementary = opened(circuit, problem.device) if problem.device.target else None
+    elementary = as_elementary(circuit, problem.device) if problem.device.target else None
     means = np.zeros(len(terms))
     if elementary:
         layered = elementary.layered
