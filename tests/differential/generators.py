@@ -33,7 +33,6 @@ class Writer:
     def __init__(self, random, width, *, line=False):
         self.random, self.line = random, line
         self.circuit = QuantumCircuit(width)
-        self.misses = (-13, -2)  # the powers of ten by which an angle may miss a special one
         self.active = list(range(width))
         if width > 2 and random.random() < 0.25:
             self.active.remove(random.choice(self.active))
@@ -44,7 +43,7 @@ class Writer:
         special = random.randint(-16, 16) * pi / 8
         if random.random() < 0.4:
             special = random.randint(-2, 2) * pi / 2
-        near = special + random.choice([-1, 1]) * 10 ** random.uniform(*self.misses)
+        near = special + random.choice([-1, 1]) * 10 ** random.uniform(-13, -2)
         return random.choice([special, special, near, random.uniform(-7, 7)])
 
     def qubits(self, count):
@@ -210,6 +209,15 @@ class Writer:
         self.circuit.reset(self.qubits(1))
 
 
+class NearMisses(Writer):
+    """Most of its angles miss a special one by what Qiskit would round away."""
+
+    def angle(self):
+        random = self.random
+        near = random.choice([0, 0, 1, 2]) * pi / 2 + random.uniform(-6e-5, 6e-5)
+        return random.choice([near, near, random.uniform(-7, 7)])
+
+
 def static(random, width, *, pieces=STATIC, line=False, most=5):
     writer = Writer(random, width, line=line)
     if random.random() < 0.85:
@@ -239,9 +247,9 @@ def shallow(random, width):
 
 
 def evolution(random, width, steps):
-    """One step many times over. Its angles miss special ones by what Qiskit would round away."""
-    writer = Writer(random, width, line=True)
-    writer.active, writer.misses = list(range(width)), (-5, -4)
+    """One step many times over, so that small mistakes add up."""
+    writer = NearMisses(random, width, line=True)
+    writer.active = list(range(width))
     writer.write(("commuting_layer",), 1)
     writer.write(("standard", "ladder", "swap", "matrix", "clifford_together", "rotation"), 3)
     circuit = QuantumCircuit(width)
