@@ -9,7 +9,9 @@ with more two-qubit gates or more layers of them takes its place.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -255,7 +257,11 @@ class _Transpiler:
             trials = [(3, seed) for seed in _ROUTING_SEEDS]
             if is_clifford(plain.layered):  # level 1 keeps Clifford angles, which simulate fast
                 trials.insert(0, (1, 0))
-        return [plain, *(self.run(form, level, seed) for level, seed in trials for form in forms)]
+        found = [plain]
+        for (level, seed), form in product(trials, forms):
+            with suppress(InputError):  # Qiskit 2.1 cannot resynthesise some routed blocks
+                found.append(self.run(form, level, seed))
+        return found
 
     def run(self, circuit: QuantumCircuit, level: int, seed: int = 0, **options: Any) -> Candidate:
         """At that level, or at level 1 with merged blocks if it would round too many angles."""
