@@ -110,7 +110,8 @@ def extrapolate(
     estimate = method._combine(plan, data)
     warnings = (*estimate.warnings, *([] if agree else [_SCATTER]))
     std = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
-    found, details = (estimate.values, std, estimate.bias), estimate.details
+    found: tuple[Any, ...] = (estimate.values, std, estimate.bias)
+    details = estimate.details
     if bounds is not None:
         low, high = (each.ravel() for each in _read_bounds(bounds, shape))
         bounded = within(estimate.values, std, estimate.bias, low, high)

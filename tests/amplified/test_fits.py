@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import curve_fit
 from scipy.sparse import csr_array
 
-from quiesce.fitting import decay, fits
+from quiesce.fitting import fits, observables
 
 LEVELS = np.array([1.0, 2.0, 3.0, 5.0])
 
@@ -78,5 +78,5 @@ def test_terms_that_are_all_shot_noise_keep_the_predicted_rate():
     sums, rates = csr_array(np.full((1, count), 0.02)), np.full(count, 0.22)
     for _ in range(100):
         noise = rng.normal(size=(3, 4)) @ rng.choice([-0.5, 0.5], (4, count))
-        fitted = decay.fit(levels, errors * noise, errors, rates, sums)
+        fitted = observables.fit(levels, errors * noise, errors, rates, sums)
         assert np.abs(fitted.slopes).max() < 0.02 * 3

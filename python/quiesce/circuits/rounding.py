@@ -122,4 +122,4 @@ def _commuting_sums(circuit: Elementary) -> Floats:
     single = single[np.lexsort((stages[single], layered.rows["a"][single]))]
     keys = np.array([layered.rows["a"][single], layered.rows["name"][single], stages[single]])
     runs = np.diff(keys, prepend=-1).any(axis=0).cumsum()
-    return np.bincount(runs, _angles(layered)[single, 0])[np.bincount(runs) > 1]
+    return np.bincount(runs, _angles(layered)[single, 0]).astype(float)[np.bincount(runs) > 1]

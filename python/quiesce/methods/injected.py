@@ -33,7 +33,7 @@ _MISFIT = 3.0
 _FACTORS = (1.25, 1.5, 2, 3, 4, 6, 9)
 _MOST_ADDED = 1.6  # e-folds; beyond, the draws of the Paulis differ too much from each other
 _MISJUDGED = 0.6  # of the noise that the model has no generators for
-_UNMODELLED = 0.01  # of the decay: what a sparse Pauli model is taken to miss
+_UNMODELLED = 0.05  # of the decay: what a sparse Pauli model is taken to miss
 
 
 class Sampling:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from quiesce.circuits.clifford import is_clifford
+from quiesce.fitting.undoing import undone
 from quiesce.methods.base import Method
 from quiesce.planning.biases import Bias
 from quiesce.planning.data import Data, Estimate
@@ -25,17 +27,18 @@ class Unmitigated(Method):
     def _plan(self, problem: Problem) -> Plan:
         translation = problem.translation
         variant = problem.variant(noise=translation.score)
-        details = {"gate_decay": problem.gate_decay}
+        details = {
+            "gate_decay": problem.gate_decay,
+            "many_modes": not is_clifford(translation.layered),
+        }
         return Plan("single", [variant], details, warnings=translation.warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         raw = plan.raw_variant
         if "gate_decay" not in plan.details:
             return data.weighted({raw: 1.0})
-        means, errors = data.means[raw], data.errors[raw]
-        kept = np.exp(-np.minimum(plan.details["gate_decay"], 50))
-        lost = np.clip(means / kept, -1, 1) * (1 - kept)
-        # A term that the shots cannot tell from zero may have been anything before it decayed.
-        hidden = np.minimum(errors / kept, 0.5) * (1 - kept) * (np.abs(means) < 2 * errors)
-        bias = np.hypot(data.coefficients @ lost, np.sqrt(data.coefficients.power(2) @ hidden**2))
+        means, errors, coefficients = data.means[raw], data.errors[raw], data.coefficients
+        many_modes = plan.details.get("many_modes", False)
+        likely, spread = undone(means, errors, plan.details["gate_decay"], many_modes)
+        bias = np.hypot(coefficients @ (likely - means), np.sqrt(coefficients.power(2) @ spread**2))
         return data.weighted({raw: 1.0}, biases={Bias.GATE_NOISE: bias})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from quiesce.fitting import fits
+from quiesce.fitting.decay import SLOWEST
 from quiesce.fitting.fits import Mask
 from quiesce.planning.biases import Bias, Budget, joined, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
@@ -24,16 +25,11 @@ FOREIGN_BOUND = 30.0  # times the largest value, where the observable's own rang
 
 
 @dataclass(frozen=True, eq=False)
-class Extrapolated:
-    """The observables at zero noise."""
+class Extrapolated(Estimate):
+    """The observables at zero noise, with the curves that lead there."""
 
-    values: Floats
-    gradient: csr_array
-    details: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    biases: Budget = field(default_factory=dict)
     predict: Callable[[Floats], Floats] | None = None  # the model, as (levels, observables)
-    biases: Budget = field(default_factory=dict)  # that the fit itself gives evidence of
-    extra_variance: Floats | float = 0.0
 
 
 class Series:
@@ -52,6 +48,32 @@ class Series:
         self.gains = self.factors.mean(axis=1)
         self.means = self._average @ np.array(data.means)[self._variants]
         self.errors = np.sqrt(self._average**2 @ np.array(data.errors)[self._variants] ** 2)
+
+    @classmethod
+    def of_decays(
+        cls,
+        decays: Floats,
+        means: Floats,
+        errors: Floats,
+        coefficients: csr_array,
+        many_modes: bool,
+    ) -> Series:
+        """Any (points, terms) means, against each term's forecast −log(mean / true value)."""
+        if len(means) == 1:  # a curve needs two points, which may coincide
+            decays, means, errors = (a.repeat(2, axis=0) for a in (decays, means, errors * 2**0.5))
+        decays = np.maximum(decays, SLOWEST)
+        levels = decays / decays[0]
+        gains = decays.sum(axis=1) / decays[0].sum()
+        details = {
+            "factors": (np.maximum.accumulate(gains) + 1e-6 * np.arange(len(gains)))[:, None],
+            "levels": levels,
+            "level_errors": np.zeros(len(gains)),
+            "rates": decays[0],
+            "turn_rates": np.zeros(means.shape[1]),
+            "many_modes": many_modes,
+        }
+        data = Data.independent(list(means), list(errors), coefficients)
+        return cls(Plan("amplified", [], details), data)
 
     @classmethod
     def where(cls, plan: Plan, data: Data, test: Callable[[Floats], Mask]) -> Series:
@@ -147,14 +169,7 @@ class Series:
             biases = joined(biases, {Bias.AMPLIFICATION: self._uneven_amplification(result)})
         if "least_rates" in self.details:
             biases = joined(biases, {Bias.MISSING_GROWTH: self._missing_growth()})
-        return Estimate(
-            result.values,
-            result.gradient,
-            result.extra_variance,
-            biases,
-            result.details,
-            result.warnings,
-        )
+        return replace(result, biases=biases, predict=None)
 
     @cached_property
     def _sizes(self) -> Floats:

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from quiesce.errors import InputError, LimitError, check_choice, check_number
 from quiesce.fitting import fits
-from quiesce.methods.adaptive import checked
+from quiesce.methods.adaptive import judged
 from quiesce.methods.amplified import MOST_SHOTS, Amplifying
 from quiesce.methods.series import Extrapolated, Series
 from quiesce.planning.biases import Bias, Budget
@@ -186,22 +186,23 @@ class VNS(Amplifying):
                 warnings.append(_NO_DECAY)
         values = (polynomial.weights(g) * totals).sum(axis=1)
         gradient = series.weighted_gradient(slopes.T)
-        return Extrapolated(values, gradient, {"g": g}, warnings, extra_variance=extra)
+        return Extrapolated(values, gradient, extra, details={"g": g}, warnings=warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         if not plan.details.get("amplified", True):
             return Series(plan, data).unamplified()
         series, polynomial = self._read(plan, data)
         result, orders = self._mitigate(series, polynomial), polynomial.orders
-        result.details.update(model="vns", rule=self.g if isinstance(self.g, str) else "fixed")
-        result.details["order"] = list(orders)
+        rule = self.g if isinstance(self.g, str) else "fixed"
+        details = {**result.details, "model": "vns", "rule": rule, "order": list(orders)}
         if s_min := self.s_min or plan.details.get("s_min"):
-            infidelity = bounds.infidelity_bound(orders, s_min, result.details["g"])
-            result.details.update(s_min=s_min, infidelity_bound=infidelity)
+            infidelity = bounds.infidelity_bound(orders, s_min, details["g"])
+            details.update(s_min=s_min, infidelity_bound=infidelity)
             if "wires" in plan.details:
                 squares = series.sum_entries(series.coefficients.data)
                 norms = np.sqrt(squares) * 2 ** (plan.details["wires"] / 2)
-                result.details["bias_bound"] = infidelity * norms
+                details["bias_bound"] = infidelity * norms
+        result = replace(result, details=details)
         return series.estimate(result, self._bias(series, polynomial, result))
 
     def _bias(self, series: Series, polynomial: Polynomial, result: Extrapolated) -> Budget:
@@ -209,7 +210,10 @@ class VNS(Amplifying):
         lower = [max(order - 1, 0) for order in polynomial.orders]
         if len(lower) == 1 or not any(lower):
             uniform = Series.uniform(series.plan, series.data)
-            return checked(uniform, result) if len(uniform) > 1 else {Bias.GATE_NOISE: np.nan}
+            if len(uniform) == 1:
+                return {Bias.GATE_NOISE: np.nan}
+            variances = series.data.variance(result.gradient) + result.extra_variance
+            return judged(uniform, result.values, variances)
         fewer = _grid(series.plan, series.data, lower)
         below = self._mitigate(fewer, Polynomial(lower, fewer.factors))
         return {Bias.EXTRAPOLATION: series.disagreement(result, below)}
@@ -314,7 +318,7 @@ def _closed_form(series: Series, polynomial: Polynomial) -> Extrapolated:
         added = csr_array((signed, (rows, np.full(len(g), term))), shape=series.coefficients.shape)
         gradient = gradient + series.weighted_gradient((slopes - helper_slopes).T, added)
     warnings = [] if direct.all() else [_SHIFTED]
-    return Extrapolated(values, gradient, {"g": g, "shifted": ~direct}, warnings)
+    return Extrapolated(values, gradient, details={"g": g, "shifted": ~direct}, warnings=warnings)
 
 
 _AT_THE_LIMIT = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
 from quiesce.fitting import decay, fits, ordered
-from quiesce.methods.adaptive import adaptive, checked
+from quiesce.methods.adaptive import adaptive, judged
 from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying
 from quiesce.methods.injected import Sampling
 from quiesce.methods.series import Extrapolated, Series
@@ -153,21 +153,24 @@ class ZNE(Amplifying):
         fit = self._fit(series.gains, series.means, series.errors, series.bound)
         result = series.from_fit(fit, self._model)
         magnification = float(np.abs(fit.slopes).sum(axis=0).max())
-        result.details["magnification"] = magnification
+        warnings = list(result.warnings)
         if magnification > _WILD_MAGNIFICATION:
-            result.warnings.append(
+            warnings.append(
                 f"The {self._model} fit magnifies errors in the measured values up to "
                 f"{magnification:.2g} times. Spread the factors wider, or fit fewer parameters."
             )
-        return result
+        details = {**result.details, "magnification": magnification}
+        return replace(result, details=details, warnings=warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         series = Series.uniform(plan, data)
         if not plan.details.get("amplified", True):
             return series.unamplified()
         result = self._extrapolate(series)
-        biases = result.biases if self.extrapolator == "adaptive" else checked(series, result)
-        return series.estimate(result, biases)
+        if self.extrapolator == "adaptive":
+            return series.estimate(result, result.biases)
+        variances = data.variance(result.gradient)
+        return series.estimate(result, judged(series, result.values, variances))
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         series = Series.uniform(plan, data)

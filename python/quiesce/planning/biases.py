@@ -18,6 +18,9 @@ Floats: TypeAlias = NDArray[np.float64]
 # The growth of noise over its forecast, as a mean and a spread: on a device that runs circuits as
 # they are written, and on one that compiles them. Then the odds of the second, before any data.
 _AS_WRITTEN, _COMPILED, _COMPILING_ODDS = (1.0, 0.25), (0.0, 0.1), 0.05
+# Of the noise that a calibration forecasts: more noise that it leaves out, such as crosstalk. That
+# is alike on all layouts, so no comparison of layouts can show it.
+UNPUBLISHED_SHARE = 0.05
 
 
 class Bias(StrEnum):

@@ -29,7 +29,7 @@ def whole_budget(
     if _lacks_rates(record):
         budget[Bias.CALIBRATION] = np.full(len(estimate.values), np.nan)
     farthest = np.abs(estimate.values) + abs(data.coefficients).sum(axis=1)
-    scale = np.fmin(farthest / np.maximum(total(budget), 1e-300), 1)
+    scale = farthest / np.fmax(total(budget), farthest + 1e-300)
     return {name: entry * scale for name, entry in budget.items()}
 
 

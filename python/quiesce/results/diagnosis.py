@@ -9,6 +9,7 @@ from quiesce.planning.data import Estimate, Floats
 from quiesce.results.records import Record
 
 _ROUNDING = 1e-9
+_FIT_TOLERANCE = 1e-5  # how closely an iterated fit meets exact values
 _MOST_FIT_WARNINGS = 8  # a sweep over parameters can have one for every set
 
 
@@ -41,7 +42,7 @@ def diagnose(
                 "the Clifford stand-in. Try it in a pub of its own."
             )
     excess = np.abs(values) - bounds * (1 + _ROUNDING)
-    if (far := excess > 2 * stds).any():
+    if (far := excess > 2 * stds + _FIT_TOLERANCE * bounds).any():
         warnings.append(
             f"{among(far)} fell outside the observable's possible range, by up to "
             f"{excess.max():.2g}, which is more than shot noise explains. Values are not clipped."

@@ -77,8 +77,8 @@ class Result(Exportable, PubResult):
         arrays["biases"] = np.asarray(np.zeros(question.shape) + total(budget))
         unreadable = any(measured.unreadable for measured in self._measured)
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
-        for name in ("evs", "raw_evs"):
-            arrays[name] += question.constants[question.observable_at]
+        for key in ("evs", "raw_evs"):
+            arrays[key] += question.constants[question.observable_at]
         fits = [dict(estimate.details) for estimate in estimates] or [{}]
         metadata = {
             **plan.summary,

@@ -1,9 +1,8 @@
 """The default fit: each term decays exponentially in the score of its own light cone.
 
-On layout l, term t reads value[t] · exp(−slope · score[t, l]). The slope would be 1 on a device
-that matched its calibration; all terms measure it together, starting from that guess. Points are
-weighed by generalised least squares, under shot noise and three errors of the model: each place's
-rate is off, each term has a slope of its own, and unmitigated readout differs between layouts.
+On layout l, term t reads value[t] · exp(−slope · score[t, l]). That is the model of
+`fitting.decay`, with the scores as levels and the slope as κ. The slope would be 1 on a device that
+matched its calibration, and all terms measure it together.
 """
 
 from __future__ import annotations
@@ -15,19 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from quiesce.fitting.fits import least_squares
-from quiesce.methods.ff.bias import Leftovers
+from quiesce.fitting import decay
+from quiesce.fitting.undoing import undone
+from quiesce.methods.ff.bias import Residuals
 from quiesce.methods.ff.line import points
-from quiesce.methods.ff.model import Fit, Model, outer
-from quiesce.methods.ff.rates import misfit
-from quiesce.planning.biases import Bias
+from quiesce.methods.ff.model import Model
+from quiesce.methods.shrinking import held_back
+from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 
-_SMALLEST_SIGNAL = 0.3  # noise moves a non-Clifford term near zero as if it were this large
 _WITNESSES = 64  # the terms that measure the slope; all of them would make gradients quadratic
-_STEPS = 40
 _LOST = 0.5  # an error bar past which a Pauli's value says nothing
-_DEEPEST = 30.0  # e-folds of decay, past which nothing is left
 
 
 class Decay:
@@ -35,123 +32,94 @@ class Decay:
 
     def __init__(self, model: Model, data: Data, first: int, shares: Floats) -> None:
         self.model, self.data, self.first = model, data, first
-        self.means = np.stack(list(data.means[first:]), axis=1)
-        self.errors = np.stack(list(data.errors[first:]), axis=1)
-        self.shots = np.array(data.shots[first:]) if all(data.shots[first:]) else shares
-        self.cleanest = model.scores.argmin(axis=1)
-        self.fit, self.slope_gradient, self.slope_error = self._solve()
+        means = np.stack(list(data.means[first:]), axis=1)
+        errors = np.stack(list(data.errors[first:]), axis=1)
+        shots = np.array(data.shots[first:]) if all(data.shots[first:]) else shares
+        self.points = decay.Points(model.scores, means, self._even_errors(means, errors, shots))
+        count = len(means)
+        self.fit = decay.fit(
+            self.points,
+            np.ones(count),
+            np.zeros(count, dtype=np.intp),
+            model.prior,
+            witnesses=self._witnesses(),
+        )
+        self.slope = max(float(self.fit.kappa[0]), 0.0)
 
-    def _solve(self) -> tuple[Fit, Floats, float]:
-        """The fit at the best slope, the slope's derivative by each mean, and its error."""
-        expected = self.model.expected_slope
-        fit = self._fit(expected, self._at_cleanest(self.means))
-        fit = self._fit(expected, fit.values)
-        witnesses = np.zeros(len(self.means), dtype=bool)
-        information = self._pull(fit, ~witnesses)[1]
-        witnesses[np.argsort(-information, kind="stable")[:_WITNESSES]] = True
-        for step in range(_STEPS):
-            pull, information = self._pull(fit, witnesses)
-            prior = (self.model.rates.common_doubt * max(fit.slope, 1)) ** -2
-            precision = information.sum() + prior
-            force = (pull * self.means).sum() + prior * (expected - fit.slope)
-            # Late steps shrink, in case the slope and the weights chase each other.
-            change = np.clip(force / precision, -0.5, 0.5) * min(1, 12 / (step + 1))
-            slope = max(fit.slope + change, 0.0)
-            if abs(slope - fit.slope) < 1e-7:
-                break
-            fit = self._fit(slope, fit.values)
-        return fit, pull / precision * (fit.slope > 0), float(precision**-0.5)
+    def _even_errors(self, means: Floats, errors: Floats, shots: Floats) -> Floats:
+        """A mean's own error bar shrinks as it nears ±1, so as a weight it would bias the fit."""
+        model = self.model
+        decays = np.exp(-model.scores)
+        sizes = (means * decays).sum(axis=1) / np.maximum((decays**2).sum(axis=1), 1e-300)
+        gain = np.exp(2 * model.readout_scores) if model.readout else 1.0
+        shape = (gain - 0.95 * (np.clip(sizes, -1, 1)[:, None] * decays) ** 2) / shots
+        return np.sqrt(shape * (errors**2 / shape).mean(axis=1, keepdims=True))
 
-    @cached_property
-    def leverage(self) -> Floats:
-        """How each term's value moves with the slope."""
-        fit = self.fit
-        return fit.values * (fit.weights * fit.decays * self.model.scores).sum(axis=1)
+    def _witnesses(self) -> NDArray[np.bool_]:
+        """The terms whose means should differ most clearly between the layouts."""
+        own = self.points
+        drops = np.abs(own.least_noisy(own.means)) * own.levels.std(axis=1)
+        clarity = drops / (own.errors.mean(axis=1) + 1e-3)
+        return np.argsort(np.argsort(-clarity, kind="stable")) < _WITNESSES
 
     @cached_property
     def lost(self) -> NDArray[np.bool_]:
         """The terms of which noise left too little to extrapolate."""
-        own = np.linalg.norm(self.fit.weights * self.errors, axis=1)
-        noise = np.hypot(own, self.leverage * np.linalg.norm(self.slope_gradient * self.errors))
-        left = self._at_cleanest(self.fit.decays)
-        return (left < 0.5) & (noise > _LOST) | (left < np.exp(1 - _DEEPEST))
-
-    def _at_cleanest(self, array: Floats) -> Floats:
-        return array[np.arange(len(array)), self.cleanest]
-
-    def _fit(self, slope: float, guesses: Floats) -> Fit:
-        model = self.model
-        decays = np.exp(-np.minimum(slope * model.scores, _DEEPEST))
-        guesses = np.clip(guesses, -1, 1)
-        # A mean's own error bar shrinks as it nears ±1, so as a weight it would bias the fit.
-        gain = np.exp(2 * model.readout_scores) if model.readout else 1.0
-        shape = (gain - 0.95 * (guesses[:, None] * decays) ** 2) / self.shots
-        shot_variance = shape * (self.errors**2 / shape).mean(axis=1, keepdims=True)
-
-        sizes = np.hypot(guesses, np.where(model.inexact, _SMALLEST_SIGNAL, 0.01))
-        signals = sizes[:, None] * decays
-        relative = max(slope, 0.01) ** 2 * model.covariance
-        relative += misfit(slope * model.scores)[..., None] ** 2 * np.eye(decays.shape[1])
-        if not model.readout:
-            relative = relative + outer(model.readout_scores)
-        model_covariance = outer(signals) * relative
-        # The ridge keeps exact values on layouts that share their places solvable.
-        ridge = signals**2 * 1e-7 * (np.diagonal(relative, axis1=1, axis2=2) + 1e-7)
-        diagonal = (shot_variance + ridge)[..., None] * np.eye(decays.shape[1])
-        weights, rejector, _ = least_squares(model_covariance + diagonal, decays)
-        values = (weights * self.means).sum(axis=1)
-        return Fit(
-            slope, decays, shot_variance, signals, model_covariance, weights, rejector, values
-        )
-
-    def _pull(self, fit: Fit, witnesses: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-        """How each mean pulls on the slope, and each term's information about it."""
-        # A value within two errors of zero is mostly noise, which would pass for information.
-        noise = (fit.weights**2 * fit.shot_variance).sum(axis=1)
-        clear = witnesses * np.maximum(1 - 4 * noise / (fit.values**2 + 1e-30), 0) * fit.values
-        tangent = -self.model.scores * fit.decays
-        pull = clear[:, None] * np.einsum("tlm,tm->tl", fit.rejector, tangent)
-        return pull, fit.values * (pull * tangent).sum(axis=1)
+        fit, errors = self.fit, self.points.errors
+        own = np.linalg.norm(fit.weights * errors, axis=1)
+        noise = np.hypot(own, fit.leverage * np.linalg.norm(fit.kappa_weights * errors))
+        left = np.exp(-self.slope * self.points.least_noisy(self.points.levels))
+        return (left < 0.5) & ((noise > _LOST) | fit.failed) | (left < self.points.floor)
 
     @cached_property
-    def values(self) -> Floats:
-        return np.where(self.lost, self._at_cleanest(self.means), self.fit.values)
+    def _raw_weights(self) -> Floats:
+        """(terms, layouts): one for each term's cleanest layout."""
+        levels = self.points.levels
+        return np.eye(levels.shape[1])[levels.argmin(axis=1)]
 
-    @cached_property
-    def gradient(self) -> csr_array:
-        """(observables, stacked means)."""
-        data, layouts = self.data, np.arange(self.means.shape[1])
-        weights = np.where(self.lost[:, None], layouts == self.cleanest[:, None], self.fit.weights)
-        direct = data.jacobian({self.first + k: weights[:, k] for k in layouts.tolist()})
-        slope = np.pad(self.slope_gradient.T.ravel(), (data.offsets[self.first], 0))
-        leverage = data.coefficients @ (self.leverage * ~self.lost)
-        return data.coefficients @ direct + csr_array(leverage[:, None]) @ csr_array(slope[None])
+    def _by_terms(self, values: Floats, weights: Floats) -> Estimate:
+        slopes = {self.first + k: column for k, column in enumerate(weights.T)}
+        return self.data.sum_terms(values, self.data.jacobian(slopes))
 
     def estimate(self) -> Estimate:
-        gradient = self.gradient[:, self.data.offsets[self.first] :]
-        coefficients = self.data.coefficients
-        leftovers = Leftovers(self.model, self.fit, self.means, coefficients, gradient, self.lost)
-        missing = abs(coefficients) @ (self.lost * (1 - self._at_cleanest(self.fit.decays)))
+        fit, data, lost = self.fit, self.data, self.lost
+        cleanest = self.points.least_noisy(self.points.means)
+        values = np.where(lost, cleanest, fit.values)
+        direct = self._by_terms(values, np.where(lost[:, None], self._raw_weights, fit.weights))
+        by_slope = csr_array(fit.kappa_weights.T.reshape(1, -1))
+        leverage = csr_array((data.coefficients @ (fit.leverage * ~lost))[:, None])
+        skipped = data.offsets[self.first]
+        padded = csr_array(np.pad(by_slope.toarray(), ((0, 0), (skipped, 0))))
+        gradient = csr_array(direct.gradient + leverage @ padded)
+
+        left = Residuals(self.model, fit, data.coefficients, gradient[:, skipped:], lost)
         # Terms share places, so drift moves the slope further than their scatter alone suggests.
-        of_slope = replace(leftovers, gradient=csr_array(self.slope_gradient.T.reshape(1, -1)))
+        slope_variance = fit.kappa_variances[0] + replace(left, gradient=by_slope).drift_variance[0]
         warning = (
-            f"Noise left too little of {self.lost.sum()} of {len(self.lost)} terms to extrapolate, "
+            f"Noise left too little of {lost.sum()} of {len(lost)} terms to extrapolate, "
             "so they keep their raw values. Use more shots or a shallower circuit."
         )
-        details = {
-            "model": "exponential",
-            "slope": float(self.fit.slope),
-            "slope_error": float(np.sqrt(self.slope_error**2 + of_slope.drift_variance[0])),
-            "fallback_terms": int(self.lost.sum()),
-        }
-        return Estimate(
-            coefficients @ self.values,
-            self.gradient,
-            extra_variance=leftovers.probe_variance,
-            biases={**leftovers.biases(self.slope_error), Bias.LOST_SIGNAL: _LOST * missing},
-            details=details,
-            warnings=[warning] if self.lost.any() else [],
+        estimate = Estimate(
+            direct.values,
+            gradient,
+            extra_variance=left.probe_variance,
+            biases=joined(left.biases(), {Bias.LOST_SIGNAL: self._lost_bias(cleanest)}),
+            details={
+                "model": "exponential",
+                "slope": self.slope,
+                "slope_error": float(np.sqrt(slope_variance)),
+                "fallback_terms": int(lost.sum()),
+            },
+            warnings=[warning] if lost.any() else [],
         )
+        raw = self._by_terms(cleanest, self._raw_weights)
+        return held_back(estimate, raw, data, self.points.levels.min(axis=1))
+
+    def _lost_bias(self, cleanest: Floats) -> Floats:
+        own = self.points
+        decays = max(self.slope, self.model.prior.kappa) * own.least_noisy(own.levels)
+        likely, spread = undone(cleanest, own.floor, decays, bool(self.model.inexact.any()))
+        return abs(self.data.coefficients) @ (np.hypot(likely - cleanest, spread) * self.lost)
 
     def curve(self, observable: int) -> Curve:
         """The observable against its terms' mean score, each term's score scaled alike."""
@@ -160,6 +128,7 @@ class Decay:
         x = np.average(scores, axis=0, weights=abs(row.data * values) + 1e-30)
         ratios = scores.mean(axis=1) / max(x.mean(), 1e-30)
         line_x = np.linspace(0, x.max(), 60)
-        line_y = row.data * values @ np.exp(-self.fit.slope * ratios[:, None] * line_x)
+        rates = self.fit.rates[row.indices] * ratios
+        line_y = row.data * values @ np.exp(-rates[:, None] * line_x)
         y, errors = points(self.data, observable, self.first)
         return Curve("Light-cone score", x, y, errors, line_x, line_y)

@@ -1,4 +1,4 @@
-"""Each term's light-cone scores, the errors that they may have, and a fit to them."""
+"""Each term's light-cone scores, and the errors that they may have."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.exposure import Exposure
+from quiesce.fitting.decay import Prior
 from quiesce.methods.ff.rates import Rates
 from quiesce.planning.data import Floats
 from quiesce.terms import Terms
@@ -16,6 +17,8 @@ from quiesce.terms import Terms
 # How far a term's own slope strays from the common one: where exposures are exact, where they
 # are estimates, and where feed-forward makes them upper bounds.
 _EXACT_DOUBT, _ESTIMATE_DOUBT, _BOUND_DOUBT = 0.05, 0.4, 0.5
+# Part of a term may dodge a bad gate altogether, so its modes differ more than under folding.
+_MODE_STD, _HIDDEN = 0.4, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,38 +47,23 @@ class Model:
         return np.asarray((abs(weights - weights.round()) > 1e-6).any(axis=1) | self.feeds_forward)
 
     @cached_property
-    def own_slopes(self) -> Floats:
-        """(terms, layouts): the effect of a term's own slope on the logarithm of its mean."""
-        estimated = _BOUND_DOUBT if self.feeds_forward else _ESTIMATE_DOUBT
-        return np.where(self.inexact, estimated, _EXACT_DOUBT)[:, None] * self.scores
-
-    @cached_property
-    def covariance(self) -> Floats:
-        """(terms, layouts, layouts): of the errors in the scores."""
+    def prior(self) -> Prior:
+        """Each place's rate may be off, and so may each kind of idle noise and each device."""
         weights, chunk = self.exposure.weights, 256
         parts = (self.rates.by_place(weights[k : k + chunk]) for k in range(0, len(weights), chunk))
         drift = [part * self.rates.doubt**2 @ part.swapaxes(1, 2) for part in parts]
         devices = self.rates.device_doubts @ self.rates.device_doubts.T
-        alike = sum(map(outer, [self.own_slopes, *self.rates.idle_errors(weights)]))
-        return np.concatenate(drift) + alike + outer(self.scores) * devices
-
-    @property
-    def expected_slope(self) -> float:
-        return 0.5 if self.feeds_forward else 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """Every term's fit at one slope. Arrays are (terms, layouts) unless they say otherwise."""
-
-    slope: float
-    decays: Floats
-    shot_variance: Floats
-    signals: Floats  # the size that errors in the scores act on
-    model_covariance: Floats  # (terms, layouts, layouts)
-    weights: Floats  # each value is their sum with its means
-    rejector: Floats  # (terms, layouts, layouts): the inverse covariance, blind to the value
-    values: Floats  # (terms,)
+        alike = [*self.rates.idle_errors(weights), *[self.readout_scores] * (not self.readout)]
+        covariance = np.concatenate(drift) + sum(map(outer, alike)) + outer(self.scores) * devices
+        estimated = _BOUND_DOUBT if self.feeds_forward else _ESTIMATE_DOUBT
+        return Prior(
+            kappa=0.5 if self.feeds_forward else 1.0,
+            kappa_std=self.rates.common_doubt,
+            own_std=np.where(self.inexact, estimated, _EXACT_DOUBT),
+            mode_std=_MODE_STD,
+            hidden=np.where(self.inexact, _HIDDEN, 0.0),
+            level_covariance=covariance,
+        )
 
 
 def outer(rows: Floats) -> Floats:

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
+from quiesce.fitting.undoing import UNKNOWN
+from quiesce.methods.adaptive import judged
 from quiesce.methods.guess import learning
 from quiesce.methods.guess.gains import measured_gains, with_prior
 from quiesce.methods.guess.learning import Candidate, Mask
 from quiesce.methods.guess.readings import Readings, read
-from quiesce.planning.biases import Bias
+from quiesce.methods.series import Series
+from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan
 
-_UNKNOWN = 3**-0.5  # the spread of a value about which only its range, −1 to 1, is known
-_RATE_SPREAD = 0.25  # assumed among the Pauli paths of a term, relative to their mean decay rate
+# Of the correction, for each e-fold: a term that spreads meets other gates than its symmetry does.
+_UNLIKE = 0.08
 _CAUSES = {
     "lost": "the symmetry's signal is lost in shot noise, so the error bar spans the whole range. "
     "Use more shots or a shallower circuit",
@@ -39,13 +42,11 @@ class Fit:
     models: NDArray[np.str_]
     causes: NDArray[np.str_]  # why the model that was asked for gave way; empty if it did not
     chosen: Candidate
-    # Other models, whose disagreement is the evidence of bias.
-    rival: Candidate  # the next best
-    bent: Candidate  # the exponential model with a quadratic term
+    decays: Floats  # (terms, factors): −log of the share of each term's symmetry that is left
 
     def lost_variance(self, coefficients: csr_array) -> Floats:
         """What the terms whose symmetry is lost add to each observable's variance."""
-        return (abs(coefficients) @ (_UNKNOWN * (self.causes == "lost"))) ** 2
+        return (abs(coefficients) @ (UNKNOWN * (self.causes == "lost"))) ** 2
 
 
 def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool) -> Fit:
@@ -58,12 +59,9 @@ def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool
     candidates = {
         "exponential": learning.extrapolate(readings, log_levels, log=True),
         "linear": learning.extrapolate(readings, levels, log=False),
-        "tangent": learning.extrapolate(readings, log_levels, log=False),
-        "faded": learning.fade(readings, log_levels),
         "rescaled": learning.rescale(readings, own),
         "raw": learning.raw(readings),
     }
-    candidates["bent"] = learning.bend(readings, log_levels, candidates["exponential"])
     usable = {name: candidate.usable for name, candidate in candidates.items()}
     flat = ~usable["exponential"] & ~usable["linear"]
     # Another operator's decay says how the noise grows, but not how large it is for this term.
@@ -83,19 +81,8 @@ def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool
         ["lost", "", "non-physical", "flat"],
         "near zero",
     )
-    rivals = np.select(
-        [models == "exponential", models == "linear", models == "raw"],
-        [
-            _first(usable, ["linear", "tangent"]),
-            _first(allowed, ["exponential", "faded", "tangent", "rescaled"]),
-            _first(usable, ["rescaled", "raw"]),
-        ],
-        "raw",
-    )
-    bent = np.where(models == "exponential", "bent", models)
-    return Fit(
-        measured, readings, models, causes, *(_blend(candidates, n) for n in (models, rivals, bent))
-    )
+    decays = np.where(log_levels.usable[:, None], log_levels.values, learning.losses(readings, own))
+    return Fit(measured, readings, models, causes, _blend(candidates, models), decays)
 
 
 def _first(allowed: dict[str, Mask], order: list[str]) -> NDArray[np.str_]:
@@ -144,32 +131,16 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
         for model in np.unique(fit.models)
         if (affected := (fit.causes == cause) & (fit.models == model)).any()
     ]
-    return data.sum_terms(
-        fit.chosen.values,
-        jacobian,
-        extra_variance=fit.lost_variance(data.coefficients),
-        biases={Bias.EXTRAPOLATION: _bias(data, fit)},
-        details=details,
-        warnings=warnings,
-    )
-
-
-def _bias(data: Data, fit: Fit) -> Floats:
-    """The largest disagreement with another model."""
-    # Where both models apply, the linear one is the further off, so half the gap is its own.
-    shares = np.where(fit.models == "exponential", 0.5, 1.0)
-    rivalry = data.coefficients @ (shares * (fit.chosen.values - fit.rival.values))
-    # A quadratic term magnifies shot noise so much that only a sure sign of it can count.
-    curvature = data.coefficients @ (fit.chosen.values - fit.bent.values)
-    slopes = data.coefficients @ (fit.chosen.jacobian - fit.bent.jacobian)
-    noise = 3**2 * data.variance(csr_array(slopes @ fit.readings.jacobian))
-    # The models all agree on a term that decays as fast as its symmetry, yet its rates are mixed.
-    exponential, values = fit.models == "exponential", fit.chosen.values
-    ends = fit.readings.means[: len(values), [0, -1]]
-    decays = np.zeros(len(values))
-    decays[exponential] = np.log(ends[exponential] / values[exponential, None]).prod(axis=1)
-    mixture = data.coefficients @ (values * decays * _RATE_SPREAD**2 / 2)
-    return np.sqrt(np.max([rivalry**2, curvature**2 - noise, mixture**2], axis=0))
+    found = data.sum_terms(fit.chosen.values, jacobian, details=details, warnings=warnings)
+    lost = fit.lost_variance(data.coefficients)
+    means, errors = (each[: readings.terms].T for each in (readings.means, readings.errors))
+    many_modes = plan.details.get("many_modes", False)
+    series = Series.of_decays(fit.decays.T, means, errors, data.coefficients, many_modes)
+    biases = judged(series, found.values, data.variance(found.gradient) + lost)
+    depths = np.clip(fit.decays[:, 0], 0, 1)
+    correction = data.coefficients @ ((fit.chosen.values - means[0]) * depths)
+    unlike = {Bias.AMPLIFICATION: _UNLIKE * many_modes * correction}
+    return replace(found, extra_variance=lost, biases=joined(biases, unlike))
 
 
 def listed(names: Sequence[str], chosen: Mask) -> str:

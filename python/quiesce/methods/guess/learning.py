@@ -28,7 +28,6 @@ _LAST_CLEARANCE = 3.0  # and at the last
 
 _LEAST_ERROR = 5e-4  # keeps exact values, too, clear of a zero crossing
 _LEAST_SPREAD = 0.02  # the relative difference in gain between symmetries that is always allowed
-_STEEPEST = 4.0  # the power of its symmetry by which a term is taken to fade, at most
 _CHANCE = 0.05  # that shot noise alone passes for a difference between symmetries
 MAX_POOL = 64  # more symmetries add little precision, and every term depends on them all
 
@@ -141,39 +140,10 @@ def extrapolate(readings: Readings, levels: Levels, *, log: bool) -> Candidate:
     return Candidate(values[:, 0], csr_array(jacobian), usable, coefficients)
 
 
-def fade(readings: Readings, levels: Levels) -> Candidate:
-    """A rough exponential model for a clear term that sinks into the noise at the last factor.
-
-    It is too unsteady to report, but shows how much of the decay a straight line leaves.
-    """
-    means = readings.means[: readings.terms]
-    errors = np.maximum(readings.errors[: readings.terms], _LEAST_ERROR)
-    first, last = np.abs(means[:, 0]), np.sign(means[:, 0]) * means[:, -1]
-    usable = levels.usable & (first > _ALIVE * errors[:, 0]) & (last < first)
-    ratios = np.where(usable, first / np.maximum(last, errors[:, -1]), 1.0)
-    rise = np.where(usable, levels.values[:, -1] - levels.values[:, 0], 1.0)
-    growth = np.exp(np.clip(np.log(ratios) / rise, 1, _STEEPEST) * levels.values[:, 0])
-    growth = np.minimum(growth, 1 / np.maximum(first, _LEAST_ERROR))
-    plain = raw(readings)
-    jacobian = csr_array(diags_array(growth) @ plain.jacobian)
-    return Candidate(growth * plain.values, jacobian, usable, growth[:, None] * plain.coefficients)
-
-
-def bend(readings: Readings, levels: Levels, straight: Candidate) -> Candidate:
-    """The exponential model with a quadratic term, which takes three factors or more."""
-    usable, factors = straight.usable, readings.means.shape[1]
-    if factors < 3:
-        return straight
-    means = np.where(usable[:, None], readings.means[: readings.terms], 1.0)
-    scale = np.where(usable, levels.values.mean(axis=1), 1.0)[:, None]
-    x = np.where(usable[:, None], levels.values / scale, np.arange(factors))
-    solutions = np.linalg.pinv(x[:, :, None] ** np.arange(3))
-    height, slope, curvature = np.einsum("tkf,tf->kt", solutions, np.log(np.abs(means)))[:, :, None]
-    values = np.sign(means[:, :1]) * np.exp(np.minimum(height, 1.0))
-    by_log = values * solutions[:, 0]
-    by_level = -by_log * (slope + 2 * curvature * x) / scale
-    jacobian = hstack([_by_row(by_log / means), _by_row(by_level) @ levels.jacobian], format="csr")
-    return Candidate(values[:, 0], csr_array(jacobian), usable, solutions[:, 0])
+def losses(readings: Readings, own: NDArray[np.intp]) -> Floats:
+    """−log S of each term's own symmetry, or of their mean, where S is at least its own error."""
+    signals = np.maximum(readings.means, readings.errors)[readings.terms :]
+    return -np.log(np.where(own[:, None] >= 0, signals[own], signals.mean(axis=0)))
 
 
 def rescale(readings: Readings, own: NDArray[np.intp]) -> Candidate:

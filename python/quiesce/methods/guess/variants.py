@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.circuits.clifford import is_clifford
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
 from quiesce.methods.guess.estimates import listed
@@ -108,6 +109,7 @@ def first_pass(
         "gains": np.array([*realised]),
         "weights": weights,
         "own": guides.own,
+        "many_modes": not is_clifford(translation.layered),
         "symmetries": guides.names,
         "symmetry_entries": np.array(entries.coords),
         "symmetry_weights": entries.data,

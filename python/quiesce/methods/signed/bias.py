@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.fitting.undoing import undone
 from quiesce.methods.signed import evidence
 from quiesce.methods.signed.risk import EXPOSURE_DOUBT, Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import Weighted
+from quiesce.planning.biases import UNPUBLISHED_SHARE, Bias, missing_growth
 from quiesce.planning.data import Data, Floats
 
 _SMALLEST_SIGNAL = 0.15  # noise moves a term near zero as if it were this large
@@ -28,6 +30,7 @@ def foresee(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> dict
         "exposure": risk.exposure,
         "doubts_left": weights @ sites.gather(doubts, layouts),
         "checks": checks,
+        "idle_factor": np.array(sites.device.idle_factor),
         "drift_in_value": _drift_covariance(risk, layouts, weights[None]),
         "drift_in_checks": _drift_covariance(risk, layouts, checks),
     }
@@ -53,20 +56,34 @@ class Residuals:
         """(observables, sites): how fast each observable falls with each site's rate."""
         return self.data.coefficients @ (self.fit.values[:, None] * self.details["exposure"])
 
-    def forecast_correction(self) -> Floats:
-        """What undoing the best layout's published rates once more would add to each observable."""
-        damping = (self.details["rates"] @ self.details["exposure"].T).min(axis=0)
-        ideal = np.clip(self.fit.values * np.exp(np.minimum(damping, 20)), -1, 1)
-        return np.abs(self.data.coefficients @ (ideal - np.clip(self.fit.values, -1, 1)))
+    def against_forecast(self) -> dict[Bias, Floats]:
+        """From noise that all layouts share, which the weights cannot cancel.
+
+        If the weights restore less than the calibration forecasts for the best layout, either the
+        device is better than published or the rest is such noise. The data cannot tell which, so
+        half of the shortfall is in doubt, or all if the layouts hardly differ.
+        """
+        fit, coefficients = self.fit, self.data.coefficients
+        dampings = self.details["rates"] @ self.details["exposure"].T
+        best = dampings.argmin(axis=0), np.arange(dampings.shape[1])
+        means, errors = np.array(self.data.means)[best], np.array(self.data.errors)[best]
+        likely, _ = undone(means, errors, dampings[best], many_modes=False)
+        short = (likely - fit.values) * (np.sign(likely) * (likely - fit.values) > 0)
+        share = max(0.5, missing_growth(fit.scale, 0.0))
+        restored = coefficients @ (fit.values * dampings[best]) * fit.scale
+        return {
+            Bias.MISSING_GROWTH: share * np.abs(coefficients @ short),
+            Bias.GATE_NOISE: UNPUBLISHED_SHARE
+            * np.abs(restored)
+            * self.details.get("idle_factor", 1),
+        }
 
     def uncancelled(self) -> Floats:
-        """From the published rates that the weights leave."""
-        fit, by_site = self.fit, self._by_site * self.fit.scale
+        """From the published rates that the weights leave, whose effect is not known exactly."""
+        by_site = self._by_site * self.fit.scale
         left = self.weights @ self.details["rates"]
-        damping = np.minimum(fit.scale * self.details["exposure"] @ left, 20)
-        expected = self.data.coefficients @ (fit.values * np.expm1(damping))
         doubts = [EXPOSURE_DOUBT * by_site * left, by_site @ self.details["doubts_left"].T]
-        return expected**2 + (np.hstack(doubts) ** 2).sum(axis=1)
+        return (np.hstack(doubts) ** 2).sum(axis=1)
 
     def _assumed(self, key: str) -> tuple[Floats, Floats]:
         """What the assumed drift would do to each term, and to each observable."""

@@ -7,15 +7,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from quiesce.circuits.clifford import is_clifford
+from quiesce.methods.adaptive import judged
+from quiesce.methods.series import Series
 from quiesce.methods.signed.bias import Residuals, foresee
 from quiesce.methods.signed.budget import Budget
-from quiesce.methods.signed.evidence import beyond_noise
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import MAX_DAMPING, Weighted, weigh
-from quiesce.planning.biases import Bias, missing_growth
+from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
@@ -49,7 +50,7 @@ def weighted_plan(
     return Plan(
         kind,
         variants,
-        details={**foreseen, **details},
+        details={**foreseen, "many_modes": not is_clifford(problem.translation.layered), **details},
         summary={"gamma": float(np.abs(weights).sum()), **summary},
         warnings=warnings,
     )
@@ -66,6 +67,23 @@ def _weighted(plan: Plan, data: Data) -> Weighted:
     return weigh(_weights(plan), damping, np.array(data.means), np.array(data.errors))
 
 
+def _two_points(plan: Plan, data: Data, fit: Weighted) -> Series:
+    """The weighted means of the layouts with positive weights, and of those with negative ones.
+
+    The weights draw a line through these two. Each layout is first moved to its group's damping.
+    """
+    weights, damping = _weights(plan), plan.details["rates"] @ plan.details["exposure"].T
+    groups = np.array([np.abs(weights) * side for side in (weights > 0, weights < 0) if side.any()])
+    groups /= groups.sum(axis=1, keepdims=True)
+    decays = groups @ damping
+    moves = np.clip(fit.scale * (damping - decays[:, None]), -MAX_DAMPING, MAX_DAMPING)
+    shares = groups[:, :, None] * np.exp(moves)
+    means = (shares * data.means).sum(axis=1)
+    errors = np.linalg.norm(shares * data.errors, axis=1)
+    many_modes = plan.details.get("many_modes", False)
+    return Series.of_decays(decays, means, errors, data.coefficients, many_modes)
+
+
 def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
     """The weighted sum, with the evidence of what it leaves."""
     weights, fit = _weights(plan), _weighted(plan, data)
@@ -75,12 +93,8 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
     warnings = []
     if extrapolator == "linear":
         estimate = data.weighted(dict(enumerate(weights)))
-        noise = data.variance(csr_array(estimate.gradient - exponential.gradient))
-        curvature = beyond_noise(
-            (estimate.values - exponential.values) ** 2 - noise, noise * 2**0.5
-        )
     else:
-        estimate, curvature = exponential, np.zeros(len(exponential.values))
+        estimate = exponential
         details["logarithmic_terms"] = int(fit.logarithmic.sum())
         details["flattened_terms"] = int((~fit.logarithmic).sum())
         if fit.capped.any():
@@ -91,18 +105,9 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
     left = Residuals(plan.details, weights, data, fit)
     drift, ratio = left.drift(data.variance(exponential.gradient))
     details["drift_ratio"] = ratio**0.5
-    squares = {
-        "curvature": curvature,
-        "uncancelled": left.uncancelled(),
-        "drift": drift,
-    }
-    details.update({f"bias_{name}": np.sqrt(square) for name, square in squares.items()})
-    biases = {
-        Bias.EXTRAPOLATION: details["bias_curvature"],
-        Bias.GATE_NOISE: details["bias_uncancelled"],
-        Bias.CALIBRATION: details["bias_drift"],
-        Bias.MISSING_GROWTH: left.forecast_correction() * missing_growth(fit.scale, 0.0),
-    }
+    device = {Bias.CALIBRATION: np.sqrt(drift + left.uncancelled()), **left.against_forecast()}
+    shape = judged(_two_points(plan, data, fit), estimate.values, data.variance(estimate.gradient))
+    biases = joined(shape, device)
     return replace(estimate, biases=biases, details=details, warnings=warnings)
 
 

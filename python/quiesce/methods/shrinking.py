@@ -1,0 +1,56 @@
+"""Holding back a correction that is mostly magnified shot noise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from quiesce.fitting.undoing import UNKNOWN
+from quiesce.planning.biases import Bias, joined, total
+from quiesce.planning.data import Data, Estimate, Floats
+
+_Fitted = TypeVar("_Fitted", bound=Estimate)
+_COSTLY = 2.0  # an error bar this many times the raw one may make a correction not worth having
+_NOTABLE = 0.25  # of the correction
+_HELD_BACK = (
+    "The shots cannot resolve the whole correction for some values, so part of it was held back "
+    "and counts as bias. More shots would let it through."
+)
+
+
+def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _Fitted:
+    """The estimate, moved towards the `raw` one as far as that lowers its expected error.
+
+    A correction of size S, measured with the added noise N, is best shrunk by the share
+    s = N² / (S² + N²), which is Wiener's filter. The error bar shrinks with it. The truth is no
+    better known, so the share s of the correction's likely size, √(S² + N²), becomes bias. That
+    size is at most what twice the terms' forecast `decays` could take.
+    """
+    raw_variance = data.variance(raw.gradient)
+    noise = np.maximum(data.variance(estimate.gradient) - _COSTLY**2 * raw_variance, 0)
+    correction, reach = estimate.values - raw.values, abs(data.coefficients).sum(axis=1)
+    signal = np.minimum(np.abs(correction), reach / 2) ** 2
+    share = np.divide(noise, signal + noise, out=np.zeros(len(noise)), where=noise > 0)
+    withheld = share * correction
+    values = estimate.values - withheld
+    gradient = diags_array(1 - share) @ estimate.gradient + diags_array(share) @ raw.gradient
+
+    most = UNKNOWN * abs(data.coefficients) @ -np.expm1(-2 * decays)
+    hidden = share * np.minimum(np.sqrt(correction**2 + noise), most)
+    kept = {name: (1 - share) * entry for name, entry in estimate.biases.items()}
+    biases = joined(kept, {Bias.LOST_SIGNAL: hidden})
+    ignorance = np.hypot(values, UNKNOWN * reach)  # the error of a value that says nothing
+    scale = ignorance / np.maximum(total(biases), ignorance + 1e-300)
+
+    notable = (withheld**2 > raw_variance) & (share > _NOTABLE)
+    return replace(
+        estimate,
+        values=values,
+        gradient=csr_array(gradient),
+        biases={name: entry * scale for name, entry in biases.items()},
+        details={**estimate.details, "held_back": withheld},
+        warnings=[*estimate.warnings, *[_HELD_BACK] * bool(notable.any())],
+    )
