@@ -14,7 +14,7 @@ from benches.molecules import molecule, numbers, prepared
 from benches.scoreboard import cases
 from benches.timing import best_time
 from quiesce._core.execution import group_commuting, group_qubit_wise
-from quiesce.execution.agenda import CALIBRATION
+from quiesce.execution.measurements import CALIBRATION
 from quiesce.methods import parts
 from quiesce.planning.pubs import read_pub
 from quiesce.planning.sharing import sorted_insertion
@@ -53,14 +53,14 @@ def spread(state, terms, weights):
 def planned_variance(name, grouping):
     circuit, hamiltonian, _ = prepared(name)
     estimator = qs.Estimator(qs.Simulator(line(14)), "none", shots=10**6, grouping=grouping)
-    fleet = estimator._connection.fleet(estimator._connection.devices())
-    (run,) = estimator._runs_for(read_pub((circuit, hamiltonian)), fleet)
+    multibackend = estimator._connection.multibackend(estimator._connection.devices())
+    (run,) = estimator._runs_for(read_pub((circuit, hamiltonian)), multibackend)
     leaves = parts.weighed(run.plan, run.problem.coefficients)
-    weights = np.concatenate([own.toarray()[0] for _, own in leaves]) @ run.agenda.mixing
+    weights = np.concatenate([own.toarray()[0] for _, own in leaves]) @ run.measurements.mixing
     states = cache(lambda index: Statevector(run.plan.variants[index].circuit).data)
-    shots, total = run.ask(run.wanted()).shots[:, 0], 0.0
-    pieces = np.split(weights, run.agenda.offsets[1:-1])
-    for setting, own, count in zip(run.agenda.settings, pieces, shots, strict=True):
+    shots, total = run.allocate(run.wanted()).shots[:, 0], 0.0
+    pieces = np.split(weights, run.measurements.offsets[1:-1])
+    for setting, own, count in zip(run.measurements.settings, pieces, shots, strict=True):
         if setting.variant != CALIBRATION:
             total += spread(states(setting.variant), setting.terms, own) ** 2 / count
     return total * shots.sum()

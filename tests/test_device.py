@@ -8,7 +8,7 @@ from qiskit_ibm_runtime import fake_provider
 
 import quiesce as qs
 from quiesce.device import Device
-from quiesce.execution.fleet import _union
+from quiesce.execution.multibackend import _union
 
 
 @pytest.fixture(scope="module")

@@ -65,11 +65,13 @@ def test_no_modules_import_each_other(sources):
 
 
 def test_a_method_touches_no_back_end(sources):
-    """It may count bases as the agenda will, and no more."""
+    """It may count bases as the measurement plan will, and no more."""
     for module in (module for module in sources if module.startswith("methods.")):
         for name in imported(sources[module]):
             barred = name.startswith(("simulation", "storage", "execution"))
-            assert not barred or name.startswith("execution.agenda"), f"{module} imports {name}"
+            assert not barred or name.startswith("execution.measurements"), (
+                f"{module} imports {name}"
+            )
 
 
 def test_the_workflow_knows_no_method_by_name(sources):

@@ -27,8 +27,8 @@ from quiesce.errors import (
     panics_as_errors,
     warn,
 )
-from quiesce.execution.fleet import Fleet
 from quiesce.execution.meter import ENTRY, Meter
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Control, Progress
 from quiesce.execution.pools import check_executor
 from quiesce.learning.model import LearnedNoise
@@ -225,8 +225,8 @@ class Estimator(BaseEstimatorV2):
         checked = read_pubs(pubs, precision)
         with panics_as_errors():
             with self._planning:
-                fleet = self._connection.fleet(self._connection.devices())
-                groups = [self._runs_for(pub, fleet) for pub in checked]
+                multibackend = self._connection.multibackend(self._connection.devices())
+                groups = [self._runs_for(pub, multibackend) for pub in checked]
             calibrations.pool([run for group in groups for run in group])
             return Previews(groups, self._meter)
 
@@ -259,7 +259,7 @@ class Estimator(BaseEstimatorV2):
                 file.flush()
             except Unwritable as error:
                 shots = sum(int(r.rounds.sum()) for own in finished for r in (own, own.check) if r)
-                finished[0].harvest.warnings.append(
+                finished[0].sample_set.warnings.append(
                     f"The run is whole, but the checkpoint {file.path} lacks some of its "
                     f"{shots:,} shots: {error}. Keep them with result.save(), on a disk with room."
                 )
@@ -268,7 +268,7 @@ class Estimator(BaseEstimatorV2):
         with self._planning:
             groups, start, opening = self._start(stored, control)
         runs = [run for group in groups for run in group]
-        run_rounds(runs, runs[0].fleet, start["seed"], stored.journal, control, opening)
+        run_rounds(runs, runs[0].multibackend, start["seed"], stored.journal, control, opening)
         review([group[0] for group in groups])
         with self._planning:
             for pub, group in zip(stored.request.pubs, groups, strict=True):
@@ -295,7 +295,7 @@ class Estimator(BaseEstimatorV2):
         pubs, start, opening = stored.request.pubs, stored.journal.get("start"), {}
         if start is None:
             devices = self._connection.devices()
-            fleet = self._connection.fleet(devices)
+            multibackend = self._connection.multibackend(devices)
             start = opening["start"] = {
                 "seed": self._draw_seed(stored.number),
                 "devices": [records.device_to_tree(device) for device in devices],
@@ -303,18 +303,20 @@ class Estimator(BaseEstimatorV2):
             if self._store.file:
                 opening["job"] = self._store.job(stored)
         else:
-            fleet = self._starter.fleet_as_saved(start["devices"])
+            multibackend = self._starter.multibackend_as_saved(start["devices"])
         groups: list[list[PubRun]] = []
         for pub, saved in zip(pubs, start.get("plans", [()] * len(pubs)), strict=True):
             control.check()
             control.progress("planning", len(groups), len(pubs))
-            groups.append(self._runs_for(pub, fleet, saved))
+            groups.append(self._runs_for(pub, multibackend, saved))
         start["plans"] = [[run.first_plan() for run in group] for group in groups]
         return groups, start, opening
 
-    def _runs_for(self, pub: Pub, fleet: Fleet, saved: Sequence[Any] = ()) -> list[PubRun]:
-        pub = pub.synthesisable(fleet.devices[0].target)
-        return self._starter.runs(*self._budgeted(pub), fleet, saved)
+    def _runs_for(
+        self, pub: Pub, multibackend: MultiBackend, saved: Sequence[Any] = ()
+    ) -> list[PubRun]:
+        pub = pub.synthesisable(multibackend.devices[0].target)
+        return self._starter.runs(*self._budgeted(pub), multibackend, saved)
 
 
 def learn_noise(

@@ -19,7 +19,7 @@ from qiskit.quantum_info import (
 import quiesce as qs
 from quiesce._core.execution import group_commuting, group_qubit_wise
 from quiesce.circuits.diagonal import Diagonaliser
-from quiesce.planning.sharing import Picture, Sharing
+from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.terms import from_labels, to_labels
 from tests.chemistry.hydrogen import ENERGY, near_hartree_fock
 from tests.devices import Misreading, line
@@ -85,7 +85,7 @@ def test_the_covariance_is_that_of_the_product_state(width, seed):
     bloch = np.real(
         [[state.expectation_value(Pauli(p), [w]) for p in "IXYZ"] for w in range(width)]
     )
-    found = Picture(bloch, np.ones(width)).covariance(terms)
+    found = ProductState(bloch, np.ones(width)).covariance(terms)
     for a, b in combinations(range(len(terms)), 2):
         both = state.expectation_value(SparsePauliOp(paulis[a].dot(paulis[b])))
         apart = state.expectation_value(paulis[a]) * state.expectation_value(paulis[b])

@@ -73,7 +73,7 @@ def test_a_later_iteration_follows_a_drift_of_the_gates(method):
     (later,) = loop(estimator, [0.5])
     ideal = Statevector(ansatz().assign_parameters([0.5])).expectation_value(ENERGY).real
     assert later.data.evs == pytest.approx(ideal, abs=3 * later.data.stds)
-    assert later.metadata["shots"] == sum(s.shots for *_, s in later._record.harvest.samples)
+    assert later.metadata["shots"] == sum(s.shots for *_, s in later._record.sample_set.samples)
 
 
 def test_the_covariance_is_that_of_the_state():

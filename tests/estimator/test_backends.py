@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import quiesce as qs
 from quiesce.circuits.structure import active_qubits, walk
-from quiesce.execution.seams import seam_for
+from quiesce.execution.providers import provider_for
 from tests.devices import Scripted, line
 from tests.warned import tolerates
 from tests.workloads import ghz, tilted
@@ -37,7 +37,7 @@ def test_a_whole_run_through_ibms_client(mode):
         result = first(qs.Estimator(backend, sampler=sampler, **options), ghz(2), "ZZ")
     else:
         with mode(backend) as context:
-            own = seam_for(context, None, None).sampler
+            own = provider_for(context, None, None).sampler
             assert own.mode is context
             assert own.options.twirling.enable_gates is own.options.twirling.enable_measure is False
             result = first(qs.Estimator(context, **options), ghz(2), "ZZ")

@@ -30,7 +30,7 @@ def turned(angle, gates=0):
 
 def calibrating(result):
     record = result._record
-    return [x for s, _, x in record.harvest.samples if record.agenda.settings[s].shared]
+    return [x for s, _, x in record.sample_set.samples if record.measurements.settings[s].shared]
 
 
 def test_pubs_on_the_same_qubits_take_one_readout_calibration(tmp_path):

@@ -16,7 +16,7 @@ from qiskit_algorithms.optimizers import COBYLA
 
 import quiesce as qs
 from quiesce.circuits.digest import digest
-from quiesce.execution.agenda import CALIBRATION
+from quiesce.execution.measurements import CALIBRATION
 from quiesce.methods.none import Unmitigated
 from quiesce.workflow import preparation
 from tests.devices import Scripted, line
@@ -320,8 +320,10 @@ def test_bad_options_are_refused(torino, options, message):
 
 def test_many_layouts_share_readout_calibrations(torino):
     def calibrations(estimator):
-        agenda = first(estimator, ghz(4), ["ZIIZ", "XXXX"])._record.agenda
-        return [setting.layout for setting in agenda.settings if setting.variant == CALIBRATION]
+        measurements = first(estimator, ghz(4), ["ZIIZ", "XXXX"])._record.measurements
+        return [
+            setting.layout for setting in measurements.settings if setting.variant == CALIBRATION
+        ]
 
     assert len(calibrations(qs.Estimator(torino, "balanced", shots=10**5))) == 1
     # A sampler may be a simulator, so it gets nothing wider than the circuit.

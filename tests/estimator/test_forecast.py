@@ -32,8 +32,8 @@ def nearly_at_rest(width):
 def test_selection_is_forecast_like_any_run(method, conserved, observable):
     estimator = qs.Estimator(DEVICE, method, conserved=conserved, seed=0)
     pub = near_hartree_fock(1.0), observable, None, 0.004
-    fleet = estimator._connection.fleet(estimator._connection.devices())
-    (run,) = estimator._runs_for(read_pub(pub), fleet)
+    multibackend = estimator._connection.multibackend(estimator._connection.devices())
+    (run,) = estimator._runs_for(read_pub(pub), multibackend)
     spent = estimator.run([pub]).result()[0].metadata["shots"]
     assert spent / 5 < run.forecast.budget < 5 * spent
 

@@ -34,7 +34,7 @@ def test_a_small_constant_is_kept():
 
 
 def test_round_off_costs_no_circuit():
-    assert len(read_pub((TILTED, {"ZZ": 1, "XX": 1e-17, "YY": 0})).question.terms) == 1
+    assert len(read_pub((TILTED, {"ZZ": 1, "XX": 1e-17, "YY": 0})).estimand.terms) == 1
 
 
 @pytest.mark.parametrize("form", FORMS)

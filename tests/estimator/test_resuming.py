@@ -12,7 +12,7 @@ import pytest
 import quiesce as qs
 from quiesce.checkpoints.format1 import shares
 from quiesce.circuits import digest
-from quiesce.execution import agenda, sampled
+from quiesce.execution import measurements, sampled
 from quiesce.workflow import forecast
 from quiesce.workflow.options import RunOptions
 from tests.devices import Scripted
@@ -50,7 +50,9 @@ def assert_resumes(name, path, then, **changes):
 
 def become_a_later_release(monkeypatch):
     """Other groups, shares, steps, job limits and digests."""
-    monkeypatch.setattr(agenda, "group_terms", lambda terms, _: np.arange(len(terms))[::-1, None])
+    monkeypatch.setattr(
+        measurements, "group_terms", lambda terms, _: np.arange(len(terms))[::-1, None]
+    )
     monkeypatch.setattr(sampled, "_JOB_INSTRUCTIONS", 2000)
     monkeypatch.setattr(sampled, "_TWIRLS_PER_PACK", 17)
     monkeypatch.setattr(forecast, "_PILOT_SHOTS_PER_PACK", 333)

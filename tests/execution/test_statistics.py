@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from quiesce._core.execution import group_qubit_wise, parity_squares, parity_sums
-from quiesce.execution.agenda import group_terms
 from quiesce.execution.budget import apportion, shots_for_precision
+from quiesce.execution.measurements import group_terms
 from quiesce.terms import from_labels
 
 

@@ -77,16 +77,16 @@ def test_circuits_with_too_many_layouts_to_list(backend, size, request):
 def test_a_circuit_in_pieces_stays_on_one_device_of_several(method):
     circuit = QuantumCircuit(4)
     circuit.cx([0, 2], [1, 3])
-    fleet = [chain_device(size) for size in (3, 8, 9)]
-    layouts = np.array(run(fleet, method, circuit, magnetization(4)).metadata["layouts"])
+    multibackend = [chain_device(size) for size in (3, 8, 9)]
+    layouts = np.array(run(multibackend, method, circuit, magnetization(4)).metadata["layouts"])
     homes = np.searchsorted([3, 11], layouts, side="right")
     assert (homes == homes[:, :1]).all()
 
 
 def test_the_bias_estimate_allows_for_devices_that_are_off_by_different_factors():
     errors = 1 + np.arange(39) / 100
-    fleet = [chain_of(0.004 * errors, scale=1.3), chain_of(0.012 * errors, scale=0.8)]
-    result = run(fleet, "ff", zero_angle_su2(20, 2), magnetization(20))
+    multibackend = [chain_of(0.004 * errors, scale=1.3), chain_of(0.012 * errors, scale=0.8)]
+    result = run(multibackend, "ff", zero_angle_su2(20, 2), magnetization(20))
     assert error_sizes(result, 1) < 2
 
 

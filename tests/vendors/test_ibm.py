@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2
 
 import quiesce as qs
 from quiesce.circuits.structure import walk
-from quiesce.execution.seams.feedback import broadcast_load
+from quiesce.execution.providers.feedback import broadcast_load
 from tests.vendors.ibm_service import IBM
 from tests.vendors.support import first
 from tests.warned import expects

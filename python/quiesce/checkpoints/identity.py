@@ -94,7 +94,7 @@ class Request:
         digests = [digest.digest(circuit) for circuit in self._circuits]
         if all(map(digest.is_repeatable, digests)):
             circuits[digest.SCHEME] = [each.hex() for each in digests]
-        return {"questions": [_question_digest(pub) for pub in self.pubs], "circuits": circuits}
+        return {"questions": [_estimand_digest(pub) for pub in self.pubs], "circuits": circuits}
 
     def to_tree(self, began: RunOptions, asked: RunOptions, backends: list) -> dict[str, Any]:
         """The "job" entry of a run that goes by the options `began`, in a program that `asked`."""
@@ -117,16 +117,16 @@ class Request:
         return self._identity == other._identity
 
 
-def _question_digest(pub: Pub) -> str:
+def _estimand_digest(pub: Pub) -> str:
     """Whatever the order of the terms."""
-    question = pub.question
-    order = np.lexsort(question.terms.T)
-    matrix = question.coefficients[:, order].sorted_indices()
+    estimand = pub.estimand
+    order = np.lexsort(estimand.terms.T)
+    matrix = estimand.coefficients[:, order].sorted_indices()
     matrix.eliminate_zeros()
-    state = hashlib.blake2b(question.terms[order].tobytes(), digest_size=16)
-    for array in (matrix.data, matrix.indices, matrix.indptr, question.constants, question.values):
+    state = hashlib.blake2b(estimand.terms[order].tobytes(), digest_size=16)
+    for array in (matrix.data, matrix.indices, matrix.indptr, estimand.constants, estimand.values):
         state.update((np.asarray(array, dtype="<f8") + 0.0).tobytes())
-    shapes = [question.observables_shape, question.values_shape, pub.precision]
+    shapes = [estimand.observables_shape, estimand.values_shape, pub.precision]
     state.update(json.dumps(shapes).encode())
     return state.hexdigest()
 

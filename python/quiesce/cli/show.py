@@ -43,13 +43,13 @@ def command(
         result = result.combine(method=method if method in NAMES else ZNE(extrapolator=method))
     faults, _ = outputs.write(result, None)
     if as_json:
-        question, metadata = result._record.question, result.metadata
+        estimand, metadata = result._record.estimand, result.metadata
         print_json(
             {
                 "observables": [
-                    observable_name(question, k) for k in range(len(question.constants))
+                    observable_name(estimand, k) for k in range(len(estimand.constants))
                 ],
-                "parameters": question.given,
+                "parameters": estimand.given,
                 **{key: result.data[key] for key in ARRAYS},
                 **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},
             }

@@ -1,4 +1,4 @@
-"""Sharing shots among the packs of an agenda."""
+"""Sharing shots among the packs of a measurement plan."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.device import Device
-from quiesce.execution.agenda import CALIBRATION, Agenda
+from quiesce.execution.measurements import CALIBRATION, MeasurementPlan
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
 
@@ -18,7 +18,7 @@ _MINIMAX_STEPS = 30
 
 
 def prior_shares(
-    agenda: Agenda,
+    measurements: MeasurementPlan,
     variants: Sequence[Variant],
     importances: Sequence[Floats | None],
     device: Device,
@@ -32,29 +32,35 @@ def prior_shares(
     """
     pairs = zip(variants, importances, strict=True)
     sizes = np.concatenate([np.ones(len(v.terms)) if own is None else own for v, own in pairs])
-    measured_by = agenda.setting_of(agenda.signal)
-    count = len(agenda.settings)
-    shares = np.sqrt(np.bincount(measured_by, (sizes * agenda.known("spreads", 1.0)) ** 2, count))
-    owners = agenda.variant_of
+    measured_by = measurements.setting_of(measurements.signal)
+    count = len(measurements.settings)
+    shares = np.sqrt(
+        np.bincount(measured_by, (sizes * measurements.known("spreads", 1.0)) ** 2, count)
+    )
+    owners = measurements.variant_of
     signals = owners != CALIBRATION
     weights = np.abs([variant.weight for variant in variants])
     scales = weights / np.maximum(np.bincount(owners[signals], shares[signals]), 1e-300)
     shares[signals] *= scales[owners[signals]]
 
-    if (read := agenda.reference >= 0).any():
+    if (read := measurements.reference >= 0).any():
         fidelity = np.concatenate(
-            [device.readout_factors(s.terms, s.layout) for s in agenda.settings]
+            [device.readout_factors(s.terms, s.layout) for s in measurements.settings]
         )
         lost, expected = (
-            1 - fidelity[agenda.reference[read]] ** 2,
-            agenda.known("expected", np.nan)[read],
+            1 - fidelity[measurements.reference[read]] ** 2,
+            measurements.known("expected", np.nan)[read],
         )
         usual = np.maximum(_TYPICAL_SQUARED_VALUE * lost, _LEAST_CALIBRATION**2)
         noise = np.where(np.isnan(expected), usual, (expected**2 + _UNSEEN) * (lost + _UNSEEN / 50))
         need = (sizes * scales[owners[measured_by]])[read] ** 2 * noise
-        shares += np.sqrt(np.bincount(agenda.setting_of(agenda.reference[read]), need, count))
-    shares[agenda.tests_resets] = _RESET_SHARE * weights.sum()
-    by_pack = np.array([shares[list(members)].max() for members in agenda.packs]) / np.sqrt(served)
+        shares += np.sqrt(
+            np.bincount(measurements.setting_of(measurements.reference[read]), need, count)
+        )
+    shares[measurements.tests_resets] = _RESET_SHARE * weights.sum()
+    by_pack = np.array([shares[list(members)].max() for members in measurements.packs]) / np.sqrt(
+        served
+    )
     return by_pack / (by_pack.sum() or 1)
 
 

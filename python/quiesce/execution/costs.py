@@ -9,7 +9,7 @@ import numpy as np
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import USUAL_SECONDS, durations, schedule
 from quiesce.device import Device
-from quiesce.execution.agenda import CALIBRATION, Agenda
+from quiesce.execution.measurements import CALIBRATION, MeasurementPlan
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
 
@@ -46,13 +46,17 @@ def pause(layout: Sequence[int], device: Device) -> float:
     return float(readout) + (REPETITION_DELAY if stated is None else stated)
 
 
-def pack_seconds(variants: Sequence[Variant], agenda: Agenda, device: Device, memo: dict) -> Floats:
+def pack_seconds(
+    variants: Sequence[Variant], measurements: MeasurementPlan, device: Device, memo: dict
+) -> Floats:
     """The seconds of one shot of each pack."""
-    if (key := ("seconds", len(agenda.packs))) not in memo:
+    if (key := ("seconds", len(measurements.packs))) not in memo:
         own = [cost(variant.layered, variant.layout, device).seconds for variant in variants]
         each = [
             pause(s.layout, device) if s.variant == CALIBRATION else own[s.variant]
-            for s in agenda.settings
+            for s in measurements.settings
         ]
-        memo[key] = np.array([max(each[setting] for setting in pack) for pack in agenda.packs])
+        memo[key] = np.array(
+            [max(each[setting] for setting in pack) for pack in measurements.packs]
+        )
     return memo[key]

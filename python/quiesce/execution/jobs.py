@@ -16,7 +16,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.errors import CapError, ExecutionError, QuiesceError
 from quiesce.execution.orders import Control
-from quiesce.execution.seams import Seam, has_failed, is_forgotten
+from quiesce.execution.providers import Provider, has_failed, is_forgotten
 from quiesce.storage.journal import Journal
 
 _POLL = 1.0  # seconds
@@ -40,13 +40,13 @@ class JobOutcome:
 
 
 def run_jobs(
-    seam: Seam,
+    provider: Provider,
     builders: Mapping[str, Callable[[], Submission]],
     journal: Journal,
     control: Control,
 ) -> list[JobOutcome]:
     """Run the jobs that `journal` does not hold yet. `builders` are by their keys in it."""
-    return _Round(seam, builders, journal, control).run()
+    return _Round(provider, builders, journal, control).run()
 
 
 def is_paid(entry: Mapping[str, Any] | None) -> bool:
@@ -59,12 +59,12 @@ class _Round:
 
     def __init__(
         self,
-        seam: Seam,
+        provider: Provider,
         builders: Mapping[str, Callable[[], Submission]],
         journal: Journal,
         control: Control,
     ) -> None:
-        self.seam, self.journal, self.control = seam, journal, control
+        self.provider, self.journal, self.control = provider, journal, control
         self.keys, self.builders = list(builders), list(builders.values())
         self.entries = [journal.get(key) or {"warnings": []} for key in self.keys]
         self.held: tuple[int, Submission] | None = None  # built, and waiting for room under the cap
@@ -137,7 +137,9 @@ class _Round:
 
     def fetch(self, number: int, submission: Submission) -> Any:
         try:
-            return self.seam.fetch(self.entries[number]["id"], submission.pubs, submission.shots)
+            return self.provider.fetch(
+                self.entries[number]["id"], submission.pubs, submission.shots
+            )
         except Exception as error:
             if is_forgotten(error):
                 return None
@@ -147,7 +149,7 @@ class _Round:
         self.journal.flush()  # while the disk is full, the jobs in flight end and none begins
         entry, bill = self.entries[number], self.control.bill
         charge = f"{self.keys[number]}/{len(bill.charges)}"  # every attempt is paid for
-        allowed = bill.reserve(charge, submission.seconds, whole_seconds=self.seam.takes_limit)
+        allowed = bill.reserve(charge, submission.seconds, whole_seconds=self.provider.takes_limit)
         if allowed is None:
             return None
         warnings = list(entry["warnings"])
@@ -164,8 +166,8 @@ class _Round:
             number, open=True, id=None, flips=submission.flips, warnings=warnings, charge=charge
         )
         try:
-            with self.seam.limited(allowed):
-                job = self.seam.resubmit(earlier or "", submission.pubs, submission.shots)
+            with self.provider.limited(allowed):
+                job = self.provider.resubmit(earlier or "", submission.pubs, submission.shots)
         except Exception:
             bill.refund(charge)
             self.note(number, open=False, id=earlier)
@@ -188,7 +190,7 @@ class _Round:
         if (job := self.live.pop(number, None)) is None:  # only a wake-up call
             return
         if (charge := self.entries[number].get("charge")) in self.control.bill.charges:
-            report = partial(self.seam.usage, job) if self.seam.reports_usage(job) else None
+            report = partial(self.provider.usage, job) if self.provider.reports_usage(job) else None
             whole = not isinstance(ending, _Failure)
             self.control.bill.settle(charge, report() if report else None, report, whole)
         if not isinstance(ending, _Failure):
@@ -212,7 +214,7 @@ class _Round:
         if all(isinstance(error, CapError) for error in self.failures.values()):
             return CapError(str(next(iter(self.failures.values()))))
         failed = ", ".join(
-            f"{self.entries[number].get('id') or 'not accepted'} ({self.seam.reason(error)})"
+            f"{self.entries[number].get('id') or 'not accepted'} ({self.provider.reason(error)})"
             for number, error in self.failures.items()
         )
         done = sum("bits" in entry for entry in self.entries)

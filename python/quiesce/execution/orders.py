@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from quiesce.circuits.dressing import Dressed, dress
 from quiesce.device import Device
-from quiesce.execution.agenda import Agenda, Setting
+from quiesce.execution.measurements import MeasurementPlan, Setting
 from quiesce.execution.meter import Bill, Meter
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
@@ -60,11 +60,11 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class ShotOrder:
     """One pub's share of a round."""
 
     variants: Sequence[Variant]
-    agenda: Agenda
+    measurements: MeasurementPlan
     # (packs, parameter sets). A calibration serves every set, and stands in the first column.
     shots: NDArray[np.int64]
     unit: int  # from `Backend.unit`; all shot counts are multiples of it
@@ -80,8 +80,8 @@ class Order:
 
 
 @dataclass(eq=False)
-class Harvest:
-    """What came of an `Order`."""
+class SampleSet:
+    """What came of an `ShotOrder`."""
 
     samples: list[tuple[int, int, Sample]] = field(default_factory=list)  # setting, set, sample
     job_ids: list[str] = field(default_factory=list)
@@ -89,7 +89,7 @@ class Harvest:
     warnings: list[str] = field(default_factory=list)
     truncation_error: float = 0.0
 
-    def absorb(self, other: Harvest) -> None:
+    def absorb(self, other: SampleSet) -> None:
         self.samples += other.samples
         self.job_ids = list(dict.fromkeys([*self.job_ids, *other.job_ids]))
         self.engines = list(dict.fromkeys([*self.engines, *other.engines]))
@@ -140,15 +140,15 @@ class Backend(ABC):
         """The step in which `shots` can be shared among `packs`, with any `injected` Paulis."""
 
     @abstractmethod
-    def seconds(self, orders: Sequence[Order]) -> float:
+    def seconds(self, orders: Sequence[ShotOrder]) -> float:
         """The device time that a round should take, by IBM's formula."""
 
     @abstractmethod
-    def check(self, order: Order) -> None:
+    def check(self, order: ShotOrder) -> None:
         """Refuse, without spending anything, an order that could not be measured."""
 
     @abstractmethod
     def measure(
-        self, orders: Sequence[Order], journal: Journal, key: str, control: Control
-    ) -> list[Harvest]:
+        self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
+    ) -> list[SampleSet]:
         """Measure a round. Work that `journal` holds under `key` is not done again."""

@@ -17,9 +17,9 @@ from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
-from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.costs import Cost, cost
-from quiesce.execution.orders import Options, Order
+from quiesce.execution.measurements import CALIBRATION
+from quiesce.execution.orders import Options, ShotOrder
 from quiesce.execution.twirling import Template
 from quiesce.planning.data import Floats
 
@@ -49,7 +49,7 @@ class Programs:
     def __init__(self, device: Device, options: Options, offset: int, *, local: bool) -> None:
         self._device, self._options, self._offset, self._local = device, options, offset, local
 
-    def outline(self, order: Order, pack: int) -> Program:
+    def outline(self, order: ShotOrder, pack: int) -> Program:
         """Check a pack against the `Target`, once for the life of the plan."""
         if ("program", pack) not in order.memo:
             templates, warnings = self._dress(order, pack)
@@ -75,11 +75,11 @@ class Programs:
                 order.memo["kept rows"], order.memo["templates", pack] = kept, templates
         return order.memo["program", pack]
 
-    def templates(self, order: Order, pack: int) -> list[Template]:
+    def templates(self, order: ShotOrder, pack: int) -> list[Template]:
         return order.memo.get(("templates", pack)) or self._dress(order, pack)[0]
 
     def circuit(
-        self, order: Order, pack: int, templates: Sequence[Template]
+        self, order: ShotOrder, pack: int, templates: Sequence[Template]
     ) -> tuple[QuantumCircuit, tuple[str, ...]]:
         """A device-wide circuit with the templates' slots and readouts, and the slots' names."""
         if (kept := order.memo.get(("circuit", pack))) is not None:
@@ -106,15 +106,17 @@ class Programs:
             order.memo["circuit", pack] = built
         return built
 
-    def _layouts(self, order: Order, pack: int) -> list[list[int]]:
-        settings = (order.agenda.settings[index] for index in order.agenda.packs[pack])
+    def _layouts(self, order: ShotOrder, pack: int) -> list[list[int]]:
+        settings = (order.measurements.settings[index] for index in order.measurements.packs[pack])
         return [[qubit - self._offset for qubit in setting.layout] for setting in settings]
 
-    def _dress(self, order: Order, pack: int) -> tuple[list[Template], list[str]]:
+    def _dress(self, order: ShotOrder, pack: int) -> tuple[list[Template], list[str]]:
         templates, warnings = [], []
         twirling, flip = self._options.twirling, self._options.readout
-        for index, layout in zip(order.agenda.packs[pack], self._layouts(order, pack), strict=True):
-            setting = order.agenda.settings[index]
+        for index, layout in zip(
+            order.measurements.packs[pack], self._layouts(order, pack), strict=True
+        ):
+            setting = order.measurements.settings[index]
             source = setting if setting.variant == CALIBRATION else order.variants[setting.variant]
             dressed = self._options.dress(source, layout, self._device, setting.basis)
             layered = dressed.layered

@@ -15,13 +15,13 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
-from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.costs import JOB_OVERHEAD
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import check_unit, job_count
-from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
+from quiesce.execution.measurements import CALIBRATION
+from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
 from quiesce.execution.programs import REGISTER, Programs, check_rzz_angles
-from quiesce.execution.seams import Seam
+from quiesce.execution.providers import Provider
 from quiesce.execution.twirling import Template
 from quiesce.planning.samples import Shots
 from quiesce.storage.journal import Journal
@@ -52,17 +52,17 @@ class SampledBackend(Backend):
 
     def __init__(
         self,
-        seam: Seam,
+        provider: Provider,
         device: Device,
         options: Options,
         *,
         offset: int = 0,
         job_shots: int = JOB_SHOTS,
     ) -> None:
-        self._seam, self._device, self._options = seam, device, options
+        self._provider, self._device, self._options = provider, device, options
         self._offset, self._job_shots = offset, job_shots
-        self._programs = Programs(device, options, offset, local=not seam.is_hardware)
-        self.takes_any_width = seam.is_hardware
+        self._programs = Programs(device, options, offset, local=not provider.is_hardware)
+        self.takes_any_width = provider.is_hardware
         self._unit_rows = 2 if options.readout else 1  # flips come in opposite pairs
 
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
@@ -77,75 +77,77 @@ class SampledBackend(Backend):
         elif injected:  # each row is one draw of the Paulis, and draws differ more than twirls do
             row_shots = min(row_shots, max(_INJECTED_ROW_SHOTS, shots / _MOST_INJECTED_ROWS))
         if pause := self._device.repetition_delays[0]:
-            row_shots = min(row_shots, self._seam.job_seconds / pause / 4)
-        least = self._seam.least_shots
+            row_shots = min(row_shots, self._provider.job_seconds / pause / 4)
+        least = self._provider.least_shots
         most = max(int(min(row_shots, _MAX_ROW_SHOTS)), least)
         units = np.arange(most, max(most // 2, least - 1), -1) * self._unit_rows
         return int(units[np.argmin(shots % units)])
 
-    def _loads(self, order: Order, pack: int) -> list[float]:
+    def _loads(self, order: ShotOrder, pack: int) -> list[float]:
         """The share of a job that one unit of a pack's shots fills, by each limit on a job."""
         program = self._programs.outline(order, pack)
         if ("broadcasts", pack) not in order.memo:
             order.memo["broadcasts", pack] = 0.0 if program.is_plain else self._admit(order, pack)
         return [
             self._unit_rows * order.memo["broadcasts", pack],
-            order.unit * program.cost.seconds / self._seam.job_seconds,
+            order.unit * program.cost.seconds / self._provider.job_seconds,
             1 / max(self._job_shots // order.unit, 1),
             self._unit_rows * program.slots / _JOB_ANGLES,
             self._unit_rows * program.cost.instructions / _JOB_INSTRUCTIONS,
         ]
 
-    def _admit(self, order: Order, pack: int) -> float:
+    def _admit(self, order: ShotOrder, pack: int) -> float:
         templates = self._programs.templates(order, pack)
-        return self._seam.admit(self._programs.circuit(order, pack, templates)[0])
+        return self._provider.admit(self._programs.circuit(order, pack, templates)[0])
 
-    def seconds(self, orders: Sequence[Order]) -> float:
+    def seconds(self, orders: Sequence[ShotOrder]) -> float:
         return sum(self._job_seconds(orders, job) for job in self._deal_all(orders))
 
-    def _job_seconds(self, orders: Sequence[Order], job: list[_Piece]) -> float:
+    def _job_seconds(self, orders: Sequence[ShotOrder], job: list[_Piece]) -> float:
         row_shots = orders[job[0].order].unit // self._unit_rows
         each = (
             self._programs.outline(orders[p.order], p.pack).cost.seconds * p.rows.sum() for p in job
         )
         return JOB_OVERHEAD + row_shots * float(sum(each))
 
-    def check(self, order: Order) -> None:
+    def check(self, order: ShotOrder) -> None:
         own = range(self._offset, self._offset + self._device.num_qubits)
-        self._seam.check_variants(sum(variant.layout[0] in own for variant in order.variants))
+        self._provider.check_variants(sum(variant.layout[0] in own for variant in order.variants))
         for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
             check_unit(order.unit, *self._loads(order, pack)[:2])
-            if self._seam.bounds_rzz and self._programs.outline(order, pack).has_rzz:
+            if self._provider.bounds_rzz and self._programs.outline(order, pack).has_rzz:
                 for template in self._programs.templates(order, pack):
                     for index in np.flatnonzero(order.shots[pack]).tolist():
                         check_rzz_angles(template, template.angles(order.bindings[index]))
 
     def measure(
-        self, orders: Sequence[Order], journal: Journal, key: str, control: Control
-    ) -> list[Harvest]:
+        self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
+    ) -> list[SampleSet]:
         jobs = self._jobs(orders, journal, key)
         builders = {
             f"{key}/job {number}": partial(self._submission, orders, job, number)
             for number, job in jobs.items()
         }
-        outcomes = run_jobs(self._seam, builders, journal, control)
-        harvests = [Harvest() for _ in orders]
+        outcomes = run_jobs(self._provider, builders, journal, control)
+        sample_sets = [SampleSet() for _ in orders]
         for job, outcome in zip(jobs.values(), outcomes, strict=True):
             for piece, bits in zip(job, outcome.bits, strict=True):
                 order = orders[piece.order]
                 warnings = [*self._programs.outline(order, piece.pack).warnings, *outcome.warnings]
-                warnings += self._seam.cautions(readout=self._options.readout)
+                warnings += self._provider.cautions(readout=self._options.readout)
                 samples = self._samples(order, piece, bits)
-                harvests[piece.order].absorb(Harvest(samples, [outcome.job_id], [], warnings))
-        for harvest in harvests:
-            if _repeats_itself(harvest):
-                harvest.warnings.append(
+                sample_sets[piece.order].absorb(SampleSet(samples, [outcome.job_id], [], warnings))
+        for sample_set in sample_sets:
+            if _repeats_itself(sample_set):
+                sample_set.warnings.append(
                     "The sampler returned the very same shots more than once, as a seeded "
                     "simulator does, so the error bars are too small. Leave its seed unset."
                 )
-        return harvests
+        return sample_sets
 
-    def _jobs(self, orders: Sequence[Order], journal: Journal, key: str) -> dict[int, list[_Piece]]:
+    def _jobs(
+        self, orders: Sequence[ShotOrder], journal: Journal, key: str
+    ) -> dict[int, list[_Piece]]:
         """The round's jobs by number, written down. Those that are paid for stay as they were."""
         jobs = dict(enumerate(self._deal_all(orders)))
         saved = journal.get(f"{key}/jobs") or {"jobs": {}, "numbers": 0}
@@ -166,13 +168,13 @@ class SampledBackend(Backend):
             journal.put(f"{key}/jobs", tree)
         return jobs
 
-    def _deal_all(self, orders: Sequence[Order]) -> list[list[_Piece]]:
+    def _deal_all(self, orders: Sequence[ShotOrder]) -> list[list[_Piece]]:
         """The jobs of the batches take turns, so that each batch is spread over the round."""
         dealt = [self._deal(orders, batch) for batch in self._batches(orders)]
         turns = [((k + 0.5) / len(jobs), job) for jobs in dealt for k, job in enumerate(jobs)]
         return [job for _, job in sorted(turns, key=itemgetter(0))]
 
-    def _batches(self, orders: Sequence[Order]) -> Iterator[list[tuple[int, int]]]:
+    def _batches(self, orders: Sequence[ShotOrder]) -> Iterator[list[tuple[int, int]]]:
         """The (order, pack)s that share jobs: all with one shot count, unless they are too large.
 
         They are then split so that the variants of one basis stay together, where they fit.
@@ -181,7 +183,7 @@ class SampledBackend(Backend):
         for index, order in enumerate(orders):
             bases: Counter[int] = Counter()
             for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
-                variant = order.agenda.settings[order.agenda.packs[pack][0]].variant
+                variant = order.measurements.settings[order.measurements.packs[pack][0]].variant
                 by_unit[order.unit].append((index, bases[variant], pack))
                 bases[variant] += 1
         for packs in by_unit.values():
@@ -196,7 +198,9 @@ class SampledBackend(Backend):
                 held += rows
             yield sorted(batch)
 
-    def _deal(self, orders: Sequence[Order], packs: list[tuple[int, int]]) -> list[list[_Piece]]:
+    def _deal(
+        self, orders: Sequence[ShotOrder], packs: list[tuple[int, int]]
+    ) -> list[list[_Piece]]:
         """Deal rows to jobs like cards, so that drift between jobs falls on all variants alike."""
         unit = orders[packs[0][0]].unit
         units = [orders[index].shots[pack] // unit for index, pack in packs]
@@ -214,7 +218,9 @@ class SampledBackend(Backend):
         # Some devices run a job's circuits in order: reversing it evens out a steady drift.
         return [job[::-1] if number % 2 else job for number, job in enumerate(jobs)]
 
-    def _submission(self, orders: Sequence[Order], job: list[_Piece], number: int) -> Submission:
+    def _submission(
+        self, orders: Sequence[ShotOrder], job: list[_Piece], number: int
+    ) -> Submission:
         row_shots = orders[job[0].order].unit // self._unit_rows
         pubs, flips = [], []
         for piece in job:
@@ -231,12 +237,14 @@ class SampledBackend(Backend):
             flips.append(np.hstack([flipped for _, flipped in drawn]))
         return Submission(pubs, row_shots, flips, REGISTER, self._job_seconds(orders, job))
 
-    def _samples(self, order: Order, piece: _Piece, bits: NDArray[np.uint8]) -> list:
+    def _samples(self, order: ShotOrder, piece: _Piece, bits: NDArray[np.uint8]) -> list:
         """Split a pub's (rows, shots, bytes) by setting and by parameter set."""
-        settings = order.agenda.packs[piece.pack]
+        settings = order.measurements.packs[piece.pack]
         parts = [bits]
         if len(settings) > 1:
-            widths = np.cumsum([len(order.agenda.settings[index].wires) for index in settings])
+            widths = np.cumsum(
+                [len(order.measurements.settings[index].wires) for index in settings]
+            )
             unpacked = np.split(np.unpackbits(bits, axis=2, bitorder="little"), widths, axis=2)
             parts = [np.packbits(part, axis=2, bitorder="little") for part in unpacked[:-1]]
         cluster = order.unit if self._options.twirling or self._options.readout else 1
@@ -253,10 +261,10 @@ class SampledBackend(Backend):
 
 
 def _draw(
-    template: Template, order: Order, piece: _Piece, path: tuple[int, ...]
+    template: Template, order: ShotOrder, piece: _Piece, path: tuple[int, ...]
 ) -> tuple[NDArray, NDArray]:
     angles = np.empty((piece.rows.sum(), len(template)))
-    variant = order.agenda.settings[order.agenda.packs[piece.pack][0]].variant
+    variant = order.measurements.settings[order.measurements.packs[piece.pack][0]].variant
     injection = None if variant == CALIBRATION else order.variants[variant].injection
     flips = [
         template.draw(
@@ -272,10 +280,10 @@ def _to_tree(jobs: dict[int, list[_Piece]]) -> dict[str, list]:
     return {str(n): [[p.order, p.pack, p.rows.tolist()] for p in job] for n, job in jobs.items()}
 
 
-def _repeats_itself(harvest: Harvest) -> bool:
+def _repeats_itself(sample_set: SampleSet) -> bool:
     """Whether two jobs gave a setting the same shots, varied enough to rule out chance."""
     seen = set()
-    for setting, parameter_set, sample in harvest.samples:
+    for setting, parameter_set, sample in sample_set.samples:
         if isinstance(sample, Shots):
             start = sample.outcomes[:256]
             key = (setting, parameter_set, start.tobytes())

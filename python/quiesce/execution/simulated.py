@@ -16,10 +16,10 @@ from quiesce.circuits.layered import Layered
 from quiesce.circuits.placement import rewritten
 from quiesce.device import Device
 from quiesce.errors import InputError
-from quiesce.execution.agenda import CALIBRATION
 from quiesce.execution.angles import NOT_AN_ANGLE
 from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
-from quiesce.execution.orders import Backend, Control, Harvest, Options, Order
+from quiesce.execution.measurements import CALIBRATION
+from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
 from quiesce.execution.pools import map_on
 from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.planning.samples import Experiment, Outcome
@@ -52,19 +52,19 @@ class SimulatedBackend(Backend):
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return 1
 
-    def seconds(self, orders: Sequence[Order]) -> float:
+    def seconds(self, orders: Sequence[ShotOrder]) -> float:
         """What the device would charge, so that a dry run shows the cost and meets the cap."""
         taken = [order for order in orders if not order.exact and order.shots.any()]
         running = (
-            pack_seconds(o.variants, o.agenda, self._whole, o.memo) @ o.shots.sum(axis=1)
+            pack_seconds(o.variants, o.measurements, self._whole, o.memo) @ o.shots.sum(axis=1)
             for o in taken
         )
         jobs = -(-sum(int(order.shots.sum()) for order in taken) // self._job_shots)
         return float(sum(running)) + JOB_OVERHEAD * jobs
 
-    def check(self, order: Order) -> None:
+    def check(self, order: ShotOrder) -> None:
         for _, settings, parameter_set, shots in _tasks(0, order):
-            variant = order.agenda.settings[settings[0]].variant
+            variant = order.measurements.settings[settings[0]].variant
             if variant != CALIBRATION and ("checked", variant) not in order.memo:
                 trial = self._experiment(order, settings, parameter_set, shots)
                 terms = order.variants[variant].terms
@@ -72,14 +72,14 @@ class SimulatedBackend(Backend):
                 order.memo["checked", variant] = True
 
     def measure(
-        self, orders: Sequence[Order], journal: Journal, key: str, control: Control
-    ) -> list[Harvest]:
+        self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
+    ) -> list[SampleSet]:
         """Simulated shots cost nothing and repeat exactly, so they are not journalled."""
         with control.bill.booked(key, self.seconds(orders)):
-            return self._harvests(orders, control)
+            return self._sample_sets(orders, control)
 
-    def _harvests(self, orders: Sequence[Order], control: Control) -> list[Harvest]:
-        harvests = [Harvest() for _ in orders]
+    def _sample_sets(self, orders: Sequence[ShotOrder], control: Control) -> list[SampleSet]:
+        sample_sets = [SampleSet() for _ in orders]
         tasks = [task for index, order in enumerate(orders) for task in _tasks(index, order)]
         experiments = (self._experiment(orders[task[0]], *task[1:]) for task in tasks)
         outcomes = map_on(self._executor, partial(_simulate, self._simulator), experiments)
@@ -90,21 +90,21 @@ class SimulatedBackend(Backend):
             samples = [
                 (s, parameter_set, x) for s, x in zip(settings, outcome.samples, strict=True)
             ]
-            variant = orders[index].agenda.settings[settings[0]].variant
+            variant = orders[index].measurements.settings[settings[0]].variant
             engines, warnings = [], list(outcome.warnings)
             if variant != CALIBRATION:
                 engines.append(outcome.engine)
                 warnings += self._dressed(orders[index], variant)[0].warnings
-            harvests[index].absorb(
-                Harvest(samples, [], engines, warnings, outcome.truncation_error)
+            sample_sets[index].absorb(
+                SampleSet(samples, [], engines, warnings, outcome.truncation_error)
             )
             control.progress("simulating", done, len(tasks))
-        return harvests
+        return sample_sets
 
     def _experiment(
-        self, order: Order, settings: list[int], parameter_set: int, shots: list[int]
+        self, order: ShotOrder, settings: list[int], parameter_set: int, shots: list[int]
     ) -> Experiment:
-        first = order.agenda.settings[settings[0]]
+        first = order.measurements.settings[settings[0]]
         layout = tuple(qubit - self._offset for qubit in first.layout)
         injection = (
             None if first.variant == CALIBRATION else order.variants[first.variant].injection
@@ -118,7 +118,7 @@ class SimulatedBackend(Backend):
         return Experiment(
             circuit=_bound(circuit, values),
             layout=layout,
-            groups=[order.agenda.settings[setting].terms for setting in settings],
+            groups=[order.measurements.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
             twirling=self._options.twirling,
             flip_readout=self._options.readout,
@@ -128,7 +128,7 @@ class SimulatedBackend(Backend):
             key=token and (token, tuple(settings), tuple(values.values())),
         )
 
-    def _dressed(self, order: Order, index: int) -> tuple[Dressed, int]:
+    def _dressed(self, order: ShotOrder, index: int) -> tuple[Dressed, int]:
         """What a sampler is sent for a variant, up to the readout, and a token that names it."""
         if ("dressed", index) not in order.memo:
             variant = order.variants[index]
@@ -143,11 +143,11 @@ def _simulate(simulator: Any, experiment: Experiment) -> Outcome:
     return simulator._measure(experiment)
 
 
-def _tasks(index: int, order: Order) -> list[_Task]:
+def _tasks(index: int, order: ShotOrder) -> list[_Task]:
     tasks: dict[tuple[int, int], _Task] = {}
     for pack, parameter_set in np.argwhere(order.shots).tolist():
-        for setting in order.agenda.packs[pack]:
-            variant = order.agenda.settings[setting].variant
+        for setting in order.measurements.packs[pack]:
+            variant = order.measurements.settings[setting].variant
             owner = variant if variant != CALIBRATION else -1 - setting
             task = tasks.setdefault((owner, parameter_set), (index, [], parameter_set, []))
             task[1].append(setting)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from quiesce._core.execution import parity_squares, parity_sums
-from quiesce.execution.agenda import CALIBRATION, Agenda, Setting
+from quiesce.execution.measurements import CALIBRATION, MeasurementPlan, Setting
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.samples import Moments, Sample, Shots
 
@@ -95,13 +95,13 @@ class Tally:
 
 
 def tally(
-    agenda: Agenda, samples: Iterable[tuple[int, int, Sample]], parameter_sets: int
+    measurements: MeasurementPlan, samples: Iterable[tuple[int, int, Sample]], parameter_sets: int
 ) -> list[list[Tally]]:
     """Each parameter set's tally of each setting. All sets share the calibrations' tallies."""
     pooled = defaultdict(list)
     for setting, parameter_set, sample in samples:
         pooled[setting, parameter_set].append(sample)
-    first = [Tally(setting, tuple(pooled[i, 0])) for i, setting in enumerate(agenda.settings)]
+    first = [Tally(setting, tuple(pooled[i, 0])) for i, setting in enumerate(measurements.settings)]
     return [
         [
             shared
@@ -116,30 +116,30 @@ def tally(
 class Measured:
     """One parameter set's means, with readout divided out, and the means' joint uncertainty."""
 
-    def __init__(self, agenda: Agenda, tallies: Sequence[Tally]) -> None:
-        self.agenda = agenda
+    def __init__(self, measurements: MeasurementPlan, tallies: Sequence[Tally]) -> None:
+        self.measurements = measurements
         self.tallies = tallies
         raw = np.concatenate([each.means for each in tallies])
         variances = np.concatenate([each.variances for each in tallies])
-        calibrated = np.flatnonzero(agenda.reference >= 0)
-        reference = agenda.reference[calibrated]
+        calibrated = np.flatnonzero(measurements.reference >= 0)
+        reference = measurements.reference[calibrated]
         trusted = np.clip(_READOUT_SIGMAS * np.sqrt(variances[reference]), _READOUT_FLOOR, 1)
-        factors = np.ones(len(agenda.signal))
+        factors = np.ones(len(measurements.signal))
         factors[calibrated] = np.maximum(raw[reference], trusted)
         self.unreadable = int(np.count_nonzero(raw[reference] < trusted))
-        self.means = agenda.mixing @ raw / factors
+        self.means = measurements.mixing @ raw / factors
         slopes = -(self.means / factors)[calibrated]
-        by_reference = csr_array((slopes, (calibrated, reference)), shape=agenda.mixing.shape)
-        self._by_raw = csr_array(diags_array(1 / factors) @ agenda.mixing + by_reference)
+        by_reference = csr_array((slopes, (calibrated, reference)), shape=measurements.mixing.shape)
+        self._by_raw = csr_array(diags_array(1 / factors) @ measurements.mixing + by_reference)
         self.errors = np.sqrt(self._by_raw.power(2) @ variances)
 
     def _spreads(self, gradient: csr_array) -> Iterator[tuple[int, NDArray, Floats]]:
         """For each setting that matters: the rows of `gradient` it touches, and their spread."""
         entries = (csr_array(gradient) @ self._by_raw).tocoo()
-        settings = self.agenda.setting_of(entries.col)
+        settings = self.measurements.setting_of(entries.col)
         order = np.argsort(settings, kind="stable")
         rows, weights = entries.row[order], entries.data[order].astype(float)
-        terms = (entries.col - self.agenda.offsets[settings])[order].astype(np.int64)
+        terms = (entries.col - self.measurements.offsets[settings])[order].astype(np.int64)
         bounds = np.searchsorted(settings[order], np.arange(len(self.tallies) + 1))
         for setting in np.flatnonzero(np.diff(bounds)).tolist():
             span = slice(bounds[setting], bounds[setting + 1])
@@ -160,19 +160,21 @@ class Measured:
 
     def variance_by_pack(self, gradient: csr_array) -> Floats:
         """What each pack of settings adds to `variance`: (rows, packs)."""
-        pack_of = {s: pack for pack, members in enumerate(self.agenda.packs) for s in members}
-        parts = np.zeros((gradient.shape[0], len(self.agenda.packs), 2))
+        pack_of = {s: pack for pack, members in enumerate(self.measurements.packs) for s in members}
+        parts = np.zeros((gradient.shape[0], len(self.measurements.packs), 2))
         for setting, rows, spread in self._spreads(gradient):
             parts[rows, pack_of[setting]] += spread
         return parts[np.arange(len(parts)), :, parts.sum(axis=1).argmax(axis=1)]
 
     def covariance(self, variant: int) -> Floats:
         """The covariance of one variant's means, taking shots as independent."""
-        start = sum(self.agenda.sizes[:variant])
-        by_raw = self._by_raw[start : start + self.agenda.sizes[variant]]
+        start = sum(self.measurements.sizes[:variant])
+        by_raw = self._by_raw[start : start + self.measurements.sizes[variant]]
         covariance = np.zeros((by_raw.shape[0],) * 2)
-        for setting in np.unique(self.agenda.setting_of(by_raw.indices)):
-            block = by_raw[:, self.agenda.offsets[setting] : self.agenda.offsets[setting + 1]]
+        for setting in np.unique(self.measurements.setting_of(by_raw.indices)):
+            block = by_raw[
+                :, self.measurements.offsets[setting] : self.measurements.offsets[setting + 1]
+            ]
             covariance += block @ (block @ _covariance(self.tallies[setting])).T
         return covariance
 
@@ -182,7 +184,7 @@ class Measured:
         That is 1 − ⟨Z⟩ after a reset / ⟨Z⟩ without one. Its square, less its variance, estimates
         the true square, so shot noise alone adds little.
         """
-        tests = [self.tallies[k] for k in np.flatnonzero(self.agenda.tests_resets).tolist()]
+        tests = [self.tallies[k] for k in np.flatnonzero(self.measurements.tests_resets).tolist()]
         losses: dict[int, float] = {}
         for after, without in zip(tests[::2], tests[1::2], strict=True):
             scale = np.maximum(without.means, _READOUT_FLOOR)
@@ -193,8 +195,8 @@ class Measured:
         return losses
 
     def data(self, coefficients: csr_array, parameters: Floats) -> Data:
-        ends = np.cumsum(self.agenda.sizes)[:-1]
-        shots = np.zeros(len(self.agenda.sizes), dtype=int)
+        ends = np.cumsum(self.measurements.sizes)[:-1]
+        shots = np.zeros(len(self.measurements.sizes), dtype=int)
         for tally in self.tallies:
             if tally.setting.variant != CALIBRATION:
                 shots[tally.setting.variant] += tally.shots

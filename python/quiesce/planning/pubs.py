@@ -40,7 +40,7 @@ _CODES = np.array([IDENTITY, Z, X, Y], dtype=np.uint8)  # by `SparseObservable.B
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Estimand:
     """What a pub asks for: observables, parameter sets, and how they pair up."""
 
     terms: Terms  # distinct, on the source's qubits
@@ -96,21 +96,21 @@ class Pub:
     """A checked pub. It shares nothing with the user's objects, which may change afterward."""
 
     circuit: QuantumCircuit  # without final measurements
-    question: Question
+    estimand: Estimand
     precision: float | None
 
     def synthesisable(self, target: Target) -> Pub:
         """The same pub, without any gate that can be synthesised only once it is bound."""
-        question = self.question
+        estimand = self.estimand
         circuit, derived = late_binding.with_late_gates_written_out(
-            self.circuit, question.given, target
+            self.circuit, estimand.given, target
         )
         if circuit is self.circuit:
             return self
-        columns = {**question.given, **derived}
+        columns = {**estimand.given, **derived}
         values = np.column_stack(list(columns.values()))
-        question = replace(question, names=tuple(columns), values=values)
-        return replace(self, circuit=circuit, question=question)
+        estimand = replace(estimand, names=tuple(columns), values=values)
+        return replace(self, circuit=circuit, estimand=estimand)
 
     @cached_property
     def circuit_digest(self) -> bytes:
@@ -119,22 +119,22 @@ class Pub:
     @cached_property
     def problem_digest(self) -> bytes:
         """Equal for pubs that differ only in their parameter values."""
-        question = self.question
-        matrix = question.coefficients
+        estimand = self.estimand
+        matrix = estimand.coefficients
         state = hashlib.blake2b(self.circuit_digest + repr(self.precision).encode())
-        for array in (question.terms, matrix.data, matrix.indices, matrix.indptr):
+        for array in (estimand.terms, matrix.data, matrix.indices, matrix.indptr):
             state.update(array.tobytes())
         return state.digest()
 
     @cached_property
     def digest(self) -> bytes:
-        question = self.question
-        shapes = repr((question.observables_shape, question.values_shape)).encode()
+        estimand = self.estimand
+        shapes = repr((estimand.observables_shape, estimand.values_shape)).encode()
         parts = (
             self.problem_digest,
             shapes,
-            question.values.tobytes(),
-            question.constants.tobytes(),
+            estimand.values.tobytes(),
+            estimand.constants.tobytes(),
         )
         return hashlib.blake2b(b"".join(parts)).digest()
 
@@ -191,7 +191,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
             stacklevel=4,
         )
     terms, coefficients, constants, as_written = _collect_terms(observables, active)
-    question = Question(
+    estimand = Estimand(
         terms=terms,
         coefficients=coefficients,
         constants=constants,
@@ -202,7 +202,7 @@ def read_pub(pub: Any, precision: float | None = None) -> Pub:
         as_written=as_written,
     )
     return Pub(
-        stripped, question, _read_precision(precision if own_precision is None else own_precision)
+        stripped, estimand, _read_precision(precision if own_precision is None else own_precision)
     )
 
 
@@ -269,7 +269,7 @@ def _real(values: Any) -> Floats:
 def _collect_terms(
     observables: ObservablesArray, active: list[int]
 ) -> tuple[Terms, csr_array, Floats, dict[str, str]]:
-    """The `terms`, `coefficients`, `constants` and `as_written` of a `Question`."""
+    """The `terms`, `coefficients`, `constants` and `as_written` of a `Estimand`."""
     paulis = [_as_paulis(item) for item in observables.sparse_observables_array().flat]
     if sum(item.num_terms for item in paulis) > MAX_TERMS:
         raise LimitError(f"The pub has over {MAX_TERMS:,} Pauli terms. Split it into several.")

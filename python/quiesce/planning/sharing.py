@@ -1,7 +1,7 @@
-"""Sharing terms and shots among measurement bases, by a rough picture of the state.
+"""Sharing terms and shots among measurement bases, by a rough model of the state.
 
-The picture is a product state with each qubit's Bloch vector. It only steers the shots and the
-weights, which are fixed before any shot, so a poor picture widens the error bar and biases nothing.
+The model is a product state with each qubit's Bloch vector. It only steers the shots and the
+weights, which are fixed before any shot, so a poor model widens the error bar and biases nothing.
 Splitting the coefficients so follows Yen, Ganeshram and Izmaylov, npj Quantum Information 9, 14.
 """
 
@@ -27,21 +27,21 @@ MOST_SHARED = 2500  # terms; the work grows with their cube
 _LARGEST_GROUP = 1500
 _TOLERANCE, _WORK = 0.02, 1e8  # for the Bloch vectors
 _PUREST = 0.9999
-# Variance that each term is given besides the picture's: to choose the weights, and the shots.
+# Variance that each term is given besides the product state's: to choose the weights, and the shots.
 _RIDGE, _FLOOR = 0.03, 0.0005
 _STEPS = 12
 _LEAST_SHARE = 0.02  # of an even share
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class ProductState:
     bloch: Floats  # (wires, 4): the value of I, X, Y and Z
     readout: Floats  # the factor by which reading shrinks each wire
 
     @classmethod
     def of(
         cls, circuit: Layered, bindings: Sequence[Mapping[str, float]], readout: Floats
-    ) -> Picture:
+    ) -> ProductState:
         """The mean over these parameter sets. What cannot be found quickly counts as mixed."""
         width = circuit.width
         bloch = np.zeros((width, 3))
@@ -55,10 +55,10 @@ class Picture:
         bloch /= np.maximum(np.linalg.norm(bloch, axis=1, keepdims=True) / _PUREST, 1)
         return cls(np.column_stack([np.ones(width), bloch]), readout)
 
-    def faded(self, decay: Floats | float) -> Picture:
+    def faded(self, decay: Floats | float) -> ProductState:
         """After so many e-folds of noise on each wire."""
         shrink = np.exp(-np.reshape(decay, (-1, 1)) * [0, 1, 1, 1])
-        return Picture(self.bloch * shrink, self.readout)
+        return ProductState(self.bloch * shrink, self.readout)
 
     def means(self, terms: Terms) -> Floats:
         return self.bloch[np.arange(len(self.bloch)), terms].prod(axis=-1)
@@ -85,7 +85,7 @@ class Sharing:
     own: Sequence[int]
     weights: Sequence[Floats]  # each term's add up to 1
     spreads: Floats  # each basis's error from one shot, which is how the shots should be shared
-    means: Floats  # of the terms, in the picture
+    means: Floats  # of the terms, in the product state
 
     @property
     def is_own(self) -> NDArray[np.bool_]:
@@ -128,7 +128,9 @@ def guests(terms: Terms, group: Indices, sizes: Floats) -> Indices:
         basis = np.maximum(basis, terms[widening[rare.argmax()]])
 
 
-def qubit_wise(terms: Terms, coefficients: csr_array, picture: Picture) -> Sharing | None:
+def qubit_wise(
+    terms: Terms, coefficients: csr_array, product_state: ProductState
+) -> Sharing | None:
     """None if there are too few bases to gain, or a basis is too large."""
     sizes = np.sqrt(coefficients.power(2).sum(axis=0))
     groups = sorted_insertion(terms, sizes)
@@ -137,9 +139,9 @@ def qubit_wise(terms: Terms, coefficients: csr_array, picture: Picture) -> Shari
     members = groups
     if len(terms) <= MOST_SHARED:
         members = [np.append(g, guests(terms, g, sizes))[:_LARGEST_GROUP] for g in groups]
-    covariances = (picture.covariance(terms[own]) for own in members)
+    covariances = (product_state.covariance(terms[own]) for own in members)
     return shared(
-        members, list(map(len, groups)), list(covariances), coefficients, picture.means(terms)
+        members, list(map(len, groups)), list(covariances), coefficients, product_state.means(terms)
     )
 
 

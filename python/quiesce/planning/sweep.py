@@ -12,7 +12,7 @@ import numpy as np
 
 from quiesce.circuits.layered import Layered
 from quiesce.planning.data import Floats
-from quiesce.planning.sharing import Picture
+from quiesce.planning.sharing import ProductState
 
 _PICTURED_SETS, _COMPARED_SETS = 3, 16
 _MOVED = 0.15  # in any Bloch vector, after which a plan is for another state
@@ -30,17 +30,17 @@ class Sweep:
     def __init__(self, names: Sequence[str] = (), values: Floats | None = None) -> None:
         self.names = tuple(names)
         self._values = np.empty((1, 0)) if values is None else np.unique(values, axis=0)
-        self._gave_picture = self._gave_circuit = False
+        self._gave_product_state = self._gave_circuit = False
         self._bloch: Floats | None = None
 
     def _sample(self, count: int) -> list[dict[str, float]]:
         rows = spread_out(self._values, count).tolist()
         return [dict(zip(self.names, row, strict=True)) for row in rows]
 
-    def picture(self, circuit: Layered, readout: Floats) -> Picture:
+    def product_state(self, circuit: Layered, readout: Floats) -> ProductState:
         """The rough state after `circuit`, averaged over the sets."""
-        self._gave_picture = True
-        return Picture.of(circuit, self._sample(_PICTURED_SETS), readout)
+        self._gave_product_state = True
+        return ProductState.of(circuit, self._sample(_PICTURED_SETS), readout)
 
     def typical(self, circuit: Layered) -> Layered:
         """`circuit` at the least special set: that with the largest Σ sin²(2·angle).
@@ -57,16 +57,16 @@ class Sweep:
     def suits(self, other: Sweep, read: Callable[[], Layered | None]) -> bool:
         """Whether what was planned with this sweep holds for the `other`.
 
-        `read` gives the pub's circuit, or None if that is dynamic, and so has no picture.
+        `read` gives the pub's circuit, or None if that is dynamic, and so has no product state.
         """
         if np.array_equal(self._values, other._values):
             return True
         if self._gave_circuit:
             return False
-        if not self._gave_picture or (circuit := read()) is None:
+        if not self._gave_product_state or (circuit := read()) is None:
             return True
         readout = np.ones(circuit.width)
         if self._bloch is None:
-            self._bloch = self.picture(circuit, readout).bloch
-        moved = Picture.of(circuit, other._sample(_PICTURED_SETS), readout).bloch - self._bloch
+            self._bloch = self.product_state(circuit, readout).bloch
+        moved = ProductState.of(circuit, other._sample(_PICTURED_SETS), readout).bloch - self._bloch
         return bool(abs(moved).max() < _MOVED)

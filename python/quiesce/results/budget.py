@@ -69,7 +69,7 @@ def _unamplified(
     means = np.concatenate(list(data.means))
     decays: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
-    values = dict(zip(record.question.names, data.parameters.tolist(), strict=True))
+    values = dict(zip(record.estimand.names, data.parameters.tolist(), strict=True))
     echoes = bool(record.options.decoupling) and np.isfinite(record.device.dt)
     first = 0
     for part, _ in parts.leaves(record.plan, np.empty(0)):

@@ -17,13 +17,13 @@ def diagnose(
     record: Record, arrays: Mapping[str, Floats], estimates: Sequence[Estimate], *, unreadable: bool
 ) -> tuple[dict[str, Any], list[str]]:
     """Flags for the metadata, and all warnings. The values in `arrays` leave constants out."""
-    question = record.question
+    estimand = record.estimand
     values, stds, biases = arrays["evs"], arrays["stds"], arrays["biases"]
     of_fits = list(dict.fromkeys(text for estimate in estimates for text in estimate.warnings))
     if len(of_fits) > _MOST_FIT_WARNINGS:
         more = len(of_fits) - _MOST_FIT_WARNINGS
         of_fits[_MOST_FIT_WARNINGS:] = [f"{more} more fits had warnings; see metadata['fit']."]
-    warnings = [*record.plan.warnings, *record.harvest.warnings, *of_fits]
+    warnings = [*record.plan.warnings, *record.sample_set.warnings, *of_fits]
 
     def among(flagged: Any) -> str:
         return "The value" if values.size == 1 else f"{np.sum(flagged)} of {values.size} values"
@@ -33,9 +33,9 @@ def diagnose(
             "Readout left too little of some terms to calibrate, so their values are unreliable. "
             "Use more shots, or terms on fewer qubits."
         )
-    bounds = abs(question.coefficients).sum(axis=1)[question.observable_at]
+    bounds = abs(estimand.coefficients).sum(axis=1)[estimand.observable_at]
     if record.check:
-        unchecked = (record.check.question.constants == 0)[question.observable_at] & (bounds > 0)
+        unchecked = (record.check.estimand.constants == 0)[estimand.observable_at] & (bounds > 0)
         if unchecked.any():
             warnings.append(
                 f"{among(unchecked)} could not be checked: the observable's terms all vanish on "

@@ -28,27 +28,27 @@ class Exportable:
         raise NotImplementedError
 
     def _named(self, names: Sequence[str] | None) -> list[tuple[Any, list[str]]]:
-        questions = [pub._record.question for pub in self._pubs]
-        own = [observable_name(q, k) for q in questions for k in range(len(q.constants))]
+        estimands = [pub._record.estimand for pub in self._pubs]
+        own = [observable_name(q, k) for q in estimands for k in range(len(q.constants))]
         if names is not None and (isinstance(names, str) or len(names) != len(own)):
             raise InputError(f"names must be a list of {len(own)}, one for each observable.")
         every = iter(own if names is None else map(str, names))
         return [
             (pub, [next(every) for _ in q.constants])
-            for pub, q in zip(self._pubs, questions, strict=True)
+            for pub, q in zip(self._pubs, estimands, strict=True)
         ]
 
     def _rows(self, names: Sequence[str] | None) -> tuple[list[str], list[list[Any]]]:
         named = self._named(names)
-        parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.question.given))
+        parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.estimand.given))
         rows = []
         for number, (pub, own) in enumerate(named):
-            question = pub._record.question
-            known = question.given
-            sets, missing = question.set_at.ravel(), np.full(len(question.values), np.nan)
+            estimand = pub._record.estimand
+            known = estimand.given
+            sets, missing = estimand.set_at.ravel(), np.full(len(estimand.values), np.nan)
             columns = [known.get(name, missing)[sets] for name in parameters]
             columns += [np.ravel(pub.data[field]) for field in _FIELDS]
-            cells = zip(question.observable_at.flat, np.transpose(columns).tolist(), strict=True)
+            cells = zip(estimand.observable_at.flat, np.transpose(columns).tolist(), strict=True)
             rows += [[number, own[observable], *values] for observable, values in cells]
         fixed = ["pub", "observable", *_FIELDS]
         headers = [f"parameter {name}" if name in fixed else name for name in parameters]

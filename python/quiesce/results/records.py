@@ -18,11 +18,11 @@ from quiesce._core import __version__
 from quiesce.circuits.injection import Injection
 from quiesce.device import Device, GateTable
 from quiesce.errors import QuiesceError, RecordError
-from quiesce.execution.agenda import Agenda, Setting
-from quiesce.execution.orders import Harvest, Options
+from quiesce.execution.measurements import MeasurementPlan, Setting
+from quiesce.execution.orders import Options, SampleSet
 from quiesce.methods import NAMES, Method, method_class
 from quiesce.planning.plan import Plan, Variant
-from quiesce.planning.pubs import Question
+from quiesce.planning.pubs import Estimand
 from quiesce.planning.samples import Moments, Sample, Shots
 from quiesce.storage import archive
 from quiesce.storage.journal import is_sqlite
@@ -44,14 +44,14 @@ _AGENDA = "packs sizes signal reference hosts guests weights spreads expected"
 class Record:
     """All that is needed to combine a pub's shots again."""
 
-    question: Question
+    estimand: Estimand
     method: Method
     plan: Plan
-    agenda: Agenda
+    measurements: MeasurementPlan
     device: Device
     options: Options
     precision: float | None  # asked for; None under a budget of shots
-    harvest: Harvest
+    sample_set: SampleSet
     rounds: NDArray[np.int64]  # the shots of each round, over all parameter sets
     check: Record | None = None  # the same method's run of a stand-in with known values
     # The estimator's `seed`, the number of its `run`, the `versions`, and the pub's `seconds`.
@@ -108,17 +108,17 @@ def damaged(path: str | os.PathLike, error: Exception) -> RecordError:
 
 
 def record_to_tree(record: Record) -> dict[str, Any]:
-    harvest = record.harvest
+    sample_set = record.sample_set
     return {
-        "question": question_to_tree(record.question),
+        "question": estimand_to_tree(record.estimand),
         "method": method_to_tree(record.method),
         "plan": plan_to_tree(record.plan),
-        "scheme": agenda_to_tree(record.agenda),
+        "scheme": measurements_to_tree(record.measurements),
         "device": device_to_tree(record.device),
         "options": _take(record.options, _OPTIONS),
         "precision": record.precision,
-        "samples": samples_to_tree(harvest.samples),
-        **_take(harvest, "job_ids engines warnings truncation_error"),
+        "samples": samples_to_tree(sample_set.samples),
+        **_take(sample_set, "job_ids engines warnings truncation_error"),
         "rounds": record.rounds,
         "origin": record.origin,
         "check": record.check and record_to_tree(record.check),
@@ -131,14 +131,14 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
     if sizes != list(tree["scheme"]["sizes"]):
         raise ValueError("the plan does not match what was measured")
     return Record(
-        question=question_from_tree(tree["question"]),
+        estimand=estimand_from_tree(tree["question"]),
         method=method_from_tree(tree["method"]),
         plan=plan_from_tree(tree["plan"]),
-        agenda=agenda_from_tree(tree["scheme"]),
+        measurements=measurements_from_tree(tree["scheme"]),
         device=device_from_tree(tree["device"]),
         options=Options(**tree["options"]),
         precision=tree["precision"],
-        harvest=Harvest(
+        sample_set=SampleSet(
             samples, tree["job_ids"], tree["engines"], tree["warnings"], tree["truncation_error"]
         ),
         rounds=tree["rounds"],
@@ -147,14 +147,14 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
     )
 
 
-def question_to_tree(question: Question) -> dict[str, Any]:
+def estimand_to_tree(estimand: Estimand) -> dict[str, Any]:
     return {
-        **_take(question, "terms constants names values observables_shape values_shape as_written"),
-        "coefficients": _take(question.coefficients, "data indices indptr"),
+        **_take(estimand, "terms constants names values observables_shape values_shape as_written"),
+        "coefficients": _take(estimand.coefficients, "data indices indptr"),
     }
 
 
-def question_from_tree(tree: Mapping[str, Any]) -> Question:
+def estimand_from_tree(tree: Mapping[str, Any]) -> Estimand:
     matrix = tree["coefficients"]
     coefficients = csr_array(
         (matrix["data"], matrix["indices"], matrix["indptr"]),
@@ -162,16 +162,19 @@ def question_from_tree(tree: Mapping[str, Any]) -> Question:
     )
     coefficients.check_format(full_check=True)
     tuples = {key: tuple(tree[key]) for key in ("names", "observables_shape", "values_shape")}
-    return Question(**{**tree, **tuples, "coefficients": coefficients})
+    return Estimand(**{**tree, **tuples, "coefficients": coefficients})
 
 
-def agenda_to_tree(agenda: Agenda) -> dict[str, Any]:
-    return {**_take(agenda, _AGENDA), "settings": [_take(s, _SETTING) for s in agenda.settings]}
+def measurements_to_tree(measurements: MeasurementPlan) -> dict[str, Any]:
+    return {
+        **_take(measurements, _AGENDA),
+        "settings": [_take(s, _SETTING) for s in measurements.settings],
+    }
 
 
-def agenda_from_tree(tree: Mapping[str, Any]) -> Agenda:
+def measurements_from_tree(tree: Mapping[str, Any]) -> MeasurementPlan:
     settings = [Setting(**{**s, "layout": tuple(s["layout"])}) for s in tree["settings"]]
-    return Agenda(**{**tree, "settings": settings})
+    return MeasurementPlan(**{**tree, "settings": settings})
 
 
 def _take(item: Any, names: str) -> dict[str, Any]:

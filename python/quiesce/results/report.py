@@ -62,7 +62,7 @@ def _pub(result: Any, names: Sequence[str]) -> dict[str, Any]:
     return {
         "warnings": metadata["warnings"],
         "size": result.data.evs.size,
-        "has_parameters": bool(record.question.names),
+        "has_parameters": bool(record.estimand.names),
         "pictures": _pictures(result, names),
         "rows": _rows(result, names),
         "method": metadata["method"],
@@ -80,11 +80,11 @@ def _fields(result: Any) -> list[Any]:
 
 
 def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
-    question = result._record.question
+    estimand = result._record.estimand
     evs, stds, biases, raw, raw_stds = _fields(result)
-    observables = question.observable_at.ravel()
-    sets = question.set_at.ravel()[:_MOST_ROWS].tolist()
-    parameters = {index: parameters_of(question, index) for index in set(sets)}
+    observables = estimand.observable_at.ravel()
+    sets = estimand.set_at.ravel()[:_MOST_ROWS].tolist()
+    parameters = {index: parameters_of(estimand, index) for index in set(sets)}
     return [
         {
             "observable": names[observables[k]],
@@ -99,10 +99,10 @@ def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
 
 def _pictures(result: Any, names: Sequence[str]) -> list[str]:
     """One picture of all the observables or, in a sweep, one of each against the parameter."""
-    question, arrays = result._record.question, _fields(result)[:4]
-    observables, sets = question.observable_at.ravel(), question.set_at.ravel()
+    estimand, arrays = result._record.estimand, _fields(result)[:4]
+    observables, sets = estimand.observable_at.ravel(), estimand.set_at.ravel()
 
-    def picture(title: str, label: str, xs: Any, places: Any) -> str:
+    def product_state(title: str, label: str, xs: Any, places: Any) -> str:
         shown = places[:: -(-len(places) // _MOST_POINTS)]
         return sketches.values(title, label, xs[shown], *(array[shown] for array in arrays))
 
@@ -110,20 +110,20 @@ def _pictures(result: Any, names: Sequence[str]) -> list[str]:
         return []
     if len(sets) == len(names):
         places = np.arange(len(sets))
-        return [picture("", "observable", places.astype(float), places)]
+        return [product_state("", "observable", places.astype(float), places)]
     label, xs = "parameter set", sets.astype(float)
-    varying = [name for name, values in question.given.items() if np.ptp(values)]
+    varying = [name for name, values in estimand.given.items() if np.ptp(values)]
     if len(varying) == 1:
-        label, xs = varying[0], question.given[varying[0]][sets]
+        label, xs = varying[0], estimand.given[varying[0]][sets]
     return [
-        picture(name, label, xs, np.flatnonzero(observables == number))
+        product_state(name, label, xs, np.flatnonzero(observables == number))
         for number, name in enumerate(names[:_MOST_PANELS])
     ]
 
 
 def _fits(result: Any, names: Sequence[str]) -> list[str]:
     """Pictures of the fits behind the first values, and behind the least certain."""
-    question = result._record.question
+    estimand = result._record.estimand
     if not result._record.plan.variants:
         return []
     evs, stds, biases, *_ = _fields(result)
@@ -136,8 +136,8 @@ def _fits(result: Any, names: Sequence[str]) -> list[str]:
         if curve is None:
             continue
         constant = evs[index] - method._combine(plan, data).values[row]
-        name = names[question.observable_at.flat[index]]
-        parameters = parameters_of(question, question.set_at.flat[index])
+        name = names[estimand.observable_at.flat[index]]
+        parameters = parameters_of(estimand, estimand.set_at.flat[index])
         title = f"{name}, {parameters}" if parameters else name
         one = [index]
         figures.append(sketches.fit(title, curve, constant, evs[one], stds[one], biases[one]))
@@ -150,7 +150,7 @@ def _cost(result: Any) -> dict[str, str]:
     facts = {
         "Shots for each parameter set": f"{metadata['shots']:,}",
         "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
-        "Distinct circuits": f"{len(record.agenda.packs):,}",
+        "Distinct circuits": f"{len(record.measurements.packs):,}",
         "Sampling overhead": f"{metadata['sampling_overhead']:.3g}",
         "Device time": "not recorded" if seconds is None else duration(seconds),
     }

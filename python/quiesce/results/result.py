@@ -50,11 +50,11 @@ class Result(Exportable, PubResult):
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        question, plan = record.question, record.plan
-        tallies = tally(record.agenda, record.harvest.samples, len(question.values))
-        self._measured = [Measured(record.agenda, own) for own in tallies if plan.variants]
-        columns = np.zeros((len(_FIELDS), question.places.size))
-        budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(question.shape))
+        estimand, plan = record.estimand, record.plan
+        tallies = tally(record.measurements, record.sample_set.samples, len(estimand.values))
+        self._measured = [Measured(record.measurements, own) for own in tallies if plan.variants]
+        columns = np.zeros((len(_FIELDS), estimand.places.size))
+        budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(estimand.shape))
         estimates, overhead = [], 1.0
         for index in range(len(self._measured)):
             data = self._data_for(index)
@@ -64,21 +64,21 @@ class Result(Exportable, PubResult):
             raw_stds = np.sqrt(data.variance(raw.gradient))
             reset_losses = self._measured[index].reset_losses()
             for name, entry in whole_budget(record, data, estimate, reset_losses).items():
-                budget[name].flat[question.places[index]] = entry
+                budget[name].flat[estimand.places[index]] = entry
             row = (estimate.values, stds, raw.values, raw_stds)
-            columns[:, question.places[index]] = np.broadcast_arrays(*row)
+            columns[:, estimand.places[index]] = np.broadcast_arrays(*row)
             overhead = max(overhead, _overhead(estimate, data))
             estimates.append(estimate)
         self._estimates = estimates
-        arrays = {name: c.reshape(question.shape) for name, c in zip(_FIELDS, columns, strict=True)}
+        arrays = {name: c.reshape(estimand.shape) for name, c in zip(_FIELDS, columns, strict=True)}
         check = _check_errors(Result(record.check)) if record.check else None
         if check is not None:
-            budget = _with_stand_in(budget, np.abs(arrays["evs"]) * check[question.observable_at])
-        arrays["biases"] = np.asarray(np.zeros(question.shape) + total(budget))
+            budget = _with_stand_in(budget, np.abs(arrays["evs"]) * check[estimand.observable_at])
+        arrays["biases"] = np.asarray(np.zeros(estimand.shape) + total(budget))
         unreadable = any(measured.unreadable for measured in self._measured)
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
         for key in ("evs", "raw_evs"):
-            arrays[key] += question.constants[question.observable_at]
+            arrays[key] += estimand.constants[estimand.observable_at]
         fits = [dict(estimate.details) for estimate in estimates] or [{}]
         metadata = {
             **plan.summary,
@@ -87,7 +87,7 @@ class Result(Exportable, PubResult):
             "layouts": list(map(list, dict.fromkeys(v.shown_layout for v in plan.variants))),
             "shots": -(
                 -int(record.rounds.sum() + (record.check.rounds.sum() if record.check else 0))
-                // len(question.values)
+                // len(estimand.values)
             ),
             "device_seconds": record.origin.get("seconds"),
             "rounds": record.rounds.tolist(),
@@ -95,18 +95,18 @@ class Result(Exportable, PubResult):
             "sampling_overhead": overhead,
             "bias_terms": {name.value: np.asarray(b) for name, b in budget.items() if np.any(b)},
             **({"kept": min(fit["kept"] for fit in fits)} if "kept" in fits[0] else {}),
-            "fit": fits if question.values_shape else fits[0],
+            "fit": fits if estimand.values_shape else fits[0],
             "twirling": record.options.twirling,
             "readout": record.options.readout,
             "decoupling": record.options.decoupling,
-            "engines": list(record.harvest.engines),
-            "truncation_error": record.harvest.truncation_error,
-            "job_ids": list(record.harvest.job_ids),
+            "engines": list(record.sample_set.engines),
+            "truncation_error": record.sample_set.truncation_error,
+            "job_ids": list(record.sample_set.job_ids),
             **({} if check is None else {"check_error": check}),
             **flags,
             "warnings": warnings,
         }
-        super().__init__(DataBin(**arrays, shape=question.shape), metadata)
+        super().__init__(DataBin(**arrays, shape=estimand.shape), metadata)
 
     @property
     def _pubs(self) -> Sequence[Result]:
@@ -117,26 +117,26 @@ class Result(Exportable, PubResult):
         super().__init__(data, {**self.metadata, **metadata})
 
     def _data_for(self, parameter_set: int) -> Data:
-        question = self._record.question
-        coefficients = question.coefficients_for(parameter_set)
-        return self._measured[parameter_set].data(coefficients, question.values[parameter_set])
+        estimand = self._record.estimand
+        coefficients = estimand.coefficients_for(parameter_set)
+        return self._measured[parameter_set].data(coefficients, estimand.values[parameter_set])
 
     def _view(self, index: Any = 0) -> tuple[Method, Plan, Data, int]:
         """What lies behind one value, given by its flat position or by a tuple of indices."""
-        question = self._record.question
+        estimand = self._record.estimand
         try:
-            places = np.arange(question.places.size)
+            places = np.arange(estimand.places.size)
             flat = int(
-                places.reshape(question.shape)[index] if isinstance(index, tuple) else places[index]
+                places.reshape(estimand.shape)[index] if isinstance(index, tuple) else places[index]
             )
         except (IndexError, TypeError):
             raise InputError(
-                f"{index!r} does not pick one value from shape {question.shape}."
+                f"{index!r} does not pick one value from shape {estimand.shape}."
             ) from None
         if not self._measured:
             raise InputError("The observables are constants, so nothing was measured.")
-        parameter_set = int(question.set_at.flat[flat])
-        row = int(np.searchsorted(question.places[parameter_set], flat))
+        parameter_set = int(estimand.set_at.flat[flat])
+        row = int(np.searchsorted(estimand.places[parameter_set], flat))
         record = self._record
         return parts.behind(record.method, record.plan, self._data_for(parameter_set), row)
 
@@ -152,7 +152,7 @@ class Result(Exportable, PubResult):
     @cached_property
     def covariance(self) -> Floats:
         """Of `data.evs`, flattened. Values of different parameter sets count as independent."""
-        stds, places = np.ravel(self.data.stds), self._record.question.places
+        stds, places = np.ravel(self.data.stds), self._record.estimand.places
         if len(stds) > _MOST_COVARIANT:
             raise LimitError(
                 f"Covariance is for up to {_MOST_COVARIANT:,} values. Use smaller pubs."
@@ -210,10 +210,10 @@ class Result(Exportable, PubResult):
         return f"Result(method={method!r}, evs={data.evs}, stds={data.stds})"
 
     def __str__(self) -> str:
-        return result_table(self._record.question, self.data, self.metadata).text()
+        return result_table(self._record.estimand, self.data, self.metadata).text()
 
     def _repr_html_(self) -> str:
-        return result_table(self._record.question, self.data, self.metadata).html()
+        return result_table(self._record.estimand, self.data, self.metadata).html()
 
 
 class Results(Exportable, PrimitiveResult):
@@ -244,7 +244,7 @@ def _overhead(estimate: Estimate, data: Data) -> float:
 def _check_errors(check: Result) -> Floats:
     """Each observable's relative error on the stand-in, whose constants make the truth zero."""
     excess = np.sqrt(np.maximum(check.data.evs**2 - check.data.stds**2, 0))
-    return np.where(check._record.question.constants == 0, np.nan, excess)
+    return np.where(check._record.estimand.constants == 0, np.nan, excess)
 
 
 def load(path: str | os.PathLike) -> Result:

@@ -11,7 +11,7 @@ import numpy as np
 from rich.cells import cell_len, set_cell_size
 
 from quiesce.errors import printable
-from quiesce.planning.pubs import Question
+from quiesce.planning.pubs import Estimand
 from quiesce.terms import describe_sum
 
 _MOST_ROWS = 50
@@ -46,18 +46,18 @@ def _html(text: str) -> str:
     return escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def result_table(question: Question, data: Any, metadata: Mapping[str, Any]) -> Table:
-    swept = len(question.values) > 1 and bool(question.names)
+def result_table(estimand: Estimand, data: Any, metadata: Mapping[str, Any]) -> Table:
+    swept = len(estimand.values) > 1 and bool(estimand.names)
     rows = [
         [
             str(list(at)) if at else "",
-            observable_name(question, int(question.observable_at[at])),
-            *[parameters_of(question, int(question.set_at[at]))] * swept,
+            observable_name(estimand, int(estimand.observable_at[at])),
+            *[parameters_of(estimand, int(estimand.set_at[at]))] * swept,
             with_error(data.evs[at], data.stds[at]),
             "unknown" if np.isnan(data.biases[at]) else f"{data.biases[at]:.2g}",
             with_error(data.raw_evs[at], data.raw_stds[at]),
         ]
-        for at in islice(np.ndindex(question.shape), _MOST_ROWS)
+        for at in islice(np.ndindex(estimand.shape), _MOST_ROWS)
     ]
     hidden = data.evs.size - len(rows)
     return Table(
@@ -82,17 +82,17 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(own - last, 0) if value else 0}e} ± {error:.1e}"
 
 
-def parameters_of(question: Question, index: int) -> str:
+def parameters_of(estimand: Estimand, index: int) -> str:
     """The first few that vary."""
-    varying = np.flatnonzero(np.ptp(question.values, axis=0) + (len(question.values) == 1))
-    varying = varying[varying < len(question.given)]  # derived parameters come last
-    shown = [f"{question.names[k]}={question.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
+    varying = np.flatnonzero(np.ptp(estimand.values, axis=0) + (len(estimand.values) == 1))
+    varying = varying[varying < len(estimand.given)]  # derived parameters come last
+    shown = [f"{estimand.names[k]}={estimand.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
     return ", ".join(shown + ["…"] * (len(varying) > _MOST_TERMS))
 
 
-def observable_name(question: Question, index: int) -> str:
+def observable_name(estimand: Estimand, index: int) -> str:
     """An observable's first few terms, as the user wrote them."""
-    if str(index) in question.as_written:
-        return question.as_written[str(index)]
-    row = question.coefficients[[index]]
-    return describe_sum(question.terms[row.indices], row.data, question.constants[index])
+    if str(index) in estimand.as_written:
+        return estimand.as_written[str(index)]
+    row = estimand.coefficients[[index]]
+    return describe_sum(estimand.terms[row.indices], row.data, estimand.constants[index])

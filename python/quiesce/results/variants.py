@@ -12,7 +12,7 @@ from qiskit.primitives import BitArray
 
 from quiesce.circuits.placement import place
 from quiesce.errors import InputError, check_integer
-from quiesce.execution.agenda import Setting
+from quiesce.execution.measurements import Setting
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import ends_first
 from quiesce.planning.samples import Sample, Shots
@@ -37,7 +37,7 @@ class MeasuredVariant:
     def __init__(self, result: Any, index: int) -> None:
         self._result, self._index = result, index
         self._variant = variant = result._record.plan.variants[index]
-        width = result._record.question.terms.shape[1]
+        width = result._record.estimand.terms.shape[1]
         ends = range(len(variant.layout)) if variant.ends is None else variant.ends[:width]
         self._wires = ends_first(ends, support(variant.terms).tolist())  # under each letter
         self.layout, self.label = variant.shown_layout, variant.label
@@ -112,7 +112,7 @@ class MeasuredVariant:
         return self._shaped([pick(self._result._data_for(index)) for index in sets])
 
     def _shaped(self, items: list) -> Floats:
-        return np.reshape(items, self._result._record.question.values_shape + np.shape(items[0]))
+        return np.reshape(items, self._result._record.estimand.values_shape + np.shape(items[0]))
 
     def __repr__(self) -> str:
         return f"Variant(layout={self.layout}, noise={self.noise:.4g}, weight={self.weight:.4g})"

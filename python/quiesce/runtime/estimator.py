@@ -12,9 +12,9 @@ from qiskit.primitives import BaseEstimatorV2
 from quiesce import estimator
 from quiesce.checkpoints.identity import Request, listed
 from quiesce.errors import InputError
-from quiesce.execution.agenda import group_terms
+from quiesce.execution.measurements import group_terms
 from quiesce.execution.meter import Meter
-from quiesce.execution.seams import device_of
+from quiesce.execution.providers import device_of
 from quiesce.learning.experiments import CIRCUITS
 from quiesce.methods.injected import Learning
 from quiesce.planning.pubs import Pub, read_pubs
@@ -92,13 +92,13 @@ class _Engine(estimator.Estimator):
     def _budgeted(self, pub: Pub) -> tuple[Pub, int | None]:
         own, precision = self._settings, pub.precision
         method, each = own.run.method, own.shots_for(precision)
-        if precision == 0 or not len(pub.question.terms):
+        if precision == 0 or not len(pub.estimand.terms):
             return pub, each
         pub, factors = replace(pub, precision=None), getattr(method, "factors", None) or (1,)
-        shots = each * len(group_terms(pub.question.terms, None)) * len(factors)
+        shots = each * len(group_terms(pub.estimand.terms, None)) * len(factors)
         if isinstance(method, Learning):
-            fleet = self._connection.fleet(self._connection.devices())
-            summary = self._starter.planner.prepare(pub, fleet, _PLENTY).plan.summary
+            multibackend = self._connection.multibackend(self._connection.devices())
+            summary = self._starter.planner.prepare(pub, multibackend, _PLENTY).plan.summary
             shots = math.ceil(shots * min(summary.get("overhead", 1), own.max_overhead))
             shots += own.learning_shots * CIRCUITS * summary.get("distinct_layers", 0)
         if own.run.readout:

@@ -19,7 +19,7 @@ _NUDGE = 1e-3  # of a standard error
 
 
 def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
-    record, question = result._record, result._record.question
+    record, estimand = result._record, result._record.estimand
     factors = np.array(getattr(settings.run.method, "factors", None) or ())
     count, points = len(factors), np.array(settings.points, dtype=float)
     tails: dict[str, tuple[int, ...]] = {"ensemble_standard_error": ()}
@@ -30,9 +30,9 @@ def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
         tails |= dict.fromkeys(
             ["evs_extrapolated", "stds_extrapolated"], (len(settings.extrapolators), len(points))
         )
-    found = {name: np.zeros((question.places.size, *tail)) for name, tail in tails.items()}
+    found = {name: np.zeros((estimand.places.size, *tail)) for name, tail in tails.items()}
     for index, estimate in enumerate(result._estimates):
-        places, measured = question.places[index], result._measured[index]
+        places, measured = estimand.places[index], result._measured[index]
         found["ensemble_standard_error"][places] = np.sqrt(
             measured.variance(estimate.gradient, twirls=False)
         )
@@ -54,8 +54,8 @@ def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
             found["evs_extrapolated"][places, number] = values.T
             found["stds_extrapolated"][places, number] = stds.T
     for name in found.keys() & {"evs_noise_factors", "evs_extrapolated"}:
-        found[name].T[...] += question.constants[question.observable_at].ravel()
-    return {name: array.reshape(question.shape + tails[name]) for name, array in found.items()}
+        found[name].T[...] += estimand.constants[estimand.observable_at].ravel()
+    return {name: array.reshape(estimand.shape + tails[name]) for name, array in found.items()}
 
 
 def _widened(series: Series, point: int, width: int, record: Any) -> csr_array:

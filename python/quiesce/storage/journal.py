@@ -229,7 +229,7 @@ class CheckpointFile:
         )
 
 
-_WRITING = threading.RLock()  # each device of a fleet writes from a thread of its own
+_WRITING = threading.RLock()  # each of several devices writes from a thread of its own
 
 
 @contextmanager

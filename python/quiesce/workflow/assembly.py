@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, eye_array
 
 from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import InputError, NotApplicableError
-from quiesce.execution.fleet import Fleet
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options
 from quiesce.methods import Method, automatic, parallel, parts
 from quiesce.methods.injected import Learning
@@ -38,13 +38,18 @@ class Assembly:
     def __init__(
         self,
         problem: Problem,
-        fleet: Fleet,
+        multibackend: MultiBackend,
         options: Options,
         *,
         splits: bool,
         proven: bool = False,
     ) -> None:
-        self.source, self._fleet, self._options, self._splits = problem, fleet, options, splits
+        self.source, self._multibackend, self._options, self._splits = (
+            problem,
+            multibackend,
+            options,
+            splits,
+        )
         self._selection = None
         if options.conserved:
             problem, self._selection = expanded(problem, options.conserved, proven=proven)
@@ -57,7 +62,7 @@ class Assembly:
 
     def _best_portions(self, mitigated: bool, grouping: str | None) -> list[Portion]:
         found = self._reduction.portions(mitigated=mitigated)
-        if not grouping or len(self._fleet.devices) > 1 or is_dynamic(self.source.circuit):
+        if not grouping or len(self._multibackend.devices) > 1 or is_dynamic(self.source.circuit):
             return found
         return [own for each in found for own in regrouped(each, grouping, mitigated=mitigated)]
 
@@ -78,7 +83,7 @@ class Assembly:
         refusals = []
         for way in ways:
             try:
-                return self._selecting(_in_portions(method, way, reduction.cut, self._fleet))
+                return self._selecting(_in_portions(method, way, reduction.cut, self._multibackend))
             except (InputError, NotApplicableError) as refusal:
                 refusals += [refusal] * (way[0].reading is None)
         raise refusals[0]
@@ -102,7 +107,7 @@ class Assembly:
         own = replace(
             self.source, terms=self.source.terms[chosen], coefficients=coefficients[:, chosen]
         )
-        return Assembly(own, self._fleet, self._options, splits=True)
+        return Assembly(own, self._multibackend, self._options, splits=True)
 
     def sparing(self, wanted: NDArray[np.bool_], chosen: Prepared, warning: str) -> Prepared:
         """`chosen` for the `wanted` terms, and a few unmitigated shots for the others."""
@@ -133,9 +138,11 @@ class Assembly:
         return Prepared(self.source, chosen.method, plan, source=self.source, portions=portions)
 
 
-def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet: Fleet) -> Prepared:
+def _in_portions(
+    method: Method, portions: list[Portion], asked: Problem, multibackend: MultiBackend
+) -> Prepared:
     if portions[0].reading is None:
-        return _on_fleet(method, portions[0].problem, fleet)
+        return _on_multibackend(method, portions[0].problem, multibackend)
     sizes = (
         spreads(portions, mitigated=method._mitigates, steepest=_STEEPEST)
         if len(portions) > 1
@@ -147,7 +154,7 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
     ):
         if len(portions) > 1 and problem.shots:
             problem = replace(problem, shots=max(int(share * problem.shots), 1))
-        own = _on_fleet(method, problem, fleet)
+        own = _on_multibackend(method, problem, multibackend)
         if own.plan.share < 1:
             raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
         decay = gate_decay(own.plan, own.problem)
@@ -162,14 +169,14 @@ def _in_portions(method: Method, portions: list[Portion], asked: Problem, fleet:
     return Prepared(asked, method, parts.join(found), portions=problems)
 
 
-def _on_fleet(method: Method, problem: Problem, fleet: Fleet) -> Prepared:
-    if len(fleet.devices) == 1 or (method._spans_devices and fleet.device.target):
+def _on_multibackend(method: Method, problem: Problem, multibackend: MultiBackend) -> Prepared:
+    if len(multibackend.devices) == 1 or (method._spans_devices and multibackend.device.target):
         own = _assuming(method, problem)
         return Prepared(own, method, _plan(method, own))
-    share = problem.shots and max(problem.shots // len(fleet.devices), 1)
-    each = [replace(problem, device=device, shots=share) for device in fleet.devices]
+    share = problem.shots and max(problem.shots // len(multibackend.devices), 1)
+    each = [replace(problem, device=device, shots=share) for device in multibackend.devices]
     plans = [_plan(method, _assuming(method, own)) for own in each]
-    return Prepared(problem, method, parallel.join(plans, fleet.offsets), portions=each[:1])
+    return Prepared(problem, method, parallel.join(plans, multibackend.offsets), portions=each[:1])
 
 
 def _assuming(method: Method, problem: Problem) -> Problem:

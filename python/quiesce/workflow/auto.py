@@ -62,7 +62,9 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
             run.check()
             return _because(run, earlier.plan.summary["reason"])
     circuit = plain.plan.variants[plain.plan.raw_variant].layered
-    unknown = ", ".join(map(repr, unpublished.chief_unknown_gates(circuit, plain.fleet.device)))
+    unknown = ", ".join(
+        map(repr, unpublished.chief_unknown_gates(circuit, plain.multibackend.device))
+    )
     bias = inf if unknown else plain.forecast.raw_bias
     if bias < _ROUNDING * abs(plain.problem.coefficients).max():
         return _because(plain, "The calibration shows no gate noise to remove.")
@@ -92,7 +94,7 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
 
 def _objection(run: PubRun, bias: float, noise: float) -> str:
     """Why the shots cannot pay for `run`, if they cannot."""
-    shots, circuits = run.forecast.budget, len(run.agenda.packs)
+    shots, circuits = run.forecast.budget, len(run.measurements.packs)
     if run.exact:
         return ""
     if shots < _LEAST_SHOTS * circuits:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.execution.agenda import group_terms
+from quiesce.execution.measurements import group_terms
 from quiesce.methods import parts
 from quiesce.planning import sharing
 from quiesce.planning.plan import Plan, Problem
@@ -43,9 +43,9 @@ def _for_leaf(leaf: Plan, coefficients: csr_array, problem: Problem) -> Sharing 
         if problem.readout
         else np.ones(len(wires))
     )
-    picture = problem.sweep.picture(raw.layered, readout)
+    product_state = problem.sweep.product_state(raw.layered, readout)
     # The amplified circuits take most of the shots, and are noisier than the raw one.
     own = [v for v in leaf.variants if not v.probe]
     gain = np.average([v.gain for v in own], weights=[abs(v.weight) + 1e-12 for v in own])
     decay = gain * replace(raw, terms=wires).gate_decay(problem)
-    return sharing.qubit_wise(raw.terms, coefficients, picture.faded(decay))
+    return sharing.qubit_wise(raw.terms, coefficients, product_state.faded(decay))

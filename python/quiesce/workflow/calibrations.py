@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quiesce.execution.orders import Harvest, Order
+from quiesce.execution.orders import SampleSet, ShotOrder
 from quiesce.planning.data import Floats
 from quiesce.planning.samples import Shots
 
@@ -28,8 +28,11 @@ def pool(runs: Sequence[PubRun]) -> list[Pool]:
     by_key: dict[object, list[tuple[int, int]]] = defaultdict(list)
     for index, run in enumerate(runs):
         seen = Counter[object]()
-        for pack in np.flatnonzero(run.agenda.shared & (not run.exact)).tolist():
-            key = tuple(run.agenda.settings[setting].identity for setting in run.agenda.packs[pack])
+        for pack in np.flatnonzero(run.measurements.shared & (not run.exact)).tolist():
+            key = tuple(
+                run.measurements.settings[setting].identity
+                for setting in run.measurements.packs[pack]
+            )
             seen[key] += 1  # a later round's is a calibration of its own
             by_key[key, seen[key]].append((index, pack))
     pools: list[Pool] = [members for members in by_key.values() if len(members) > 1]
@@ -39,7 +42,7 @@ def pool(runs: Sequence[PubRun]) -> list[Pool]:
     return pools
 
 
-def ask_once(pools: Sequence[Pool], wanted: Sequence[Floats | None]) -> None:
+def measure_once(pools: Sequence[Pool], wanted: Sequence[Floats | None]) -> None:
     """Of pubs that each want what they still lack, take the most, and share the cost."""
     for members in pools:
         rows = [own[pack] for index, pack in members if (own := wanted[index]) is not None]
@@ -49,38 +52,40 @@ def ask_once(pools: Sequence[Pool], wanted: Sequence[Floats | None]) -> None:
                 row *= share
 
 
-def moves(pools: Sequence[Pool], orders: Mapping[int, Order], *, any_terms: bool) -> list[Move]:
+def moves(pools: Sequence[Pool], orders: Mapping[int, ShotOrder], *, any_terms: bool) -> list[Move]:
     """How to take each calibration in one circuit. Unless `any_terms`, its terms must agree."""
     found: list[Move] = []
     for members in pools:
         hosts: dict[object, tuple[int, int]] = {}
         for index, pack in members:
-            if (order := orders.get(index)) and order.shots[~order.agenda.shared].any():
-                settings = [order.agenda.settings[s] for s in order.agenda.packs[pack]]
+            if (order := orders.get(index)) and order.shots[~order.measurements.shared].any():
+                settings = [order.measurements.settings[s] for s in order.measurements.packs[pack]]
                 terms = [] if any_terms else [setting.terms.tobytes() for setting in settings]
                 host = hosts.setdefault((order.unit, *terms), (index, pack))
                 found += [(index, pack, *host)] * (host[0] != index)
     return found
 
 
-def move(orders: Mapping[int, Order], moves: Sequence[Move]) -> None:
+def move(orders: Mapping[int, ShotOrder], moves: Sequence[Move]) -> None:
     for index, pack, host, place in moves:
         orders[host].shots[place, 0] += orders[index].shots[pack, 0]
         orders[index].shots[pack] = 0
 
 
 def hand_round(
-    pools: Sequence[Pool], runs: Sequence[PubRun], harvests: Mapping[int, Harvest]
+    pools: Sequence[Pool], runs: Sequence[PubRun], sample_sets: Mapping[int, SampleSet]
 ) -> None:
     """Give each pub the others' samples. Means without their shots serve only the same terms."""
     for members in pools:
-        packs = {index: runs[index].agenda.packs[pack] for index, pack in members}
-        for giver in packs.keys() & harvests.keys():
-            harvest = harvests[giver]
-            for setting, _, sample in (s for s in harvest.samples if s[0] in packs[giver]):
-                terms = runs[giver].agenda.settings[setting].terms
+        packs = {index: runs[index].measurements.packs[pack] for index, pack in members}
+        for giver in packs.keys() & sample_sets.keys():
+            sample_set = sample_sets[giver]
+            for setting, _, sample in (s for s in sample_set.samples if s[0] in packs[giver]):
+                terms = runs[giver].measurements.settings[setting].terms
                 for taker in packs.keys() - {giver}:
                     own = packs[taker][list(packs[giver]).index(setting)]
-                    same = np.array_equal(runs[taker].agenda.settings[own].terms, terms)
+                    same = np.array_equal(runs[taker].measurements.settings[own].terms, terms)
                     if same or isinstance(sample, Shots):
-                        runs[taker].harvest.absorb(Harvest([(own, 0, sample)], harvest.job_ids))
+                        runs[taker].sample_set.absorb(
+                            SampleSet([(own, 0, sample)], sample_set.job_ids)
+                        )

@@ -13,7 +13,7 @@ from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import NotApplicableError
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
-from quiesce.planning.pubs import Pub, Question
+from quiesce.planning.pubs import Estimand, Pub
 from quiesce.planning.sweep import Sweep
 from quiesce.terms import Terms
 
@@ -21,13 +21,13 @@ SHARE = 0.2  # of a budget of shots
 
 
 def stand_in_for(
-    problem: Problem, shots: int | None, question: Question | None = None
-) -> tuple[Problem, Question]:
+    problem: Problem, shots: int | None, estimand: Estimand | None = None
+) -> tuple[Problem, Estimand]:
     """A problem with the same gates, in which each observable's true value is zero.
 
     Each is a weighted mean of terms that are +1 on the stand-in, less one, so what is measured
     is a relative error. An observable whose terms all vanish there has no terms and no constant.
-    A resumed run gives the `question` that it began with.
+    A resumed run gives the `estimand` that it began with.
     """
     translation = problem.translation
     if is_dynamic(translation.layered):
@@ -39,28 +39,28 @@ def stand_in_for(
     known = np.flatnonzero(stand_in.values)
     sizes = abs(problem.coefficients[:, known])
     terms = problem.wire_terms[known]
-    question = question or question_for(problem, known, terms, stand_in.values[known] * 1.0)
+    estimand = estimand or estimand_for(problem, known, terms, stand_in.values[known] * 1.0)
     wires = tuple(range(translation.layered.width))
     own = replace(translation, layered=stand_in.layered, start=wires, end=wires)
     return replace(
         problem,
         circuit=stand_in.circuit,
-        terms=question.terms,
-        coefficients=question.coefficients,
+        terms=estimand.terms,
+        coefficients=estimand.coefficients,
         shots=shots,
         precision=problem.precision and problem.precision * _per_unit(sizes),
         sweep=Sweep(),
         translator=lambda circuit, device: own,
-    ), question
+    ), estimand
 
 
-def question_for(problem: Problem, known: ArrayLike, terms: Terms, signs: Floats) -> Question:
+def estimand_for(problem: Problem, known: ArrayLike, terms: Terms, signs: Floats) -> Estimand:
     """`terms` are the problem's `known` ones, on wires, and have these values on the stand-in."""
     sizes = abs(problem.coefficients[:, known])
     scales = _scales(sizes)
     coefficients = csr_array(diags_array(scales) @ sizes @ diags_array(signs))
     constants = -(scales > 0).astype(float)
-    return Question(terms, coefficients, constants, (), np.empty((1, 0)), (len(scales),), ())
+    return Estimand(terms, coefficients, constants, (), np.empty((1, 0)), (len(scales),), ())
 
 
 def _scales(sizes: csr_array) -> Floats:
@@ -74,7 +74,7 @@ def _per_unit(sizes: csr_array) -> float:
     return float((norms * _scales(sizes)).max() / norms.max()) if norms.any() else 1.0
 
 
-def rehearsable(problem: Problem, question: Question) -> Pub:
+def rehearsable(problem: Problem, estimand: Estimand) -> Pub:
     """A stand-in for the least special parameter set, with all the terms and their sizes.
 
     The signs are set so that the terms' errors add up, as they do in a low energy.
@@ -89,7 +89,7 @@ def rehearsable(problem: Problem, question: Question) -> Pub:
     signs = diags_array(np.where(stand_in.values < 0, -1.0, 1.0))
     coefficients = csr_array(abs(problem.coefficients) @ signs)
     own = replace(
-        question, terms=terms, coefficients=coefficients, names=(), values=np.empty((1, 0))
+        estimand, terms=terms, coefficients=coefficients, names=(), values=np.empty((1, 0))
     )
     return Pub(circuit, own, None)
 

@@ -37,16 +37,16 @@ class _Test(NamedTuple):
 
 def check(pub: Pub, conserved: Conserved, device: Device) -> bool:
     """Whether the claims are proven for every parameter set. One that is refuted is refused."""
-    circuit, question = pub.circuit, pub.question
+    circuit, estimand = pub.circuit, pub.estimand
     tests = _tests(symmetry.claims(conserved, circuit.num_qubits, active_qubits(circuit)))
     if not tests:
         return True
     if not device.target or (elementary := as_elementary(circuit, device)) is None:
         return False
-    layered, sets = elementary.layered, np.unique(question.values, axis=0)
+    layered, sets = elementary.layered, np.unique(estimand.values, axis=0)
     work, proven = max(_WORK / len(sets), _LEAST_WORK) / len(tests), True
     for row in sets.tolist():
-        given = dict(zip(question.names, row, strict=True))
+        given = dict(zip(estimand.names, row, strict=True))
         blocks = ideal_blocks(layered.bound({p: given[p.name] for p in layered.parameters}))
         for (terms, weights, value), name, needed in tests:
             means, errors = converged(blocks, terms, _PROVEN / 10, work)

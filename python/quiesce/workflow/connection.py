@@ -1,4 +1,4 @@
-"""From what a user calls a backend to a fleet that can measure."""
+"""From what a user calls a backend to a `MultiBackend` that can measure."""
 
 from __future__ import annotations
 
@@ -14,10 +14,17 @@ from qiskit.providers.basic_provider import BasicSimulator
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.avoidance import Avoided
-from quiesce.execution.fleet import Fleet, offsets_of
+from quiesce.execution.multibackend import MultiBackend, offsets_of
 from quiesce.execution.orders import Backend
+from quiesce.execution.providers import (
+    Provider,
+    device_of,
+    is_fake,
+    provider_for,
+    refresh,
+    repetition_delay,
+)
 from quiesce.execution.sampled import SampledBackend
-from quiesce.execution.seams import Seam, device_of, is_fake, refresh, repetition_delay, seam_for
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
 from quiesce.noise.lifelike import Lifelike
@@ -47,17 +54,17 @@ class Connection:
         samplers = self._one_each("sampler", sampler) if several else [sampler]
         self._options, self._executor = options, executor
         self._samplers = samplers
-        self._fleet: tuple[list, Fleet] | None = None
+        self._multibackend: tuple[list, MultiBackend] | None = None
         self.names = [Device.read(device_of(each)).name for each in self._backends]
-        self._seams = [
+        self._providers = [
             None
             if own is None and (isinstance(each, Simulator) or is_fake(each))
-            else seam_for(each, own, options.seed)
+            else provider_for(each, own, options.seed)
             for each, own in zip(self._backends, samplers, strict=True)
         ]
         self.avoided = Avoided()
-        for seam in filter(None, self._seams):
-            seam.configure(options.job_tags, options.rep_delay)
+        for provider in filter(None, self._providers):
+            provider.configure(options.job_tags, options.rep_delay)
         devices = self.devices()  # refuses a bad calibration
         self.avoided = Avoided.read(options.avoid, devices, offsets_of(devices))
 
@@ -69,8 +76,12 @@ class Connection:
     def origins(self) -> list[str]:
         """What the shots come from. A dry run and the real one have the same backend's name."""
         return [
-            _simulated(backend) if seam is None else "device" if seam.is_backend else "sampler"
-            for backend, seam in zip(self._backends, self._seams, strict=True)
+            _simulated(backend)
+            if provider is None
+            else "device"
+            if provider.is_backend
+            else "sampler"
+            for backend, provider in zip(self._backends, self._providers, strict=True)
         ]
 
     def _one_each(self, what: str, items: Any) -> list:
@@ -84,7 +95,7 @@ class Connection:
 
     def devices(self) -> list[Device]:
         """The calibration that methods are to see, as it stands now."""
-        self._published = list(map(_read, map(device_of, self._backends), self._seams))
+        self._published = list(map(_read, map(device_of, self._backends), self._providers))
         each = zip(self._published, self._calibrations, offsets_of(self._published), strict=True)
         return [
             self.avoided.marked(device if rates is None else device.with_rates(rates), offset)
@@ -93,23 +104,23 @@ class Connection:
 
     def use(self, options: RunOptions) -> None:
         """Measure with other options from now on."""
-        self._options, self._fleet = options, None
+        self._options, self._multibackend = options, None
 
     def hold(self) -> ExitStack:
         """Keep the backends' sessions open from now until the returned context ends."""
         with ExitStack() as stack:
-            for seam in filter(None, self._seams):
-                stack.enter_context(seam.hold())
+            for provider in filter(None, self._providers):
+                stack.enter_context(provider.hold())
             return stack.pop_all()
 
-    def fleet(self, devices: Sequence[Device]) -> Fleet:
+    def multibackend(self, devices: Sequence[Device]) -> MultiBackend:
         """Kept while the calibration stays the same, and with it all that simulators cache."""
         pauses = [
             (self._options.rep_delay or repetition_delay(sampler, *device.repetition_delays),)
             for sampler, device in zip(self._samplers, self._published, strict=True)
         ]
         key = [pauses, *(device.fingerprint for device in (*devices, *self._published))]
-        if self._fleet is None or self._fleet[0] != key:
+        if self._multibackend is None or self._multibackend[0] != key:
             devices = [
                 device
                 if device.repetition_delays == own
@@ -117,16 +128,16 @@ class Connection:
                 for device, own in zip(devices, pauses, strict=True)
             ]
             places = enumerate(zip(devices, offsets_of(devices), strict=True))
-            whole = Fleet(devices, []).device
+            whole = MultiBackend(devices, []).device
             backends = [self._backend(index, *place, whole) for index, place in places]
-            self._fleet = key, Fleet(devices, backends, self._options.job_shots)
-        return self._fleet[1]
+            self._multibackend = key, MultiBackend(devices, backends, self._options.job_shots)
+        return self._multibackend[1]
 
     def _backend(self, index: int, device: Device, offset: int, whole: Device) -> Backend:
-        backend, seam = self._backends[index], self._seams[index]
-        if seam is not None:
+        backend, provider = self._backends[index], self._providers[index]
+        if provider is not None:
             return SampledBackend(
-                seam, device, self._options, offset=offset, job_shots=self._options.job_shots
+                provider, device, self._options, offset=offset, job_shots=self._options.job_shots
             )
         simulator = backend if isinstance(backend, Simulator) else Simulator(backend)
         return SimulatedBackend(
@@ -140,14 +151,14 @@ class Connection:
         )
 
 
-def _read(backend: Any, seam: Seam | None) -> Device:
-    if isinstance(backend, Simulator) and seam is None:
+def _read(backend: Any, provider: Provider | None) -> Device:
+    if isinstance(backend, Simulator) and provider is None:
         return Device.read(backend)
-    if seam is None:  # a fake backend runs on the plain simulator, which has no waits or ZZ
+    if provider is None:  # a fake backend runs on the plain simulator, which has no waits or ZZ
         return Lifelike().published(Device.read(backend))
-    seam.staleness = refresh(backend)
-    device = seam.read(backend)
-    if not (seam.is_backend and _is_ideal(backend)):
+    provider.staleness = refresh(backend)
+    device = provider.read(backend)
+    if not (provider.is_backend and _is_ideal(backend)):
         return device
     gates = {n: replace(t, published=np.nan_to_num(t.published)) for n, t in device.gates.items()}
     return replace(device, gates=gates)

@@ -67,7 +67,7 @@ class Forecast:
     @property
     def signals(self) -> Floats:
         """For each observable, the share of it that gate noise leaves: Σ|c|·exp(−decay) / Σ|c|."""
-        sizes = abs(self._run.question.coefficients)
+        sizes = abs(self._run.estimand.coefficients)
         return 1 - sizes @ -np.expm1(-self.decay) / np.maximum(sizes.sum(axis=1), 1e-300)
 
     @property
@@ -88,20 +88,20 @@ class Forecast:
     def shares(self) -> Floats:
         """(packs, parameter sets). A set spends little on observables it is not paired with."""
         run = self._run
-        overall, question = run.problem.importance, run.question
-        if len(question.rows(0)) == len(question.constants):
+        overall, estimand = run.problem.importance, run.estimand
+        if len(estimand.rows(0)) == len(estimand.constants):
             return np.tile(self._shares_for(overall)[:, None], len(run.bindings))
-        matrices = map(question.coefficients_for, range(len(run.bindings)))
+        matrices = map(estimand.coefficients_for, range(len(run.bindings)))
         own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
         return np.transpose([self._shares_for(sizes + 1e-4 * overall) for sizes in own])
 
     def _shares_for(self, importance: Floats) -> Floats:
         run = self._run
-        served = np.where(run.agenda.shared, len(run.bindings), 1.0)
+        served = np.where(run.measurements.shared, len(run.bindings), 1.0)
         served[list(run.served)] = list(run.served.values())
         if (key := ("shares", importance.tobytes(), served.tobytes())) not in run.memo:
             sizes, device = importances(run.plan, importance), run.problem.device
-            run.memo[key] = prior_shares(run.agenda, run.plan.variants, sizes, device, served)
+            run.memo[key] = prior_shares(run.measurements, run.plan.variants, sizes, device, served)
         return run.memo[key]
 
     def _variance_per_shot(self, *, at_best: bool = False) -> float:
@@ -109,7 +109,13 @@ class Forecast:
         if (key := ("variance per shot", at_best)) not in run.memo:
             shares = self._shares_for(run.problem.importance)
             run.memo[key] = variance_per_shot(
-                run.method, run.plan, run.problem, run.agenda, shares, self.decay, at_best=at_best
+                run.method,
+                run.plan,
+                run.problem,
+                run.measurements,
+                shares,
+                self.decay,
+                at_best=at_best,
             )
         return run.memo[key]
 
@@ -125,7 +131,9 @@ class Forecast:
     @property
     def least_pilot(self) -> int:
         run = self._run
-        return min(max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(run.agenda.packs)), run.max_shots)
+        return min(
+            max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(run.measurements.packs)), run.max_shots
+        )
 
     def _needed(self, *, at_best: bool = False) -> int:
         """The shots that the precision takes by the calibration, whatever `max_shots` allows."""
@@ -140,7 +148,7 @@ class Forecast:
         if not run.plan.variants or not run.problem.precision:
             return int(run.problem.shots or 0) if run.plan.variants else 0
         if run.warm_start:
-            wanted = run.warm_start.wanted(run.agenda, len(run.bindings))
+            wanted = run.warm_start.wanted(run.measurements, len(run.bindings))
             return min(int(wanted[:, 0].sum()), run.max_shots)
         return min(self._needed(), run.max_shots)
 
@@ -178,13 +186,13 @@ class Forecast:
         """Whether a simulation of the whole run is quick."""
         run = self._run
         variants = run.plan.variants
-        if not variants or run.plan.share < 1 or len(run.fleet.devices) > 1:
+        if not variants or run.plan.share < 1 or len(run.multibackend.devices) > 1:
             return False
         rows, widest = sum(len(v.layered) for v in variants), max(len(v.layout) for v in variants)
         if widest <= _WIDEST_TRIED:
             return rows * 4**widest <= _TRIAL_WORK
-        few = rows * len(run.question.terms) <= _CLIFFORD_WORK and run.options.twirling
-        return few and not run.question.names and all(is_clifford(v.layered) for v in variants)
+        few = rows * len(run.estimand.terms) <= _CLIFFORD_WORK and run.options.twirling
+        return few and not run.estimand.names and all(is_clifford(v.layered) for v in variants)
 
     @cached_property
     def _tried(self) -> int | None:
@@ -203,7 +211,7 @@ class Forecast:
             likely, (below, above) = self._tried, _AROUND_A_TRIAL
         else:
             likely = self._needed() if self._in_doubt else self.budget
-            known = run.warm_start or not np.isnan(run.agenda.known("spreads", np.nan)).all()
+            known = run.warm_start or not np.isnan(run.measurements.known("spreads", np.nan)).all()
             below, above = _AROUND_A_KNOWN_STATE if known else _AROUND_THE_WORST_CASE
         low = max(int(likely / below), min(_LEAST_PILOT // 2, likely))
         if self.is_refused:
@@ -221,11 +229,11 @@ class Forecast:
 def running_seconds(run: PubRun, shots: float) -> Floats:
     """Each device's time for `shots` of each parameter set, without the overhead of jobs."""
     if not run.plan.variants:
-        return np.zeros(len(run.fleet.devices))
-    each = pack_seconds(run.plan.variants, run.agenda, run.fleet.device, run.memo)
-    homes = run.fleet.homes(run.agenda)
+        return np.zeros(len(run.multibackend.devices))
+    each = pack_seconds(run.plan.variants, run.measurements, run.multibackend.device, run.memo)
+    homes = run.multibackend.homes(run.measurements)
     seconds = shots * each * run.forecast.shares().sum(axis=1)
-    return np.bincount(homes, seconds, len(run.fleet.devices)).astype(float)
+    return np.bincount(homes, seconds, len(run.multibackend.devices)).astype(float)
 
 
 def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> float:
@@ -236,7 +244,9 @@ def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> fl
         return 0.0
     total = sum(count * len(run.bindings) for run, count in pairs)
     shares = seconds[seconds > 0] / seconds.sum()
-    jobs = sum(ceil(total * share / runs[0].fleet.job_shots) + rounds - 1 for share in shares)
+    jobs = sum(
+        ceil(total * share / runs[0].multibackend.job_shots) + rounds - 1 for share in shares
+    )
     return float(seconds.sum() + JOB_OVERHEAD * jobs)
 
 

@@ -23,7 +23,7 @@ from quiesce.layouts.space import Space
 from quiesce.planning import sharing
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem, ends_first
-from quiesce.planning.sharing import Picture, Sharing
+from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.terms import Terms, Z, on_qubits
 from quiesce.workflow.reduction import Portion
 
@@ -44,12 +44,12 @@ class _Group(NamedTuple):
     decay: float = 0.0  # that the gates add
 
 
-def picture_of(problem: Problem) -> Picture:
+def product_state_of(problem: Problem) -> ProductState:
     translation = problem.translation
     wires = np.eye(translation.layered.width, dtype=np.uint8) * Z
     readout = problem.device.readout_factors(wires, translation.layout)
     decay = replace(problem.variant(), terms=wires).gate_decay(problem)
-    return problem.sweep.picture(translation.layered, readout).faded(decay)
+    return problem.sweep.product_state(translation.layered, readout).faded(decay)
 
 
 def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Portion]:
@@ -62,15 +62,21 @@ def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Porti
     if not forced and (problem.precision == 0 or len(terms) > sharing.MOST_SHARED):
         return [portion]
     problem = _on_connected_qubits(problem)
-    picture, terms = picture_of(problem), problem.wire_terms
-    groups = _groups(problem, picture, forced=forced)
+    product_state, terms = product_state_of(problem), problem.wire_terms
+    groups = _groups(problem, product_state, forced=forced)
     if all(group.gates is None for group in groups):
         return [portion]
-    covariances = [_covariance(picture, terms[group.members], group.decay) for group in groups]
-    members, own, means = [g.members for g in groups], [g.own for g in groups], picture.means(terms)
+    covariances = [
+        _covariance(product_state, terms[group.members], group.decay) for group in groups
+    ]
+    members, own, means = (
+        [g.members for g in groups],
+        [g.own for g in groups],
+        product_state.means(terms),
+    )
     found = sharing.shared(members, own, covariances, problem.coefficients, means)
     if not forced:
-        plain = sharing.qubit_wise(terms, problem.coefficients, picture)
+        plain = sharing.qubit_wise(terms, problem.coefficients, product_state)
         if plain and _error(problem, groups, found, mitigated) > _WORTHWHILE * _error(
             problem, [], plain, mitigated
         ):
@@ -109,17 +115,17 @@ def _on_connected_qubits(problem: Problem) -> Problem:
     return replace(problem, translator=lambda *_: moved)
 
 
-def _groups(problem: Problem, picture: Picture, *, forced: bool) -> list[_Group]:
+def _groups(problem: Problem, product_state: ProductState, *, forced: bool) -> list[_Group]:
     terms, sizes, device = problem.wire_terms, problem.importance, problem.device
     layout = np.array(problem.translation.layout)
     errors = np.append(device.coupler_errors, 1)[device.arc_index(layout[:, None], layout)]
     diagonaliser = Diagonaliser(len(layout), np.argwhere(np.triu(errors < 1)))
-    few, sure = len(terms) <= sharing.MOST_SHARED, sharing.is_sure(picture.means(terms))
+    few, sure = len(terms) <= sharing.MOST_SHARED, sharing.is_sure(product_state.means(terms))
 
     def spread(members: Indices, decay: float = 0.0) -> float:
         columns = problem.coefficients[:, members].toarray()
         return float(
-            np.sqrt(np.sum(columns @ _covariance(picture, terms[members], decay) * columns))
+            np.sqrt(np.sum(columns @ _covariance(product_state, terms[members], decay) * columns))
         )
 
     groups, rest = [], []
@@ -153,9 +159,11 @@ def _groups(problem: Problem, picture: Picture, *, forced: bool) -> list[_Group]
     return groups
 
 
-def _covariance(picture: Picture, terms: Terms, decay: float) -> Floats:
+def _covariance(product_state: ProductState, terms: Terms, decay: float) -> Floats:
     """Noise in the added gates makes part of the shots random, and the rest must be scaled up."""
-    return picture.covariance(terms) * np.exp(decay) + np.expm1(2 * decay) * np.eye(len(terms))
+    return product_state.covariance(terms) * np.exp(decay) + np.expm1(2 * decay) * np.eye(
+        len(terms)
+    )
 
 
 def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bool) -> float:

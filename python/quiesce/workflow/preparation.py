@@ -15,7 +15,7 @@ from quiesce.circuits.layered import Layered
 from quiesce.circuits.synthesis import has_clifford_angles
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError
-from quiesce.execution.fleet import Fleet
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options
 from quiesce.methods import Method
 from quiesce.methods.none import Unmitigated
@@ -77,8 +77,8 @@ class Planner:
             precision = DEFAULT_PRECISION
         return Problem(
             circuit=pub.circuit,
-            terms=pub.question.terms,
-            coefficients=pub.question.coefficients,
+            terms=pub.estimand.terms,
+            coefficients=pub.estimand.coefficients,
             device=device,
             shots=shots if precision is None else None,
             precision=precision,
@@ -86,19 +86,19 @@ class Planner:
             readout=self._options.readout,
             decoupling=self._options.decoupling,
             seed=self._seed,
-            sweep=Sweep(pub.question.names, pub.question.values),
+            sweep=Sweep(pub.estimand.names, pub.estimand.values),
             translator=translator,
         )
 
-    def prepare(self, pub: Pub, fleet: Fleet, shots: int | None) -> Prepared:
+    def prepare(self, pub: Pub, multibackend: MultiBackend, shots: int | None) -> Prepared:
         """The plan of an earlier pub that differs only in its values, if that suits these too."""
-        device, conserved = fleet.device, self._options.conserved
+        device, conserved = multibackend.device, self._options.conserved
         proven = not conserved or claims.check(pub, conserved, device)
         pub = self._bound_where_that_pays(pub, device)
         key = (pub.problem_digest, device.fingerprint, shots, proven)
         if key in self._kept and not self._suits(self._kept[key].problem.sweep, pub, device):
             del self._kept[key]
-        return self._once(key, lambda: self._prepare(pub, fleet, shots, proven=proven))
+        return self._once(key, lambda: self._prepare(pub, multibackend, shots, proven=proven))
 
     def _suits(self, planned: Sweep, pub: Pub, device: Device) -> bool:
         def circuit() -> Layered | None:
@@ -108,7 +108,7 @@ class Planner:
             )
             return elementary.layered if elementary else None
 
-        return planned.suits(Sweep(pub.question.names, pub.question.values), circuit)
+        return planned.suits(Sweep(pub.estimand.names, pub.estimand.values), circuit)
 
     def remember(self, pub: Pub, run: PubRun) -> None:
         """Keep the shots that a finished run needed, for the next of a loop."""
@@ -118,7 +118,7 @@ class Planner:
         """A pub with one parameter set may need fewer gates once it is bound."""
         if self._method and (self._method._prefers_whole or self._method._needs_whole):
             return pub
-        circuit, values = pub.circuit, pub.question.values
+        circuit, values = pub.circuit, pub.estimand.values
         if (
             not (self._options.cut and values.size and device.target)
             or np.ptp(values, axis=0).any()
@@ -130,22 +130,26 @@ class Planner:
         )
         if saves is None:
             return pub
-        given = dict(zip(pub.question.names, values[0].tolist(), strict=True))
+        given = dict(zip(pub.estimand.names, values[0].tolist(), strict=True))
         if saves or has_clifford_angles(layered, {p: given[p.name] for p in layered.parameters}):
             bound = circuit.assign_parameters({p: given[p.name] for p in circuit.parameters})
             return replace(pub, circuit=bound)
         return pub
 
-    def _prepare(self, pub: Pub, fleet: Fleet, shots: int | None, *, proven: bool) -> Prepared:
-        asked, problem = self._method, self._whole(pub, fleet.device, shots)
-        if problem.precision == 0 and not fleet.offers_exact_values:
+    def _prepare(
+        self, pub: Pub, multibackend: MultiBackend, shots: int | None, *, proven: bool
+    ) -> Prepared:
+        asked, problem = self._method, self._whole(pub, multibackend.device, shots)
+        if problem.precision == 0 and not multibackend.offers_exact_values:
             raise InputError(
                 "precision=0 asks for exact values, which only the simulator has. "
                 "Ask for a positive precision, or pass quiesce.Simulator(backend) and no sampler."
             )
         if not len(problem.terms):
             return Prepared(problem, asked or Unmitigated(), Plan("constant", []))
-        assembly = Assembly(problem, fleet, self._options, splits=self._splits, proven=proven)
+        assembly = Assembly(
+            problem, multibackend, self._options, splits=self._splits, proven=proven
+        )
         if asked:
             try:
                 return assembly.prepared(asked)
@@ -154,8 +158,10 @@ class Planner:
 
         def start(own: Assembly, method: Method) -> PubRun:
             source = own.source
-            question = replace(pub.question, terms=source.terms, coefficients=source.coefficients)
-            return PubRun(own.prepared(method), question, fleet, self._options, self._max_shots)
+            estimand = replace(pub.estimand, terms=source.terms, coefficients=source.coefficients)
+            return PubRun(
+                own.prepared(method), estimand, multibackend, self._options, self._max_shots
+            )
 
         # A loop keeps its mitigation through a recalibration, or its energy would jump. The
         # finding that none is needed holds only for the calibration and the values that it saw.

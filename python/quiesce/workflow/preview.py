@@ -126,7 +126,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
             f"The precision may need more than max_shots ({run.max_shots:,}). If the pilot shows "
             "that, the run ends there."
         )
-    if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.agenda.packs):
+    if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.measurements.packs):
         notes.append("These shots cannot cover the circuits, so run() would refuse them.")
     sizes = _sizes(run)
     if low < high and sizes["signals"].min() < _FAINT and not run.forecast.can_be_tried:
@@ -135,7 +135,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         notes.append("Only the first round's circuits are known before it has been measured.")
     return Preview(
         method=run.method.name,
-        circuits=sum(len(each.agenda.packs) for each in runs),
+        circuits=sum(len(each.measurements.packs) for each in runs),
         shots=shots,
         total_shots=totals[1],
         device_seconds=seconds.likely,
@@ -150,9 +150,9 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
 
 
 def _sizes(run: PubRun) -> dict[str, Any]:
-    question, prepared = run.question, run.prepared
+    estimand, prepared = run.estimand, run.prepared
     if not run.plan.variants:
-        return {"signals": np.ones(question.observables_shape)}
+        return {"signals": np.ones(estimand.observables_shape)}
     source = (prepared.source or prepared.problem).circuit
     elementary = Elementary.of(source)
     given = elementary.layered if elementary else Layered.of(source)
@@ -164,5 +164,5 @@ def _sizes(run: PubRun) -> dict[str, Any]:
             given.circuit.count_ops().get("swap", 0),
             max(-(-t.routing_gates // SWAP_GATES) for t in sent),
         ),
-        "signals": run.forecast.signals.reshape(question.observables_shape),
+        "signals": run.forecast.signals.reshape(estimand.observables_shape),
     }

@@ -15,10 +15,10 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.structure import is_dynamic
 from quiesce.device import Device
 from quiesce.errors import InputError, QuiesceError, check_flag, check_integer, warn
-from quiesce.execution.fleet import Fleet
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Control, Options, Progress
 from quiesce.execution.pools import check_executor, map_on
-from quiesce.execution.seams import device_of
+from quiesce.execution.providers import device_of
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
 from quiesce.methods import NAMES, Method, as_method
@@ -137,7 +137,7 @@ def rehearse(
     seed = None if seed is None else check_integer("seed", seed, minimum=0)
     check_executor(executor)
     chosen = _named(NAMES if methods is None else methods)
-    if not len(checked.question.terms):
+    if not len(checked.estimand.terms):
         raise InputError("The observables are constants here, so there is nothing to rehearse.")
     device = Device.read(device_of(backend))
     device = device if calibration is None else device.with_rates(as_rates(calibration, device))
@@ -165,7 +165,7 @@ def rehearse(
     warnings = [_STAND_IN] if check_flag("stand_in", stand_in) else []
     tried = _few_sets(checked, 1 if stand_in else _PARAMETER_SETS)
     if stand_in:
-        tried = rehearsable(automatic.problem, tried.question)
+        tried = rehearsable(automatic.problem, tried.estimand)
     ideal = stage.ideal(tried)
 
     trials, refused = [], {}
@@ -208,15 +208,15 @@ def _named(methods: Sequence[str | Method]) -> dict[str, Method]:
 
 def _few_sets(pub: Pub, count: int) -> Pub:
     """The pub with every observable at a few parameter sets, spread over the given ones."""
-    question = pub.question
-    picked = np.unique(((np.arange(count) + 0.5) / count * len(question.values)).astype(int))
+    estimand = pub.estimand
+    picked = np.unique(((np.arange(count) + 0.5) / count * len(estimand.values)).astype(int))
     few = replace(
-        question,
-        values=question.values[picked],
-        observables_shape=(len(question.constants),),
+        estimand,
+        values=estimand.values[picked],
+        observables_shape=(len(estimand.constants),),
         values_shape=(len(picked), 1),
     )
-    return replace(pub, question=few)
+    return replace(pub, estimand=few)
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,19 +229,21 @@ class _Stage:
     shots: int
     seed: int
 
-    def _fleet(self, simulator: Simulator) -> Fleet:
-        return Fleet([self.device], [SimulatedBackend(simulator, self.device, self.options)])
+    def _multibackend(self, simulator: Simulator) -> MultiBackend:
+        return MultiBackend([self.device], [SimulatedBackend(simulator, self.device, self.options)])
 
     def prepare(self, method: Method | None, pub: Pub) -> Prepared:
         planner = Planner(method, self.options, self.shots, self.seed)
-        return planner.prepare(pub, self._fleet(self.simulators[0]), self.shots)
+        return planner.prepare(pub, self._multibackend(self.simulators[0]), self.shots)
 
     def _start(self, prepared: Prepared, pub: Pub, simulator: Simulator) -> PubRun:
-        return PubRun(prepared, pub.question, self._fleet(simulator), self.options, self.shots)
+        return PubRun(
+            prepared, pub.estimand, self._multibackend(simulator), self.options, self.shots
+        )
 
     def _run(self, prepared: Prepared, pub: Pub, simulator: Simulator, seed: int) -> Result:
         run = self._start(prepared, pub, simulator)
-        run_rounds([run], run.fleet, seed, Journal(), Control())
+        run_rounds([run], run.multibackend, seed, Journal(), Control())
         review([run])
         return Result(run.record())
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
-from quiesce.execution.agenda import Agenda
 from quiesce.execution.budget import apportion, shots_for_precision
-from quiesce.execution.fleet import Fleet
-from quiesce.execution.orders import Control, Harvest, Options, Order
+from quiesce.execution.measurements import MeasurementPlan
+from quiesce.execution.multibackend import MultiBackend
+from quiesce.execution.orders import Control, Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method, parts
@@ -23,20 +23,20 @@ from quiesce.noise import unpublished
 from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
-from quiesce.planning.pubs import Question
+from quiesce.planning.pubs import Estimand
 from quiesce.planning.sharing import Sharing
 from quiesce.planning.sweep import spread_out
 from quiesce.planning.translation import Translation
 from quiesce.results.records import (
     Record,
-    agenda_from_tree,
-    agenda_to_tree,
+    estimand_to_tree,
     frozen,
+    measurements_from_tree,
+    measurements_to_tree,
     method_from_tree,
     method_to_tree,
     plan_from_tree,
     plan_to_tree,
-    question_to_tree,
     samples_from_tree,
 )
 from quiesce.simulation import Simulator
@@ -58,7 +58,7 @@ MOST_SHOTS = 10**15  # for one pub; a float still counts them one by one
 _MOST_SAMPLED = 10**10  # a sampler's shots are all kept
 
 
-class Ask(NamedTuple):
+class ShotAllocation(NamedTuple):
     """The shots that one pub wants in a round."""
 
     # (packs, parameter sets), with a calibration's shots booked to the sets that pay for them.
@@ -73,7 +73,7 @@ class Prepared:
     problem: Problem
     method: Method
     plan: Plan
-    agenda: Agenda = field(default_factory=Agenda)
+    measurements: MeasurementPlan = field(default_factory=MeasurementPlan)
     memo: dict[Any, Any] = field(default_factory=dict)
     source: Problem | None = None  # before it was cut
     portions: Sequence[Problem] = ()  # those that the plan was made for, if not `problem`
@@ -92,26 +92,31 @@ class PubRun:
     """One pub on its way through the rounds."""
 
     def __init__(
-        self, prepared: Prepared, question: Question, fleet: Fleet, options: Options, max_shots: int
+        self,
+        prepared: Prepared,
+        estimand: Estimand,
+        multibackend: MultiBackend,
+        options: Options,
+        max_shots: int,
     ) -> None:
-        self.problem, self.question, self.fleet, self.options = (
+        self.problem, self.estimand, self.multibackend, self.options = (
             prepared.problem,
-            question,
-            fleet,
+            estimand,
+            multibackend,
             options,
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
         self.prepared, self.memo = prepared, prepared.memo
         self.bindings = [
-            dict(zip(question.names, row, strict=True)) for row in question.values.tolist()
+            dict(zip(estimand.names, row, strict=True)) for row in estimand.values.tolist()
         ]
-        self.agenda = prepared.agenda = self._covering(prepared.agenda)
-        self.harvest = Harvest()
+        self.measurements = prepared.measurements = self._covering(prepared.measurements)
+        self.sample_set = SampleSet()
         self.warm_start: WarmStart | None = self.memo.get("warm start")
         self._goals: Floats | None = None
         self.round_shots: list[int] = []
-        self.spent = np.zeros((len(self.agenda.packs), len(self.bindings)), dtype=np.int64)
-        self.measured_agenda = Agenda()  # as of the last round
+        self.spent = np.zeros((len(self.measurements.packs), len(self.bindings)), dtype=np.int64)
+        self.measured_measurements = MeasurementPlan()  # as of the last round
         self.last_rounds = 0  # those taken since the plan became final
         self._probed = 1.0  # the share of the first forecast that probing rounds have left
         self._first_forecast: int | None = None
@@ -126,39 +131,39 @@ class PubRun:
     def first_plan(self) -> dict[str, Any]:
         problem, revises = (self.prepared.portions or [self.problem])[0], self.plan.share < 1
         return {
-            "question": question_to_tree(self.question),
+            "question": estimand_to_tree(self.estimand),
             "method": method_to_tree(self.method),
             "plan": plan_to_tree(self.plan),
             # A later round's plan must fit the layouts that this one probes.
             "routed": revises and vars(problem.translator(problem.circuit, problem.device)),
         }
 
-    def _covering(self, agenda: Agenda) -> Agenda:
-        if len(agenda.sizes) == len(self.plan.variants):
-            return agenda
+    def _covering(self, measurements: MeasurementPlan) -> MeasurementPlan:
+        if len(measurements.sizes) == len(self.plan.variants):
+            return measurements
         found: list[Sharing | None] = [None] * len(self.plan.variants)
         if self.options.grouping:  # checkpoints from before that option have none
             found = sharings(self.plan, self.problem)
-        return agenda.covering(
+        return measurements.covering(
             self.plan.variants,
             importances(self.plan, self.problem.importance),
             found,
-            self.fleet.part_of,
+            self.multibackend.part_of,
             readout=self.options.readout,
             pack=self.options.pack,
-            any_width=self.fleet.takes_any_width,
-            resets=unpublished.has_unknown_resets(self.fleet.device),
+            any_width=self.multibackend.takes_any_width,
+            resets=unpublished.has_unknown_resets(self.multibackend.device),
         )
 
     def stop(self, warning: str) -> None:
         """Take no further round after the present one."""
-        self.harvest.warnings.append(warning)
+        self.sample_set.warnings.append(warning)
         self._satisfied = True
 
     def check(self) -> None:
         """Raise whatever would refuse this run before its first shot."""
         if (wanted := self.wanted()) is not None:
-            self.fleet.check(self._order(self.ask(wanted), 0))
+            self.multibackend.check(self._order(self.allocate(wanted), 0))
 
     def wanted(self) -> Floats | None:
         """The next round's shots, by pack and parameter set. None if the pub is answered."""
@@ -171,7 +176,7 @@ class PubRun:
                 f"{self.forecast.shots.likely:,} shots for each parameter set, and max_shots is "
                 f"{self.max_shots:,}. Nothing was run. Ask for less precision, or raise max_shots."
             )
-        most = MOST_SHOTS if self.fleet.offers_exact_values else _MOST_SAMPLED
+        most = MOST_SHOTS if self.multibackend.offers_exact_values else _MOST_SAMPLED
         if not self.round_shots and (total := self.forecast.budget * len(self.bindings)) > most:
             raise LimitError(
                 f"The pub would take {total:.3g} shots in all, and the limit here is {most:.0e}. "
@@ -183,7 +188,7 @@ class PubRun:
             budget = int(self.problem.shots or 0)
             wanted = self.forecast.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
         elif not self.last_rounds and self.warm_start:
-            wanted = self.warm_start.wanted(self.agenda, len(self.bindings))
+            wanted = self.warm_start.wanted(self.measurements, len(self.bindings))
             wanted += self.forecast.shares() * max(
                 self.forecast.least_pilot - wanted[:, 0].sum(), 0
             )
@@ -209,7 +214,7 @@ class PubRun:
             saved = plan_to_tree(self._revised())
             journal.put(key, saved)
         self.plan = plan_from_tree(saved)
-        self.adopt(self._covering(self.agenda))
+        self.adopt(self._covering(self.measurements))
 
     def _revised(self) -> Plan:
         if (selection := self.plan.details.get("selection")) is None:
@@ -223,20 +228,20 @@ class PubRun:
         plan = self.method._revise(problem, inner, self.data())
         return parts.with_selection(plan, self.method.name, gate_decay(plan, problem), selection)
 
-    def adopt(self, agenda: Agenda) -> None:
-        """Go on with an agenda that begins with the one measured so far."""
-        measured = self.spent[: len(self.measured_agenda.packs)]
-        self.spent = np.pad(measured, ((0, len(agenda.packs) - len(measured)), (0, 0)))
-        self.agenda, self.memo, self.served = agenda, {}, {}
+    def adopt(self, measurements: MeasurementPlan) -> None:
+        """Go on with a measurement plan that begins with the one measured so far."""
+        measured = self.spent[: len(self.measured_measurements.packs)]
+        self.spent = np.pad(measured, ((0, len(measurements.packs) - len(measured)), (0, 0)))
+        self.measurements, self.memo, self.served = measurements, {}, {}
 
-    def ask(self, wanted: Floats) -> Ask:
+    def allocate(self, wanted: Floats) -> ShotAllocation:
         """In whole units, with some for each circuit that has had none."""
         unmeasured = self.spent == 0
         if self.exact:
-            return Ask(unmeasured.astype(np.int64), 1)
+            return ShotAllocation(unmeasured.astype(np.int64), 1)
         totals = wanted.sum(axis=0)
         injected = any(v.injection and v.injection.rates.any() for v in self.plan.variants)
-        unit = self.fleet.unit(int(totals.max() + 0.5), len(wanted), injected=injected)
+        unit = self.multibackend.unit(int(totals.max() + 0.5), len(wanted), injected=injected)
         least = unmeasured * -(-LEAST_SHOTS // unit)
         needed = int(least.sum(axis=0).max()) * unit
         if needed > totals.max() + 0.5 and not self.round_shots:
@@ -246,48 +251,57 @@ class PubRun:
                 f"{int(needed / self.plan.share):,}, or use a method with fewer circuits."
             )
         shots = [apportion(*pair, unit) for pair in zip(wanted.T, least.T, strict=True)]
-        return Ask(np.transpose(shots), unit)
+        return ShotAllocation(np.transpose(shots), unit)
 
-    def _order(self, ask: Ask, seed: int) -> Order:
-        shots, shared = ask.shots.copy(), self.agenda.shared
+    def _order(self, allocation: ShotAllocation, seed: int) -> ShotOrder:
+        shots, shared = allocation.shots.copy(), self.measurements.shared
         shots[shared, 0] = shots[shared].sum(axis=1)
         shots[shared, 1:] = 0
         seed = int(np.random.default_rng([seed, len(self.round_shots) + 1]).integers(2**63))
         variants, bindings = self.plan.variants, self.bindings
-        return Order(variants, self.agenda, shots, ask.unit, bindings, seed, self.exact, self.memo)
+        return ShotOrder(
+            variants,
+            self.measurements,
+            shots,
+            allocation.unit,
+            bindings,
+            seed,
+            self.exact,
+            self.memo,
+        )
 
-    def spend(self, ask: Ask, seed: int) -> Order:
+    def spend(self, allocation: ShotAllocation, seed: int) -> ShotOrder:
         """Book a round's shots, and give the order for them."""
-        order = self._order(ask, seed)
-        self.fleet.check(order)
+        order = self._order(allocation, seed)
+        self.multibackend.check(order)
         if self.plan.share < 1:
             self._first_forecast = self._first_forecast or self.forecast.budget
             self._probed *= 1 - self.plan.share
         else:
             self.last_rounds += 1
-        self.spent += ask.shots
-        self.round_shots.append(0 if self.exact else int(ask.shots.sum()))
-        self.measured_agenda = self.agenda
+        self.spent += allocation.shots
+        self.round_shots.append(0 if self.exact else int(allocation.shots.sum()))
+        self.measured_measurements = self.measurements
         return order
 
     def measured(self) -> list[Measured]:
-        tallies = tally(self.agenda, self.harvest.samples, len(self.bindings))
-        return [Measured(self.agenda, own) for own in tallies]
+        tallies = tally(self.measurements, self.sample_set.samples, len(self.bindings))
+        return [Measured(self.measurements, own) for own in tallies]
 
     def data(self) -> list[Data]:
         """Each parameter set's data so far, for all observables."""
-        pairs = zip(self.measured(), self.question.values, strict=True)
-        return [measured.data(self.question.coefficients, values) for measured, values in pairs]
+        pairs = zip(self.measured(), self.estimand.values, strict=True)
+        return [measured.data(self.estimand.coefficients, values) for measured, values in pairs]
 
     def _still_needed(self, precision: float) -> Floats:
         """The further shots that would bring every error bar down to `precision`."""
         method = for_plan(self.method, self.plan)
-        first = [pack[0] for pack in self.agenda.packs]
-        shared = self.agenda.shared
+        first = [pack[0] for pack in self.measurements.packs]
+        shared = self.measurements.shared
         shares, wanted = self.forecast.shares(), np.zeros(self.spent.shape)
         goals = np.zeros(len(shared))
         for index, measured in enumerate(self.measured()):
-            data = measured.data(self.question.coefficients_for(index), self.question.values[index])
+            data = measured.data(self.estimand.coefficients_for(index), self.estimand.values[index])
             estimate = method._combine(self.plan, data)
             parts = measured.variance_by_pack(estimate.gradient)
             linear = parts.sum(axis=1)
@@ -296,7 +310,9 @@ class PubRun:
             scale = np.divide(variances, linear, np.ones(len(linear)), where=linear > 0)
             goal = _MARGIN * shots_for_precision(parts * scale[:, None] * have, precision)
             # No error bar depends on the tests of resets, so they keep their planned share.
-            planned = np.where(self.agenda.tests_resets[first], 1.0, _CAUTION) * shares[:, index]
+            planned = (
+                np.where(self.measurements.tests_resets[first], 1.0, _CAUTION) * shares[:, index]
+            )
             goal = np.maximum(goal, goal.sum() * planned)
             wanted[:, index] = np.maximum(goal - have, 0) * (variances.max() > precision**2)
             goals = np.maximum(goals, goal)
@@ -312,7 +328,7 @@ class PubRun:
         refused = asking & (totals > self.max_shots)
         if refused.any():
             self._goals, self.shortfall = None, int(wanted[:, refused].sum())
-            self.harvest.warnings.append(
+            self.sample_set.warnings.append(
                 f"The shots so far show that a precision of {precision:g} needs about "
                 f"{totals.max():,.0f} for a parameter set, and max_shots is {self.max_shots:,}, "
                 "so no more were spent on it. Ask for less precision, or raise max_shots."
@@ -326,21 +342,21 @@ class PubRun:
 
     def record(self) -> Record:
         return Record(
-            question=self.question,
+            estimand=self.estimand,
             method=self.method,
             plan=self.plan,
-            agenda=self.agenda,
-            device=self.fleet.device,
+            measurements=self.measurements,
+            device=self.multibackend.device,
             options=self.options,
             precision=self.problem.precision,
-            harvest=self.harvest,
+            sample_set=self.sample_set,
             rounds=np.array(self.round_shots, dtype=np.int64),
         )
 
 
 def run_rounds(
     runs: Sequence[PubRun],
-    fleet: Fleet,
+    multibackend: MultiBackend,
     seed: int,
     journal: Journal,
     control: Control,
@@ -357,77 +373,97 @@ def run_rounds(
         for index, run in enumerate(runs):
             run.revise(journal, f"pub {index}")
         if tree := journal.get(key := f"round {number}"):
-            asks = _asks_from_tree(runs, tree)
+            allocations = _allocations_from_tree(runs, tree)
         else:
             pools = calibrations.pool(runs)
             wanted = [run.wanted() for run in runs]
             lacking = [own if r.last_rounds else None for r, own in zip(runs, wanted, strict=True)]
-            calibrations.ask_once(pools, lacking)
-            asks = affordable(runs, wanted, control.bill.meter)
-            if not any(asks):
+            calibrations.measure_once(pools, lacking)
+            allocations = affordable(runs, wanted, control.bill.meter)
+            if not any(allocations):
                 return
-        fresh = None if tree else round_to_tree(runs, asks)
-        orders = {i: runs[i].spend(ask, seeds[i]) for i, ask in enumerate(asks) if ask}
-        simulated = fleet.offers_exact_values
+        fresh = None if tree else round_to_tree(runs, allocations)
+        orders = {
+            i: runs[i].spend(allocation, seeds[i])
+            for i, allocation in enumerate(allocations)
+            if allocation
+        }
+        simulated = multibackend.offers_exact_values
         if fresh:
-            any_terms = len(fleet.devices) == 1 and not simulated
+            any_terms = len(multibackend.devices) == 1 and not simulated
             moves = calibrations.moves(pools, orders, any_terms=any_terms)
             tree = {**fresh, "pools": pools, "moves": moves}
             journal.flush(0 if simulated else sum(map(_bytes_for, orders.values())))
             journal.update({**(opening or {}), key: tree} if not number else {key: tree})
         journal.flush()
-        for run, ask in zip(runs, tree["asks"], strict=True):
+        for run, allocation in zip(runs, tree["asks"], strict=True):
             # An older checkpoint may have shared out its shots around an earlier run's calibration.
-            run.harvest.samples += samples_from_tree(ask.get("carried", ()) if ask else ())
+            run.sample_set.samples += samples_from_tree(
+                allocation.get("carried", ()) if allocation else ()
+            )
         calibrations.move(orders, tree.get("moves", ()))
         if control.bill.meter.capped:
-            control.bill.expect(fleet.seconds(list(orders.values())))
-        measured = fleet.measure(list(orders.values()), journal, key, control)
-        harvests = dict(zip(orders, measured, strict=True))
-        for index, harvest in harvests.items():
-            runs[index].harvest.absorb(harvest)
-        calibrations.hand_round(tree.get("pools", ()), runs, harvests)
+            control.bill.expect(multibackend.seconds(list(orders.values())))
+        measured = multibackend.measure(list(orders.values()), journal, key, control)
+        sample_sets = dict(zip(orders, measured, strict=True))
+        for index, sample_set in sample_sets.items():
+            runs[index].sample_set.absorb(sample_set)
+        calibrations.hand_round(tree.get("pools", ()), runs, sample_sets)
 
 
 def _shots_on_a_simulator(run: PubRun) -> int:
     """What a parameter set needs, on average over a few, under the noise of the calibration."""
-    device, question = run.fleet.device, run.question
-    if len(question.values) > _TRIED_SETS:
-        values = spread_out(question.values, _TRIED_SETS)
-        rows, sets = (len(question.constants),), (len(values), 1)
-        question = replace(question, values=values, observables_shape=rows, values_shape=sets)
+    device, estimand = run.multibackend.device, run.estimand
+    if len(estimand.values) > _TRIED_SETS:
+        values = spread_out(estimand.values, _TRIED_SETS)
+        rows, sets = (len(estimand.constants),), (len(values), 1)
+        estimand = replace(estimand, values=values, observables_shape=rows, values_shape=sets)
     lifelike = bool(device.idle_factor)
     likely = Simulator(Lifelike.read(lifelike).completed(device)[0], lifelike=lifelike, seed=0)
-    fleet = Fleet([device], [SimulatedBackend(likely, device, run.options)])
-    prepared = replace(run.prepared, memo={}, agenda=Agenda())
-    trial = PubRun(prepared, question, fleet, run.options, run.max_shots)
+    multibackend = MultiBackend([device], [SimulatedBackend(likely, device, run.options)])
+    prepared = replace(run.prepared, memo={}, measurements=MeasurementPlan())
+    trial = PubRun(prepared, estimand, multibackend, run.options, run.max_shots)
     trial.forecast = Forecast(trial, None)
-    run_rounds([trial], fleet, 0, Journal(), Control())
-    return (sum(trial.round_shots) + trial.shortfall) // len(question.values)
+    run_rounds([trial], multibackend, 0, Journal(), Control())
+    return (sum(trial.round_shots) + trial.shortfall) // len(estimand.values)
 
 
-def _bytes_for(order: Order) -> int:
+def _bytes_for(order: ShotOrder) -> int:
     """Room for an order's shots, twice: as its jobs return them, and in the record."""
-    settings = order.agenda.settings
-    widths = [sum(len(settings[index].wires) for index in pack) for pack in order.agenda.packs]
+    settings = order.measurements.settings
+    widths = [
+        sum(len(settings[index].wires) for index in pack) for pack in order.measurements.packs
+    ]
     return 2 * int(order.shots.sum(axis=1) @ -(-np.array(widths) // 8))
 
 
-def round_to_tree(runs: Sequence[PubRun], asks: Sequence[Ask | None]) -> dict[str, Any]:
-    def tree(run: PubRun, ask: Ask) -> dict[str, Any]:
-        grown = run.agenda is not run.measured_agenda
-        agenda = agenda_to_tree(run.agenda) if grown else None
-        return {**ask._asdict(), "agenda": agenda}
+def round_to_tree(
+    runs: Sequence[PubRun], allocations: Sequence[ShotAllocation | None]
+) -> dict[str, Any]:
+    def tree(run: PubRun, allocation: ShotAllocation) -> dict[str, Any]:
+        grown = run.measurements is not run.measured_measurements
+        measurements = measurements_to_tree(run.measurements) if grown else None
+        return {**allocation._asdict(), "agenda": measurements}
 
-    return {"asks": [ask and tree(run, ask) for run, ask in zip(runs, asks, strict=True)]}
+    return {
+        "asks": [
+            allocation and tree(run, allocation)
+            for run, allocation in zip(runs, allocations, strict=True)
+        ]
+    }
 
 
-def _asks_from_tree(runs: Sequence[PubRun], tree: Mapping[str, Any]) -> list[Ask | None]:
-    for run, ask in zip(runs, tree["asks"], strict=True):
-        run.harvest.warnings += tree.get("warnings", [])
-        if ask and ask["agenda"]:
-            run.adopt(agenda_from_tree(ask["agenda"]))
-    return [ask and Ask(ask["shots"], ask["unit"]) for ask in tree["asks"]]
+def _allocations_from_tree(
+    runs: Sequence[PubRun], tree: Mapping[str, Any]
+) -> list[ShotAllocation | None]:
+    for run, allocation in zip(runs, tree["asks"], strict=True):
+        run.sample_set.warnings += tree.get("warnings", [])
+        if allocation and allocation["agenda"]:
+            run.adopt(measurements_from_tree(allocation["agenda"]))
+    return [
+        allocation and ShotAllocation(allocation["shots"], allocation["unit"])
+        for allocation in tree["asks"]
+    ]
 
 
 def review(runs: Sequence[PubRun]) -> None:

@@ -35,7 +35,7 @@ def expanded(
     means = np.zeros(len(terms))
     if elementary:
         layered = elementary.layered
-        means = problem.sweep.picture(layered, np.ones(layered.width)).means(terms)
+        means = problem.sweep.product_state(layered, np.ones(layered.width)).means(terms)
     nothing = Projector(np.zeros((1, terms.shape[1]), dtype=np.uint8), np.ones(1))
     used = [parities or nothing, *[whole] * bool(whole)]
     kinds = (~(terms % Z).any(axis=1) & bool(whole)).astype(int)  # the projector of each term

@@ -12,7 +12,7 @@ from quiesce.planning.data import Floats
 from quiesce.workflow.forecast import device_seconds, usage
 
 if TYPE_CHECKING:
-    from quiesce.workflow.rounds import Ask, PubRun
+    from quiesce.workflow.rounds import PubRun, ShotAllocation
 
 _WORTHWHILE = 0.25  # of the shots that a precision lacks: they halve what is missed at worst
 _TRIMS = 6
@@ -29,7 +29,7 @@ def uncapped(seconds: float) -> str:
 
 def _warn_of_large_bill(runs: Sequence[PubRun], meter: Meter) -> None:
     """At once, and not with the result, so that the user can still cancel."""
-    if meter.capped or runs[0].fleet.offers_exact_values:
+    if meter.capped or runs[0].multibackend.offers_exact_values:
         return
     if usage(runs, [run.forecast.budget for run in runs]) > LARGE_BILL:  # worth a closer look
         seconds = device_seconds(runs).high
@@ -39,42 +39,49 @@ def _warn_of_large_bill(runs: Sequence[PubRun], meter: Meter) -> None:
 
 def affordable(
     runs: Sequence[PubRun], wanted: Sequence[Floats | None], meter: Meter
-) -> list[Ask | None]:
+) -> list[ShotAllocation | None]:
     """A round's asks. Shots that only sharpen an answer are cut to the cap; others are refused."""
 
-    def asks_for(share: float) -> list[Ask | None]:
+    def allocations_for(share: float) -> list[ShotAllocation | None]:
         return [
             None
             if own is None or (run.last_rounds and not share)
-            else run.ask(own * share if run.last_rounds else own)
+            else run.allocate(own * share if run.last_rounds else own)
             for run, own in zip(runs, wanted, strict=True)
         ]
 
-    def quote(asks: Sequence[Ask | None]) -> float:
-        orders = [run._order(ask, 0) for run, ask in zip(runs, asks, strict=True) if ask]
-        return runs[0].fleet.seconds(orders)
+    def quote(allocations: Sequence[ShotAllocation | None]) -> float:
+        orders = [
+            run._order(allocation, 0)
+            for run, allocation in zip(runs, allocations, strict=True)
+            if allocation
+        ]
+        return runs[0].multibackend.seconds(orders)
 
-    asks = asks_for(1.0)
-    if any(asks) and not any(run.round_shots for run in runs):
+    allocations = allocations_for(1.0)
+    if any(allocations) and not any(run.round_shots for run in runs):
         _warn_of_large_bill(runs, meter)
-    if not (meter.capped and any(asks)):
-        return asks
-    meter.catch_up(whole := quote(asks))
+    if not (meter.capped and any(allocations)):
+        return allocations
+    meter.catch_up(whole := quote(allocations))
     if not any(run.round_shots for run in runs):
         seconds = device_seconds(runs)
         if not meter.fits(max(seconds.low, whole)):
             meter.check(max(seconds.likely, whole), "The run")
     if meter.fits(whole):
-        return asks
-    meter.check(needed := quote(asks_for(0.0)), "The run's next round")
+        return allocations
+    meter.check(needed := quote(allocations_for(0.0)), "The run's next round")
     share, cost, room = 1.0, whole, meter.left / meter.markup - 1  # jobs take whole seconds
     for _ in range(_TRIMS):
         fixed = needed or JOB_OVERHEAD
         share *= 0.99 * (room - fixed) / max(cost - fixed, 1e-9)
-        if not _WORTHWHILE <= share < 1 or (cost := quote(asks := asks_for(share))) <= room:
+        if (
+            not _WORTHWHILE <= share < 1
+            or (cost := quote(allocations := allocations_for(share))) <= room
+        ):
             break
     if cost > room:
-        asks, share = asks_for(0.0), 0.0
+        allocations, share = allocations_for(0.0), 0.0
     taken = f"only {share:.0%} of its shots were taken" if share else "it was not submitted"
     for run, own in zip(runs, wanted, strict=True):
         if own is not None and run.last_rounds:
@@ -82,7 +89,7 @@ def affordable(
                 f"{meter.shortfall(whole, 'The next round')}, so {taken}. The values come from "
                 f"what was measured, with wider error bars. Raise {meter.name} for narrower ones."
             )
-    return asks
+    return allocations
 
 
 def estimated_entry(number: int, records: Sequence[Any]) -> dict[str, Any]:

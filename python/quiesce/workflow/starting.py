@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from quiesce.errors import InputError
-from quiesce.execution.fleet import Fleet
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.planning.pubs import Pub
-from quiesce.results.records import device_from_tree, question_from_tree
+from quiesce.results.records import device_from_tree, estimand_from_tree
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.options import RunOptions
@@ -29,44 +29,46 @@ class Starter:
     def __reduce__(self) -> tuple:
         return Starter, (self._connection, self._options, self._seed)  # a copy plans afresh
 
-    def fleet_as_saved(self, trees: Sequence[Mapping[str, Any]]) -> Fleet:
+    def multibackend_as_saved(self, trees: Sequence[Mapping[str, Any]]) -> MultiBackend:
         """The devices under the calibration by which a run's shots were shared out."""
         pairs = zip(trees, self._connection.devices(), strict=True)
         devices = [replace(device_from_tree(tree), target=now.target) for tree, now in pairs]
-        return self._connection.fleet(devices)
+        return self._connection.multibackend(devices)
 
     def runs(
-        self, pub: Pub, budget: int | None, fleet: Fleet, saved: Sequence[Any] = ()
+        self, pub: Pub, budget: int | None, multibackend: MultiBackend, saved: Sequence[Any] = ()
     ) -> list[PubRun]:
         """The pub's run, and its check's if there is one. `saved` holds their `first_plan`s."""
         options = self._options
         if saved:
-            pub = replace(pub, question=question_from_tree(saved[0]["question"]))
-        checked = options.check and len(pub.question.terms)
+            pub = replace(pub, estimand=estimand_from_tree(saved[0]["question"]))
+        checked = options.check and len(pub.estimand.terms)
         set_aside = int(checks.SHARE * budget) if checked and budget else 0
         shots = budget and budget - set_aside
         if saved:
-            problem = self.planner.problem(pub, fleet.device, shots)
+            problem = self.planner.problem(pub, multibackend.device, shots)
             prepared = Prepared.restore(problem, saved[0], options.method)
         else:
-            prepared = self.planner.prepare(pub, fleet, shots)
+            prepared = self.planner.prepare(pub, multibackend, shots)
         self._connection.avoided.check(prepared.plan.variants)
-        run = PubRun(prepared, pub.question, fleet, options, options.max_shots)
+        run = PubRun(prepared, pub.estimand, multibackend, options, options.max_shots)
         if not checked:
             return [run]
-        check_shots = prepared.problem.shots and set_aside * len(pub.question.values)
-        return [run, self._check(prepared, check_shots, fleet, saved[1] if saved else None)]
+        check_shots = prepared.problem.shots and set_aside * len(pub.estimand.values)
+        return [run, self._check(prepared, check_shots, multibackend, saved[1] if saved else None)]
 
-    def _check(self, main: Prepared, shots: int | None, fleet: Fleet, saved: Any) -> PubRun:
+    def _check(
+        self, main: Prepared, shots: int | None, multibackend: MultiBackend, saved: Any
+    ) -> PubRun:
         options = self._options
-        asked = question_from_tree(saved["question"]) if saved else None
-        problem, question = checks.stand_in_for(main.problem, shots, asked)
+        asked = estimand_from_tree(saved["question"]) if saved else None
+        problem, estimand = checks.stand_in_for(main.problem, shots, asked)
         if saved:
             prepared = Prepared.restore(problem, saved, options.method)
         else:
             prepared = Prepared(problem, main.method, main.method._plan(problem))
-        run = PubRun(prepared, question, fleet, options, options.max_shots)
-        circuits = len(run.agenda.packs)
+        run = PubRun(prepared, estimand, multibackend, options, options.max_shots)
+        circuits = len(run.measurements.packs)
         if shots is not None and shots < LEAST_SHOTS * circuits:
             raise InputError(
                 f"check=True gets a fifth of the shots, and {shots:,} cannot cover its "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.execution.agenda import Agenda
+from quiesce.execution.measurements import MeasurementPlan
 from quiesce.methods import Method, parts
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
@@ -24,7 +24,7 @@ def variance_per_shot(
     method: Method,
     plan: Plan,
     problem: Problem,
-    agenda: Agenda,
+    measurements: MeasurementPlan,
     shares: Floats,
     decay: Floats,
     *,
@@ -42,23 +42,25 @@ def variance_per_shot(
         squares = sizes.power(2).sum(axis=1) if at_best else sizes.sum(axis=1) ** 2
         return overhead * float(squares.max())
     if "selection" in plan.details:  # at best it discards just the shots that noise has spoilt
-        return 0.0 if at_best else _selected(method, plan, problem, agenda, shares)
+        return 0.0 if at_best else _selected(method, plan, problem, measurements, shares)
     means = _made_up_means(plan, decay, 1.0 if at_best else TYPICAL_MEAN)
-    share_of = np.empty(len(agenda.settings))
-    for pack, members in enumerate(agenda.packs):
+    share_of = np.empty(len(measurements.settings))
+    for pack, members in enumerate(measurements.packs):
         share_of[list(members)] = max(shares[pack], 1e-9)
-    readout = np.ones(len(agenda.signal))
+    readout = np.ones(len(measurements.signal))
     if problem.readout:
         factors = [problem.device.readout_factors(v.terms, v.layout) for v in plan.variants]
         readout = np.maximum(np.concatenate(factors), 1e-30)
-    spreads = agenda.known("spreads", np.nan)
+    spreads = measurements.known("spreads", np.nan)
     if at_best:
         one_shot = np.maximum(readout**-2 - np.concatenate(means) ** 2, 0)
     else:
         one_shot = np.where(np.isnan(spreads), readout**-2, spreads**2)
-    variances = one_shot / share_of[agenda.setting_of(agenda.signal)]
+    variances = one_shot / share_of[measurements.setting_of(measurements.signal)]
     # A fit trusts its data as far as their errors allow, so those must be of the right size.
-    errors = np.split(np.sqrt(variances / problem.expected_shots), np.cumsum(agenda.sizes)[:-1])
+    errors = np.split(
+        np.sqrt(variances / problem.expected_shots), np.cumsum(measurements.sizes)[:-1]
+    )
     data = Data.independent(means, errors, problem.coefficients)
     gradient = csr_array(parts.for_plan(method, plan)._combine(plan, data).gradient)
     variance = gradient.power(2) @ variances
@@ -83,7 +85,7 @@ def _made_up_means(plan: Plan, decay: Floats, size: float) -> list[Floats]:
 
 
 def _selected(
-    method: Method, plan: Plan, problem: Problem, agenda: Agenda, shares: Floats
+    method: Method, plan: Plan, problem: Problem, measurements: MeasurementPlan, shares: Floats
 ) -> float:
     """For the ratio ⟨ΠOΠ⟩ / ⟨Π⟩, whose made-up means would contradict the claim that Π = 1.
 
@@ -94,7 +96,7 @@ def _selected(
     (inner,) = parts.split(plan)
     table = parts.matrix_from_tree(plan.details["selection"]["table"])
     count = len(problem.terms)
-    if np.isnan(agenda.known("spreads", np.nan)).any():
+    if np.isnan(measurements.known("spreads", np.nan)).any():
         survives = abs(table[count : 2 * count]).sum(axis=1) > 0
         coefficients = csr_array(problem.coefficients @ diags_array(1.0 * survives) @ inner.reading)
     else:
@@ -104,7 +106,9 @@ def _selected(
     if not coefficients.nnz:
         return 0.0
     measured = replace(problem, coefficients=coefficients)
-    variance = variance_per_shot(method, inner.plan, measured, agenda, shares, inner.gate_decay)
+    variance = variance_per_shot(
+        method, inner.plan, measured, measurements, shares, inner.gate_decay
+    )
     if method._mitigates:
         return variance
     # In an even mixture within Π = Σ w_s·s, the string s has the mean w_s / w_I.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quiesce.execution.agenda import Agenda
+from quiesce.execution.measurements import MeasurementPlan
 from quiesce.planning.data import Floats
 
 _MARGIN = 1.1  # the state moves from one iteration to the next
@@ -20,7 +20,7 @@ _MARGIN = 1.1  # the state moves from one iteration to the next
 class WarmStart:
     needed: Floats  # the shots of each pack that reached the precision, for one parameter set
 
-    def wanted(self, agenda: Agenda, sets: int) -> Floats:
+    def wanted(self, measurements: MeasurementPlan, sets: int) -> Floats:
         """The first round's shots, by pack and parameter set. The sets share the calibrations."""
-        each = _MARGIN * self.needed / np.where(agenda.shared, sets, 1)
+        each = _MARGIN * self.needed / np.where(measurements.shared, sets, 1)
         return np.tile(each[:, None], sets)

@@ -12,7 +12,7 @@ from quiesce.checkpoints.format1.delays import flag_lost_units
 from quiesce.checkpoints.format1.jobs import Recall
 from quiesce.execution.orders import Control
 from quiesce.planning.pubs import Pub
-from quiesce.results.records import plan_from_tree, question_to_tree
+from quiesce.results.records import estimand_to_tree, plan_from_tree
 from quiesce.storage.journal import Checkpoint, CheckpointFile
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.options import RunOptions
@@ -32,7 +32,7 @@ class Request(identity.Request):
         given = identity.listed(pubs)
         super().__init__(given, precision)
         sources = zip(self.pubs, map(identity.as_given, given), strict=True)
-        self._digest, self.questions = digests.read([(pub, *own) for pub, own in sources])
+        self._digest, self.estimands = digests.read([(pub, *own) for pub, own in sources])
 
     def recognise(self, job: Any, asked: RunOptions, backends: list) -> RunOptions | None:
         if not is_old(job):
@@ -60,30 +60,30 @@ def convert(
         return
     connection.use(options)
     starter = Starter(connection, options, start["seed"])
-    fleet = starter.fleet_as_saved(start["devices"])
+    multibackend = starter.multibackend_as_saved(start["devices"])
     pubs = [
-        replace(pub, question=question)
-        for pub, question in zip(request.pubs, request.questions, strict=True)
+        replace(pub, estimand=estimand)
+        for pub, estimand in zip(request.pubs, request.estimands, strict=True)
     ]
     groups = []
     for pub, saved in zip(pubs, start.get("plans") or [()] * len(pubs), strict=True):
         if saved:
-            _complete(saved, pub, starter.planner.problem(pub, fleet.device, None))
-        groups.append(starter.runs(pub, options.shots, fleet, saved))
+            _complete(saved, pub, starter.planner.problem(pub, multibackend.device, None))
+        groups.append(starter.runs(pub, options.shots, multibackend, saved))
     plans = [[run.first_plan() for run in group] for group in groups]
     journal.put("start", {**start, "plans": plans})
     runs = [run for group in groups for run in group]
     with suppress(_Replayed):
-        run_rounds(runs, fleet, start["seed"], _Replay(file, number, runs, options), control)
+        run_rounds(runs, multibackend, start["seed"], _Replay(file, number, runs, options), control)
 
 
 def _complete(saved: list[dict[str, Any]], pub: Pub, problem: Any) -> None:
     """Give the first plans of a pub and of its check the questions that they answer."""
     flag_lost_units(pub.circuit, saved[0]["plan"])
-    saved[0]["question"] = question_to_tree(pub.question)
+    saved[0]["question"] = estimand_to_tree(pub.estimand)
     if len(saved) > 1:
-        question = checks.question(problem, *(plan_from_tree(own["plan"]) for own in saved))
-        saved[1]["question"] = question_to_tree(question)
+        estimand = checks.estimand(problem, *(plan_from_tree(own["plan"]) for own in saved))
+        saved[1]["question"] = estimand_to_tree(estimand)
 
 
 class _Replayed(Exception):

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from quiesce.checkpoints.lasting import circuit_digest
 from quiesce.circuits.nested import keep, rewrite
-from quiesce.planning.pubs import Pub, Question
+from quiesce.planning.pubs import Estimand, Pub
 
 _PASSIVE = ("barrier", "delay", "global_phase")
 _OPTIONS: dict[str, Any] = {"twirling": True, "readout": True, "decoupling": None, "pack": False}
@@ -43,15 +43,15 @@ _METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def read(given: Sequence[tuple[Pub, QuantumCircuit, Any]]) -> tuple[bytes, list[Question]]:
+def read(given: Sequence[tuple[Pub, QuantumCircuit, Any]]) -> tuple[bytes, list[Estimand]]:
     """The pubs' digests and questions, from the user's own circuits and observables."""
     try:
         circuits = [_stripped(circuit) for _, circuit, _ in given]
-        questions = [_question(p, o, c) for (p, _, o), c in zip(given, circuits, strict=True)]
+        estimands = [_estimand(p, o, c) for (p, _, o), c in zip(given, circuits, strict=True)]
     except Exception:  # that release refused these pubs
         return b"", []
     precisions = [pub.precision for pub, _, _ in given]
-    return b"".join(map(_pub_digest, circuits, questions, precisions)), questions
+    return b"".join(map(_pub_digest, circuits, estimands, precisions)), estimands
 
 
 def recognise(
@@ -90,13 +90,13 @@ def recognise(
     return None
 
 
-def _pub_digest(circuit: QuantumCircuit, question: Question, precision: float | None) -> bytes:
-    matrix = question.coefficients
+def _pub_digest(circuit: QuantumCircuit, estimand: Estimand, precision: float | None) -> bytes:
+    matrix = estimand.coefficients
     state = hashlib.blake2b(circuit_digest(circuit) + repr(precision).encode())
-    for array in (question.terms, matrix.data, matrix.indices, matrix.indptr):
+    for array in (estimand.terms, matrix.data, matrix.indices, matrix.indptr):
         state.update(array.tobytes())
-    shapes = repr((question.observables_shape, question.values_shape)).encode()
-    numbers = question.values.tobytes() + question.constants.tobytes()
+    shapes = repr((estimand.observables_shape, estimand.values_shape)).encode()
+    numbers = estimand.values.tobytes() + estimand.constants.tobytes()
     return hashlib.blake2b(state.digest() + shapes + numbers).digest()
 
 
@@ -161,7 +161,7 @@ def _active(circuit: QuantumCircuit) -> set[int]:
     return active
 
 
-def _question(pub: Pub, observables: Any, circuit: QuantumCircuit) -> Question:
+def _estimand(pub: Pub, observables: Any, circuit: QuantumCircuit) -> Estimand:
     if isinstance(observables, ObservablesArray):
         items = list(observables.sparse_observables_array().flat)
     else:
@@ -190,7 +190,7 @@ def _question(pub: Pub, observables: Any, circuit: QuantumCircuit) -> Question:
     matrix = csr_array((coefficients[kept], places), shape=(len(paulis), len(first)))
     needed = np.flatnonzero(abs(matrix).sum(axis=0))
     return replace(
-        pub.question,
+        pub.estimand,
         terms=terms[first[order][needed]],
         coefficients=matrix[:, needed] if len(needed) < len(first) else matrix,
         constants=constants.astype(float),

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.checkpoints.format1 import shares
-from quiesce.checkpoints.format1.agenda import extended
-from quiesce.execution.agenda import Agenda
+from quiesce.checkpoints.format1.measurements import extended
+from quiesce.execution.measurements import MeasurementPlan
 from quiesce.storage.journal import Journal
-from quiesce.workflow.rounds import Ask, PubRun, round_to_tree
+from quiesce.workflow.rounds import PubRun, ShotAllocation, round_to_tree
 
 _TRIES = 400_000  # digests for one job: a few seconds
 
@@ -38,7 +38,7 @@ class Recall:
         wanted = {}
         for index in active:
             run = runs[index]
-            run.adopt(extended(run.measured_agenda if number else Agenda(), run))
+            run.adopt(extended(run.measured_measurements if number else MeasurementPlan(), run))
             left = self._left[index] = self._left[index] if number else shares.forecast(run)
             wanted[index] = shares.wanted(run, left)
             self._left[index] -= int(left * run.plan.share) * (run.plan.share < 1)
@@ -47,7 +47,7 @@ class Recall:
 
     def jobs(self, number: int, runs: Sequence[PubRun]) -> list[list[dict[str, Any]]]:
         """Each device's jobs of format 1 in a round."""
-        parts = range(len(runs[0].fleet.devices))
+        parts = range(len(runs[0].multibackend.devices))
         return [self._entries(f"round {number}/device {part}") for part in parts]
 
     def _entries(self, key: str) -> list[dict[str, Any]]:
@@ -82,12 +82,12 @@ class Recall:
             for entry, job in zip(chain(*entries), chain(*jobs), strict=True)
             if job is None and ("bits" in entry or entry.get("open"))
         ]
-        asks: list[Ask | None] = [None] * len(runs)
+        allocations: list[ShotAllocation | None] = [None] * len(runs)
         number = int(key.split()[1])
         whole = not missing and any(self.jobs(number + 1, runs))
-        for index, ask in zip(members, guess.asks(jobs, whole=whole), strict=True):
-            asks[index] = ask
-        tree = round_to_tree(runs, asks)
+        for index, allocation in zip(members, guess.allocations(jobs, whole=whole), strict=True):
+            allocations[index] = allocation
+        tree = round_to_tree(runs, allocations)
         if paid:
             tree["warnings"] = [
                 "The checkpoint's format does not say which circuits these jobs held, so their "
@@ -95,7 +95,8 @@ class Recall:
             ]
         written = {key: tree}
         places = {
-            order: sum(ask is not None for ask in asks[:i]) for order, i in enumerate(members)
+            order: sum(allocation is not None for allocation in allocations[:i])
+            for order, i in enumerate(members)
         }
         for part, own in enumerate(jobs):
             dealt = {
@@ -124,8 +125,13 @@ class _Guess:
         return counts
 
     def _homes(self, order: int) -> NDArray[np.intp]:
-        agenda, fleet = self.runs[order].agenda, self.runs[order].fleet
-        return np.array([fleet.part_of(agenda.settings[p[0]].layout[0]) for p in agenda.packs])
+        measurements, multibackend = self.runs[order].measurements, self.runs[order].multibackend
+        return np.array(
+            [
+                multibackend.part_of(measurements.settings[p[0]].layout[0])
+                for p in measurements.packs
+            ]
+        )
 
     def jobs(self, part: int, entries: Sequence[dict[str, Any]]) -> list[list[_Piece] | None]:
         """The pieces of each job. The count of jobs followed from limits that have changed."""
@@ -193,7 +199,9 @@ class _Guess:
         tries = islice(candidates(), _TRIES)
         return next((job for job in tries if _digest(job) == entry["digest"]), None)
 
-    def asks(self, jobs: Sequence[Sequence[Any]], *, whole: bool) -> Iterator[Ask | None]:
+    def allocations(
+        self, jobs: Sequence[Sequence[Any]], *, whole: bool
+    ) -> Iterator[ShotAllocation | None]:
         """Each order: what its jobs hold, and unless that is the `whole`, the rest of the guess."""
         pieces = [piece for own in jobs for job in own if job for piece in job]
         for order, run in enumerate(self.runs):
@@ -209,7 +217,7 @@ class _Guess:
                 spent[pack] = more[pack]
                 if shares.calibrates(run)[pack]:
                     spent[pack] = np.diff(np.linspace(0, more[pack, 0], len(spent.T) + 1) // 1)
-            yield Ask(spent * unit, unit) if spent.any() else None
+            yield ShotAllocation(spent * unit, unit) if spent.any() else None
 
 
 def _arrays(entry: Mapping[str, Any]) -> Sequence[NDArray]:

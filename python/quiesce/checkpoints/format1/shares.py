@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from quiesce.execution.agenda import CALIBRATION
+from quiesce.execution.measurements import CALIBRATION
 from quiesce.methods.parallel import for_plan
 from quiesce.planning.data import Floats
 from quiesce.workflow.rounds import PubRun
@@ -23,7 +23,7 @@ def forecast(run: PubRun) -> int:
         raw = run.plan.variants[run.plan.raw_variant]
         decay = raw.decay(problem.device, None, crowded=False)
     shares = _prior(run, problem.importance)
-    variance = variance_per_shot(run.method, run.plan, problem, run.agenda, shares, decay)
+    variance = variance_per_shot(run.method, run.plan, problem, run.measurements, shares, decay)
     return max(int(variance / problem.precision**2), _least_pilot(run))
 
 
@@ -68,56 +68,60 @@ def in_units(run: PubRun, wanted: Floats, unit: int) -> NDArray[np.int64]:
 
 
 def calibrates(run: PubRun) -> NDArray[np.bool_]:
-    return run.agenda.variant_of[[pack[0] for pack in run.agenda.packs]] == CALIBRATION
+    return run.measurements.variant_of[[pack[0] for pack in run.measurements.packs]] == CALIBRATION
 
 
 def _least_pilot(run: PubRun) -> int:
-    return min(max(1000, 100 * len(run.agenda.packs)), run.max_shots)
+    return min(max(1000, 100 * len(run.measurements.packs)), run.max_shots)
 
 
 def _shares(run: PubRun) -> Floats:
-    overall, question = run.problem.importance, run.question
-    if len(question.rows(0)) == len(question.constants):
-        return np.tile(_prior(run, overall)[:, None], len(question.values))
-    matrices = map(question.coefficients_for, range(len(question.values)))
+    overall, estimand = run.problem.importance, run.estimand
+    if len(estimand.rows(0)) == len(estimand.constants):
+        return np.tile(_prior(run, overall)[:, None], len(estimand.values))
+    matrices = map(estimand.coefficients_for, range(len(estimand.values)))
     own = (np.sqrt(matrix.multiply(matrix).sum(axis=0)) for matrix in matrices)
     return np.transpose([_prior(run, sizes + 1e-4 * overall) for sizes in own])
 
 
 def _prior(run: PubRun, importance: Floats) -> Floats:
-    agenda, variants = run.agenda, run.plan.variants
+    measurements, variants = run.measurements, run.plan.variants
     sizes = np.concatenate([np.ones(len(v.terms)) if v.probe else importance for v in variants])
-    measured_by, owners = agenda.setting_of(agenda.signal), agenda.variant_of
+    measured_by, owners = measurements.setting_of(measurements.signal), measurements.variant_of
     squares = np.bincount(measured_by, sizes**2, len(owners))
     shares, signals = np.sqrt(squares), owners != CALIBRATION
     weights = np.abs([variant.weight for variant in variants])
     shares[signals] *= (weights / np.bincount(owners[signals], shares[signals]))[owners[signals]]
-    if (served := agenda.reference >= 0).any():
+    if (served := measurements.reference >= 0).any():
         errors = np.zeros(run.problem.device.num_qubits)
         if (table := run.problem.device.gates.get("measure")) is not None:
             live = table.published[table.published < 1]
             filler = np.median(live) if live.size else 0.0
             errors[table.qubits[:, 0]] = np.nan_to_num(table.published, nan=filler)
         logs = np.log(np.maximum(1 - 2 * errors, 1e-3))
-        kept = np.exp(np.concatenate([(s.terms > 0) @ logs[[*s.layout]] for s in agenda.settings]))
-        noise = np.maximum(0.5 * (1 - kept[agenda.reference[served]] ** 2), 0.1**2)
+        kept = np.exp(
+            np.concatenate([(s.terms > 0) @ logs[[*s.layout]] for s in measurements.settings])
+        )
+        noise = np.maximum(0.5 * (1 - kept[measurements.reference[served]] ** 2), 0.1**2)
         need = (sizes**2 / squares[measured_by] * shares[measured_by] ** 2)[served] * noise
-        need = np.bincount(agenda.setting_of(agenda.reference[served]), need, len(owners))
-        shares += np.sqrt(need / len(run.question.values))
-    by_pack = np.array([shares[list(members)].max() for members in agenda.packs])
+        need = np.bincount(
+            measurements.setting_of(measurements.reference[served]), need, len(owners)
+        )
+        shares += np.sqrt(need / len(run.estimand.values))
+    by_pack = np.array([shares[list(members)].max() for members in measurements.packs])
     return by_pack / (by_pack.sum() or 1)
 
 
 def _still_needed(run: PubRun, shares: Floats, precision: float) -> Floats:
-    question, more = run.question, np.zeros(shares.shape)
+    estimand, more = run.estimand, np.zeros(shares.shape)
     for index, measured in enumerate(run.measured()):
-        data = measured.data(question.coefficients_for(index), question.values[index])
+        data = measured.data(estimand.coefficients_for(index), estimand.values[index])
         estimate = for_plan(run.method, run.plan)._combine(run.plan, data)
         parts = measured.variance_by_pack(estimate.gradient)
         linear = parts.sum(axis=1)
         variances = linear + estimate.extra_variance
         if variances.max() > precision**2:
-            have = np.array([measured.tallies[pack[0]].shots for pack in run.agenda.packs])
+            have = np.array([measured.tallies[pack[0]].shots for pack in run.measurements.packs])
             scale = np.divide(variances, linear, np.ones(len(linear)), where=linear > 0)
             goal = 1.15 * _neyman(parts * scale[:, None] * have, precision)
             goal = np.maximum(goal, 0.1 * goal.sum() * shares[:, index])

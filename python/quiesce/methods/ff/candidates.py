@@ -70,7 +70,7 @@ def _promising_in(space: Space, problem: Problem, exposure: Exposure) -> Layouts
 
 
 def _spaces(problem: Problem, device: Device) -> list[Space]:
-    """One for each device of a fleet, so that a circuit in several pieces stays on one."""
+    """One for each of several devices, so that a circuit in several pieces stays on one."""
     space = Space.of(Pattern.of(problem.translation.layered), device)
     homes = homes_of(np.arange(device.num_qubits), device)
     roomy = np.flatnonzero(np.bincount(homes) >= space.pattern.num_wires)

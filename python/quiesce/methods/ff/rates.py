@@ -52,7 +52,7 @@ def coherence_limited(device: Device) -> Device:
 
 
 def homes_of(qubits: ArrayLike, device: Device) -> NDArray[np.intp]:
-    """Which device of a fleet each qubit is on."""
+    """Which of several devices each qubit is on."""
     return np.searchsorted(device.starts, np.asarray(qubits), side="right") - 1
 
 
@@ -66,7 +66,7 @@ class Rates:
     doubt: Floats  # (places,): the relative error of each place's rate
     sampling: Floats  # (places,): the part of `doubt` that is the shot noise of probes
     common_doubt: float = COMMON_DOUBT
-    homes: NDArray[np.intp] | None = None  # (layouts,): each one's device, in a fleet
+    homes: NDArray[np.intp] | None = None  # (layouts,): each one's device, if several
     # (kinds, sites): how far each kind of noise that is no gate's may be off, apart from the gates'
     idle_doubts: Floats | None = None
 

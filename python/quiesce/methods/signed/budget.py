@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quiesce.execution.agenda import group_terms
+from quiesce.execution.measurements import group_terms
 from quiesce.methods.signed.risk import Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.planning.plan import Problem

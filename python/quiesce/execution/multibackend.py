@@ -11,8 +11,8 @@ import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.device import Device, GateTable
-from quiesce.execution.agenda import Agenda
-from quiesce.execution.orders import Backend, Control, Harvest, Order
+from quiesce.execution.measurements import MeasurementPlan
+from quiesce.execution.orders import Backend, Control, SampleSet, ShotOrder
 from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.storage.journal import Journal
 
@@ -22,7 +22,7 @@ def offsets_of(devices: Sequence[Device]) -> list[int]:
     return np.cumsum([0, *(device.num_qubits for device in devices[:-1])]).tolist()
 
 
-class Fleet(Backend):
+class MultiBackend(Backend):
     def __init__(
         self, devices: Sequence[Device], backends: Sequence[Backend], job_shots: int = JOB_SHOTS
     ) -> None:
@@ -43,29 +43,31 @@ class Fleet(Backend):
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return max(backend.unit(shots, packs, injected=injected) for backend in self._backends)
 
-    def _share(self, order: Order, part: int) -> Order:
+    def _share(self, order: ShotOrder, part: int) -> ShotOrder:
         if len(self._backends) == 1:
             return order
-        return replace(order, shots=order.shots * (self.homes(order.agenda) == part)[:, None])
+        return replace(order, shots=order.shots * (self.homes(order.measurements) == part)[:, None])
 
-    def homes(self, agenda: Agenda) -> np.ndarray:
+    def homes(self, measurements: MeasurementPlan) -> np.ndarray:
         """The device of each pack."""
-        return np.array([self.part_of(agenda.settings[pack[0]].layout[0]) for pack in agenda.packs])
+        return np.array(
+            [self.part_of(measurements.settings[pack[0]].layout[0]) for pack in measurements.packs]
+        )
 
-    def seconds(self, orders: Sequence[Order]) -> float:
+    def seconds(self, orders: Sequence[ShotOrder]) -> float:
         parts = enumerate(self._backends)
         return sum(
             own.seconds([self._share(order, part) for order in orders]) for part, own in parts
         )
 
-    def check(self, order: Order) -> None:
+    def check(self, order: ShotOrder) -> None:
         for part, backend in enumerate(self._backends):
             backend.check(self._share(order, part))
 
     def measure(
-        self, orders: Sequence[Order], journal: Journal, key: str, control: Control
-    ) -> list[Harvest]:
-        def on(part: int) -> list[Harvest]:
+        self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
+    ) -> list[SampleSet]:
+        def on(part: int) -> list[SampleSet]:
             shares = [self._share(order, part) for order in orders]
             return self._backends[part].measure(shares, journal, f"{key}/device {part}", control)
 
@@ -74,11 +76,11 @@ class Fleet(Backend):
         # Leaving the pool waits for all, so one device's failure loses nothing of another's.
         with ThreadPoolExecutor(len(self._backends)) as pool:
             futures = [pool.submit(on, part) for part in range(len(self._backends))]
-        harvests, *others = (future.result() for future in futures)
+        sample_sets, *others = (future.result() for future in futures)
         for other in others:
-            for harvest, more in zip(harvests, other, strict=True):
-                harvest.absorb(more)
-        return harvests
+            for sample_set, more in zip(sample_sets, other, strict=True):
+                sample_set.absorb(more)
+        return sample_sets
 
 
 def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:

@@ -8,10 +8,10 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
-from quiesce.execution.seams.vendors import StaticSeam
+from quiesce.execution.providers.vendors import StaticProvider
 
 
-class IonQSeam(StaticSeam):
+class IonQProvider(StaticProvider):
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
         from qiskit_ionq import ErrorMitigation
 

@@ -28,7 +28,7 @@ def descends_from(item: Any, *packages: str) -> bool:
     return any(kind.__module__.startswith(packages) for kind in type(item).__mro__)
 
 
-class Seam:
+class Provider:
     """A sampler, with its service's limits and a way to find its jobs again if it has one."""
 
     bounds_rzz = False
@@ -44,7 +44,7 @@ class Seam:
         self.sampler = sampler
 
     def read(self, backend: Any) -> Device:
-        """The gates in which circuits are to reach this seam, and their calibration."""
+        """The gates in which circuits are to reach this provider, and their calibration."""
         return Device.read(backend)
 
     def admit(self, circuit: QuantumCircuit) -> float:
@@ -139,7 +139,7 @@ def has_failed(job: Any) -> bool:
     return getattr(status, "name", status) in ("ERROR", "CANCELLED")
 
 
-class StatevectorSeam(Seam):
+class StatevectorProvider(Provider):
     """Qiskit's reference sampler, which would start every row of angles from its one seed."""
 
     def __init__(self, sampler: StatevectorSampler, device: Any) -> None:

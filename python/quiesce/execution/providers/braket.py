@@ -12,13 +12,13 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 from qiskit.transpiler.passes import RemoveBarriers
 
-from quiesce.execution.seams.base import BadResultError, is_from
-from quiesce.execution.seams.vendors import StaticSeam
+from quiesce.execution.providers.base import BadResultError, is_from
+from quiesce.execution.providers.vendors import StaticProvider
 
 PROVIDER = "qiskit_braket_provider"
 
 
-class BraketSeam(StaticSeam):
+class BraketProvider(StaticProvider):
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
         super().__init__(backend, seed, options)
         properties = backend._device.properties

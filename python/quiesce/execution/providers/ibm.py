@@ -14,8 +14,8 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.structure import walk
 from quiesce.errors import InputError
-from quiesce.execution.seams.base import Seam, is_from
-from quiesce.execution.seams.feedback import broadcast_load
+from quiesce.execution.providers.base import Provider, is_from
+from quiesce.execution.providers.feedback import broadcast_load
 
 _ENDINGS = ("RuntimeJobFailureError", "RuntimeJobMaxTimeoutError", "RuntimeInvalidStateError")
 _LONGEST_JOB = 3 * 3600  # seconds
@@ -72,7 +72,7 @@ def check_options(sampler: Any) -> None:
         )
 
 
-class IBMSeam(Seam):
+class IBMProvider(Provider):
     """A sampler whose jobs go to a real device."""
 
     bounds_rzz = is_hardware = takes_limit = True

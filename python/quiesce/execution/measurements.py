@@ -81,7 +81,7 @@ def _no_indices() -> Indices:
 
 
 @dataclass(frozen=True, eq=False)
-class Agenda:
+class MeasurementPlan:
     """The settings for a plan's variants, and where each of their means is found.
 
     *Raw* means are those of all settings' terms, end to end. A variant's mean is a raw mean
@@ -150,8 +150,8 @@ class Agenda:
         pack: bool,
         any_width: bool,
         resets: bool = False,
-    ) -> Agenda:
-        """This agenda, extended to those of `variants` that it does not cover yet.
+    ) -> MeasurementPlan:
+        """This plan, extended to those of `variants` that it does not cover yet.
 
         Unless `any_width`, no calibration is wider than a variant, which a simulator may need.
         With `resets`, the error of the variants' resets is measured too.
@@ -193,7 +193,7 @@ class Agenda:
         packs = _pack(fresh, settings, variants, part_of) if pack else [[index] for index in fresh]
         hosts, guests, weights = map(np.concatenate, zip(*mixed, strict=True))
         spreads, expected = np.hstack(known)
-        return Agenda(
+        return MeasurementPlan(
             hosts=hosts,
             guests=guests,
             weights=weights,

@@ -17,8 +17,8 @@ from qiskit.providers import BackendV2
 
 from quiesce.device import Device
 from quiesce.errors import InputError
-from quiesce.execution.seams import ions
-from quiesce.execution.seams.base import BadResultError, Seam, has_failed, is_forgotten
+from quiesce.execution.providers import ions
+from quiesce.execution.providers.base import BadResultError, Provider, has_failed, is_forgotten
 
 _ID_SEPARATOR = " + "
 
@@ -31,7 +31,7 @@ class _Part:
     shots: range
 
 
-class VendorSeam(Seam):
+class VendorProvider(Provider):
     """One of our jobs is as many of the backend's as its limits call for."""
 
     is_backend = True
@@ -136,7 +136,7 @@ class VendorSeam(Seam):
         return PrimitiveResult([_by_register(*pair) for pair in zip(pubs, bits, strict=True)])
 
 
-class StaticSeam(VendorSeam):
+class StaticProvider(VendorProvider):
     """A vendor whose circuits measure only at their end, and whose gates may be IonQ's own."""
 
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:

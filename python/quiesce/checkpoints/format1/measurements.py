@@ -7,21 +7,25 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from quiesce.circuits.structure import is_dynamic
-from quiesce.execution.agenda import CALIBRATION, Agenda, Indices, Setting
+from quiesce.execution.measurements import CALIBRATION, Indices, MeasurementPlan, Setting
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
 from quiesce.terms import Terms, Z, support
 from quiesce.workflow.rounds import PubRun
 
 
-def extended(agenda: Agenda, run: PubRun) -> Agenda:
-    """`agenda`, with the variants of the run's plan that it does not cover yet."""
-    variants, part_of = run.plan.variants, run.fleet.part_of
-    new = variants[len(agenda.sizes) :]
+def extended(measurements: MeasurementPlan, run: PubRun) -> MeasurementPlan:
+    """`measurements`, with the variants of the run's plan that it does not cover yet."""
+    variants, part_of = run.plan.variants, run.multibackend.part_of
+    new = variants[len(measurements.sizes) :]
     if not new:
-        return agenda
-    settings, signal, cursor = list(agenda.settings), [agenda.signal], int(agenda.offsets[-1])
-    for index, variant in enumerate(new, len(agenda.sizes)):
+        return measurements
+    settings, signal, cursor = (
+        list(measurements.settings),
+        [measurements.signal],
+        int(measurements.offsets[-1]),
+    )
+    for index, variant in enumerate(new, len(measurements.sizes)):
         groups = _groups(variant.terms, None if variant.probe else run.problem.importance)
         settings += [Setting(index, variant.layout, variant.terms[group]) for group in groups]
         signal.append(cursor + np.argsort(np.concatenate(groups)))
@@ -29,18 +33,20 @@ def extended(agenda: Agenda, run: PubRun) -> Agenda:
     sizes = [len(variant.terms) for variant in new]
     reference = np.full(sum(sizes), -1, dtype=np.intp)
     if run.options.readout:
-        widest = np.inf if run.fleet.takes_any_width else max(len(v.layout) for v in variants)
+        widest = (
+            np.inf if run.multibackend.takes_any_width else max(len(v.layout) for v in variants)
+        )
         calibrations, reference = _calibrations(new, part_of, widest)
         settings += calibrations
         reference += cursor
-    fresh = range(len(agenda.settings), len(settings))
+    fresh = range(len(measurements.settings), len(settings))
     packs = _packs(fresh, settings, run) if run.options.pack else [[index] for index in fresh]
-    return Agenda(
+    return MeasurementPlan(
         settings=settings,
-        packs=[*agenda.packs, *packs],
-        sizes=[*agenda.sizes, *sizes],
+        packs=[*measurements.packs, *packs],
+        sizes=[*measurements.sizes, *sizes],
         signal=np.concatenate(signal),
-        reference=np.concatenate([agenda.reference, reference]),
+        reference=np.concatenate([measurements.reference, reference]),
     )
 
 
@@ -113,7 +119,7 @@ def _packs(indices: Sequence[int], settings: Sequence[Setting], run: PubRun) -> 
         setting = settings[index]
         calibrates = setting.variant == CALIBRATION
         alone = not calibrates and is_dynamic(variants[setting.variant].circuit)
-        kind = index if alone else (calibrates, run.fleet.part_of(setting.layout[0]))
+        kind = index if alone else (calibrates, run.multibackend.part_of(setting.layout[0]))
         home = next((p for p in packs if p[0] == kind and p[1].isdisjoint(setting.layout)), None)
         if home is None:
             packs.append(home := (kind, set(), []))

@@ -11,17 +11,17 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSample
 from qiskit.providers import BackendV2
 
 from quiesce.errors import InputError
-from quiesce.execution.seams import braket
-from quiesce.execution.seams.base import (
-    Seam,
-    StatevectorSeam,
+from quiesce.execution.providers import braket
+from quiesce.execution.providers.base import (
+    Provider,
+    StatevectorProvider,
     descends_from,
     has_failed,
     is_forgotten,
     is_from,
 )
-from quiesce.execution.seams.ibm import (
-    IBMSeam,
+from quiesce.execution.providers.ibm import (
+    IBMProvider,
     check_options,
     device_of,
     is_fake,
@@ -29,11 +29,11 @@ from quiesce.execution.seams.ibm import (
     option,
     plain_sampler,
 )
-from quiesce.execution.seams.ionq import IonQSeam
-from quiesce.execution.seams.vendors import VendorSeam
+from quiesce.execution.providers.ionq import IonQProvider
+from quiesce.execution.providers.vendors import VendorProvider
 
 __all__ = [
-    "Seam",
+    "Provider",
     "device_of",
     "has_failed",
     "is_fake",
@@ -54,7 +54,7 @@ _IBM_OR_SIMULATED = (
 )
 
 
-def seam_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) -> Seam:
+def provider_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) -> Provider:
     device = device_of(backend)
     if sampler is None and is_runtime(backend, "Session", "IBMBackend"):
         if not (descends_from(device, _AER) or is_runtime(device, "IBMBackend") or is_fake(device)):
@@ -62,7 +62,7 @@ def seam_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) -> S
         sampler = plain_sampler(backend)
     if sampler is None:
         if isinstance(backend, BackendV2):
-            return _vendor_seam(backend, seed, {})
+            return _vendor_provider(backend, seed, {})
         raise InputError(
             f"A {type(backend).__name__} cannot run circuits. Pass a BackendV2, a Batch, a Session "
             "or a quiesce.Simulator, or add sampler=."
@@ -75,24 +75,24 @@ def seam_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) -> S
     foreign = runs_on is not None and not descends_from(runs_on, *_IBM_OR_SIMULATED)
     if foreign and descends_from(sampler, "qiskit_ibm_runtime"):
         raise _would_simulate(runs_on)
-    seam: Seam
+    provider: Provider
     if is_runtime(runs_on, "IBMBackend"):
-        seam = IBMSeam(sampler)
+        provider = IBMProvider(sampler)
     elif type(sampler) is StatevectorSampler:
-        seam = StatevectorSeam(sampler, device)
+        provider = StatevectorProvider(sampler, device)
     elif type(sampler) is BackendSamplerV2 and not (
         descends_from(runs_on, _AER) or is_fake(runs_on)
     ):
         # It would read binary outcomes as hexadecimal, and knows of no vendor's limits.
         options = sampler.options
-        seam = _vendor_seam(runs_on, options.seed_simulator, options.run_options or {})
+        provider = _vendor_provider(runs_on, options.seed_simulator, options.run_options or {})
     elif descends_from(sampler, braket.PROVIDER):  # it would let the provider move qubits
-        seam = _vendor_seam(runs_on, None, sampler._options)
+        provider = _vendor_provider(runs_on, None, sampler._options)
     else:
-        seam = Seam(sampler)
-    seam.bounds_rzz |= is_runtime(device, "IBMBackend") or is_fake(device)
-    seam.is_backend = is_runtime(device, "IBMBackend") and is_runtime(sampler, "Sampler")
-    return seam
+        provider = Provider(sampler)
+    provider.bounds_rzz |= is_runtime(device, "IBMBackend") or is_fake(device)
+    provider.is_backend = is_runtime(device, "IBMBackend") and is_runtime(sampler, "Sampler")
+    return provider
 
 
 def repetition_delay(sampler: Any, usual: float | None) -> float | None:
@@ -123,12 +123,14 @@ def refresh(backend: Any) -> str:
     return ""
 
 
-def _vendor_seam(backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> VendorSeam:
+def _vendor_provider(
+    backend: BackendV2, seed: int | None, options: Mapping[str, Any]
+) -> VendorProvider:
     if descends_from(backend, "qiskit_ionq"):
-        return IonQSeam(backend, seed, options)
+        return IonQProvider(backend, seed, options)
     if descends_from(backend, braket.PROVIDER):
-        return braket.BraketSeam(backend, seed, options)
-    return VendorSeam(backend, seed, options)
+        return braket.BraketProvider(backend, seed, options)
+    return VendorProvider(backend, seed, options)
 
 
 def _backend_of(sampler: Any) -> Any:
