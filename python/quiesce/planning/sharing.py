@@ -27,7 +27,7 @@ MOST_SHARED = 2500  # terms; the work grows with their cube
 _LARGEST_GROUP = 1500
 _TOLERANCE, _WORK = 0.02, 1e8  # for the Bloch vectors
 _PUREST = 0.9999
-# Variance that each term is given besides the product state's: to choose the weights, and the shots.
+# Variance added to the product state's, for each term: to choose the weights, and the shots.
 _RIDGE, _FLOOR = 0.03, 0.0005
 _STEPS = 12
 _LEAST_SHARE = 0.02  # of an even share

@@ -70,7 +70,7 @@ class Connection:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own back ends, and simulates in its own process."""
-        return {**vars(self), "_fleet": None, "_executor": None}
+        return {**vars(self), "_multibackend": None, "_executor": None}
 
     @property
     def origins(self) -> list[str]:

@@ -38,9 +38,9 @@ __all__ = [
     "has_failed",
     "is_fake",
     "is_forgotten",
+    "provider_for",
     "refresh",
     "repetition_delay",
-    "seam_for",
 ]
 
 REFRESH_SECONDS = 600
