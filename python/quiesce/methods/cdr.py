@@ -161,16 +161,14 @@ class CDR(Method):
         count, decay = data.coefficients.shape[1], details["gate_decay"]
         single = size == 1
         sums, taught, blocks = np.zeros(count), np.zeros(count), []
-        unresolved = np.zeros(count)  # the variance from what the copies' fits held back
         # A copy's preparation may give it gates to fold where the circuit has none.
         bounds = np.cumsum([size, *(len(c["details"]["factors"]) for c in details["trained"])])
         for copy, span in zip(details["trained"], pairwise(bounds), strict=True):
-            found = _extrapolated(copy["details"], data.of_variants(*span))
+            measured = replace(data.of_variants(*span), hold_back=False)
+            found = _extrapolated(copy["details"], measured)
             pick = csr_array(eye_array(count))[:, copy["known"]] @ diags_array(copy["values"])
             sums, taught = sums + pick @ found.values, taught + pick @ copy["values"]
             blocks.append(pick @ found.gradient)
-            lost = found.biases.get(Bias.LOST_SIGNAL, np.zeros(len(found.values)))
-            unresolved += pick.power(2) @ np.square(lost)
         scale = np.divide(1, taught, out=np.zeros(count), where=taught > 0)
         training = data.of_variants(size, len(plan.variants))
         slopes = csr_array(diags_array(scale) @ hstack(blocks))
@@ -178,9 +176,7 @@ class CDR(Method):
         # Each term's departure from the expected share has a part of its own, and one that all
         # share.
         widths = (_AFTER_NONE if single else _AFTER_A_FIT) * expected * (decay + 0.01)
-        noise = np.where(
-            taught > 0, training.variance(slopes) + unresolved * scale**2 + 1e-18, np.inf
-        )
+        noise = np.where(taught > 0, training.variance(slopes) + 1e-18, np.inf)
         gain, pull = widths**2 / (widths**2 + noise), widths / (widths**2 + noise)
         pull /= 1 + pull @ widths
         departures = (sums * scale - expected) * (taught > 0)

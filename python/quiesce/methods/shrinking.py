@@ -31,6 +31,7 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
     """
     raw_variance = data.variance(raw.gradient)
     noise = np.maximum(data.variance(estimate.gradient) - _COSTLY**2 * raw_variance, 0)
+    noise *= data.hold_back
     correction, reach = estimate.values - raw.values, abs(data.coefficients).sum(axis=1)
     signal = np.minimum(np.abs(correction), reach / 2) ** 2
     share = np.divide(noise, signal + noise, out=np.zeros(len(noise)), where=noise > 0)
@@ -54,3 +55,13 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
         details={**estimate.details, "held_back": withheld},
         warnings=[*estimate.warnings, *[_HELD_BACK] * bool(notable.any())],
     )
+
+
+def expected_error(error_bar: float, correction: float, raw_error_bar: float) -> float:
+    """The error after `held_back`, of a fit that would have this `error_bar` without it.
+
+    The added noise N and the correction S leave 1 / √(1/N² + 1/S²) between them.
+    """
+    kept = min(error_bar, _COSTLY * raw_error_bar)
+    added = error_bar**2 - kept**2
+    return float(np.sqrt(kept**2 + added / (1 + added / correction**2)))

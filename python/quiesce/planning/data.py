@@ -51,6 +51,8 @@ class Data:
     # The variance of each row of `gradient @ stacked means`, with all covariance counted.
     variance: Callable[[csr_array], Floats]
     parameters: Floats  # the bound values, in the order of the source circuit's parameters
+    # Whether a fit may give up a part of a noisy correction. Shots are planned for all of it.
+    hold_back: bool = True
 
     @classmethod
     def independent(

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import hypot, inf
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -17,6 +17,7 @@ from scipy.sparse import csr_array, diags_array
 from quiesce.errors import QuiesceError
 from quiesce.methods import Method, automatic
 from quiesce.methods.none import Unmitigated
+from quiesce.methods.shrinking import expected_error
 from quiesce.noise import unpublished
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.rounds import Prepared, PubRun
@@ -99,7 +100,8 @@ def _objection(run: PubRun, bias: float, noise: float) -> str:
         return ""
     if shots < _LEAST_SHOTS * circuits:
         return f"{shots:,} shots are too few for the {circuits:,} circuits of an extrapolation."
-    if (wider := run.forecast.error_bar) ** 2 > bias**2 + noise**2:
+    wider = run.forecast.error_bar
+    if expected_error(wider, bias, noise) > hypot(bias, noise):
         return (
             f"The shots cannot pay for an extrapolation: it would remove a bias of about "
             f"{bias:.2g}, but widen the error bar from {noise:.2g} to {wider:.2g}."

@@ -302,7 +302,7 @@ class PubRun:
         goals = np.zeros(len(shared))
         for index, measured in enumerate(self.measured()):
             data = measured.data(self.estimand.coefficients_for(index), self.estimand.values[index])
-            estimate = method._combine(self.plan, data)
+            estimate = method._combine(self.plan, replace(data, hold_back=False))
             parts = measured.variance_by_pack(estimate.gradient)
             linear = parts.sum(axis=1)
             variances = linear + estimate.extra_variance

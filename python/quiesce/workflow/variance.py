@@ -61,7 +61,7 @@ def variance_per_shot(
     errors = np.split(
         np.sqrt(variances / problem.expected_shots), np.cumsum(measurements.sizes)[:-1]
     )
-    data = Data.independent(means, errors, problem.coefficients)
+    data = replace(Data.independent(means, errors, problem.coefficients), hold_back=False)
     gradient = csr_array(parts.for_plan(method, plan)._combine(plan, data).gradient)
     variance = gradient.power(2) @ variances
     if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
