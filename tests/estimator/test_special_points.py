@@ -72,3 +72,11 @@ def test_a_small_step_keeps_the_plan():
     plans = [last(estimator, *pub, [t])._record.plan for t in np.array([0.2, 0.21, 1.5])]
     assert plans[0] is plans[1]
     assert plans[0] is not plans[2]
+
+
+@pytest.mark.parametrize("method", ["balanced", "ff"])
+@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+def test_a_layout_method_takes_a_point_at_which_the_gates_vanish(method):
+    device = qs.Simulator(line(12, error=lambda edge: 0.002 * (1 + edge * 5 % 7)))
+    result = last(qs.Estimator(device, method, shots=10**6, seed=0), evolution(2), MEAN_Z, [0])
+    assert result.data.evs == pytest.approx(1, abs=0.01)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -94,7 +95,16 @@ class Planner:
         """The plan of an earlier pub that differs only in its values, if that suits these too."""
         device, conserved = multibackend.device, self._options.conserved
         proven = not conserved or claims.check(pub, conserved, device)
-        pub = self._bound_where_that_pays(pub, device)
+        if (bound := self._bound_where_that_pays(pub, device)) is not pub:
+            # At a special point a method may find too few gates left to work with.
+            with suppress(NotApplicableError):
+                return self._kept_or_new(bound, multibackend, shots, proven=proven)
+        return self._kept_or_new(pub, multibackend, shots, proven=proven)
+
+    def _kept_or_new(
+        self, pub: Pub, multibackend: MultiBackend, shots: int | None, *, proven: bool
+    ) -> Prepared:
+        device = multibackend.device
         key = (pub.problem_digest, device.fingerprint, shots, proven)
         if key in self._kept and not self._suits(self._kept[key].problem.sweep, pub, device):
             del self._kept[key]
