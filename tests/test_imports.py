@@ -13,7 +13,7 @@ ROOT = Path(quiesce.__file__).parent
 ORDER = """
     __main__ __init__ cli plots bench mapomatic transpiler runtime extrapolation spectrum models
     estimator checkpoints workflow files results methods learning execution storage simulation
-    planning layouts vns fitting noise circuits device terms errors _core
+    planning layouts vns fitting noise codec circuits device terms errors _core
 """.split()  # noqa: SIM905
 MOST_LOOSE_MODULES = 12
 

@@ -87,6 +87,13 @@ class Plan:
     warnings: Sequence[str] = ()
     # The share of the shots still unspent that this round takes. Below 1, a round follows.
     share: float = 1.0
+    # What the method's fit needs to know: a frozen dataclass of its own, named by `saved_as`.
+    design: Any = None
+    # Each term's predicted −log(noisy value / ideal value), if the method has worked it out.
+    gate_decay: NDArray[np.float64] | None = None
+    # The factor on the shots, where the forecast cannot find it by combining made-up means.
+    overhead: float | None = None
+    terms: Terms | None = None  # the problem's, on the user's qubits, by which a fit names them
 
     @property
     def raw_variant(self) -> int:

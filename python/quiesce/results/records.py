@@ -12,16 +12,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from quiesce._core import __version__
-from quiesce.circuits.injection import Injection
+from quiesce.codec import from_tree, to_tree
 from quiesce.device import Device, GateTable
 from quiesce.errors import QuiesceError, RecordError
-from quiesce.execution.measurements import MeasurementPlan, Setting
+from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.orders import Options, SampleSet
 from quiesce.methods import NAMES, Method, method_class
-from quiesce.planning.plan import Plan, Variant
+from quiesce.planning.plan import Plan
 from quiesce.planning.pubs import Estimand
 from quiesce.planning.samples import Moments, Sample, Shots
 from quiesce.storage import archive
@@ -29,15 +28,8 @@ from quiesce.storage.journal import is_sqlite
 
 FORMAT = "quiesce run"
 VERSION = 2
-# What is saved of each class. To add a field, name it here and give it a default that means
-# "as before there was such a field": older files get that.
-_VARIANT = "layout terms weight noise gain probe label ideal calibration ends"
-_PLAN = "kind details summary warnings share"
-_DEVICE = "name num_qubits t1 t2 zz layer_factor idle_factor dt"
-_GATE_TABLE = "qubits published durations"
-_OPTIONS = "twirling readout decoupling pack cut grouping conserved twirls"
-_SETTING = "variant layout terms key signed"
-_AGENDA = "packs sizes signal reference hosts guests weights spreads expected"
+# A device's other fields come from the backend, or do not bear on the values.
+_DEVICE = ("name", "num_qubits", "gates", "t1", "t2", "zz", "layer_factor", "idle_factor", "dt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +107,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "plan": plan_to_tree(record.plan),
         "scheme": measurements_to_tree(record.measurements),
         "device": device_to_tree(record.device),
-        "options": _take(record.options, _OPTIONS),
+        "options": {each.name: getattr(record.options, each.name) for each in fields(Options)},
         "precision": record.precision,
         "samples": samples_to_tree(sample_set.samples),
         **_take(sample_set, "job_ids engines warnings truncation_error"),
@@ -148,37 +140,23 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
 
 
 def estimand_to_tree(estimand: Estimand) -> dict[str, Any]:
-    return {
-        **_take(estimand, "terms constants names values observables_shape values_shape as_written"),
-        "coefficients": _take(estimand.coefficients, "data indices indptr"),
-    }
+    return to_tree(estimand, Estimand)
 
 
 def estimand_from_tree(tree: Mapping[str, Any]) -> Estimand:
-    matrix = tree["coefficients"]
-    coefficients = csr_array(
-        (matrix["data"], matrix["indices"], matrix["indptr"]),
-        shape=(len(tree["constants"]), len(tree["terms"])),
-    )
-    coefficients.check_format(full_check=True)
-    tuples = {key: tuple(tree[key]) for key in ("names", "observables_shape", "values_shape")}
-    return Estimand(**{**tree, **tuples, "coefficients": coefficients})
+    shape = len(tree["constants"]), len(tree["terms"])  # which formats 1 and 2 did not save
+    return from_tree({**tree, "coefficients": {"shape": shape, **tree["coefficients"]}}, Estimand)
 
 
 def measurements_to_tree(measurements: MeasurementPlan) -> dict[str, Any]:
-    return {
-        **_take(measurements, _AGENDA),
-        "settings": [_take(s, _SETTING) for s in measurements.settings],
-    }
+    return to_tree(measurements, MeasurementPlan)
 
 
 def measurements_from_tree(tree: Mapping[str, Any]) -> MeasurementPlan:
-    settings = [Setting(**{**s, "layout": tuple(s["layout"])}) for s in tree["settings"]]
-    return MeasurementPlan(**{**tree, "settings": settings})
+    return from_tree(tree, MeasurementPlan)
 
 
 def _take(item: Any, names: str) -> dict[str, Any]:
-    """Keys are spelled out, so that a new field cannot change the format unnoticed."""
     return {name: getattr(item, name) for name in names.split()}
 
 
@@ -230,28 +208,19 @@ def frozen(value: Any) -> Any:
 
 
 def plan_to_tree(plan: Plan) -> dict[str, Any]:
-    return {**_take(plan, _PLAN), "variants": [_variant_to_tree(v) for v in plan.variants]}
-
-
-def _variant_to_tree(variant: Variant) -> dict[str, Any]:
-    injection = variant.injection and _take(variant.injection, "pairs rates")
-    return {"circuit": variant.layered, **_take(variant, _VARIANT), "injection": injection}
-
-
-def _variant_from_tree(tree: Mapping[str, Any]) -> Variant:
-    injection = tree.get("injection") and Injection(**tree["injection"])
-    return Variant(**{**tree, "layout": tuple(tree["layout"]), "injection": injection})
+    return to_tree(plan, Plan)
 
 
 def plan_from_tree(tree: Mapping[str, Any]) -> Plan:
-    return Plan(**{**tree, "variants": list(map(_variant_from_tree, tree["variants"]))})
+    for name in NAMES:  # a method's module names its design
+        method_class(name)
+    return from_tree(tree, Plan)
 
 
 def device_to_tree(device: Device) -> dict[str, Any]:
-    gates = {name: _take(table, _GATE_TABLE) for name, table in device.gates.items()}
-    return {**_take(device, _DEVICE), "gates": gates}
+    tree = {name: getattr(device, name) for name in _DEVICE}
+    return {**tree, "gates": to_tree(device.gates, Mapping[str, GateTable])}
 
 
 def device_from_tree(tree: Mapping[str, Any]) -> Device:
-    gates = {name: GateTable(**table) for name, table in tree["gates"].items()}
-    return Device(**{**tree, "gates": gates})
+    return from_tree(tree, Device)
