@@ -56,6 +56,9 @@ def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool
     readings = with_prior(measured, data, gains) if prior else measured
     log_levels = learning.learn(readings, own, gains, log=True)
     levels = learning.learn(readings, own, gains, log=False)
+    if prior:
+        log_levels = learning.or_nominal(log_levels, readings, own, gains)
+        levels = learning.or_nominal(levels, readings, own, gains)
     candidates = {
         "exponential": learning.extrapolate(readings, log_levels, log=True),
         "linear": learning.extrapolate(readings, levels, log=False),

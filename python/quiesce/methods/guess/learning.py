@@ -111,6 +111,22 @@ def learn(readings: Readings, own: NDArray[np.intp], gains: Floats, *, log: bool
     )
 
 
+def or_nominal(levels: Levels, readings: Readings, own: NDArray[np.intp], gains: Floats) -> Levels:
+    """With the `gains` that were asked for, for each term whose symmetry the folds erase.
+
+    A twin can spread a term far wider than the circuit does. Its symmetry then sinks into the shot
+    noise at the last factor, and says nothing of the gains.
+    """
+    erased = (alive(readings) & ~has_logarithm(readings))[own] & (own >= 0) & (len(gains) > 1)
+    nominal = losses(readings, own)[:, :1] * gains
+    measured = diags_array(np.repeat(1.0 * ~erased, len(gains)))
+    return Levels(
+        values=np.where(erased[:, None], nominal, levels.values),
+        jacobian=csr_array(measured @ levels.jacobian),
+        usable=levels.usable | erased,
+    )
+
+
 def extrapolate(readings: Readings, levels: Levels, *, log: bool) -> Candidate:
     """Apply the coefficients to the terms, or with `log` to their logarithms."""
     means, errors = readings.means[: readings.terms], readings.errors[: readings.terms]
