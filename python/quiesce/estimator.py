@@ -31,6 +31,7 @@ from quiesce.execution.meter import ENTRY, Meter
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Control, Progress
 from quiesce.execution.pools import check_executor
+from quiesce.execution.providers import device_of
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method
 from quiesce.methods.injected import learned, misfit_warnings
@@ -159,9 +160,9 @@ class Estimator(BaseEstimatorV2):
         progress: Progress | bool | None = None,
     ) -> None:
         if options.seed is None:  # a seeded simulator repeats by itself
-            options = replace(options, seed=getattr(backend, "_seed", None))
-        self._meter = Meter(options.max_seconds or math.inf)
+            options = replace(options, seed=getattr(device_of(backend), "_seed", None))
         self._connection = Connection(backend, sampler, calibration, options, executor)
+        self._meter = Meter(options.max_seconds or math.inf, billing=self._connection.billing)
         self._store = CheckpointStore(checkpoint, options, self._connection)
         self._progress, self._queue, self._planning = progress, Queue(), _Lock()
         self._owner: tuple[int, int] | None = None

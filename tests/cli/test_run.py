@@ -329,7 +329,7 @@ def test_a_dry_run_shows_the_cost_and_runs_nothing(run, monkeypatch):
     assert "device time" in run(f"{BELL} -o ZZ --dry-run").out
     plan = json.loads(run(f"{BELL} -o ZZ --shots 4000 --dry-run --json").out)
     assert plan["shots_range"] == [4000, 4000]
-    assert plan["device_seconds"] == pytest.approx(3, abs=0.2)
+    assert plan["device_seconds"] == pytest.approx(4, abs=0.2)
 
 
 def test_the_cap_and_the_controls_have_flags(run):

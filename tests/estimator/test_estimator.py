@@ -121,7 +121,7 @@ def test_plan_tells_the_cost_and_runs_nothing(torino):
     result = first(estimator, *pub)
     assert (plan.circuits, plan.total_shots) == (len(sampler.pubs), sampler.shots) == (3, 12_000)
     assert [list(layout) for layout in plan.layouts] == result.metadata["layouts"]
-    assert plan.device_seconds == pytest.approx(2 + 12_000 * 252e-6, rel=0.02)
+    assert plan.device_seconds == pytest.approx(3 + 12_000 * 254e-6, rel=0.02)
     assert "12,000" in str(plan)
 
 

@@ -40,7 +40,7 @@ def test_bias_spread_and_time_match_the_closed_form():
     trial = qs.rehearse((ghz(2), "ZZ"), device, methods=["none"], lifelike=False, **options)["none"]
     assert trial.bias == pytest.approx(0.2, rel=0.02)  # 4/3 of the gate's error
     assert trial.spread == pytest.approx(np.sqrt((1 - 0.8**2) / 10_000), rel=0.15)
-    assert trial.device_seconds == pytest.approx(2 + 10_000 * 251.4e-6, rel=0.01)
+    assert trial.device_seconds == pytest.approx(3 + 10_000 * 253.4e-6, rel=0.01)
 
 
 def test_by_default_the_copies_have_the_noise_of_waits_and_say_what_they_assume():

@@ -110,3 +110,11 @@ def test_a_measurement_along_the_way_is_refused():
     circuit.h(0)
     with pytest.raises(qs.QuiesceError, match="along the way"):
         first(provider.BraketLocalBackend(), circuit, "Z")
+
+
+def test_few_twirls_are_sent_where_each_is_a_task(monkeypatch):
+    braket = service.Braket(monkeypatch, *DEVICES["iqm"], sets=False)
+    estimator = qs.Estimator(braket.backend(), "none", shots=4000, seed=0)
+    plan = estimator.plan([(ghz(2), "ZZ")])
+    assert estimator.run([(ghz(2), "ZZ")]).result()[0].data.evs == 1
+    assert plan.billed_circuits == len(braket.tasks) == 8

@@ -9,12 +9,14 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from quiesce.errors import CapError
+from quiesce.execution.billing import Billing, SessionClock
 from quiesce.storage.journal import Checkpoint, Journal
 
 ENTRY = "usage"  # its key in a journal
+_SESSION = "session"  # the key of the charge for a session's time between jobs
 _HEADROOM = 2.0  # times its estimate: the least that a job is allowed, unless it runs alone
 _AWAITED = 32  # jobs whose service is asked again
 _PATIENCE = 5  # seconds to wait for a service's figure, when the cap is near
@@ -22,14 +24,25 @@ _PATIENCE = 5  # seconds to wait for a service's figure, when the cap is near
 Report = Callable[[], float | None]  # asks the service what a job cost
 
 
+class _Totals(NamedTuple):
+    """The seconds of one run."""
+
+    charged: float
+    reported: float  # by the service, for the jobs that it has priced
+    estimated: float  # by us, for the same jobs
+
+
 class Meter:
     """All that one estimator has spent. `name` is the option that set the `limit`."""
 
-    def __init__(self, limit: float = math.inf, name: str = "max_seconds") -> None:
+    def __init__(
+        self, limit: float = math.inf, name: str = "max_seconds", billing: Billing | None = None
+    ) -> None:
         self.limit, self.name = limit, name
+        self.billing = billing or Billing()
+        self._clock = SessionClock() if self.billing.by_wall_clock else None
         self._lock = threading.RLock()
-        # For each run: the seconds charged, and those reported with the estimates for their jobs.
-        self._totals: dict[str, tuple[float, float, float]] = {}
+        self._totals: dict[str, _Totals] = {}  # by run
         self._spare: dict[tuple[str, str], float] = {}  # what jobs in flight may take besides
         self._awaited: deque[tuple[Bill, str, Report]] = deque(maxlen=_AWAITED)
 
@@ -37,7 +50,7 @@ class Meter:
         return self  # a copy of an estimator must not get a budget of its own
 
     def __reduce__(self) -> tuple:
-        return Meter, (self.limit, self.name), {"_totals": dict(self._totals)}
+        return Meter, (self.limit, self.name, self.billing), {"_totals": dict(self._totals)}
 
     @property
     def capped(self) -> bool:
@@ -46,18 +59,26 @@ class Meter:
     @property
     def seconds(self) -> float:
         with self._lock:
-            return math.fsum(total for total, _, _ in self._totals.values())
+            return math.fsum(run.charged for run in self._totals.values())
 
     @property
     def left(self) -> float:
-        return max(self.limit - self.seconds, 0.0)
+        with self._lock:
+            idle = self._clock.idle_seconds if self._clock else 0.0
+            return max(self.limit - self.seconds - idle, 0.0)
+
+    @property
+    def price_ratio(self) -> float:
+        """How much more than our estimates the service has charged so far."""
+        with self._lock:
+            reported = sum(run.reported for run in self._totals.values())
+            estimated = sum(run.estimated for run in self._totals.values())
+        return max(reported / estimated, 1.0) if estimated else 1.0
 
     @property
     def markup(self) -> float:
-        """How much more than our estimates the service has charged so far."""
-        with self._lock:
-            reported, estimated = (sum(t[k] for t in self._totals.values()) for k in (1, 2))
-        return max(reported / estimated, 1.0) if estimated else 1.0
+        """The seconds under the cap that each estimated second needs."""
+        return self.price_ratio * self.billing.margin
 
     def count(self, entries: Iterable[dict[str, Any]]) -> None:
         """Take in runs' entries. One that is known already is not counted twice."""
@@ -65,52 +86,62 @@ class Meter:
             for entry in entries:
                 charges = entry["charges"].values()
                 known = [c for c in charges if c["reported"] and c["whole"]]
-                self._totals[entry["id"]] = (
-                    math.fsum(c["seconds"] for c in charges),
-                    math.fsum(c["seconds"] for c in known),
-                    math.fsum(c["estimate"] for c in known),
+                self._totals[entry["id"]] = _Totals(
+                    charged=math.fsum(c["seconds"] for c in charges),
+                    reported=math.fsum(c["seconds"] for c in known),
+                    estimated=math.fsum(c["estimate"] for c in known),
                 )
 
     def refresh(self) -> None:
         """Ask again about the jobs that a service had not priced when they ended."""
-        for item in list(self._awaited):
-            bill, key, report = item
-            if (seconds := report()) is not None:
+        for bill, key, report in list(self._awaited):
+            seconds = report()
+            if seconds is not None:
                 with self._lock:
                     bill.amend(key, seconds=seconds, reported=True)
 
     def catch_up(self, estimate: float = 0.0) -> None:
-        """`refresh` from a job's thread, and write down what was learned."""
+        """Fetch and save the service's prices. Wait briefly if `estimate` may depend on them."""
         for _ in range(_PATIENCE):
             self.refresh()
-            unsure = 0.0
-            for item in list(self._awaited):
-                bill, key, _ = item
-                if bill.charges[key]["reported"]:
-                    with suppress(ValueError):  # another thread came first
-                        self._awaited.remove(item)
-                    bill.save()
-                else:
-                    unsure += bill.charges[key]["seconds"]
-            if not (unsure and estimate and self.left < _HEADROOM * (estimate + unsure)):
+            unpriced = self._save_prices()
+            near_the_cap = self.left < _HEADROOM * (estimate + unpriced)
+            if not (unpriced and estimate and near_the_cap):
                 return
             time.sleep(1)
+
+    def _save_prices(self) -> float:
+        """Stop asking about the jobs that have a price. Returns the others' estimated seconds."""
+        unpriced = 0.0
+        for item in list(self._awaited):
+            bill, key, _ = item
+            if bill.charges[key]["reported"]:
+                with suppress(ValueError):  # another thread came first
+                    self._awaited.remove(item)
+                bill.save()
+            else:
+                unpriced += bill.charges[key]["seconds"]
+        return unpriced
 
     def fits(self, estimate: float) -> bool:
         return not self.capped or estimate * self.markup <= self.left
 
     def check(self, estimate: float, what: str) -> None:
         if not self.fits(estimate):
-            raise CapError(
-                f"{self.shortfall(estimate, what)}, so it was not submitted. "
-                f"Ask for fewer shots or less precision, or raise {self.name}."
-            )
+            raise self.refusal(estimate, what)
+
+    def refusal(self, estimate: float, what: str) -> CapError:
+        return CapError(
+            f"{self.shortfall(estimate, what)}, so it was not submitted. "
+            f"Ask for fewer shots or less precision, or raise {self.name}."
+        )
 
     def shortfall(self, estimate: float, what: str) -> str:
-        return (
-            f"{what} needs about {duration(estimate * self.markup)} of device time, and "
-            f"{duration(self.left)} of {self.name}={self.limit:g} is left"
-        )
+        need = f"{what} needs about {duration(estimate * self.price_ratio)} of device time"
+        if self.billing.ends_jobs:
+            safe = duration(math.ceil(estimate * self.markup))
+            need += f" ({safe} with a margin, since a job that reaches the cap loses its shots)"
+        return f"{need}, and {duration(self.left)} of {self.name}={self.limit:g} is left"
 
 
 class Bill:
@@ -152,9 +183,10 @@ class Bill:
 
     @contextmanager
     def booked(self, key: str, price: float) -> Iterator[None]:
-        """Charge once for simulated work, first, so that no other thread can take its room."""
+        """Charge for simulated work before it starts, so that no other thread takes its room."""
         with self.meter._lock:
-            if fresh := key not in self.charges:
+            fresh = key not in self.charges
+            if fresh:
                 self.meter.check(price, "The next job")
                 self.amend(key, seconds=price, estimate=price, reported=False, whole=True)
         try:
@@ -167,8 +199,9 @@ class Bill:
             self.save()
 
     def expect(self, estimate: float) -> None:
-        """The coming round's jobs, on all devices, may share all that is left."""
-        self._slack = max(self.meter.left / (estimate * self.meter.markup or 1), _HEADROOM)
+        """Let the jobs of a round with this estimate share all the time that is left."""
+        need = estimate * self.meter.price_ratio
+        self._slack = max(self.meter.left / (need or 1), _HEADROOM)
 
     def reserve(self, key: str, estimate: float, *, whole_seconds: bool) -> float | None:
         """Charge for a job before it is sent. Returns the seconds that it may take.
@@ -177,20 +210,30 @@ class Bill:
         """
         meter = self.meter
         with meter._lock:
-            need = estimate * meter.markup
+            need = estimate * meter.price_ratio
             allowed = math.inf
             if meter.capped:
                 free = meter.left - sum(meter._spare.values())
-                least = math.ceil(need) if whole_seconds else need
+                least = estimate * meter.markup
+                if whole_seconds:
+                    least = math.ceil(least)
                 if meter._spare and free < _HEADROOM * least:
                     return None
-                meter.check(least / meter.markup * (1 - 1e-12), "The next job")
+                if least > meter.left + 1e-9:
+                    raise meter.refusal(estimate, "The next job")
                 allowed = min(free, max(need * self._slack, _HEADROOM * least))
                 allowed = math.floor(allowed + 1e-9) if whole_seconds else allowed
                 meter._spare[self.entry["id"], key] = allowed - need
+            if meter._clock:
+                self._charge_session(meter._clock.start((self.entry["id"], key)))
             self.amend(key, seconds=need, estimate=estimate, reported=False, whole=True)
             self.save()
         return allowed
+
+    def _charge_session(self, seconds: float) -> None:
+        """Add time for which a session held the device and ran no job."""
+        total = self.charges.get(_SESSION, {}).get("seconds", 0.0) + seconds
+        self.amend(_SESSION, seconds=total, estimate=0.0, reported=False, whole=True)
 
     def refund(self, key: str) -> None:
         """The job was not accepted."""
@@ -201,7 +244,10 @@ class Bill:
             self.save()
 
     def release(self, key: str) -> None:
+        """Free the room under the cap that a job held beyond its charge."""
         with self.meter._lock:
+            if self.meter._clock:
+                self.meter._clock.forget((self.entry["id"], key))
             self.meter._spare.pop((self.entry["id"], key), None)
 
     def settle(self, key: str, seconds: float | None, report: Report | None, whole: bool) -> None:
@@ -209,6 +255,9 @@ class Bill:
         with self.meter._lock:
             self.release(key)
             self.amend(key, whole=whole)
+            if self.meter._clock:
+                own = self.charges[key]["seconds"] if seconds is None else seconds
+                self._charge_session(self.meter._clock.end((self.entry["id"], key), own))
             if seconds is not None:
                 self.amend(key, seconds=seconds, reported=True)
                 self.save()
@@ -217,8 +266,9 @@ class Bill:
 
 
 def duration(seconds: float) -> str:
-    """Seconds, as a bill has them, and in larger units too where that is hard to picture."""
-    text = f"{seconds:,.{1 if seconds < 1000 else 0}f} s"
+    """A time in seconds, followed by minutes, hours or days if it is long."""
+    decimals = 1 if seconds < 1000 else 0
+    text = f"{seconds:,.{decimals}f} s"
     for size, unit in ((86_400, "days"), (3600, "hours"), (60, "minutes")):
         if seconds >= 2 * size:
             return f"{text} ({seconds / size:,.1f} {unit})"

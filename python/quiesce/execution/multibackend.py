@@ -11,6 +11,7 @@ import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.device import Device, GateTable
+from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.orders import Backend, Control, SampleSet, ShotOrder
 from quiesce.execution.sampled import JOB_SHOTS
@@ -24,9 +25,13 @@ def offsets_of(devices: Sequence[Device]) -> list[int]:
 
 class MultiBackend(Backend):
     def __init__(
-        self, devices: Sequence[Device], backends: Sequence[Backend], job_shots: int = JOB_SHOTS
+        self,
+        devices: Sequence[Device],
+        backends: Sequence[Backend],
+        job_shots: int = JOB_SHOTS,
+        job_overhead: float = JOB_OVERHEAD,
     ) -> None:
-        self.job_shots = job_shots
+        self.job_shots, self.job_overhead = job_shots, job_overhead
         self.devices, self._backends = devices, backends
         self.offsets = offsets_of(devices)
         self.offers_exact_values = all(backend.offers_exact_values for backend in backends)
@@ -42,6 +47,10 @@ class MultiBackend(Backend):
 
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return max(backend.unit(shots, packs, injected=injected) for backend in self._backends)
+
+    def billed_circuits(self, shots: int, unit: int) -> int:
+        each = shots // len(self._backends)
+        return sum(backend.billed_circuits(each, unit) for backend in self._backends)
 
     def _share(self, order: ShotOrder, part: int) -> ShotOrder:
         if len(self._backends) == 1:

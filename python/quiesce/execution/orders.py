@@ -139,6 +139,10 @@ class Backend(ABC):
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         """The step in which `shots` can be shared among `packs`, with any `injected` Paulis."""
 
+    def billed_circuits(self, shots: int, unit: int) -> int:
+        """The circuits that `shots` are sent as, if the service bills each circuit. Else zero."""
+        return 0
+
     @abstractmethod
     def seconds(self, orders: Sequence[ShotOrder]) -> float:
         """The device time that a round should take, by IBM's formula."""

@@ -24,7 +24,7 @@ from quiesce.execution.twirling import Template
 from quiesce.planning.data import Floats
 
 REGISTER = "quiesce_readout"
-MAX_TWO_QUBIT_GATES = 400_000  # the lower of the limits that IBM has published
+MAX_TWO_QUBIT_GATES = 5_000_000  # in one circuit, by IBM's job limits
 _KEPT_ROWS = 300_000  # of one plan, for a loop's next run; the rest is built anew for each job
 
 
@@ -50,7 +50,7 @@ class Programs:
         self._device, self._options, self._offset, self._local = device, options, offset, local
 
     def outline(self, order: ShotOrder, pack: int) -> Program:
-        """Check a pack against the `Target`, once for the life of the plan."""
+        """A pack's sizes and cost. The first call checks it against the `Target`."""
         if ("program", pack) not in order.memo:
             templates, warnings = self._dress(order, pack)
             placed = list(zip(templates, self._layouts(order, pack), strict=True))
@@ -60,19 +60,20 @@ class Programs:
             rows = np.concatenate(
                 [template.layered.rows[["kind", "extra"]] for template in templates]
             )
-            unusual = (
-                (rows["kind"] > Kind.GATE) & (rows["kind"] != Kind.BARRIER) & (rows["extra"] >= 0)
-            )
+            is_gate = (rows["kind"] <= Kind.GATE) | (rows["kind"] == Kind.BARRIER)
+            is_users_own = rows["extra"] >= 0
             order.memo["program", pack] = Program(
                 rows=len(rows),
                 slots=sum(map(len, templates)),
                 cost=Cost(max(c.seconds for c in costs), max(c.instructions for c in costs)),
-                is_plain=not unusual.any(),
+                is_plain=not (is_users_own & ~is_gate).any(),
                 has_rzz=any(len(template.rzz_slots) for template in templates),
                 warnings=warnings,
             )
-            if (kept := order.memo.get("kept rows", 0) + len(rows)) <= _KEPT_ROWS:
-                order.memo["kept rows"], order.memo["templates", pack] = kept, templates
+            kept_rows = order.memo.get("kept rows", 0) + len(rows)
+            if kept_rows <= _KEPT_ROWS:
+                order.memo["kept rows"] = kept_rows
+                order.memo["templates", pack] = templates
         return order.memo["program", pack]
 
     def templates(self, order: ShotOrder, pack: int) -> list[Template]:
@@ -82,15 +83,16 @@ class Programs:
         self, order: ShotOrder, pack: int, templates: Sequence[Template]
     ) -> tuple[QuantumCircuit, tuple[str, ...]]:
         """A device-wide circuit with the templates' slots and readouts, and the slots' names."""
-        if (kept := order.memo.get(("circuit", pack))) is not None:
-            return kept
+        if ("circuit", pack) in order.memo:
+            return order.memo["circuit", pack]
         slots = ParameterVector("twirl", sum(map(len, templates))).params
         bits = ClassicalRegister(sum(len(template.measured) for template in templates), REGISTER)
         # A circuit that uses classical bits is alone in its pack.
         circuit = blank(templates[0].layered, self._device.num_qubits)
         if any(register.name == REGISTER for register in circuit.cregs):
             raise InputError(f"quiesce needs the name {REGISTER!r}. Rename that register.")
-        circuit.global_phase, start, measured = 0, 0, []
+        circuit.global_phase = 0
+        start, measured = 0, []
         for template, layout in zip(templates, self._layouts(order, pack), strict=True):
             filled = template.filled(slots[start : start + len(template)])
             rewritten(filled, self._device).write(circuit, layout)
@@ -132,13 +134,15 @@ class Programs:
 def _read_branch_qubits(circuit: QuantumCircuit, measured: set[Qubit]) -> None:
     """Aer drops qubits that reach no measurement, and then fails on a branch that names one."""
     named = (qubit for item in circuit.data if item.is_control_flow() for qubit in item.qubits)
-    if spare := [qubit for qubit in dict.fromkeys(named) if qubit not in measured]:
-        circuit.add_register(unused := ClassicalRegister(len(spare), f"{REGISTER}_unused"))
+    spare = [qubit for qubit in dict.fromkeys(named) if qubit not in measured]
+    if spare:
+        unused = ClassicalRegister(len(spare), f"{REGISTER}_unused")
+        circuit.add_register(unused)
         circuit.measure(spare, unused)
 
 
 def _check(layered: Layered, layout: Sequence[int], device: Device) -> None:
-    """Samplers do not all do this: some run whatever they are given."""
+    """Refuse a circuit that the device cannot run. Some samplers would run it all the same."""
     if layered.pairs.sum() > MAX_TWO_QUBIT_GATES:
         raise LimitError(
             f"A circuit has over {MAX_TWO_QUBIT_GATES:,} two-qubit gates, more than a device "
@@ -146,22 +150,24 @@ def _check(layered: Layered, layout: Sequence[int], device: Device) -> None:
         )
     for name, wires in layered.places[1]:
         qubits = tuple(layout[wire] for wire in wires)
-        if name in ("barrier", "store") or (
-            name in ("rz", "sx", "rx") and name not in device.gates
-        ):
-            continue  # the last are our own, and will be rewritten
-        if not (
-            device.offers(name, qubits)
-            if name in device.gates
-            else name in device.target.operation_names
-        ):
+        if not _can_run(name, qubits, device):
             raise InputError(
                 f"{device.name} does not offer {name!r} on qubits {list(qubits)}, so nothing was "
                 "submitted. Remove it, or choose a device that has it."
             )
 
 
+def _can_run(name: str, qubits: tuple[int, ...], device: Device) -> bool:
+    if name in ("barrier", "store"):
+        return True
+    if name in device.gates:
+        return device.offers(name, qubits)
+    will_be_rewritten = name in ("rz", "sx", "rx")  # we add these, whatever the device's gates
+    return will_be_rewritten or name in device.target.operation_names
+
+
 def check_rzz_angles(template: Template, angles: Floats) -> None:
+    """Refuse parameter values that take an `rzz` outside the range that devices allow."""
     rzz = angles[template.rzz_slots]
     illegal = (rzz < 0) | (rzz > pi / 2 + 1e-12)
     if illegal.any():

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from math import sqrt
+from math import ceil, sqrt
 from operator import itemgetter
 
 import numpy as np
@@ -15,9 +15,9 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
-from quiesce.execution.costs import JOB_OVERHEAD
+from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
-from quiesce.execution.limits import check_unit, job_count
+from quiesce.execution.limits import Loads, check_unit, job_count
 from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
 from quiesce.execution.programs import REGISTER, Programs, check_rzz_angles
@@ -35,6 +35,7 @@ _JOB_ROWS = 400_000  # in its circuits, unless one alone has more
 _MAX_ROW_SHOTS = 100_000
 _INJECTED_ROW_SHOTS, _MOST_INJECTED_ROWS = 32, 100_000
 _TWIRLS_PER_PACK = 24  # at least, on average
+_BILLED_UNITS_PER_PACK = 2  # where each circuit is billed: the fewest that show the twirls' spread
 _STEPS_PER_PACK = 8  # without twirls, rows only serve to share shots out
 
 
@@ -72,6 +73,9 @@ class SampledBackend(Backend):
             row_shots = min(2 * sqrt(shots / packs), per_pack / _TWIRLS_PER_PACK)
         else:
             row_shots = per_pack / (_STEPS_PER_PACK * self._unit_rows if packs > 1 else 1)
+        if self._provider.bills_circuits and not injected:
+            row_shots = per_pack / self._billed_rows(packs)
+            row_shots = min(row_shots, self._provider.most_shots or row_shots)
         if twirls := self._options.twirls:
             row_shots = shots / packs / twirls
         elif injected:  # each row is one draw of the Paulis, and draws differ more than twirls do
@@ -80,21 +84,37 @@ class SampledBackend(Backend):
             row_shots = min(row_shots, self._provider.job_seconds / pause / 4)
         least = self._provider.least_shots
         most = max(int(min(row_shots, _MAX_ROW_SHOTS)), least)
-        units = np.arange(most, max(most // 2, least - 1), -1) * self._unit_rows
+        fewest = most // 2
+        if self._provider.bills_circuits:  # shorter rows would waste fewer shots, but cost more
+            fewest = most * 2 // 3
+        units = np.arange(most, max(fewest, least - 1), -1) * self._unit_rows
         return int(units[np.argmin(shots % units)])
 
-    def _loads(self, order: ShotOrder, pack: int) -> list[float]:
+    def _billed_rows(self, packs: int) -> int:
+        """The rows of each pack in a round, on average, where each row is billed as a circuit."""
+        if packs == 1 and not self._options.twirling:
+            return self._unit_rows
+        return _BILLED_UNITS_PER_PACK * self._unit_rows
+
+    def billed_circuits(self, shots: int, unit: int) -> int:
+        if not self._provider.bills_circuits:
+            return 0
+        row_shots = unit // self._unit_rows
+        repeats = ceil(row_shots / (self._provider.most_shots or row_shots))
+        return shots // row_shots * repeats
+
+    def _loads(self, order: ShotOrder, pack: int) -> Loads:
         """The share of a job that one unit of a pack's shots fills, by each limit on a job."""
         program = self._programs.outline(order, pack)
         if ("broadcasts", pack) not in order.memo:
             order.memo["broadcasts", pack] = 0.0 if program.is_plain else self._admit(order, pack)
-        return [
-            self._unit_rows * order.memo["broadcasts", pack],
-            order.unit * program.cost.seconds / self._provider.job_seconds,
-            1 / max(self._job_shots // order.unit, 1),
-            self._unit_rows * program.slots / _JOB_ANGLES,
-            self._unit_rows * program.cost.instructions / _JOB_INSTRUCTIONS,
-        ]
+        return Loads(
+            conditions=self._unit_rows * order.memo["broadcasts", pack],
+            time=order.unit * program.cost.seconds / self._provider.job_seconds,
+            shots=1 / max(self._job_shots // order.unit, 1),
+            angles=self._unit_rows * program.slots / _JOB_ANGLES,
+            instructions=self._unit_rows * program.cost.instructions / _JOB_INSTRUCTIONS,
+        )
 
     def _admit(self, order: ShotOrder, pack: int) -> float:
         templates = self._programs.templates(order, pack)
@@ -114,7 +134,7 @@ class SampledBackend(Backend):
         own = range(self._offset, self._offset + self._device.num_qubits)
         self._provider.check_variants(sum(variant.layout[0] in own for variant in order.variants))
         for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
-            check_unit(order.unit, *self._loads(order, pack)[:2])
+            check_unit(order.unit, self._loads(order, pack))
             if self._provider.bounds_rzz and self._programs.outline(order, pack).has_rzz:
                 for template in self._programs.templates(order, pack):
                     for index in np.flatnonzero(order.shots[pack]).tolist():

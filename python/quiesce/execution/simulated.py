@@ -17,7 +17,8 @@ from quiesce.circuits.placement import rewritten
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.angles import NOT_AN_ANGLE
-from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
+from quiesce.execution.billing import JOB_OVERHEAD
+from quiesce.execution.costs import pack_seconds
 from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
 from quiesce.execution.pools import map_on

@@ -78,7 +78,9 @@ class Estimator(BaseEstimatorV2):
         now = replace(now, run=replace(now.run, twirls=now.twirls_for(common)))
         if self._engine is None or self._engine._settings != now:
             self._engine = _Engine(self._mode, now)
-        self._engine._meter = Meter(now.max_seconds, "max_execution_time")
+        self._engine._meter = Meter(
+            now.max_seconds, "max_execution_time", self._engine._connection.billing
+        )
         return self._engine.run(pubs, precision=precision)
 
 

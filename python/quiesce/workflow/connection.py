@@ -14,11 +14,14 @@ from qiskit.providers.basic_provider import BasicSimulator
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.avoidance import Avoided
+from quiesce.execution.billing import Billing
 from quiesce.execution.multibackend import MultiBackend, offsets_of
 from quiesce.execution.orders import Backend
 from quiesce.execution.providers import (
     Provider,
+    check_repetition_delay,
     device_of,
+    is_dedicated,
     is_fake,
     provider_for,
     refresh,
@@ -58,15 +61,30 @@ class Connection:
         self.names = [Device.read(device_of(each)).name for each in self._backends]
         self._providers = [
             None
-            if own is None and (isinstance(each, Simulator) or is_fake(each))
+            if own is None and _is_simulated(device_of(each))
             else provider_for(each, own, options.seed)
             for each, own in zip(self._backends, samplers, strict=True)
         ]
+        self.billing = self._billing()
+        self._backends = [
+            device_of(each) if provider is None else each  # a simulator needs no session
+            for each, provider in zip(self._backends, self._providers, strict=True)
+        ]
         self.avoided = Avoided()
+        for each in self._backends:
+            check_repetition_delay(device_of(each), options.rep_delay)
         for provider in filter(None, self._providers):
             provider.configure(options.job_tags, options.rep_delay)
         devices = self.devices()  # refuses a bad calibration
         self.avoided = Avoided.read(options.avoid, devices, offsets_of(devices))
+
+    def _billing(self) -> Billing:
+        providers = [provider for provider in self._providers if provider]
+        modes = [*self._backends, *(getattr(each.sampler, "mode", None) for each in providers)]
+        return Billing(
+            ends_jobs=any(provider.takes_limit for provider in providers),
+            by_wall_clock=any(map(is_dedicated, modes)),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own back ends, and simulates in its own process."""
@@ -115,8 +133,9 @@ class Connection:
 
     def multibackend(self, devices: Sequence[Device]) -> MultiBackend:
         """Kept while the calibration stays the same, and with it all that simulators cache."""
+        chosen = self._options.rep_delay
         pauses = [
-            (self._options.rep_delay or repetition_delay(sampler, *device.repetition_delays),)
+            (repetition_delay(sampler, *device.repetition_delays) if chosen is None else chosen,)
             for sampler, device in zip(self._samplers, self._published, strict=True)
         ]
         key = [pauses, *(device.fingerprint for device in (*devices, *self._published))]
@@ -130,7 +149,12 @@ class Connection:
             places = enumerate(zip(devices, offsets_of(devices), strict=True))
             whole = MultiBackend(devices, []).device
             backends = [self._backend(index, *place, whole) for index, place in places]
-            self._multibackend = key, MultiBackend(devices, backends, self._options.job_shots)
+            self._multibackend = (
+                key,
+                MultiBackend(
+                    devices, backends, self._options.job_shots, self.billing.planned_job_seconds
+                ),
+            )
         return self._multibackend[1]
 
     def _backend(self, index: int, device: Device, offset: int, whole: Device) -> Backend:
@@ -149,6 +173,10 @@ class Connection:
             job_shots=self._options.job_shots,
             whole=whole,
         )
+
+
+def _is_simulated(backend: Any) -> bool:
+    return isinstance(backend, Simulator) or is_fake(backend)
 
 
 def _read(backend: Any, provider: Provider | None) -> Device:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from quiesce.circuits.clifford import is_clifford
 from quiesce.errors import QuiesceError
 from quiesce.execution.budget import prior_shares
-from quiesce.execution.costs import JOB_OVERHEAD, pack_seconds
+from quiesce.execution.costs import pack_seconds
 from quiesce.methods.parts import importances
 from quiesce.planning.data import Floats
 from quiesce.workflow.variance import TYPICAL_MEAN, gate_decay, variance_per_shot
@@ -247,7 +247,7 @@ def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> fl
     jobs = sum(
         ceil(total * share / runs[0].multibackend.job_shots) + rounds - 1 for share in shares
     )
-    return float(seconds.sum() + JOB_OVERHEAD * jobs)
+    return float(seconds.sum() + runs[0].multibackend.job_overhead * jobs)
 
 
 def device_seconds(runs: Sequence[PubRun]) -> Range:
@@ -260,6 +260,24 @@ def device_seconds(runs: Sequence[PubRun]) -> Range:
     return Range(
         *(usage(runs, own, rounds + more) for own, more in zip(shots, follow_ups, strict=True))
     )
+
+
+def billed_circuits(run: PubRun) -> int:
+    """The circuits that a run should send, twirls included, where the service bills each."""
+    if not run.plan.variants or run.exact:
+        return 0
+    shots, rounds = run.forecast.shots.likely, []
+    if run.plan.share < 1:
+        rounds.append(int(shots * run.plan.share))
+    if run.problem.precision and not run.warm_start:
+        rounds.append(min(run.forecast.pilot(run.forecast.budget), shots - sum(rounds)))
+    rounds.append(shots - sum(rounds))
+    packs, circuits = len(run.measurements.packs), 0
+    injected = any(v.injection and v.injection.rates.any() for v in run.plan.variants)
+    for round_shots in filter(None, rounds):
+        unit = run.multibackend.unit(round_shots, packs, injected=injected)
+        circuits += run.multibackend.billed_circuits(round_shots, unit)
+    return circuits * len(run.bindings)
 
 
 def total_shots(runs: Sequence[PubRun]) -> tuple[int, int, int]:

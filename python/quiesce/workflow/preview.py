@@ -15,7 +15,7 @@ from quiesce.execution.meter import Meter, duration
 from quiesce.planning.data import Floats
 from quiesce.planning.translation import SWAP_GATES
 from quiesce.results.tables import Table
-from quiesce.workflow.forecast import device_seconds, total_shots
+from quiesce.workflow.forecast import billed_circuits, device_seconds, total_shots
 from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
 from quiesce.workflow.spending import LARGE_BILL, uncapped
 
@@ -41,6 +41,7 @@ class Preview:
     depth: tuple[int, int] = (0, 0)  # in layers of two-qubit gates
     swaps: tuple[int, int] = (0, 0)  # the circuit's own, and those that routing adds
     overhead: float | None = None  # of "pec": the factor by which its signs multiply the shots
+    billed_circuits: int = 0  # those sent, twirls included, if the service bills each circuit
     # For each observable, the share of its value that gate noise should leave.
     signals: Floats = field(default_factory=lambda: np.empty(0), compare=False)
 
@@ -52,6 +53,7 @@ class Preview:
             rows=[[*(f"{cell:,}" for cell in cells), duration(self.device_seconds)]],
             notes=[
                 *_range_notes(self.shots_range, self.device_seconds_range, " for each set"),
+                *_billing_notes(self.billed_circuits),
                 *self._circuit(),
                 *self.warnings,
             ],
@@ -83,6 +85,7 @@ class Previews(list[Preview]):
     shots_range: tuple[int, int]
     device_seconds: float
     device_seconds_range: tuple[float, float]
+    billed_circuits: int
 
     def __init__(self, groups: Sequence[Sequence[PubRun]], meter: Meter) -> None:
         runs = [run for group in groups for run in group]
@@ -90,6 +93,7 @@ class Previews(list[Preview]):
         low, self.total_shots, high = total_shots(runs)
         least, self.device_seconds, most = device_seconds(runs)
         self.shots_range, self.device_seconds_range = (low, high), (least, most)
+        self.billed_circuits = sum(own.billed_circuits for own in self)
         note = ""
         if not meter.fits(self.device_seconds):
             fate = "may end early" if meter.fits(least) else "would be refused"
@@ -104,6 +108,7 @@ class Previews(list[Preview]):
             f"In all: {self.total_shots:,} shots, {duration(self.device_seconds)} of device time."
         )
         notes = _range_notes(self.shots_range, self.device_seconds_range, "")
+        notes += _billing_notes(self.billed_circuits)
         return "\n\n".join([*map(str, self), *[" ".join([total, *notes])] * (len(self) > 1)])
 
 
@@ -112,6 +117,15 @@ def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str
     return [f"Expect {shots[0]:,} to {shots[1]:,} shots{each}, and {times}."] * (
         shots[0] < shots[1]
     )
+
+
+def _billing_notes(circuits: int) -> list[str]:
+    if not circuits:
+        return []
+    return [
+        f"The service bills circuits and shots, not time. Expect about {circuits:,} circuits, "
+        "each with its own minimum price or fee."
+    ]
 
 
 def preview(run: PubRun, check: PubRun | None = None) -> Preview:
@@ -144,6 +158,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         warnings=notes,
         shots_range=(low, high),
         device_seconds_range=(seconds.low, seconds.high),
+        billed_circuits=sum(map(billed_circuits, runs)),
         overhead=run.plan.summary.get("overhead"),
         **sizes,
     )

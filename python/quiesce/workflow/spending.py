@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from quiesce.errors import warn
-from quiesce.execution.costs import JOB_OVERHEAD
+from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.meter import Meter, duration
 from quiesce.planning.data import Floats
 from quiesce.workflow.forecast import device_seconds, usage

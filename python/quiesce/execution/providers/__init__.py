@@ -23,7 +23,9 @@ from quiesce.execution.providers.base import (
 from quiesce.execution.providers.ibm import (
     IBMProvider,
     check_options,
+    check_repetition_delay,
     device_of,
+    is_dedicated,
     is_fake,
     is_runtime,
     option,
@@ -34,8 +36,10 @@ from quiesce.execution.providers.vendors import VendorProvider
 
 __all__ = [
     "Provider",
+    "check_repetition_delay",
     "device_of",
     "has_failed",
+    "is_dedicated",
     "is_fake",
     "is_forgotten",
     "provider_for",

@@ -35,7 +35,9 @@ class Provider:
     is_hardware = False  # for certain: other samplers may be simulators
     is_backend = False  # the backend itself takes the shots, and not a sampler in its place
     takes_limit = False  # the service can end a job after so many whole seconds
+    bills_circuits = False  # each circuit has a fee or a minimum price, so each twirl has too
     least_shots = 1  # of a circuit
+    most_shots: int | None = None
     job_seconds = 2 * 3600.0  # IBM ends a job after three hours, and our estimate may be low
     rewriting = ""  # if a compiler may cancel gates or move qubits: which, and how to prevent it
     staleness = ""  # a warning, while the calibration cannot be renewed
@@ -61,7 +63,10 @@ class Provider:
 
     def cautions(self, *, readout: bool) -> list[str]:
         moved = f"Readout may have been calibrated on other qubits than ran. {self.rewriting}"
-        return [moved] * bool(readout and self.rewriting) + [self.staleness] * bool(self.staleness)
+        warnings = [moved] if readout and self.rewriting else []
+        if self.staleness:
+            warnings.append(self.staleness)
+        return warnings
 
     def hold(self) -> AbstractContextManager:
         """Keep the way open from now until the returned context ends."""

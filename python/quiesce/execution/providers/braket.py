@@ -27,6 +27,7 @@ class BraketProvider(StaticProvider):
         self._remote = is_from(backend, PROVIDER, "BraketAwsBackend")
         self._sets = self._remote and properties.action.get("braket.ir.openqasm.program_set")
         self.is_hardware = self._remote and backend._device.type == "QPU"
+        self.bills_circuits = self.is_hardware and not self._sets  # each is then a task
         program = properties.action.get("braket.ir.openqasm.program")
         self.options["verbatim"] = "verbatim" in (getattr(program, "supportedPragmas", None) or ())
         if self.is_hardware and not self.options["verbatim"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 import re
 import sys
 import threading
@@ -14,6 +15,7 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.structure import walk
 from quiesce.errors import InputError
+from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.providers.base import Provider, is_from
 from quiesce.execution.providers.feedback import broadcast_load
 
@@ -39,6 +41,27 @@ def is_fake(backend: Any) -> bool:
 def device_of(backend: Any) -> Any:
     """The backend behind a `Batch` or a `Session`; anything else as it is."""
     return backend._backend if is_runtime(backend, "Session") else backend
+
+
+def is_dedicated(mode: Any) -> bool:
+    """Whether this is a `Session`, which is billed by the wall clock. A `Batch` is not."""
+    return is_runtime(mode, "Session") and not is_runtime(mode, "Batch")
+
+
+def check_repetition_delay(backend: Any, seconds: float | None) -> None:
+    """Refuse a `rep_delay` that the device does not take. The client sends it unchecked."""
+    if seconds is None or not (is_runtime(backend, "IBMBackend") or is_fake(backend)):
+        return
+    configuration = backend.configuration()
+    if not getattr(configuration, "dynamic_reprate_enabled", False):
+        raise InputError(f"{backend.name} has a fixed wait between shots. Leave rep_delay unset.")
+    low, high = getattr(configuration, "rep_delay_range", (0, math.inf))
+    nearest = min(max(seconds, low), high)
+    if not math.isclose(seconds, nearest):  # the range was converted from microseconds
+        raise InputError(
+            f"rep_delay={seconds:g} is outside the range of {backend.name}. Give a number of "
+            f"seconds from {low:g} to {high:g}."
+        )
 
 
 def plain_sampler(mode: Any) -> Any:
@@ -79,10 +102,15 @@ class IBMProvider(Provider):
 
     def __init__(self, sampler: Any) -> None:
         super().__init__(sampler)
-        if limit := option(sampler, "max_execution_time") or option(
-            sampler, "environment", "max_execution_time"
-        ):
-            self.job_seconds = min(self.job_seconds, limit * 2 / 3)
+        limit = option(sampler, "max_execution_time")
+        limit = limit or option(sampler, "environment", "max_execution_time")
+        if limit:
+            self.job_seconds = min(self.job_seconds, limit * 2 / 3 - JOB_OVERHEAD)
+        if self.job_seconds <= 0:
+            raise InputError(
+                f"The sampler's max_execution_time={limit} may end a job before its shots, since "
+                f"loading one takes about {JOB_OVERHEAD:g} s. Raise it."
+            )
 
     def admit(self, circuit: QuantumCircuit) -> float:
         waits = "delay" in circuit.count_ops() or circuit.has_control_flow_op()
@@ -106,6 +134,8 @@ class IBMProvider(Provider):
 
     def hold(self) -> AbstractContextManager:
         check_options(self.sampler)  # they can be set at any time
+        delay = option(self.sampler, "execution", "rep_delay")
+        check_repetition_delay(self.sampler.backend(), delay)
         stack = ExitStack()
         if is_runtime(session := getattr(self.sampler, "mode", None), "Session"):
             stack.callback(_Closer.of(session).hold())

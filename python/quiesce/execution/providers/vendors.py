@@ -35,7 +35,6 @@ class VendorProvider(Provider):
     """One of our jobs is as many of the backend's as its limits call for."""
 
     is_backend = True
-    most_shots: int | None = None  # of a circuit
 
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
         self.sampler = None
@@ -50,6 +49,10 @@ class VendorProvider(Provider):
 
     def most_circuits(self, shots: int) -> int | None:
         return self.backend.max_circuits
+
+    def load(self, circuit: QuantumCircuit) -> float:
+        """The share of one of the backend's jobs that a circuit fills, by limits on size."""
+        return 0.0
 
     def bound(self, pub: SamplerPub, row: int) -> QuantumCircuit:
         return pub.parameter_values.bind(pub.circuit, (row,))
@@ -75,11 +78,18 @@ class VendorProvider(Provider):
 
     def _parts(self, pubs: Sequence[SamplerPub], shots: int) -> Iterator[_Part]:
         rows = [(index, row) for index, pub in enumerate(pubs) for row in range(pub.size)]
+        loads = [self.load(pub.circuit) for pub in pubs]
         repeats = -(-shots // (self.most_shots or shots))
         for repeat in range(repeats):
             share = range(shots * repeat // repeats, shots * (repeat + 1) // repeats)
             size = self.most_circuits(len(share)) or len(rows)
-            yield from (_Part(rows[at : at + size], share) for at in range(0, len(rows), size))
+            start, filled = 0, 0.0
+            for end, (index, _) in enumerate(rows):
+                if end - start == size or filled + loads[index] > 1:
+                    yield _Part(rows[start:end], share)
+                    start, filled = end, 0.0
+                filled += loads[index]
+            yield _Part(rows[start:], share)
 
     def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
         return self.resubmit("", pubs, shots)
