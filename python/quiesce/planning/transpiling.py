@@ -9,9 +9,7 @@ with more two-qubit gates or more layers of them takes its place.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.legality import wake
+from quiesce.circuits.nested import JUMPS, holds
 from quiesce.circuits.rounding import MergeBlocksExactly, would_be_rounded
 from quiesce.circuits.structure import active_qubits, repeats_pair, restricted
 from quiesce.circuits.synthesis import resynthesised
@@ -179,6 +178,8 @@ def _routings(
 ) -> list[Candidate]:
     """Routed candidates, at the device's width: round dead couplers, and by Qiskit's router."""
     workarounds.check_routable(forms[0])
+    if holds(forms[0], *JUMPS):  # Qiskit 2.1 may leave a Toffoli beside a jump for after routing
+        forms = [unrouted[-1].layered.circuit]
     found = []
     for candidate in unrouted:
         wires = range(len(candidate.start))
@@ -257,11 +258,7 @@ class _Transpiler:
             trials = [(3, seed) for seed in _ROUTING_SEEDS]
             if is_clifford(plain.layered):  # level 1 keeps Clifford angles, which simulate fast
                 trials.insert(0, (1, 0))
-        found = [plain]
-        for (level, seed), form in product(trials, forms):
-            with suppress(InputError):  # Qiskit 2.1 cannot resynthesise some routed blocks
-                found.append(self.run(form, level, seed))
-        return found
+        return [plain, *(self.run(form, level, seed) for level, seed in trials for form in forms)]
 
     def run(self, circuit: QuantumCircuit, level: int, seed: int = 0, **options: Any) -> Candidate:
         """At that level, or at level 1 with merged blocks if it would round too many angles."""
