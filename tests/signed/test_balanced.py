@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from scipy.optimize import linprog
 
 import quiesce as qs
-from quiesce.methods.signed import placing
+from quiesce.methods.signed import sites
 from tests.devices import Scripted
 from tests.signed.support import (
     chain,
@@ -53,7 +53,7 @@ def test_the_weights_cancel_every_gate_of_any_graph(pairs):
 
 @pytest.mark.parametrize("sampled", [2000, 1], ids=["listed", "searched"])
 def test_column_generation_reaches_the_optimum_over_all_layouts(sampled, monkeypatch):
-    monkeypatch.setattr(placing, "_SAMPLED", sampled)
+    monkeypatch.setattr(sites, "_SAMPLED", sampled)
     # With so little noise every layout costs the same shots, and the objective is γ alone.
     target = grid_device(3, 4, seed=0, typical=1e-6)
     layouts = [

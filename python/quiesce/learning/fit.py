@@ -24,8 +24,8 @@ from quiesce.planning.data import Floats
 _VISIBLE = 3.0  # standard errors; a smaller mean only shows that the decay is at least so large
 _PREPARATION = 0.15  # of the readout error: the prior's width on an error of preparation
 _EXACT = 1e-6  # the relative error given to exact values, since the model is not exact
-_PULSE_DOUBT = 0.5  # of the last pulses' published decay
-_REWEIGHTINGS, _SURPRISE = 2, 1.5
+_PULSE_STD = 0.5  # of the last pulses' published decay
+_REWEIGHTINGS, _WIDENING = 2, 1.5
 _PIVOTS = 40
 
 
@@ -49,13 +49,18 @@ def last_pulses(boxer: Boxer, terms: np.ndarray) -> Floats:
 
 
 def fit(readings: Sequence[Sequence[Reading]], boxer: Boxer) -> Fitted:
-    """`readings` has those of each layer."""
+    """The rates λ ≥ 0 that best explain the `readings` of each layer.
+
+    A Pauli's fidelity under a layer is exp(−2·Σₖ λₖ), over the generators k that anticommute with
+    it. Even depths give a first fit of each layer. Odd depths then give the errors of preparation,
+    and with those the final rates.
+    """
     generators = Generators(len(boxer.layout), boxer.pairs)
     layers = [_Layer(own, boxer, generators) for own in readings]
     widths = _PREPARATION * prior.on_wires("measure", boxer) + 1e-5
     precision, pull = np.diag(widths**-2), np.zeros(len(widths))
     for layer in layers:
-        for by_rate, by_preparation, decays in layer.singles:
+        for by_rate, by_preparation, decays in layer.odd_depths:
             precision += by_preparation.T @ by_preparation
             pull += by_preparation.T @ (decays - by_rate @ layer.rates)
     preparation = _non_negative(precision, pull)
@@ -78,16 +83,17 @@ class _Layer:
         self.boxer, self.generators = boxer, generators
         layer = readings[0].experiment.layer
         self.rates = mean = prior.expected(layer, boxer)
-        self.evens = [self._equations(r) for r in readings if r.experiment.depth % 2 == 0]
-        by_rate, _, decays = map(np.concatenate, zip(*self.evens, strict=True))
+        self.even_depths = [self._equations(r) for r in readings if r.experiment.depth % 2 == 0]
+        by_rate, _, decays = map(np.concatenate, zip(*self.even_depths, strict=True))
         precision, pull = by_rate.T @ by_rate, by_rate.T @ decays
-        doubt = prior.covariance(layer, generators, mean)
+        prior_covariance = prior.covariance(layer, generators, mean)
         # Real noise is lopsided, so a rate that the data push far up is held less firmly next time.
         for _ in range(_REWEIGHTINGS):
-            belief = _inverse(doubt + np.diag((_SURPRISE * np.maximum(self.rates - mean, 0)) ** 2))
-            self.precision, self.pull = precision + belief, pull + belief @ mean
+            excess = np.maximum(self.rates - mean, 0)
+            prior_precision = _inverse(prior_covariance + np.diag((_WIDENING * excess) ** 2))
+            self.precision, self.pull = precision + prior_precision, pull + prior_precision @ mean
             self.rates = _non_negative(self.precision, self.pull, self.rates > 0)
-        self.singles = [self._equations(r) for r in readings if r.experiment.depth % 2]
+        self.odd_depths = [self._equations(r) for r in readings if r.experiment.depth % 2]
 
     def _add(self, equations: Sequence[tuple], preparation: Floats) -> None:
         if equations:
@@ -97,19 +103,24 @@ class _Layer:
             self.rates = _non_negative(self.precision, self.pull, self.rates > 0)
 
     def finish(self, preparation: Floats) -> tuple[Floats, Floats, float, float]:
-        self._add(self.singles, preparation)
-        rests = [a @ self.rates + b @ preparation - c for a, b, c in (*self.evens, *self.singles)]
+        """The rates, their covariance, and the sum and number of the squared residuals."""
+        self._add(self.odd_depths, preparation)
+        rests = [
+            a @ self.rates + b @ preparation - c
+            for a, b, c in (*self.even_depths, *self.odd_depths)
+        ]
         rest = np.concatenate(rests)
         return self.rates, _inverse(self.precision), float(rest @ rest), len(rest)
 
     def _equations(self, reading: Reading) -> tuple[Floats, Floats, Floats]:
+        """A, B and y of A·rates + B·preparation = y = −log(means), with the errors whitened."""
         experiment, means, errors = reading
         depth, before, after = experiment.depth, experiment.terms, experiment.images
         read = after if depth % 2 else before
         means = means * (experiment.signs if depth % 2 else 1)
         sizes = np.maximum(means, _VISIBLE * errors + 1e-12)
         pulses = last_pulses(self.boxer, read)
-        spreads = np.hypot(errors / sizes, _EXACT + _PULSE_DOUBT * pulses)
+        spreads = np.hypot(errors / sizes, _EXACT + _PULSE_STD * pulses)
         # The logarithm of a noisy mean is low by half its variance.
         decays = -np.log(sizes) - pulses - (means == sizes) * spreads**2 / 2
         met = [(self.generators.clashes(before), (depth + 1) // 2)]

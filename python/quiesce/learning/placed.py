@@ -22,7 +22,7 @@ from quiesce.planning.plan import Problem
 from quiesce.terms import Terms
 
 _MOST_LAYOUTS = 200
-_MOST_DOUBTS = 128  # independent ways in which the model's errors move the terms
+_MOST_SHIFTS = 128  # independent ways in which the model's errors move the terms
 _AGAIN = "Learn it for this circuit with quiesce.learn_noise, or leave it out to have that done."
 
 
@@ -32,6 +32,8 @@ def boxer_for(problem: Problem, layout: tuple[int, ...] | None = None) -> Boxer:
 
 @dataclass(frozen=True, eq=False)
 class Placed:
+    """A noise model matched to the layers of one circuit on one layout."""
+
     model: LearnedNoise
     boxer: Boxer
     boxed: Boxed
@@ -143,6 +145,8 @@ class Placed:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
+    """What a model's noise, and the errors of its rates, do to each term."""
+
     decay: Floats  # of each term, in e-folds
     # (terms, ways): each term's relative error if the model is off by one σ in each way.
     doubts: Floats
@@ -150,6 +154,7 @@ class Effects:
 
     @classmethod
     def of(cls, placed: Placed, terms: Terms) -> Effects:
+        """A term decays by 2·Σ λₖ·rₖ, where rₖ is the share of it that the generator k flips."""
         model, (generators, places) = placed.model, placed._mapping
         (decay, unmodelled), doubts = np.zeros((2, len(terms))), []
         beyond = {own: prior.beyond_the_model(own, placed.boxer) for own in placed.boxed.distinct}
@@ -177,7 +182,7 @@ def _root(covariance: Floats, size: int) -> Floats:
 
 def _compressed(doubts: Floats) -> Floats:
     """Fewer columns with the same covariance, exactly if the terms are few."""
-    if len(doubts) <= _MOST_DOUBTS:
+    if len(doubts) <= _MOST_SHIFTS:
         return np.asarray(np.linalg.qr(doubts.T, mode="r")).T
-    signs = np.random.default_rng(0).choice([-1, 1], (doubts.shape[1], _MOST_DOUBTS))
-    return doubts @ signs / np.sqrt(_MOST_DOUBTS)
+    signs = np.random.default_rng(0).choice([-1, 1], (doubts.shape[1], _MOST_SHIFTS))
+    return doubts @ signs / np.sqrt(_MOST_SHIFTS)

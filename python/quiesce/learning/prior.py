@@ -82,6 +82,7 @@ def _error(device: Device, name: str, qubits: tuple[int, int]) -> float:
 
 
 def covariance(layer: Layer, generators: Generators, rates: Floats) -> Floats:
+    """Of the prior: each rate may be off by itself, with its gate, and with all others."""
     gates = gate_places(layer, generators)
     typical = max(np.median(rates[np.concatenate(gates)]) if gates else 0, _USUAL_ERROR / 30)
     matrix = np.diag((_OWN * rates) ** 2 + (_UNFORESEEN * typical) ** 2)

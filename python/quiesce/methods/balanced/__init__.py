@@ -1,24 +1,34 @@
-"""Balanced layouts: signed weights that cancel the first-order error of every gate at once."""
+"""Balanced layouts: signed weights that cancel the first-order error of every gate at once.
+
+With qₛ(l) the error rate that the layout l puts under the circuit's site s, and n(l) the factor by
+which it magnifies shot noise, the weights solve the linear program
+
+    minimise Σₗ |wₗ|·n(l)   subject to   Σₗ wₗ = 1,   Σₗ wₗ·qₛ(l) = 0 for every s,   Σₗ |wₗ| ≤ γ.
+
+If the published rates may have drifted, a quadratic program goes on from there. It minimises the
+expected squared error from shots, uncancelled rates and drift together.
+
+`masters` solves these programs on a pool of layouts, and `columns` grows the pool by column
+generation. The fit is in `signed`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
-from quiesce.methods.balanced import snapshots
 from quiesce.methods.balanced.columns import Columns, Mixture, thin
 from quiesce.methods.balanced.masters import HedgedMaster, LinearMaster, Master
 from quiesce.methods.base import Method
 from quiesce.methods.signed import combining
-from quiesce.methods.signed.budget import Budget
-from quiesce.methods.signed.guards import check_room
-from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
+from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk, ShotBudget
+from quiesce.methods.signed.sites import Sites, check_room
 from quiesce.methods.signed.weighting import EXTRAPOLATORS
-from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
 _LINEAR_ROUNDS = 40
@@ -28,12 +38,16 @@ _LEAST_SHOTS = 50  # for a layout in each basis; fewer give no reliable error ba
 _USELESS = 0.95  # shares of the first-order error that are left
 _PARTIAL = 0.2
 
+_PRIOR_SNAPSHOTS = 2  # a few snapshots say little of one part, so the assumed drift joins them
+
 
 @dataclass(frozen=True, kw_only=True)
 class Balanced(Method):
     """Run on many layouts, under weights that sum to one and cancel the error rate of every gate.
 
-    It adds no gate, and takes any circuit that leaves room to move on the device.
+    The weights have Σₗ wₗ = 1 and Σₗ wₗ·q(l) = 0 for the error rate q of each gate, so Σₗ wₗ·E(l)
+    has no error of first order. It adds no gate, and takes any circuit that leaves room to move on
+    the device.
 
     Args:
         max_overhead: The limit on γ = Σ|w|, by which the weights widen an error bar.
@@ -73,7 +87,7 @@ class Balanced(Method):
 
     def _plan(self, problem: Problem) -> Plan:
         device = problem.device
-        sites, drift = snapshots.pool(problem, self.snapshots, self.drift or TYPICAL_DRIFT)
+        sites, drift = _pooled_sites(problem, self.snapshots, self.drift or TYPICAL_DRIFT)
         check_room(sites, device)
         risk = Risk.of(problem, sites, drift)
         columns = Columns(risk, np.array(problem.translation.layout))
@@ -108,7 +122,8 @@ class Balanced(Method):
         )
 
     def _fit_to_budget(self, problem: Problem, columns: Columns, mixture: Mixture) -> Mixture:
-        budget = Budget.of(problem, columns.risk, mixture.layouts)
+        """Hedge the weights against drift, and drop the layouts that would get too few shots."""
+        budget = ShotBudget.of(problem, columns.risk, mixture.layouts)
         master: Master = LinearMaster(columns.risk, self._limit)
         if self.drift:
             master = HedgedMaster(columns.risk, budget.effective, self._limit)
@@ -132,3 +147,24 @@ class Balanced(Method):
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve:
         return combining.curve(plan, data, observable, self.extrapolator)
+
+
+def _pooled_sites(problem: Problem, snapshots: Sequence[Any], drift: float) -> tuple[Sites, Floats]:
+    """The sites under the mean of all calibrations, and the relative drift of each place.
+
+    A place that was dead in a snapshot is left out of that snapshot's count.
+    """
+    circuit, device, waits = problem.translation.layered, problem.device, problem.waits
+    sites = Sites.read(circuit, device, waits)
+    history = [
+        sites,
+        *(Sites.read(circuit, device.with_rates(other), waits) for other in snapshots),
+    ]
+    counts = np.maximum(np.sum([past.allowed for past in history], axis=0), 1)
+    channels = np.sum([past.channels for past in history], axis=0) / counts * sites.allowed
+    mean = channels.sum(axis=0)
+    squares = sum((past.rates - mean) ** 2 * past.allowed for past in history)
+    relative = np.divide(squares, mean**2, out=np.zeros_like(mean), where=mean > 0)
+    variances = (relative + _PRIOR_SNAPSHOTS * drift**2) / (counts - 1 + _PRIOR_SNAPSHOTS)
+    worst = variances.max(axis=0, where=sites.allowed, initial=0)
+    return replace(sites, channels=channels), np.sqrt(worst)

@@ -8,9 +8,8 @@ import numpy as np
 
 from quiesce.errors import NotApplicableError
 from quiesce.methods.balanced.masters import Master, Solution
-from quiesce.methods.signed.placing import Placer
 from quiesce.methods.signed.risk import Risk
-from quiesce.methods.signed.sites import Indices
+from quiesce.methods.signed.sites import Indices, Placer
 from quiesce.planning.data import Floats
 
 _SEARCHES = 8  # for each sign in a round
@@ -79,6 +78,7 @@ class Columns:
         return best
 
     def _favoured(self, solution: Solution, sign: int, current: Mixture) -> Indices:
+        """New layouts with the most negative reduced costs under `sign`, and unlike each other."""
         risk = self.risk
         candidates, noise = self.known, self.noise
         if not self.placer.listed:

@@ -42,6 +42,8 @@ class Solution:
 
 
 class Master(Protocol):
+    """The master problem of column generation."""
+
     def solve(self, layouts: Indices, signs: Floats) -> Solution: ...
 
 
@@ -88,7 +90,10 @@ class LinearMaster:
 
 
 class HedgedMaster:
-    """The least squared error from shots, uncancelled rates and a drifting calibration together."""
+    """The least squared error from shots, uncancelled rates and a drifting calibration together.
+
+    That is (Σₗ |wₗ|·n(l))² / shots + w·K·w, where the kernel K holds the last two.
+    """
 
     def __init__(self, risk: Risk, shots: float, max_overhead: float) -> None:
         self.risk, self.shots, self.max_overhead = risk, shots, max_overhead

@@ -1,4 +1,17 @@
-"""CLP-ZNE (arXiv:2511.02901): extrapolation over a circuit's cyclic shifts round several rings."""
+"""Cyclic layout permutations (CLP-ZNE, arXiv:2511.02901).
+
+To first order, a value on the layout l is E(l) = E₀ + Σₑ Eₑ·qₑ(l), where qₑ(l) is the error of the
+coupler under the circuit's edge e (Eq. 6). Under the cyclic shifts round a ring, every edge meets
+every coupler once. So the mean over the shifts depends only on the ring's total error in each
+channel c:
+
+    Ē(r) = E₀ + Σ_c Δ_c·e_c(r).
+
+With one more ring than channels, least squares gives E₀ = Σᵣ wᵣ·Ē(r), where w is the first row of
+the pseudoinverse of the design matrix [1, e] (Eq. 10).
+
+`rings` makes the shifts, and `selection` chooses the rings and w. The fit is in `signed`.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +23,11 @@ import numpy as np
 
 from quiesce.errors import InputError, check_choice, check_integer, check_number
 from quiesce.methods.base import Method
-from quiesce.methods.clp.rings import Seating
+from quiesce.methods.clp.rings import RingPositions
 from quiesce.methods.clp.selection import Selector
 from quiesce.methods.signed import combining
-from quiesce.methods.signed.guards import check_room
 from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
-from quiesce.methods.signed.sites import CHANNELS, Sites
+from quiesce.methods.signed.sites import CHANNELS, Sites, check_room
 from quiesce.methods.signed.weighting import EXTRAPOLATORS
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
@@ -25,7 +37,9 @@ from quiesce.planning.plan import Plan, Problem
 class Cyclic(Method):
     """Average a circuit over its shifts round each of several rings, and extrapolate across rings.
 
-    The circuit must be a ring or made of chains, unless the device couples all to all.
+    A ring's mean is E₀ + Δ·e to first order, where e is its total error, and the result is the
+    intercept E₀ of a fit over the rings (CLP-ZNE, arXiv:2511.02901). The circuit must be a ring or
+    made of chains, unless the device couples all to all.
 
     Args:
         channels: What to extrapolate in: "total", or any of "depolarizing", "damping" and
@@ -57,11 +71,9 @@ class Cyclic(Method):
         )
         for channel in channels:
             check_choice("channel", channel, ("total", *CHANNELS))
-        if (
-            not channels
-            or len(set(channels)) < len(channels)
-            or "total" in channels[len(channels) == 1 :]
-        ):
+        repeats = len(set(channels)) < len(channels)
+        overlaps = "total" in channels and len(channels) > 1
+        if not channels or repeats or overlaps:
             raise InputError(
                 f"channels={self.channels!r} makes the fit singular. "
                 f"Pass 'total' alone, or any of {', '.join(CHANNELS)} once each."
@@ -82,9 +94,9 @@ class Cyclic(Method):
     def _plan(self, problem: Problem) -> Plan:
         sites = Sites.read(problem.translation.layered, problem.device, problem.waits)
         check_room(sites, problem.device)
-        seating, risk = Seating.of(sites), Risk.of(problem, sites, TYPICAL_DRIFT)
+        positions, risk = RingPositions.of(sites), Risk.of(problem, sites, TYPICAL_DRIFT)
         choice = Selector(
-            seating=seating,
+            positions=positions,
             risk=risk,
             device=problem.device,
             channels=self.channels,
@@ -99,7 +111,7 @@ class Cyclic(Method):
             "rings",
             problem,
             risk,
-            np.concatenate([seating.shifts(ring) for ring in choice.rings]),
+            np.concatenate([positions.shifts(ring) for ring in choice.rings]),
             np.repeat(choice.weights / size, size),
             labels=[
                 f"ring {ring}, shift {shift}" for ring in range(count) for shift in range(size)

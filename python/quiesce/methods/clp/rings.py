@@ -1,4 +1,4 @@
-"""Seating a circuit's wires round a ring, and what its cyclic shifts ask of the device."""
+"""Placing a circuit's wires round a ring, and what its cyclic shifts ask of the device."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from quiesce.methods.signed.sites import Indices, Sites
 
 
 @dataclass(frozen=True, eq=False)
-class Seating:
+class RingPositions:
     """The position of each wire on a ring."""
 
     sites: Sites
-    positions: Indices
+    of_wires: Indices
     closed: bool  # the circuit is itself a ring
     chain: bool  # its gates join only neighbours
 
     @classmethod
-    def of(cls, sites: Sites) -> Seating:
+    def of(cls, sites: Sites) -> RingPositions:
         """Chains sit end to end, and a ring in its own order. Other wires keep their numbers."""
         count = sites.num_wires
         graph = rx.PyGraph()
@@ -40,23 +40,24 @@ class Seating:
 
     def shifts(self, ring: Indices) -> Indices:
         """(shifts, wires): the circuit's layouts round one ring of qubits."""
-        return ring[(self.positions + np.arange(len(ring))[:, None]) % len(ring)]
+        return ring[(self.of_wires + np.arange(len(ring))[:, None]) % len(ring)]
 
 
 @dataclass(frozen=True, eq=False)
-class Rotor:
+class RingAverage:
     """The average of a circuit's shifts round a ring of some size, as sites of that ring.
 
     A layout of `sites` is a ring of the device on which every shift can run.
     """
 
-    seating: Seating
+    positions: RingPositions
     size: int
 
     @cached_property
     def sites(self) -> Sites:
-        source, size = self.seating.sites, self.size
-        ends = self.seating.positions[source.wires]
+        """Each site gets 1/size of the rate of every gate that a shift puts there."""
+        source, size = self.positions.sites, self.size
+        ends = self.positions.of_wires[source.wires]
         steps = (ends[:, 1] - ends[:, 0]) % size
         used = set(steps.tolist()) | set((-steps % size).tolist())
         pairs = [(a, b) for a in range(size) for b in range(a + 1, size) if b - a in used]

@@ -1,4 +1,7 @@
-"""Finding a device's rings for a circuit, and picking those to extrapolate from."""
+"""Finding a device's rings for a circuit, choosing among them, and the weights that extrapolate.
+
+`errors` is (rings, channels): the design matrix of arXiv:2511.02901, Eq. 10, without its ones.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog
 
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
-from quiesce.methods.clp import design
-from quiesce.methods.clp.rings import Rotor, Seating, distinct
-from quiesce.methods.signed.placing import Placer
+from quiesce.methods.clp.rings import RingAverage, RingPositions, distinct
 from quiesce.methods.signed.risk import Risk
-from quiesce.methods.signed.sites import CHANNELS, Indices
+from quiesce.methods.signed.sites import CHANNELS, Indices, Placer
 from quiesce.planning.data import Floats
 
 _INSTEAD = ("balanced", "zne")
@@ -22,6 +24,8 @@ _SIZES_COMPARED = 3
 _GOOD_OVERHEAD = 3.0  # no longer ring is tried once this is met
 # The variance alone would always take the worst ring of all, far outside the linear regime.
 _NOISE_RATIOS = (3.0, 6.0, np.inf)
+
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Choice:
 class Selector:
     """Chooses rings under the options of `Cyclic`."""
 
-    seating: Seating
+    positions: RingPositions
     risk: Risk
     device: Device
     channels: Sequence[str]
@@ -57,11 +61,12 @@ class Selector:
         """The best fit on the shortest rings that give a good one."""
         choices, refusals = [], []
         for size in self._sizes():
-            rotor = Rotor(self.seating, size)
-            if not len(rings := self._find(rotor)):
+            average = RingAverage(self.positions, size)
+            rings = self._find(average)
+            if not len(rings):
                 continue
             try:
-                choices.append(self._fit(rotor, rings))
+                choices.append(self._fit(average, rings))
             except NotApplicableError as refusal:
                 refusals.append(refusal)
                 continue
@@ -72,22 +77,24 @@ class Selector:
         return min(choices, key=lambda choice: choice.overhead)
 
     def _sizes(self) -> range:
-        seating, qubits = self.seating, self.device.num_qubits
-        wires = len(seating.positions)
+        """The lengths of ring to try, shortest first."""
+        positions, qubits = self.positions, self.device.num_qubits
+        closed = positions.closed
+        wires = len(positions.of_wires)
         size = self.size if self.given is None else self.given.shape[1]
         if size is None:
-            spare = _SPARE_QUBITS if seating.chain and not seating.closed else 0
+            spare = _SPARE_QUBITS if positions.chain and not closed else 0
             return range(wires, min(wires + spare, qubits) + 1)
-        if not wires <= size <= (wires if seating.closed else qubits):
+        if not wires <= size <= (wires if closed else qubits):
             raise NotApplicableError(
-                f"The circuit needs rings of {wires if seating.closed else f'{wires} to {qubits}'} "
+                f"The circuit needs rings of {wires if closed else f'{wires} to {qubits}'} "
                 f"qubits, not {size}. Leave out `rings` and `ring_size`, or change them."
             )
         return range(size, size + 1)
 
-    def _find(self, rotor: Rotor) -> Indices:
+    def _find(self, average: RingAverage) -> Indices:
         """All usable rings; where they are many, a sample and the extremes of each error."""
-        sites = rotor.sites
+        sites = average.sites
         if self.given is not None:
             for ring in self.given:
                 if ring.max() >= self.device.num_qubits or not sites.fits(ring[None])[0]:
@@ -99,13 +106,13 @@ class Selector:
         placer = Placer(sites)
         found = [placer.sample]
         if not placer.listed:
-            for table in self._tables(rotor).values():
+            for table in self._tables(average).values():
                 found += [placer.cheapest(sign * table, 2, effort=4) for sign in (1, -1)]
         return distinct(np.concatenate(found))
 
     def _no_ring(self) -> NotApplicableError:
         name, sizes = self.device.name, self._sizes()
-        if not self.seating.chain:
+        if not self.positions.chain:
             return NotApplicableError(
                 f"The circuit, as routed, is neither a ring nor made of chains, and {name} has no "
                 f"ring of {sizes[0]} qubits with every chord that its shifts need.",
@@ -116,9 +123,9 @@ class Selector:
             f"No ring of {span} working qubits was found on {name}.", methods=_INSTEAD
         )
 
-    def _tables(self, rotor: Rotor) -> dict[str, Floats]:
+    def _tables(self, average: RingAverage) -> dict[str, Floats]:
         """Each error to extrapolate in, as a (sites, places) table to sum along a ring."""
-        sites, chords = rotor.sites, rotor.chords
+        sites, chords = average.sites, average.chords
         lengths = np.unique(chords[chords > 0])
         by_name = {"total": sites.rates, **dict(zip(CHANNELS, sites.channels, strict=False))}
         if not lengths.size:
@@ -134,12 +141,13 @@ class Selector:
             tables["one-qubit"] = sites.rates * lone
         return tables
 
-    def _fit(self, rotor: Rotor, rings: Indices) -> Choice:
-        sites, size = rotor.sites, rotor.size
+    def _fit(self, average: RingAverage, rings: Indices) -> Choice:
+        """The rings to measure among those of one size, with their weights."""
+        sites, size = average.sites, average.size
         totals = sites.gather(sites.rates, rings).sum(axis=1)
         order = np.argsort(totals, kind="stable")
         rings, totals = rings[order], totals[order]
-        tables = self._tables(rotor)
+        tables = self._tables(average)
         errors = np.column_stack([sites.gather(t, rings).sum(axis=1) for t in tables.values()])
         present = errors.any(axis=0)
         names, absent = (np.array(list(tables))[mask].tolist() for mask in (present, ~present))
@@ -157,7 +165,7 @@ class Selector:
             if self.given is not None
             else self._pick(rings, errors, totals, count)
         )
-        weights = None if rows is None else design.intercept_weights(errors[rows])
+        weights = None if rows is None else intercept_weights(errors[rows])
         if rows is None or weights is None:
             flat = np.array(names)[np.ptp(errors, axis=0) <= 1e-9 * errors.max(axis=0)]
             cause = f"have equal noise ({', '.join(flat)})" if flat.size else "mix its errors alike"
@@ -180,6 +188,7 @@ class Selector:
         return choice
 
     def _count(self, errors: int, available: int, size: int) -> int:
+        """The number of rings to measure: by default one more than there are fitted errors."""
         count = self.count or errors + 1
         if count <= errors:
             raise NotApplicableError(
@@ -201,7 +210,51 @@ class Selector:
         limit = min(self.max_overhead, _GOOD_OVERHEAD * count)
         for ratio in _NOISE_RATIOS:
             mild = max(count, int(np.count_nonzero(totals / ratio <= totals[0])))
-            rows = design.choose(errors[:mild], noise[:mild], count)
-            if rows is not None and design.magnification(errors[rows], np.ones(len(rows))) <= limit:
+            rows = least_variance_rings(errors[:mild], noise[:mild], count)
+            if rows is not None and magnification(errors[rows], np.ones(len(rows))) <= limit:
                 break
         return None if rows is None else np.sort(rows)
+
+
+def _design_matrix(errors: Floats) -> Floats:
+    """A column of ones, and each error in units of its largest."""
+    scales = errors.max(axis=0)
+    return np.column_stack([np.ones(len(errors)), errors / np.where(scales > 0, scales, 1)])
+
+
+def intercept_weights(errors: Floats) -> Floats | None:
+    """The first row of the design matrix's pseudoinverse; None if no fit reaches zero noise."""
+    design = _design_matrix(errors)
+    weights = np.linalg.pinv(design, rtol=_RANK_TOLERANCE)[0]
+    return weights if np.allclose(weights @ design, np.eye(design.shape[1])[0], atol=1e-6) else None
+
+
+def magnification(errors: Floats, noise: Floats) -> float:
+    """The error bar of the intercept over one of a single ring, with shots shared by weight.
+
+    For two rings of equal `noise` it is (e₁ + e₂)/|e₁ − e₂|, which ranks pairs as Eq. B9 does.
+    """
+    weights = intercept_weights(errors)
+    return np.inf if weights is None else float(np.abs(weights) @ noise)
+
+
+def least_variance_rings(errors: Floats, noise: Floats, count: int) -> Indices | None:
+    """The rows of `count` rings that give the least variance; None if every fit is singular.
+
+    The best d + 1 solve a linear program (Elfving's theorem). Any more are added one at a time.
+    """
+    design = _design_matrix(errors).T
+    result = linprog(
+        np.tile(noise, 2),
+        A_eq=np.hstack([design, -design]),
+        b_eq=np.eye(len(design))[0],
+        method="highs-ds",
+    )
+    if not result.success:
+        return None
+    chosen = list(np.flatnonzero(result.x.reshape(2, -1).sum(axis=0) > 1e-12))
+    while len(chosen) < count:
+        others = np.setdiff1d(np.arange(len(errors)), chosen)
+        trials = [[*chosen, other] for other in others]
+        chosen = min(trials, key=lambda rows: magnification(errors[rows], noise[rows]))
+    return np.array(chosen)

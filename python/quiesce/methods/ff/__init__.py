@@ -1,4 +1,18 @@
-"""Folding-free zero-noise extrapolation: one circuit on layouts of unequal noise."""
+"""Folding-free zero-noise extrapolation (FF-ZNE): one circuit on layouts of unequal noise.
+
+The paper gives each layout l the score s(l) = 1 − Π(1 − error) over the circuit's gates, runs on
+three layouts with evenly spaced scores, and reads off the intercept of
+
+    E(l) = E₀ + slope·s(l).
+
+A total score says little about a local term. So by default each term t has the score of its own
+light cone, s(t, l) = Σ exposure·rate, and all terms share the slope κ of
+
+    E(t, l) = E₀(t)·exp(−κ·s(t, l)).
+
+`candidates` finds layouts, `rates` scores them from the calibration or `qic` from probe circuits,
+and `choice` picks those to run. The two fits are `line` and `decay`.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +31,10 @@ from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
 from quiesce.layouts.spread import choose_three
 from quiesce.methods.base import Method
-from quiesce.methods.ff import candidates, design, qic
+from quiesce.methods.ff import candidates, choice, qic
 from quiesce.methods.ff.decay import Decay
 from quiesce.methods.ff.line import Line
-from quiesce.methods.ff.model import Model
-from quiesce.methods.ff.rates import Rates
+from quiesce.methods.ff.rates import ConeScores, Rates
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
@@ -31,6 +44,9 @@ __all__ = ["FoldingFree"]
 @dataclass(frozen=True, kw_only=True)
 class FoldingFree(Method):
     """Extrapolate to zero noise across layouts, with no added gate (FF-ZNE).
+
+    Each term is fitted as E₀·exp(−κ·s), where s is the error in its light cone on each layout. The
+    paper's recipe fits E₀ + slope·s against each layout's total error.
 
     Args:
         recipe: "cone" fits each term's decay against the score of its own light cone, on layouts
@@ -64,13 +80,13 @@ class FoldingFree(Method):
         check_choice("recipe", self.recipe, ("cone", "paper"))
         check_choice("score", self.score, ("calibration", "qic"))
         check_choice("selection", self.selection, ("binary", "exhaustive"))
-        counts = {"layouts": design.FEWEST_LEVELS, "probes": design.FEWEST_LEVELS, "eta": 1}
+        counts = {"layouts": choice.FEWEST_LEVELS, "probes": choice.FEWEST_LEVELS, "eta": 1}
         for option, minimum in counts.items():
             if option != "eta" or self.eta is not None:
                 value = check_integer(option, getattr(self, option), minimum=minimum)
                 object.__setattr__(self, option, value)
-        if self.layouts > design.MOST_LAYOUTS:
-            raise InputError(f"layouts is {self.layouts}. Use at most {design.MOST_LAYOUTS}.")
+        if self.layouts > choice.MOST_LAYOUTS:
+            raise InputError(f"layouts is {self.layouts}. Use at most {choice.MOST_LAYOUTS}.")
         check_number("tradeoff", self.tradeoff, minimum=0, maximum=1)
         check_number("probe_share", self.probe_share, above=0, below=1)
 
@@ -90,6 +106,7 @@ class FoldingFree(Method):
     def _plan_line(
         self, problem: Problem, exposure: Exposure, found: Layouts, errors: Floats
     ) -> Plan:
+        """The paper's three layouts, by its Algorithm 1 or 2. `errors` are those of the scores."""
         if has_three_levels(found.scores[found.scores < 1]):
             three = choose_three(found, algorithm=self.selection, a=self.tradeoff)
             rows = np.array([_row_of(layout, found) for layout in three.layouts])
@@ -110,14 +127,16 @@ class FoldingFree(Method):
     def _plan_decay(
         self, problem: Problem, exposure: Exposure, found: Layouts, rates: Rates
     ) -> Plan:
+        """The layouts and shares of the shots that give the exponential fit its least error."""
         levels = candidates.levels(found)
-        rows, shares = design.choose(problem, exposure.weights, rates, levels, self.layouts)
+        rows, shares = choice.choose(problem, exposure.weights, rates, levels, self.layouts)
         noise = rates.gates[rows] @ np.average(exposure.weights, 0, problem.importance)
         order = np.argsort(noise, kind="stable")
         rows, shares, noise = rows[order], shares[order], noise[order]
         return _final_plan(problem, found, rows, rates.take(rows), shares, noise, 0 * noise)
 
     def _plan_probes(self, problem: Problem, exposure: Exposure, found: Layouts) -> Plan:
+        """A first round that runs the QIC probe on layouts that share few qubits."""
         rows = candidates.far_apart(found, self.probes, spanning=self.recipe == "paper")
         probed = found._take(rows)
         rates = Rates.published(exposure.sites, probed.layouts, problem.device)
@@ -135,6 +154,7 @@ class FoldingFree(Method):
         return Plan("ff", variants, details, share=self.probe_share)
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
+        """Score the layouts by what the probes measured, and choose among them."""
         exposure, probe = _planning_exposure(problem), plan.variants[0]
         found = Layouts(**plan.details["found"])
         means, errors = qic.pooled(data)
@@ -147,7 +167,9 @@ class FoldingFree(Method):
             rates = Rates.published(exposure.sites, found.layouts, problem.device)
             seen = exposures(probe.layered, probe.terms, problem.waits_of(probe))
             probed = Rates.published(seen.sites, found.layouts, problem.device)
-            model = Model(seen, probed.take(plan.details["probed"]), probe.terms, problem.readout)
+            model = ConeScores(
+                seen, probed.take(plan.details["probed"]), probe.terms, problem.readout
+            )
             rates = qic.measured_rates(rates, model, means, errors)
             final = self._plan_decay(problem, exposure, found, rates)
         spent = [replace(variant, weight=0.0) for variant in plan.variants]
@@ -158,7 +180,8 @@ class FoldingFree(Method):
         return _line(plan, data).estimate(estimate) if self.recipe == "paper" else estimate
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve:
-        return (_line if self.recipe == "paper" else _decay)(plan, data).curve(observable)
+        fit = _line(plan, data) if self.recipe == "paper" else _decay(plan, data)
+        return fit.curve(observable)
 
 
 def _line(plan: Plan, data: Data) -> Line:
@@ -175,7 +198,9 @@ def _decay(plan: Plan, data: Data) -> Decay:
         circuit = circuit.bound({p: float(angles[p.name]) for p in circuit.parameters})
     exposure = exposures(circuit, terms, Waits(**details["waits"]) if "waits" in details else None)
     rates = Rates(**details["rates"])
-    model = Model(exposure, rates, terms, details["readout"], bool(circuit.where(Kind.OPEN).any()))
+    model = ConeScores(
+        exposure, rates, terms, details["readout"], bool(circuit.where(Kind.OPEN).any())
+    )
     return Decay(model, data, first, np.array([v.weight for v in plan.variants[first:]]))
 
 

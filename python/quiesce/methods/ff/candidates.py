@@ -15,7 +15,7 @@ from quiesce.layouts.found import Layouts
 from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.selection import drop_outliers, truncate
 from quiesce.layouts.space import Space
-from quiesce.methods.ff.design import FEWEST_LEVELS, term_shares
+from quiesce.methods.ff.choice import FEWEST_LEVELS, term_shares
 from quiesce.methods.ff.rates import coherence_limited, homes_of
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
@@ -23,7 +23,7 @@ from quiesce.planning.translation import with_waits
 
 _MOST_LISTED = 2048
 _SAMPLE = 512
-_SHAKES = 24  # searches under randomly changed rates, for good layouts unlike the best
+_PERTURBATIONS = 24  # searches under randomly changed rates, for good layouts unlike the best
 _SIDE_WORK = 500_000  # for each search that only adds variety
 _SYMMETRIES = 4
 
@@ -46,14 +46,16 @@ def promising(problem: Problem, exposure: Exposure, eta: int | None) -> Layouts:
 
 def _promising_in(space: Space, problem: Problem, exposure: Exposure) -> Layouts:
     size, exact = space.count(most=_MOST_LISTED, work_limit=10 * _SIDE_WORK)
-    if exact and size <= _MOST_LISTED and (found := space.listing(size + 1)) is not None:
-        return found
+    if exact and size <= _MOST_LISTED:
+        found = space.listing(size + 1)
+        if found is not None:
+            return found
     by_gates, space = space, with_waits(space, problem.waits)
     best, rng = space.best(), np.random.default_rng(0)
     if not len(best):
         return best
     sizes = term_shares(problem.coefficients)[0]
-    others = [_shaken(space, rng) for _ in range(_SHAKES)]
+    others = [_perturbed(space, rng) for _ in range(_PERTURBATIONS)]
     others += [
         _for_cone(space, exposure, size @ exposure.weights, size @ (problem.wire_terms != 0))
         for size in sizes
@@ -96,7 +98,8 @@ def _merged(pools: list[Layouts]) -> Layouts:
     return merged._take(np.argsort(merged.costs, kind="stable"))
 
 
-def _shaken(space: Space, rng: np.random.Generator) -> Space:
+def _perturbed(space: Space, rng: np.random.Generator) -> Space:
+    """The layouts, priced with a random factor on each qubit's errors."""
     factors = rng.lognormal(sigma=0.5, size=space.device.num_qubits)
     on_arcs = factors[space.device.arcs].prod(axis=1)
     return space.with_costs(space.edge_costs * on_arcs, space.wire_costs * factors)
@@ -118,6 +121,7 @@ def _for_cone(space: Space, exposure: Exposure, weights: Floats, measured: Float
 
 
 def _checked(found: Layouts, name: str, eta: int | None) -> Layouts:
+    """The layouts after the paper's truncation by `eta`, or a refusal if too few differ."""
     if not len(found):
         raise NotApplicableError(
             f"'ff' found no layout on {name} that avoids its dead qubits and couplers.",
@@ -136,7 +140,8 @@ def _checked(found: Layouts, name: str, eta: int | None) -> Layouts:
     if eta is not None and levels(found)[-1] >= FEWEST_LEVELS - 1:
         found = found._take(truncate(found.layouts, eta))
         cause, advice = f"that share fewer than eta={eta} qubits", "Raise eta."
-    if (distinct := levels(found)[-1] + 1) < FEWEST_LEVELS:
+    distinct = levels(found)[-1] + 1
+    if distinct < FEWEST_LEVELS:
         raise NotApplicableError(
             f"'ff' needs layouts with at least three distinct scores, and this circuit has "
             f"{distinct} {cause}.",
@@ -157,10 +162,12 @@ def far_apart(found: Layouts, count: int, *, spanning: bool) -> NDArray[np.intp]
     They are the best of those left, or with `spanning` are spread from the best to the worst.
     """
     rows = np.unique(levels(found), return_index=True)[1]
-    if len(usual := drop_outliers(found.scores[rows])) >= FEWEST_LEVELS:
+    usual = drop_outliers(found.scores[rows])
+    if len(usual) >= FEWEST_LEVELS:
         rows = rows[usual]
     for eta in range(1, found.layouts.shape[1] + 2):
-        if len(kept := truncate(found.layouts[rows], eta)) >= count:
+        kept = truncate(found.layouts[rows], eta)
+        if len(kept) >= count:
             break
     last = len(kept) - 1 if spanning else min(count, len(kept)) - 1
     return rows[kept[np.unique(np.linspace(0, last, count).round().astype(np.intp))]]

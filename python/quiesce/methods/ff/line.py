@@ -1,4 +1,8 @@
-"""The paper's fit: a straight line through the values against each layout's total score."""
+"""The paper's fit: a straight line through the values against each layout's total score.
+
+Least squares on E(l) = E₀ + slope·s(l) gives E₀ = Σₗ wₗ·E(l), where w is the first row of the
+pseudoinverse of [1, s].
+"""
 
 from __future__ import annotations
 
@@ -48,6 +52,7 @@ class Line:
         return replace(line, biases=joined(biases, scattered))
 
     def _excess(self, contrast: Floats, slopes: Floats) -> Floats:
+        """The square of a residual of the line, less what shot noise explains of it."""
         residual = self.data.weighted(dict(enumerate(contrast, self.first)))
         from_scores = slopes**2 * (contrast**2 @ self.score_errors**2)
         return residual.values**2 - self.data.variance(residual.gradient) - from_scores

@@ -22,16 +22,15 @@ from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import in_a_row
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
-from quiesce.methods.ff.model import Model
-from quiesce.methods.ff.rates import COMMON_DOUBT, Rates
+from quiesce.methods.ff.rates import COMMON_STD, ConeScores, Rates
 from quiesce.planning.data import Data, Floats
 from quiesce.terms import Terms, Z
 
 _DECAY = 0.15  # of a typical wire: well clear of shot noise, and still nearly linear in the rates
 _MOST_GATES = 200  # on one edge
-_STALE_DOUBT = 1.0  # of each place's published rate, for a user who chose not to rely on them
-_PROBE_DOUBT = 0.1  # how far a place's rate under the probe is from its rate under the target
-_COMMON_DOUBT = 0.2  # the same, for all places together
+_STALE_STD = 1.0  # of each place's published rate, for a user who chose not to rely on them
+_PROBE_STD = 0.1  # how far a place's rate under the probe is from its rate under the target
+_PROBE_COMMON_STD = 0.2  # the same, for all places together
 _CLEARANCE = 3  # errors between zero and a mean whose logarithm is taken
 
 
@@ -90,11 +89,13 @@ def scores(means: Floats, errors: Floats, width: int) -> tuple[Floats, Floats]:
     return 1 - means[:, :width].mean(axis=1), np.sqrt(2 * (errors[:, :width] ** 2).sum(1)) / width
 
 
-def measured_rates(rates: Rates, probes: Model, means: Floats, errors: Floats) -> Rates:
+def measured_rates(rates: Rates, probes: ConeScores, means: Floats, errors: Floats) -> Rates:
     """`rates`, with each place's corrected by what the probes saw.
 
-    A probe is Clifford, so −log of each mean is linear in the places' rates. `probes` numbers its
-    places as `rates` does.
+    A probe is Clifford, so −log of its means is A·f, where f is each place's true rate over the
+    published one. With the prior covariance P and the means' variance V, the posterior has the
+    covariance C = (P⁻¹ + AᵀV⁻¹A)⁻¹ and the mean 1 + C·AᵀV⁻¹·(−log means − A·1). `probes` numbers
+    its places as `rates` does.
     """
     design = probes.rates.by_place(probes.exposure.weights).swapaxes(0, 1).reshape(means.size, -1)
     # A mean lost in the noise still says that its places are bad: it counts at the noise's level.
@@ -103,17 +104,17 @@ def measured_rates(rates: Rates, probes: Model, means: Floats, errors: Floats) -
     variance = shot_variance + (0.02 * decays) ** 2 + 1e-12
     if not probes.readout:
         variance += probes.readout_scores.T.ravel() ** 2
-    prior = _STALE_DOUBT**2 * np.eye(design.shape[1]) + COMMON_DOUBT**2
+    prior = _STALE_STD**2 * np.eye(design.shape[1]) + COMMON_STD**2
     weighted = design.T / variance
     posterior = np.linalg.inv(np.linalg.inv(prior) + weighted @ design)
     gain = posterior @ weighted
-    spread = np.sqrt(np.diag(posterior))
+    posterior_std = np.sqrt(np.diag(posterior))
     # No rate is taken to be smaller than its own error, lest a lucky place look perfect.
-    factors = np.maximum(1 + gain @ (decays - design.sum(axis=1)), np.minimum(spread, 1))
+    factors = np.maximum(1 + gain @ (decays - design.sum(axis=1)), np.minimum(posterior_std, 1))
     return replace(
         rates,
         gates=rates.gates * factors[rates.places],
-        doubt=np.hypot(spread / factors, _PROBE_DOUBT),
+        doubt=np.hypot(posterior_std / factors, _PROBE_STD),
         sampling=np.sqrt(gain**2 @ shot_variance) / factors,
-        common_doubt=_COMMON_DOUBT,
+        common_doubt=_PROBE_COMMON_STD,
     )

@@ -1,4 +1,19 @@
-"""GUESS: extrapolation guided by the decay of symmetries (arXiv:2603.13060)."""
+"""GUESS: extrapolation guided by the decay of symmetries (arXiv:2603.13060).
+
+A symmetry S has a known value, here scaled to 1. It is measured at the same noise factors k as the
+observable O, and gives the coefficients of least norm with
+
+    Σₖ xₖ = 1   and   Σₖ xₖ·Sₖ = 1.
+
+The same coefficients then mitigate the observable: O = Σₖ xₖ·Oₖ. The exponential model does both
+steps on logarithms. The paper asks for ‖x‖₁ = 1, under which nothing can be extrapolated, so the
+first condition takes its place. Where the circuit does not conserve O, a *twin* with a few
+impurities does, and O in the twin is the symmetry.
+
+To plan: `symmetries` and `twins` supply the `guides`, and `design` folds their circuits.
+To fit: `readings` sorts the means, `learning` finds and applies x, `estimates` picks each term's
+model, and `outliers` does the paper's post-selection.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +28,8 @@ from quiesce.circuits.loops import unrolled
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods.base import Method
-from quiesce.methods.guess import estimates, guides, outliers, variants
-from quiesce.methods.guess.refusals import refuse_dynamic
+from quiesce.methods.guess import design, estimates, guides, outliers
+from quiesce.methods.guess.symmetries import refuse_dynamic
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
 
@@ -26,6 +41,10 @@ MAX_FACTOR = 101
 @dataclass(frozen=True, kw_only=True)
 class GUESS(Method):
     """Fold gates, and learn the extrapolation from quantities whose ideal values are known.
+
+    Coefficients xₖ with Σ xₖ = 1 are chosen so that Σ xₖ·Sₖ restores a symmetry S from its values
+    at the noise factors k. An observable is then Σ xₖ·Oₖ (GUESS, arXiv:2603.13060). The exponential
+    model does the same with logarithms.
 
     By default each measured term is its own guide, in a *twin* of the circuit that conserves it.
     The result does not need the folds to amplify the noise by the factors asked for.
@@ -108,11 +127,12 @@ class GUESS(Method):
             found = guides.derived(problem, self.max_twins)
         else:
             found = guides.supplied(problem, self.twin, self.symmetries, check=self.check)
-        plan = variants.first_pass(problem, found, self.factors, self.amplifier)
+        plan = design.first_pass(problem, found, self.factors, self.amplifier)
         exact = problem.expected_shots == float("inf")
         return plan if exact else replace(plan, share=1 / (1 + self.remeasure))
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
+        """Measure a new pass if any symmetry is an outlier, and else add shots to the last."""
         passes = plan.details.get("passes", 1)
         last = plan.variants[-len(plan.variants) // passes :]
         earlier = [replace(variant, weight=0.0) for variant in plan.variants]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +12,8 @@ from scipy.sparse import csr_array, diags_array
 from quiesce.fitting.undoing import UNKNOWN
 from quiesce.methods.adaptive import judged
 from quiesce.methods.guess import learning
-from quiesce.methods.guess.gains import measured_gains, with_prior
-from quiesce.methods.guess.learning import Candidate, Mask
+from quiesce.methods.guess.design import listed
+from quiesce.methods.guess.learning import Candidate, Mask, measured_gains, with_prior
 from quiesce.methods.guess.readings import Readings, read
 from quiesce.methods.series import Series
 from quiesce.planning.biases import Bias, joined
@@ -89,10 +88,12 @@ def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool
 
 
 def _first(allowed: dict[str, Mask], order: list[str]) -> NDArray[np.str_]:
+    """For each term, the first model in `order` that is allowed. The last always is."""
     return np.select([allowed[name] for name in order[:-1]], order[:-1], order[-1])
 
 
 def _blend(candidates: dict[str, Candidate], names: NDArray[np.str_]) -> Candidate:
+    """Each term from the candidate that `names` gives it."""
     parts = [(names == name, candidates[name]) for name in np.unique(names)]
     return Candidate(
         values=np.sum([mask * part.values for mask, part in parts], axis=0),
@@ -128,12 +129,13 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
         "symmetry_values": fit.measured.means[readings.terms :],
         "symmetry_errors": readings.errors[readings.terms :],
     }
-    warnings = [
-        f"GUESS used the {model} value for {listed(names, affected)}: {explanation}."
-        for cause, explanation in _CAUSES.items()
-        for model in np.unique(fit.models)
-        if (affected := (fit.causes == cause) & (fit.models == model)).any()
-    ]
+    warnings = []
+    for cause, explanation in _CAUSES.items():
+        for model in np.unique(fit.models):
+            affected = (fit.causes == cause) & (fit.models == model)
+            if affected.any():
+                terms = listed(names, affected)
+                warnings.append(f"GUESS used the {model} value for {terms}: {explanation}.")
     found = data.sum_terms(fit.chosen.values, jacobian, details=details, warnings=warnings)
     lost = fit.lost_variance(data.coefficients)
     means, errors = (each[: readings.terms].T for each in (readings.means, readings.errors))
@@ -144,13 +146,6 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
     correction = data.coefficients @ ((fit.chosen.values - means[0]) * depths)
     unlike = {Bias.AMPLIFICATION: _UNLIKE * many_modes * correction}
     return replace(found, extra_variance=lost, biases=joined(biases, unlike))
-
-
-def listed(names: Sequence[str], chosen: Mask) -> str:
-    """The chosen terms in a few words, such as "2 of 8 terms (Z0, Z5)"."""
-    shown = [names[index] for index in np.flatnonzero(chosen)[:4]]
-    more = ", …" if chosen.sum() > len(shown) else ""
-    return f"{chosen.sum()} of {len(names)} terms ({', '.join(shown)}{more})"
 
 
 def curve(plan: Plan, data: Data, fit: Fit, observable: int, model: str) -> Curve | None:

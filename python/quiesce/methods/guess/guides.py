@@ -16,9 +16,8 @@ from quiesce.circuits.layered import Holder, Indices, Layered
 from quiesce.circuits.operators import read_operator
 from quiesce.circuits.paulis import Floats
 from quiesce.errors import InputError, NotApplicableError
-from quiesce.methods.guess.alignment import read_twin, translate_together
 from quiesce.methods.guess.symmetries import Verdict, find_symmetries, follow
-from quiesce.methods.guess.twins import derive_twins
+from quiesce.methods.guess.twins import derive_twins, read_twin, translate_together
 from quiesce.planning.plan import Problem
 from quiesce.planning.translation import Translation
 from quiesce.terms import Terms, describe
@@ -177,6 +176,7 @@ def _generic(circuit: QuantumCircuit, draw: int) -> QuantumCircuit:
 
 
 def _judge(circuit: QuantumCircuit, operators: Sequence[tuple[Terms, Floats]]) -> list[Verdict]:
+    """Each operator's verdict. One whose value depends on the parameters is not conserved."""
     verdicts = follow(_generic(circuit, 0), operators)
     if not circuit.num_parameters:
         return verdicts
@@ -227,6 +227,7 @@ def _values(circuit: QuantumCircuit, claims: list[Claim], check: bool) -> list[f
 def _conserved_terms(
     problem: Problem, twin: QuantumCircuit, translation: Translation, measured: Layered
 ) -> Guides:
+    """The guides from those of the problem's terms that the user's twin conserves."""
     verdicts = _judge(twin, [(term[None], np.ones(1)) for term in problem.terms])
     served = np.flatnonzero([not v.fault and abs(v.value) > _FAINTEST for v in verdicts])
     if not len(served):

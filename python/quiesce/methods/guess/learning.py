@@ -2,26 +2,28 @@
 
 A symmetry's loss λ at each factor, −log S or 1 − S, serves as the noise level. The coefficients of
 least norm with Σx = 1 and Σxλ = 0 are those of a straight line against λ, read off at zero. The
-norm counts each factor by the precision that the plan gave it.
+norm counts each factor k by the weight wₖ that the plan gave it. With λ̄ = Σ wₖ·λₖ,
+
+    xₖ = wₖ·(1 − λ̄·(λₖ − λ̄) / Σⱼ wⱼ·(λⱼ − λ̄)²).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, diags_array, eye_array, hstack, kron
-from scipy.special import chdtri
+from scipy.sparse import block_diag, csr_array, diags_array, eye_array, hstack, kron
+from scipy.special import chdtri, softmax
 
 from quiesce.methods.guess.readings import Readings
-from quiesce.planning.data import Floats
+from quiesce.planning.data import Data, Floats
 
 Mask: TypeAlias = NDArray[np.bool_]
 
 # In standard errors:
-_ALIVE = 4.0  # a symmetry's signal, to be of any use
+_SIGNAL = 4.0  # a symmetry's signal, to be of any use
 _TREND = 3.0  # its loss from factor to factor, to extrapolate along
 _CLEARANCE = 10.0  # a term's distance from zero at the first factor, to take its logarithms
 _LAST_CLEARANCE = 3.0  # and at the last
@@ -30,6 +32,9 @@ _LEAST_ERROR = 5e-4  # keeps exact values, too, clear of a zero crossing
 _LEAST_SPREAD = 0.02  # the relative difference in gain between symmetries that is always allowed
 _CHANCE = 0.05  # that shot noise alone passes for a difference between symmetries
 MAX_POOL = 64  # more symmetries add little precision, and every term depends on them all
+
+# The prior, at even odds: the gains' relative error is about the one or about the other.
+_GAIN_STDS = np.array([0.03, 0.5])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +56,15 @@ class Levels:
     usable: Mask
 
 
-def alive(readings: Readings) -> Mask:
+def has_signal(readings: Readings) -> Mask:
     """Whether each symmetry stands out from shot noise at the first factor."""
-    return (readings.means[:, 0] > _ALIVE * readings.errors[:, 0])[readings.terms :]
+    return (readings.means[:, 0] > _SIGNAL * readings.errors[:, 0])[readings.terms :]
 
 
 def has_logarithm(readings: Readings) -> Mask:
     """Whether each symmetry stays clear of zero at every factor."""
     clear = readings.means > _TREND * readings.errors
-    return alive(readings) & clear[readings.terms :].all(axis=1)
+    return has_signal(readings) & clear[readings.terms :].all(axis=1)
 
 
 def learn(readings: Readings, own: NDArray[np.intp], gains: Floats, *, log: bool) -> Levels:
@@ -71,7 +76,7 @@ def learn(readings: Readings, own: NDArray[np.intp], gains: Floats, *, log: bool
     The nominal `gains` only say in which direction the losses should grow.
     """
     signals, errors = readings.means[readings.terms :], readings.errors[readings.terms :]
-    usable = has_logarithm(readings) if log else alive(readings)
+    usable = has_logarithm(readings) if log else has_signal(readings)
     if log:
         signals = np.where(usable[:, None], signals, 1.0)
         losses, slopes = -np.log(signals), -1 / signals
@@ -117,7 +122,7 @@ def or_nominal(levels: Levels, readings: Readings, own: NDArray[np.intp], gains:
     A twin can spread a term far wider than the circuit does. Its symmetry then sinks into the shot
     noise at the last factor, and says nothing of the gains.
     """
-    erased = (alive(readings) & ~has_logarithm(readings))[own] & (own >= 0) & (len(gains) > 1)
+    erased = (has_signal(readings) & ~has_logarithm(readings))[own] & (own >= 0) & (len(gains) > 1)
     nominal = losses(readings, own)[:, :1] * gains
     measured = diags_array(np.repeat(1.0 * ~erased, len(gains)))
     return Levels(
@@ -128,7 +133,7 @@ def or_nominal(levels: Levels, readings: Readings, own: NDArray[np.intp], gains:
 
 
 def extrapolate(readings: Readings, levels: Levels, *, log: bool) -> Candidate:
-    """Apply the coefficients to the terms, or with `log` to their logarithms."""
+    """Apply the coefficients: Σₖ xₖ·yₖ, or with `log` ±exp(Σₖ xₖ·log|yₖ|)."""
     means, errors = readings.means[: readings.terms], readings.errors[: readings.terms]
     usable, signs = levels.usable, np.sign(means[:, :1])
     if log:
@@ -164,11 +169,13 @@ def losses(readings: Readings, own: NDArray[np.intp]) -> Floats:
 
 def rescale(readings: Readings, own: NDArray[np.intp]) -> Candidate:
     """Divide each term by its own symmetry, or by their mean, at the first factor."""
-    living = alive(readings)
+    with_signal = has_signal(readings)
     owned = own >= 0
-    mixing = csr_array(~owned[:, None] * 1.0) @ csr_array(living[None] / max(living.sum(), 1))
+    mixing = csr_array(~owned[:, None] * 1.0) @ csr_array(
+        with_signal[None] / max(with_signal.sum(), 1)
+    )
     mixing += csr_array((np.ones(owned.sum()), (np.flatnonzero(owned), own[owned])), mixing.shape)
-    usable = np.where(owned, living[own], living.any())
+    usable = np.where(owned, with_signal[own], with_signal.any())
     signals = np.where(usable, mixing @ readings.means[readings.terms :, 0], 1.0)
     values = readings.means[: readings.terms, 0] / signals
     first = np.eye(1, readings.means.shape[1])
@@ -191,3 +198,65 @@ def _by_row(slopes: Floats) -> csr_array:
     """The Jacobian of values that each depend on their own row of an array."""
     starts = np.arange(0, slopes.size + 1, slopes.shape[1])
     return csr_array((slopes.ravel(), np.arange(slopes.size), starts), copy=True)
+
+
+def _pool(readings: Readings) -> tuple[Floats, Floats]:
+    """Each symmetry's losses, and the weights that mix them to a mean of 1 with the least noise."""
+    usable = has_logarithm(readings)
+    signals = np.where(usable[:, None], readings.means[readings.terms :], 1.0)
+    losses = -np.log(signals)
+    noise = (readings.errors[readings.terms :] / signals) ** 2 @ readings.weights**2
+    sizes = losses @ readings.weights
+    information = np.where(sizes > 2 * np.sqrt(noise), sizes**2 / noise, 0.0)
+    information[np.argsort(-information, kind="stable")[MAX_POOL:]] = 0
+    shares = information / (information.sum() or 1.0)
+    return losses, np.divide(shares, sizes, out=np.zeros(len(sizes)), where=shares > 0)
+
+
+def measured_gains(readings: Readings) -> list[float] | None:
+    """How far the folds really amplified the noise, if the symmetries decay enough to tell."""
+    losses, pool = _pool(readings)
+    pattern = pool @ losses
+    return (pattern / pattern[0]).tolist() if pattern[0] > 0 else None
+
+
+def with_prior(readings: Readings, data: Data, gains: Floats) -> Readings:
+    """The readings, with the symmetries' common departure from `gains` at its posterior mean.
+
+    A symmetry's logarithm falls in proportion to the true gain. Where all symmetries together
+    depart from the nominal gains by no more than shot noise, most of that departure is taken out
+    again. A clear departure stays whole, so with enough shots the nominal gains play no part. The
+    Jacobian is scaled so that error bars carry the departure's posterior variance.
+    """
+    losses, pool = _pool(readings)
+    if len(gains) < 2 or not pool.any():
+        return readings
+    terms, signals = readings.terms, np.exp(-losses)
+    weights = readings.weights
+    nominal = gains / (gains @ weights)
+    departure = np.eye(len(gains)) - np.outer(nominal, weights)
+    direction = weights * (nominal - 1)
+    by_signal = diags_array(-1 / signals.ravel())
+    # The relative error of the pattern's slope, which is all that a straight line depends on.
+    slope = np.kron(pool, direction @ departure) / (direction @ nominal)
+    gradient = csr_array(slope[None]) @ by_signal @ readings.jacobian[terms * len(gains) :]
+    kept, error_share = _posterior(float(slope @ losses.ravel()), float(data.variance(gradient)[0]))
+
+    # Acts on the losses: the common departure, in proportion to each symmetry's own loss.
+    spread = csr_array((losses @ weights)[:, None]) @ csr_array(pool[None])
+    common = kron(spread, departure, format="csr")
+    means = readings.means.copy()
+    means[terms:] *= np.exp((1 - kept) * common @ losses.ravel()).reshape(losses.shape)
+    scales = np.where(has_logarithm(readings)[:, None], means[terms:], 1.0)
+    inner = diags_array(-scales.ravel()) @ (eye_array(losses.size) - (1 - error_share) * common)
+    outer = block_diag([eye_array(terms * len(gains)), inner @ by_signal], format="csr")
+    return replace(readings, means=means, jacobian=csr_array(outer @ readings.jacobian))
+
+
+def _posterior(error: float, variance: float) -> tuple[float, float]:
+    """The posterior mean and deviation of a measured error, as shares of the measured ones."""
+    totals = _GAIN_STDS**2 + variance
+    odds, shares = softmax(-(error**2 / totals + np.log(totals)) / 2), _GAIN_STDS**2 / totals
+    kept = odds @ shares
+    between_priors = odds @ (shares - kept) ** 2 * error**2 / variance if variance else 0.0
+    return float(kept), float(np.sqrt(kept + between_priors))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.methods.guess.estimates import Fit, listed
+from quiesce.methods.guess.design import listed
+from quiesce.methods.guess.estimates import Fit
 from quiesce.methods.guess.learning import Mask
 from quiesce.methods.guess.readings import Readings, read
 from quiesce.planning.data import Data, Estimate, Floats

@@ -48,7 +48,8 @@ def read(plan: Plan, data: Data) -> Readings:
 
     means = (selection @ np.concatenate(data.means)).reshape(shape)
     variances = selection.power(2) @ np.concatenate(data.errors) ** 2
-    if (sums := np.flatnonzero(np.diff(selection.indptr) > 1)).size:
+    sums = np.flatnonzero(np.diff(selection.indptr) > 1)  # whose terms share their shots
+    if sums.size:
         variances[sums] = data.variance(selection[sums])
     shots = np.repeat(data.shots, np.diff(data.offsets))[selection.indices[selection.indptr[:-1]]]
     # Shots that all agree report no error, yet they resolve only one part in their number.

@@ -1,4 +1,10 @@
-"""The error that weighted layouts leave in each observable, shot noise aside. All are squares."""
+"""The error that weighted layouts leave in each observable, shot noise aside.
+
+A wrong calibration shows in the layouts' disagreement. A *check* is a second set of weights on the
+same layouts, which sums to zero and cancels the rates as nearly as it can. It would measure zero if
+the calibration were right. So the checks' squares measure how wrong it is, and with that the error
+in the answer.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +13,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh, null_space
 
 from quiesce.fitting.undoing import undone
-from quiesce.methods.signed import evidence
-from quiesce.methods.signed.risk import EXPOSURE_DOUBT, Risk
+from quiesce.methods.signed.risk import EXPOSURE_STD, Risk
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import Weighted
 from quiesce.planning.biases import UNPUBLISHED_SHARE, Bias, missing_growth
@@ -18,17 +24,19 @@ from quiesce.planning.data import Data, Floats
 
 _SMALLEST_SIGNAL = 0.15  # noise moves a term near zero as if it were this large
 
+_MAX_CHECKS = 16
+
 
 def foresee(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> dict[str, Floats]:
     """What a plan must keep for `Residuals`."""
     sites = risk.sites
     # A term may feel none of a damping or a dephasing, or much more than its share.
-    doubts = np.concatenate([EXPOSURE_DOUBT * sites.channels[1:], risk.device_doubts])
-    checks = evidence.design_checks(risk, layouts, weights, shots)
+    stds = np.concatenate([EXPOSURE_STD * sites.channels[1:], risk.device_stds])
+    checks = design_checks(risk, layouts, weights, shots)
     tables = {
         "rates": sites.gather(sites.rates, layouts),
         "exposure": risk.exposure,
-        "doubts_left": weights @ sites.gather(doubts, layouts),
+        "doubts_left": weights @ sites.gather(stds, layouts),
         "checks": checks,
         "idle_factor": np.array(sites.device.idle_factor),
         "drift_in_value": _drift_covariance(risk, layouts, weights[None]),
@@ -46,6 +54,8 @@ def _drift_covariance(risk: Risk, layouts: Indices, weightings: Floats) -> Float
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
+    """What the weights leave in each observable, for one parameter set."""
+
     details: Any  # of the plan
     weights: Floats
     data: Data
@@ -61,7 +71,7 @@ class Residuals:
 
         If the weights restore less than the calibration forecasts for the best layout, either the
         device is better than published or the rest is such noise. The data cannot tell which, so
-        half of the shortfall is in doubt, or all if the layouts hardly differ.
+        half of the shortfall counts as bias, or all if the layouts hardly differ.
         """
         fit, coefficients = self.fit, self.data.coefficients
         dampings = self.details["rates"] @ self.details["exposure"].T
@@ -79,11 +89,11 @@ class Residuals:
         }
 
     def uncancelled(self) -> Floats:
-        """From the published rates that the weights leave, whose effect is not known exactly."""
+        """The variance from the rates Σₗ wₗ·qₛ(l) that are left, whose effect is uncertain."""
         by_site = self._by_site * self.fit.scale
         left = self.weights @ self.details["rates"]
-        doubts = [EXPOSURE_DOUBT * by_site * left, by_site @ self.details["doubts_left"].T]
-        return (np.hstack(doubts) ** 2).sum(axis=1)
+        stds = [EXPOSURE_STD * by_site * left, by_site @ self.details["doubts_left"].T]
+        return (np.hstack(stds) ** 2).sum(axis=1)
 
     def _assumed(self, key: str) -> tuple[Floats, Floats]:
         """What the assumed drift would do to each term, and to each observable."""
@@ -98,7 +108,7 @@ class Residuals:
         )
 
     def drift(self, variance: Floats) -> tuple[Floats, float]:
-        """From a wrong calibration; and the variance of its errors, over that assumed.
+        """The variance from a wrong calibration; and that of its errors, over that assumed.
 
         Drift belongs to the device, so all terms measure it together. An observable whose own
         layouts disagree by more than that explains is taken at its word. `variance` is that of
@@ -107,13 +117,51 @@ class Residuals:
         fit, checks, coefficients = self.fit, self.details["checks"], self.data.coefficients
         in_terms, in_observables = self._assumed("drift_in_checks")
         variances = (fit.gains * np.array(self.data.errors)) ** 2
-        ratio = evidence.drift_ratio(*evidence.failures(checks, fit.corrected, variances), in_terms)
+        ratio = drift_ratio(*failures(checks, fit.corrected, variances), in_terms)
 
         variances = (coefficients.power(2) @ variances.T).T
         # Terms that share shots are correlated. Take that to be alike on every layout.
         independent = self.weights**2 @ variances
         variances *= variance / np.where(independent > 0, independent, 1)
         values = (coefficients @ fit.corrected.T).T
-        shown = evidence.beyond_noise(*evidence.failures(checks, values, variances))
+        shown = beyond_noise(*failures(checks, values, variances))
         own = shown / np.where(in_observables > 0, in_observables, np.inf)
         return np.maximum(ratio, own) * self._assumed("drift_in_value")[1], ratio
+
+
+def design_checks(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> Floats:
+    """(checks, layouts): those most sensitive to drift, against shot noise and honest rates."""
+    rates = risk.sites.gather(risk.sites.rates, layouts)
+    drift = risk.drift_kernel(layouts, layouts)
+    shot_noise = risk.noise(layouts) ** 2 * np.abs(weights).sum() / np.abs(weights) / shots
+    nuisance = rates @ risk.gram @ rates.T + np.diag(shot_noise)
+    basis = null_space(np.array([np.ones(len(layouts)), rates @ risk.mean_exposure]))
+    if not basis.size:
+        return basis.T
+    clarity, checks = eigh(basis.T @ drift @ basis, basis.T @ nuisance @ basis)
+    kept = np.flatnonzero(clarity > 1e-12)[-_MAX_CHECKS:]
+    clarity, checks = clarity[kept], (basis @ checks[:, kept]).T
+    return checks * (np.sqrt(clarity) / (1 + clarity))[:, None]
+
+
+def failures(checks: Floats, values: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Each column's sum of squared checks, less the mean of shot noise, and that noise's spread."""
+    form = checks.T @ checks
+    excess = ((checks @ values) ** 2).sum(axis=0) - np.diag(form) @ variances
+    return excess, np.sqrt(2 * np.einsum("lo,lo->o", variances, form**2 @ variances))
+
+
+def beyond_noise(excess: Floats, spread: Floats) -> Floats:
+    """`excess`, fading to none within the reach of shot noise."""
+    return np.sqrt(np.maximum(np.maximum(excess, 0) ** 2 - (3 * spread) ** 2, 0))
+
+
+def drift_ratio(excess: Floats, spread: Floats, assumed: Floats) -> float:
+    """The failures that all terms show, over those `assumed`; near 1 if shot noise hides them."""
+    trust = assumed / (spread**2 + assumed * assumed.mean() + 1e-60)
+    total = trust @ assumed
+    if not total > 0:
+        return 1.0
+    measured = trust @ excess / total
+    variance = np.sum((trust * spread / total) ** 2)
+    return float(max(measured + variance, 0) / (1 + variance))  # with a prior of 1 ± 1

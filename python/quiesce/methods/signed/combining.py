@@ -1,4 +1,4 @@
-"""The plan, the estimate and the picture of a method that puts signed weights on layouts."""
+"""The plan, the estimate and the curve of a method that puts signed weights on layouts."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.methods.adaptive import judged
 from quiesce.methods.series import Series
 from quiesce.methods.signed.bias import Residuals, foresee
-from quiesce.methods.signed.budget import Budget
-from quiesce.methods.signed.risk import Risk
+from quiesce.methods.signed.risk import Risk, ShotBudget
 from quiesce.methods.signed.sites import Indices
 from quiesce.methods.signed.weighting import MAX_DAMPING, Weighted, weigh
 from quiesce.planning.biases import Bias, joined
@@ -34,7 +33,7 @@ def weighted_plan(
     warnings: Sequence[str],
 ) -> Plan:
     """A plan that `combine` can take. `details` and `summary` gain what all such plans have."""
-    foreseen = foresee(risk, layouts, weights, Budget.of(problem, risk, layouts).effective)
+    foreseen = foresee(risk, layouts, weights, ShotBudget.of(problem, risk, layouts).effective)
     if not problem.readout and np.ptp(risk.readout_loss[layouts], axis=0).max() > 1e-3:
         warnings = [
             *warnings,

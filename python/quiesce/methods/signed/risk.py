@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from quiesce.circuits.clifford import is_clifford
+from quiesce.execution.measurements import group_terms
 from quiesce.methods.signed.sites import Indices, Sites
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
@@ -21,7 +22,11 @@ TYPICAL_DRIFT = 0.3
 _TERMS_SAMPLED = 64
 _TYPICAL_VALUE = 0.5  # of a term, unless the circuit is Clifford
 _ALIGNMENT = 0.5  # how far the biases of an observable's terms add up rather than cancel
-EXPOSURE_DOUBT = 0.5  # the relative error of a predicted exposure
+EXPOSURE_STD = 0.5  # the relative error of a predicted exposure
+
+# Past this many shots nothing is left to buy, and exact values are planned as if they had them.
+_PLENTY = 1e7
+_TYPICAL_OVERHEAD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class Risk:
 
     @classmethod
     def of(cls, problem: Problem, sites: Sites, drift: Floats | float) -> Risk:
+        """`drift` is the relative error of the published rates: one for all, or each place's."""
         device, terms = problem.device, problem.wire_terms
         loss = np.zeros(device.num_qubits)
         if "measure" in device.gates:
@@ -61,6 +67,7 @@ class Risk:
 
     @cached_property
     def mean_exposure(self) -> Floats:
+        """(sites,): the terms' exposures, averaged with their `shares`."""
         return self.shares @ self.exposure
 
     @cached_property
@@ -74,8 +81,8 @@ class Risk:
         summed = abs(self.coefficients) @ self.exposure * _ALIGNMENT
         gram = self.exposure.T @ (self.shares[:, None] * self.exposure)
         gram += summed.T @ summed / np.sum(self.coefficients.data**2)
-        # Faint exposures are the least certain, so the doubt falls off more slowly than they do.
-        gram += np.diag(EXPOSURE_DOUBT**2 * np.maximum(np.diag(gram), self.mean_exposure))
+        # Faint exposures are the least certain, so their error falls off more slowly than they do.
+        gram += np.diag(EXPOSURE_STD**2 * np.maximum(np.diag(gram), self.mean_exposure))
         return self.signal**2 * gram
 
     @cached_property
@@ -105,13 +112,15 @@ class Risk:
         return float(np.sqrt(max(left @ self.gram @ left, 0)))
 
     @cached_property
-    def device_doubts(self) -> Floats:
+    def device_stds(self) -> Floats:
         """(devices, sites, places): how far all the rates of one device may be off together.
 
         With a single device there is none, for weights that cancel rates cancel any multiple.
         """
         chips = self.sites.chips
-        return TYPICAL_DRIFT * self.sites.rates * chips[: len(chips) * (len(chips) > 1), None]
+        if len(chips) == 1:
+            chips = chips[:0]
+        return TYPICAL_DRIFT * self.sites.rates * chips[:, None]
 
     def drift_kernel(self, first: Indices, second: Indices) -> Floats:
         """(first, second): weights `w` carry the risk `w @ kernel @ w` from wrong calibration.
@@ -119,18 +128,18 @@ class Risk:
         Every part is taken to be off by its own, independent factor, and so is every device.
         """
         sites = self.sites
-        doubts = sites.rates * self.drift
+        stds = sites.rates * self.drift
         everywhere = np.arange(len(sites.wires))
-        parts, sizes = sites.parts[sites.locate(second)], sites.gather(doubts, second)
+        parts, sizes = sites.parts[sites.locate(second)], sites.gather(stds, second)
         kernel = np.empty((len(first), len(second)))
         for row, places in enumerate(sites.locate(first)):
             site_on = np.zeros(len(sites.places), dtype=np.intp)
             size_on = np.zeros(len(sites.places))
             site_on[sites.parts[places]] = everywhere
-            size_on[sites.parts[places]] = doubts[everywhere, places]
+            size_on[sites.parts[places]] = stds[everywhere, places]
             shared = self.gram[everywhere, site_on[parts]] * size_on[parts]
             kernel[row] = np.einsum("ls,ls->l", shared, sizes)
-        for table in self.device_doubts:
+        for table in self.device_stds:
             kernel += sites.gather(table, first) @ self.gram @ sites.gather(table, second).T
         return kernel
 
@@ -146,6 +155,29 @@ class Risk:
         """(sites, places): summed along any layout, its row of `drift_kernel` times `weights`."""
         sites = self.sites
         pull = self.gram @ self.drift_load(layouts, weights)
-        common = weights @ sites.gather(self.device_doubts, layouts) @ self.gram
-        by_device = np.einsum("ds,dsp->sp", common, self.device_doubts)
+        common = weights @ sites.gather(self.device_stds, layouts) @ self.gram
+        by_device = np.einsum("ds,dsp->sp", common, self.device_stds)
         return by_device + sites.rates * self.drift * pull[:, sites.parts]
+
+
+@dataclass(frozen=True)
+class ShotBudget:
+    """The shots that a plan can count on."""
+
+    effective: float  # as many shots of a single basis would give the same error bar
+    per_basis: float
+
+    @classmethod
+    def of(cls, problem: Problem, risk: Risk, layouts: Indices) -> ShotBudget:
+        """A precision is turned into the shots that it will take on layouts like these."""
+        groups = group_terms(problem.wire_terms, problem.importance)
+        dilution = sum(np.sqrt(risk.shares[group].sum()) for group in groups) ** 2
+        if problem.shots is not None:
+            effective = problem.shots / dilution
+        elif problem.precision:
+            magnified = _TYPICAL_OVERHEAD * risk.noise(layouts).min() / problem.precision
+            effective = problem.coefficients.power(2).sum(axis=1).max() * magnified**2
+        else:
+            effective = _PLENTY
+        effective = float(np.clip(effective, 100, _PLENTY))
+        return cls(effective, effective * dilution / len(groups))

@@ -6,6 +6,7 @@ one direction. A *part* is a qubit or a coupler: the thing whose calibration can
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +20,9 @@ from quiesce.circuits.placement import SYMMETRIC_GATES
 from quiesce.circuits.structure import tally
 from quiesce.circuits.waits import ECHO, IDLE, ZZ, Waits, crowding, idle_rates
 from quiesce.device import Device
-from quiesce.errors import LimitError
+from quiesce.errors import LimitError, NotApplicableError
+from quiesce.layouts.pattern import Pattern
+from quiesce.layouts.space import Space
 from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
@@ -28,6 +31,10 @@ Indices = NDArray[np.intp]
 CHANNELS = ("depolarizing", "damping", "dephasing")
 MAX_SITES = 1000
 _DAMPS = {1: 2.0, 2: 4 / 3}  # the decay of a term that meets an infidelity, by the site's width
+
+_SAMPLED = 2000
+_SAMPLE_WORK = 1 << 23
+_SEARCH_WORK = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,8 @@ class Sites:
         cls, circuit: QuantumCircuit | Layered, device: Device, waits: Waits | None = None
     ) -> Sites:
         """The sites of a circuit on wires, in the device's gates."""
-        gates = tally(layered := Layered.of(circuit))
+        layered = Layered.of(circuit)
+        gates = tally(layered)
         pairs = sorted({(min(where), max(where)) for _, where in gates if len(where) == 2})
         wires = [(wire, wire) for wire in range(layered.width)] + pairs
         if len(wires) > MAX_SITES:
@@ -60,7 +68,8 @@ class Sites:
         allowed = lone[:, None] == (places[:, 0] == places[:, 1])
         allowed &= ~device.dead_qubits[places].any(axis=1)
         idle = waits.tally() if waits else {}
-        channels = np.zeros((len(CHANNELS) + len(IDLE) * bool(idle), *allowed.shape))
+        channel_count = len(CHANNELS) + len(IDLE) if idle else len(CHANNELS)
+        channels = np.zeros((channel_count, *allowed.shape))
         tables: dict[tuple[str, bool], Floats] = {}
         for (name, where), count in gates.items():
             backward = where[0] > where[-1]
@@ -144,7 +153,7 @@ class Sites:
         typical = {name: error * crowding(self.device) for name, error in typical.items()}
         typical[ECHO] = typical.get("x", 0.0)
         amounts = self.waits.tally() if self.waits else {}
-        for name, wires in dict(amounts.keys()).items():
+        for name, wires in amounts:
             if name in IDLE:
                 typical[name] = np.median(idle_rates(name, self.device)) / _DAMPS[len(wires)]
         shares = np.zeros((len(found.sites), len(rows)))
@@ -196,3 +205,68 @@ def _offered_channels(name: str, qubits: Indices, device: Device) -> Floats:
     strength = np.clip(channels.sum(axis=0) * dimension / (dimension - 1), 1e-300, 0.999)
     channels *= -np.log1p(-strength) / strength
     return np.where((rows >= 0) & (errors < 1), channels, np.nan)
+
+
+class Placer:
+    """Layouts of a circuit's sites: a sample, or the cheapest under any table of costs.
+
+    `sample` holds distinct layouts, and `listed` says whether they are all that exist. Searches are
+    bounded by work, not time, so a plan is the same on every run.
+    """
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites = sites
+        self._pattern = Pattern(tuple(range(sites.num_wires)), sites.pairs, {}, {})
+        samples = [
+            space.sample(_SAMPLED, work_limit=_SAMPLE_WORK) for space in self._spaces(sites.rates)
+        ]
+        self.sample = np.concatenate([found.layouts for found in samples]).astype(np.intp)
+        self.listed = all(found.complete and len(found) < _SAMPLED for found in samples)
+
+    def _spaces(self, table: Floats) -> Iterator[Space]:
+        """One for each device, so that a circuit in several pieces stays on one."""
+        sites = self.sites
+        wires, qubits = sites.num_wires, sites.device.num_qubits
+        for chip in sites.chips:
+            costs = np.where(sites.allowed & chip, table, np.inf)
+            yield Space(self._pattern, sites.device, costs[:wires, :qubits], costs[wires:, qubits:])
+
+    def cheapest(self, table: Floats, count: int, *, effort: int = 1) -> Indices:
+        """Up to `count` cheap layouts on each device.
+
+        The runners-up of one search are near copies of its winner. So each layout comes from a
+        search of its own, in which the places of the earlier ones cost more.
+        """
+        sites, found = self.sites, [self.sample[:0]]
+        table = table / (np.abs(table).max() * len(table) or 1)  # totals within ±1
+        surcharge = 0.25 * np.std(table, axis=1, where=sites.allowed)
+        for _ in range(count):
+            bests = [space.best(work_limit=effort * _SEARCH_WORK) for space in self._spaces(table)]
+            layouts = np.concatenate([best.layouts for best in bests]).astype(np.intp)
+            if not len(layouts):
+                break
+            found.append(layouts)
+            table[np.arange(len(table)), sites.locate(layouts)] += surcharge
+        return np.concatenate(found)
+
+
+def check_room(sites: Sites, device: Device) -> None:
+    """Refuse a circuit that no change of layout could make more or less noisy."""
+    if not sites.allowed.any(axis=1).all():
+        raise NotApplicableError(
+            f"{device.name} has no working place for some of the circuit's gates.",
+            "Use another device, or pass calibration= with its true error rates.",
+            methods=["zne"],
+        )
+    if not sites.channels[: len(CHANNELS)].any():
+        raise NotApplicableError(
+            f"{device.name} publishes no error for the circuit's gates, so there is no noise to "
+            "extrapolate along.",
+            "Pass calibration=.",
+            methods=["zne"],
+        )
+    if len(set(sites.parts[sites.allowed.any(axis=0)])) <= len(sites.wires):
+        raise NotApplicableError(
+            f"The circuit fills {device.name}, so every layout uses the same qubits and couplers.",
+            methods=["zne"],
+        )

@@ -20,7 +20,7 @@ EXTRAPOLATORS = ("exponential", "linear")
 
 MAX_DAMPING = 4.0  # no value is multiplied by more than exp(this)
 _CLEAR = 10.0  # standard errors between zero and a value whose logarithm is taken
-_SCALE_DOUBT = 0.5  # of the true damping over the predicted, before any data
+_SCALE_STD = 0.5  # of the true damping over the predicted, before any data
 _MISFIT = 0.1  # what a term may owe to noise that is not a damping, over the predicted damping
 
 
@@ -37,7 +37,11 @@ class Weighted:
 
 
 def weigh(weights: Floats, damping: Floats, means: Floats, errors: Floats) -> Weighted:
-    """The exponential form. All but `weights` are (layouts, terms); `damping` is predicted."""
+    """The exponential form. All but `weights` are (layouts, terms); `damping` is predicted.
+
+    With d the fitted damping, a term that is clear of zero on every layout gets
+    v = ±exp(Σₗ wₗ·log|yₗ|), and any other v = Σₗ wₗ·yₗ·exp(dₗ − Σₖ wₖ·dₖ).
+    """
     scale = _damping_scale(np.abs(weights) / np.abs(weights).sum(), damping, means, errors)
     deepest = scale * damping.max(axis=0)
     undone = scale * damping * (MAX_DAMPING / np.maximum(deepest, MAX_DAMPING))
@@ -47,12 +51,14 @@ def weigh(weights: Floats, damping: Floats, means: Floats, errors: Floats) -> We
 
     clear = (means * np.sign(means[0]) > _CLEAR * errors + 1e-9).all(axis=0)
     logs = np.log(np.where(clear, np.abs(corrected), 1))
-    blur = np.divide(errors, np.abs(means), out=np.zeros_like(logs), where=clear)
+    relative_errors = np.divide(errors, np.abs(means), out=np.zeros_like(logs), where=clear)
     # A term near a zero crossing varies by more than any damping would explain.
-    room = np.minimum(max(scale, 1) * damping.max(axis=0) / 2, 1) + 4 * blur
-    clear &= (np.abs(logs - np.median(logs, axis=0)) <= room).all(axis=0)
-    logs += blur**2 / 2  # shot noise lowers the mean of a logarithm by this much
-    pooled = weights @ logs - weights**2 @ blur**2 / 2  # and raises that of an exponential
+    allowed_gap = np.minimum(max(scale, 1) * damping.max(axis=0) / 2, 1) + 4 * relative_errors
+    clear &= (np.abs(logs - np.median(logs, axis=0)) <= allowed_gap).all(axis=0)
+    logs += relative_errors**2 / 2  # shot noise lowers the mean of a logarithm by this much
+    pooled = (
+        weights @ logs - weights**2 @ relative_errors**2 / 2
+    )  # and raises that of an exponential
     values[clear] = (np.sign(means[0]) * np.exp(pooled))[clear]
     gains[:, clear] = values[clear] / means[:, clear]
     corrected[:, clear] = (values * (1 + logs - pooled))[:, clear]
@@ -70,6 +76,6 @@ def _damping_scale(shares: Floats, damping: Floats, means: Floats, errors: Float
     def misfit(scale: float) -> float:
         shape = np.exp(-scale * excess)
         residuals = means - shape * (shares @ (means * shape)) / (shares @ shape**2)
-        return np.sum(shares @ residuals**2 / variances) + ((scale - 1) / _SCALE_DOUBT) ** 2
+        return np.sum(shares @ residuals**2 / variances) + ((scale - 1) / _SCALE_STD) ** 2
 
     return float(minimize_scalar(misfit, bounds=(0, 12), method="bounded").x)

@@ -1,4 +1,4 @@
-"""Folding the circuit and its probes alike, and sharing the shots among them."""
+"""Folding the circuit and its twins alike, and sharing the shots among them."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from quiesce.circuits.amplification.base import foldable
+from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
 from quiesce.circuits.clifford import is_clifford
+from quiesce.circuits.injection import Injection
+from quiesce.circuits.layered import Layered
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
-from quiesce.methods.guess.estimates import listed
-from quiesce.methods.guess.folds import Folder, Injector
 from quiesce.methods.guess.guides import Guides
 from quiesce.methods.injected import check_twirled
 from quiesce.planning.data import Floats
@@ -71,7 +74,7 @@ def first_pass(
     # Symmetries that are measured together pool their shots, so many need a smaller share than one.
     probe_share = 0.1 + 0.28 * (len(guides.probes) / len(guides.names)) ** 0.5
     probe_weights *= probe_share / probe_weights.sum()
-    shares, weights = _design(np.array([*realised]), decay)
+    shares, weights = _shares(np.array([*realised]), decay)
     for (gain, factor), share in zip(realised.items(), shares, strict=True):
         folded = {key: folder.circuit(factor) for key, folder in folders.items()}
         common: dict[str, Any] = {
@@ -134,7 +137,7 @@ def _top_factor(decay: float) -> float:
     return round(max(1 + _ADDED_DECAY / decay, 1.5), 1)
 
 
-def _design(gains: Floats, decay: float) -> tuple[Floats, Floats]:
+def _shares(gains: Floats, decay: float) -> tuple[Floats, Floats]:
     """Each factor's share of the shots, and its weight in the fit: the precision that they buy.
 
     A straight line is best fixed by its ends. The factors between serve to show that it is one.
@@ -146,3 +149,65 @@ def _design(gains: Floats, decay: float) -> tuple[Floats, Floats]:
     shares = np.full(len(gains), _INNER_SHARE / max(len(gains) - 2, 1))
     shares[[0, -1]] = ends / ends.sum() * (1 - shares[1:-1].sum())
     return shares, shares * signals**2 / (shares @ signals**2)
+
+
+def listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+    """The chosen terms in a few words, such as "2 of 8 terms (Z0, Z5)"."""
+    shown = [names[index] for index in np.flatnonzero(chosen)[:4]]
+    more = ", …" if chosen.sum() > len(shown) else ""
+    return f"{chosen.sum()} of {len(names)} terms ({', '.join(shown)}{more})"
+
+
+class Folder:
+    """Folds chosen from the two-qubit gates and the seed, and so alike in a circuit's twins."""
+
+    def __init__(self, circuit: Layered, layout: tuple[int, ...], problem: Problem) -> None:
+        self._seed = problem.seed
+        self._chosen: dict[float, Folds] = {}
+        base = foldable(circuit, layout, problem.device, twirling=problem.twirling)
+        self._folding = Folding(base, layout, problem.device, style="auto", readouts=False)
+
+    def _choose(self, factor: float) -> Folds:
+        if factor not in self._chosen:
+            self._chosen[factor] = self._folding.choose(factor, seed=self._seed)
+        return self._chosen[factor]
+
+    def circuit(self, factor: float) -> Layered:
+        """The circuit, folded to about `factor` times its noise."""
+        return self._folding.apply(self._choose(factor))
+
+    def injection(self, factor: float) -> None:
+        return None
+
+    def gain(self, factor: float) -> float:
+        """The amplification that the calibration predicts for `circuit(factor)`."""
+        return self._folding.gain(self._choose(factor))
+
+    def wire_noise(self) -> Floats:
+        """The summed noise of the gates on each wire."""
+        folding = self._folding
+        weights = np.column_stack([folding.noise, folding.noise * (folding.kinds == TWO_QUBIT)])
+        return np.bincount(folding.wires.ravel(), weights.ravel(), len(folding.layout)).astype(
+            float
+        )
+
+
+class Injector:
+    """The same, by sampled Paulis at the rates of a learned model."""
+
+    def __init__(self, placed: Placed) -> None:
+        self._placed = placed
+
+    def circuit(self, factor: float) -> Layered:
+        return self._placed.boxed.layered
+
+    def injection(self, factor: float) -> Injection:
+        return self._placed.injection(factor - 1)
+
+    def gain(self, factor: float) -> float:
+        return factor
+
+    def wire_noise(self) -> Floats:
+        generators = self._placed.generators
+        shares = self._placed.rates.sum(axis=0)[:, None] * (generators.letters > 0)
+        return np.bincount(generators.wires.ravel(), shares.ravel(), generators.width).astype(float)
