@@ -1,10 +1,11 @@
-from . import circuit, dressing, execution, layouts, liouville, mitigation, pauli
+from . import circuit, dressing, execution, grouping, layouts, liouville, mitigation, pauli
 
 __all__ = [
     "__version__",
     "circuit",
     "dressing",
     "execution",
+    "grouping",
     "layouts",
     "liouville",
     "mitigation",

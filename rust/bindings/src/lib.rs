@@ -4,6 +4,7 @@ pub mod call;
 mod circuit;
 mod dressing;
 mod execution;
+mod grouping;
 mod layouts;
 mod liouville;
 mod mitigation;
@@ -19,6 +20,7 @@ fn _core(core: &Bound<'_, PyModule>) -> PyResult<()> {
         ("circuit", circuit::register),
         ("dressing", dressing::register),
         ("execution", execution::register),
+        ("grouping", grouping::register),
         ("layouts", layouts::register),
         ("liouville", liouville::register),
         ("mitigation", mitigation::register),

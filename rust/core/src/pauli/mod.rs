@@ -6,8 +6,10 @@
 pub mod clifford;
 pub mod commutation;
 pub mod cone;
+pub mod diagonal;
 pub mod exposure;
 pub mod rounding;
+pub mod sharing;
 pub mod symmetries;
 pub mod twins;
 
@@ -16,6 +18,10 @@ mod tests;
 
 use crate::circuit::Circuit;
 use crate::control::{Error, Result, ensure};
+
+const X: u8 = 1;
+const Y: u8 = 2;
+const Z: u8 = 3;
 
 /// Entries of a transfer matrix that differ by less count as equal.
 const TOLERANCE: f64 = 1e-9;
@@ -80,6 +86,10 @@ pub fn gates<'a>(circuit: Circuit, offsets: &[i64], entries: &'a [f64]) -> Resul
         .map(|row| read(row).ok_or(()))
         .collect::<std::result::Result<_, _>>()
         .map_err(|()| Error::Invalid("a gate's matrix does not suit its wires".to_owned()))
+}
+
+fn anticommute(first: u8, second: u8) -> bool {
+    first != 0 && second != 0 && first != second
 }
 
 fn check_terms(terms: &[u8], width: usize) -> Result<()> {
