@@ -12,7 +12,10 @@ __all__ = ["correlator", "heisenberg", "ising", "magnetization"]
 def ising(
     num_qubits: int, *, coupling: float = 1.0, field: float = 0.75, periodic: bool = False
 ) -> SparsePauliOp:
-    """The transverse-field Ising chain, coupling·ΣZZ + field·ΣX."""
+    """The transverse-field Ising chain, H = coupling·Σᵢ ZᵢZᵢ₊₁ + field·Σᵢ Xᵢ.
+
+    With `periodic`, the last qubit is also coupled to the first.
+    """
     return _chain(num_qubits, {"X": field, "ZZ": coupling}, periodic)
 
 
@@ -25,21 +28,30 @@ def heisenberg(
     field: float = 0.5,
     periodic: bool = False,
 ) -> SparsePauliOp:
-    """The Heisenberg chain, Σ(jx·XX + jy·YY + jz·ZZ) + field·ΣX; by default the XZ model."""
+    """The Heisenberg chain, H = Σᵢ (jx·XᵢXᵢ₊₁ + jy·YᵢYᵢ₊₁ + jz·ZᵢZᵢ₊₁) + field·Σᵢ Xᵢ.
+
+    The defaults give the XZ model. With `periodic`, the last qubit is also coupled to the first.
+    """
     return _chain(num_qubits, {"X": field, "ZZ": jz, "YY": jy, "XX": jx}, periodic)
 
 
 def magnetization(
     num_qubits: int, *, sites: Iterable[int] | None = None, axis: str = "Z"
 ) -> SparsePauliOp:
-    """The mean of `axis` over `sites`, by default all."""
+    """The observable Σᵢ Pᵢ / n, over the n `sites` i, for the Pauli P that `axis` names.
+
+    By default, the sites are all the qubits.
+    """
     return _mean(num_qubits, sites, axis, 1)
 
 
 def correlator(
     num_qubits: int, *, sites: Iterable[int] | None = None, axis: str = "Z"
 ) -> SparsePauliOp:
-    """The mean product of `axis` on a site and on the next, over `sites`, by default all."""
+    """The observable Σᵢ PᵢPᵢ₊₁ / n, over the n `sites` i, for the Pauli P that `axis` names.
+
+    By default, the sites are all the qubits but the last.
+    """
     return _mean(num_qubits, sites, axis, 2)
 
 

@@ -43,10 +43,20 @@ _RITZ_VALUES = 32
 
 @dataclass(frozen=True, eq=False)
 class NoiseSpectrum:
-    """What `noise_spectrum` returns. The dearer figures are worked out on first use."""
+    """The spectrum of a noise operator N, from `noise_spectrum`.
 
-    s_min: float  # 1/‖N⁻¹‖, which is the smallest eigenvalue when N is Hermitian
-    method: str  # "dense", "matrix_free" or "bound"
+    The figures that take longer, such as `eigenvalues`, are computed when you first read them.
+
+    Attributes:
+        s_min: N's smallest singular value, 1/‖N⁻¹‖. It is the smallest eigenvalue if N is
+            Hermitian.
+        method: How it was found: "dense", "matrix_free" or "bound".
+        num_qubits: The number of qubits that N acts on.
+        layers: The spectrum of each layer, if those were asked for.
+    """
+
+    s_min: float
+    method: str
     num_qubits: int
     layers: tuple[NoiseSpectrum, ...] = field(default=(), repr=False)
     _noise: Floats | _Circuit | None = field(default=None, repr=False)
@@ -58,16 +68,19 @@ class NoiseSpectrum:
 
     @cached_property
     def matrix(self) -> Floats | None:
-        """N as a Pauli transfer matrix, in Qiskit's order. Only the dense method has it."""
+        """N as a Pauli transfer matrix, with the entries Tr[Pᵢ N(Pⱼ)] / 2ⁿ in Qiskit's order.
+
+        It is None unless `method` is "dense".
+        """
         if not isinstance(self._noise, _Circuit):
             return self._noise
         return self._noise.act(np.eye(self._noise.size)).T if self.method == "dense" else None
 
     @cached_property
     def eigenvalues(self) -> NDArray[Any]:
-        """Ascending, and complex unless all are real. Empty for a bound.
+        """N's eigenvalues in ascending order. They are complex unless all are real.
 
-        The matrix-free method gives up to 32 Ritz values of N's Hermitian part in their place.
+        The matrix-free method gives up to 32 Ritz values of (N + N†)/2 instead. A bound has none.
         """
         if self.matrix is not None:
             if abs(self.matrix - self.matrix.T).max() < 1e-13:
@@ -120,7 +133,10 @@ def noise_spectrum(
     method: str = "auto",
     twirling: bool = True,
 ) -> NoiseSpectrum:
-    """The spectrum of a circuit's noise on a backend. Readout is no part of it.
+    """The spectrum of the noise operator N = U⁻¹K of a circuit on a backend.
+
+    K is the noisy circuit and U the ideal one, both as linear maps on density matrices. Readout
+    errors are not included.
 
     Args:
         circuit: A bound circuit, abstract or transpiled. Or, with no backend: a `Layer`, a list

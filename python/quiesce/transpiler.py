@@ -39,6 +39,7 @@ class LayoutPlugin(PassManagerStagePlugin):
     def pass_manager(
         self, pass_manager_config: PassManagerConfig, optimization_level: int | None = None
     ) -> PassManager:
+        """The passes of the layout stage. Qiskit calls this when it builds its pass manager."""
         config, level = pass_manager_config, 2 if optimization_level is None else optimization_level
         if config.initial_layout is not None or not _has_error_rates(config.target):
             return _default_stage(config, level)
@@ -96,6 +97,7 @@ class MoveToBestLayout(TransformationPass):
         return super().__call__(circuit, property_set)
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """The circuit on the layout with the lowest score, 1 − Π(1 − error)."""
         device = Device.read(self.target)
         if dag.num_qubits() != device.num_qubits:
             raise InputError(

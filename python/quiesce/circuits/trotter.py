@@ -42,10 +42,12 @@ def trotter(
     order: int = 1,
     grouping: str = "bonds",
 ) -> QuantumCircuit:
-    """A circuit for exp(−i·hamiltonian·time), in `steps` steps of a product formula.
+    """A circuit for exp(−iHt), in `steps` steps of a product formula.
 
-    Each step applies the fields, then the interactions in layers of disjoint gates: even and odd
-    bonds on a chain. `time` may be a `Parameter`.
+    For H = H₁ + … + Hₙ and τ = t / steps, a step of order 1 applies exp(−iHₖτ) for k = 1 … n.
+    A step of order 2 applies exp(−iHₖτ/2) for k = 1 … n, and then for k = n … 1. The error falls
+    as 1 / steps^order. The terms on single qubits come first, and then the interactions in layers
+    of disjoint gates, such as the even and the odd bonds of a chain. `time` may be a `Parameter`.
 
     Args:
         hamiltonian: A `SparsePauliOp`, a `SparseObservable`, a label or a dict of labels.

@@ -39,7 +39,7 @@ class Layouts:
 
     @cached_property
     def scores(self) -> NDArray[np.float64]:
-        """Each layout's 1 − Π(1 − error)."""
+        """Each layout's 1 − Π(1 − error) = 1 − exp(−cost). Lower is better."""
         return to_scores(self.costs)
 
     def __len__(self) -> int:

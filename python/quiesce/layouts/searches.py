@@ -48,10 +48,21 @@ def search(
     time_limit: float | None = 60.0,
     **restrictions: Unpack[Restrictions],
 ) -> Layouts:
-    """Every layout of the circuit, scored, best first.
+    """Every layout on which the circuit runs without routing, best first.
 
-    Raises `LimitError` if they would take more than `memory_limit` bytes. After `time_limit`
-    seconds it warns, and returns those found so far.
+    A layout's score is 1 − Π(1 − error), over the circuit's instructions on those qubits.
+
+    Args:
+        circuit: A circuit in the backend's gates.
+        backend: A `BackendV2`, a `Target` or a `Simulator`.
+        readout: Whether the circuit's measurements count in the score.
+        include_dead: Whether layouts may use gates and qubits whose error is 1.
+        strict_direction: Whether it is forbidden to turn a one-way gate round.
+        memory_limit: In bytes. If the layouts would take more, this raises `LimitError`.
+        time_limit: In seconds. After that it warns, and returns the layouts found so far.
+        restrictions: `idle=True` also counts decay, from T1 and T2, while a qubit waits.
+            `qubit_costs` and `edge_costs` are your own costs, in place of the calibration's.
+            `avoid_qubits` and `avoid_edges` are places that no layout may use.
     """
     seconds = check_seconds(time_limit)
     flags = SearchOptions(
@@ -81,10 +92,11 @@ def best(
     time_limit: float | None = 10.0,
     **options: Unpack[SearchOptions],
 ) -> Layouts:
-    """The `k` best layouts, exactly, without listing the others.
+    """The `k` layouts with the lowest score, 1 − Π(1 − error), found without listing the others.
 
-    After `time_limit` seconds it warns, and returns the best so far with `complete=False` and
-    a `gap` that bounds their distance from the optimum.
+    The answer is exact. But after `time_limit` seconds it warns, and returns the best so far with
+    `complete=False` and a `gap` that bounds their distance from the optimum. The other options are
+    those of `search`.
     """
     k, seconds = _rows("k", k, _MAX_ROWS), check_seconds(time_limit)
     space = read_space(circuit, backend, options)
@@ -101,7 +113,10 @@ def count(
     time_limit: float | None = 60.0,
     **restrictions: Unpack[Restrictions],
 ) -> int:
-    """The number of layouts. Raises `LimitError` if it is not known in `time_limit` seconds."""
+    """The number of layouts that `search` would list with the same options.
+
+    Raises `LimitError` if counting takes more than `time_limit` seconds.
+    """
     seconds = check_seconds(time_limit)
     flags = SearchOptions(
         readout=readout, include_dead=include_dead, strict_direction=strict_direction
@@ -122,7 +137,10 @@ def stream(
     chunk_size: int = 65536,
     **options: Unpack[SearchOptions],
 ) -> Iterator[Layouts]:
-    """Every layout, once, in chunks. Each chunk is sorted; the chunks come in no useful order."""
+    """Every layout of `search`, once, in chunks of up to `chunk_size`, so that memory stays small.
+
+    Each chunk is sorted by score, but the chunks come in no useful order.
+    """
     size = _rows("chunk_size", chunk_size, _MAX_CHUNK)
     return read_space(circuit, backend, options).stream(size)
 
@@ -136,7 +154,10 @@ def sample(
     time_limit: float | None = 10.0,
     **options: Unpack[SearchOptions],
 ) -> Layouts:
-    """`size` distinct layouts drawn at random, or all of them if there are fewer, best first."""
+    """`size` distinct layouts drawn at random, or all of them if there are fewer, best first.
+
+    The other options are those of `search`.
+    """
     size, seconds = _rows("size", size, _MAX_ROWS), check_seconds(time_limit)
     space = read_space(circuit, backend, options)
     found = space.sample(size, _seed(seed), work_limit=None, time_limit=seconds)
@@ -153,10 +174,11 @@ def three(
     memory_limit: float = MEMORY,
     **options: Unpack[SearchOptions],
 ) -> Layouts:
-    """FF-ZNE's three layouts: the best, and two worse ones with evenly spaced scores.
+    """FF-ZNE's three layouts: the best, and two worse ones with scores s₁ − s₀ ≈ s₂ − s₁.
 
-    If all layouts do not fit in `memory_limit` bytes, the worse two come from a sample, with a
-    warning and `complete=False`. `algorithm` is "exhaustive" or "binary".
+    `algorithm` is "exhaustive" for `select_exhaustive`, which takes `a`, or "binary" for
+    `select_binary`. If the layouts do not all fit in `memory_limit` bytes, the worse two come from
+    a sample, with a warning and `complete=False`. The other options are those of `search`.
     """
     check_choice("algorithm", algorithm, ("exhaustive", "binary"))
     space = read_space(circuit, backend, options)
@@ -167,7 +189,10 @@ def three(
 def score(
     circuit: QuantumCircuit, backend: Any, layouts: ArrayLike, **options: Unpack[SearchOptions]
 ) -> NDArray[np.float64]:
-    """The score of each given layout. One that cannot run, or is ruled out, scores 1."""
+    """The score of each row of `layouts`: 1 − Π(1 − error), over the circuit's instructions.
+
+    A layout that cannot run the circuit, or that an option of `search` rules out, scores 1.
+    """
     space = read_space(circuit, backend, options)
     rows = check_layouts(layouts, space.pattern.num_wires, space.device.num_qubits)
     return space.scores(rows)

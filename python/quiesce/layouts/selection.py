@@ -10,10 +10,12 @@ from quiesce.errors import InputError, check_integer, check_number
 
 
 def select_exhaustive(scores: ArrayLike, a: float = 0.1) -> tuple[int, int, int]:
-    """The paper's Algorithm 1, exactly and in linear time: indices `(0, i, j)` into `scores`.
+    """The indices `(0, i, j)` of three evenly spaced scores, by Algorithm 1 of arXiv:2603.13949.
 
-    The pair minimises a·(1 − j/(m − 1)) + (1 − a)·Δ, where Δ = |(sᵢ − s₀) − (sⱼ − sᵢ)| is scaled
-    to span 0 to 1 over all pairs. Ties go to the lower Δ, then i, then j. `scores` must ascend.
+    For m ascending `scores` s, the pair minimises a·(1 − j/(m − 1)) + (1 − a)·Δ. The first part
+    favours a wide range. The second favours even spacing: Δ is |(sᵢ − s₀) − (sⱼ − sᵢ)|, scaled to
+    span 0 to 1 over all pairs. Ties go to the lower Δ, then i, then j. The answer is exact, and
+    takes linear time.
     """
     a = check_number("a", a, minimum=0, maximum=1, advice="Give a weight between 0 and 1.")
     return (0, *kernels.select_exhaustive(_ascending(scores), a))
@@ -22,10 +24,10 @@ def select_exhaustive(scores: ArrayLike, a: float = 0.1) -> tuple[int, int, int]
 def select_binary(
     scores: ArrayLike, tolerance: float = 0.0, end: int | None = None
 ) -> tuple[int, int, int]:
-    """The paper's Algorithm 2: indices `(0, i, end)`, with score `i` nearest midway.
+    """The indices `(0, i, end)` of three evenly spaced scores, by Algorithm 2 of arXiv:2603.13949.
 
-    `scores` must ascend, and `end` is by default the last index. The bisection stops as soon
-    as the two spacings differ by at most `tolerance`.
+    It bisects the ascending `scores` s for the i that minimises |(sᵢ − s₀) − (s[end] − sᵢ)|, and
+    stops as soon as that is at most `tolerance`. By default, `end` is the last index.
     """
     values = _ascending(scores)
     tolerance = check_number("tolerance", tolerance, minimum=0, maximum=np.inf)
@@ -46,9 +48,9 @@ def select_binary(
 
 
 def drop_outliers(scores: ArrayLike, *, sigmas: float = 3.0) -> NDArray[np.intp]:
-    """The indices of the scores that the paper keeps, in order.
+    """The indices of the scores that are not outliers, in order, as in arXiv:2603.13949.
 
-    Scores of 1 go first, then those more than `sigmas` standard deviations above the mean.
+    It drops the scores of 1, and then those above mean + `sigmas` × standard deviation of the rest.
     """
     values = _finite(scores)
     sigmas = check_number("sigmas", sigmas, minimum=0)
@@ -61,7 +63,10 @@ def drop_outliers(scores: ArrayLike, *, sigmas: float = 3.0) -> NDArray[np.intp]
 
 
 def truncate(layouts: ArrayLike, eta: int) -> NDArray[np.intp]:
-    """The indices of the rows that share fewer than `eta` qubits with every row kept before."""
+    """The indices of layouts that overlap little, in order.
+
+    A row is kept if it shares fewer than `eta` qubits with each row that was kept before it.
+    """
     eta = check_integer("eta", eta, minimum=1)
     rows = check_rows(layouts, 2**16)
     if not rows.size:

@@ -36,25 +36,32 @@ _SAVED = (
 class LearnedNoise:
     """A sparse Pauli-Lindblad model of some layers of two-qubit gates, from `learn_noise`.
 
+    A layer's noise is exp(L), with L(ρ) = Σₖ λₖ (PₖρPₖ − ρ). The Paulis Pₖ are the `generators`,
+    each on one qubit or on a coupled pair, and the λₖ are the layer's `rates`.
+
     Attributes:
-        backend: The device's name; empty if it is not known.
-        qubits: Those that the model covers, idle ones included.
+        backend: The device's name, or "" if it is not known.
+        qubits: The physical qubits that the model covers, idle ones included.
+        pairs: The coupled pairs, as positions in `qubits`.
+        gates: Each layer's gates, in an internal form. `layers` gives their names and qubits.
         rates: For each layer, the rate of each of `generators`.
         covariances: For each layer, the covariance of its rates.
         preparation: For each of `qubits`, the rate of a bit flip before the circuit.
-        learned_at: In seconds since the epoch.
+        preparation_errors: The standard errors of those rates.
+        learned_at: When it was learned, in seconds since the epoch.
+        after: Whether the noise acts after a layer's gates. Otherwise it acts before them.
     """
 
     backend: str
     qubits: tuple[int, ...]
-    pairs: Indices  # of places among `qubits`, as in `gates`
+    pairs: Indices
     gates: tuple[Layer, ...]
     rates: Floats
     covariances: Floats
     preparation: Floats
     preparation_errors: Floats
     learned_at: float = field(default_factory=time.time)
-    after: bool = False  # the noise acts after a layer's gates, and not before them
+    after: bool = False
 
     @cached_property
     def _generators(self) -> Generators:
@@ -67,7 +74,7 @@ class LearnedNoise:
 
     @property
     def layers(self) -> list[list[tuple[str, tuple[int, int]]]]:
-        """Each layer's gates, with their qubits."""
+        """Each layer's gates with their physical qubits, such as `("cz", (3, 4))`."""
         qubits = self.qubits
         return [
             [(Kind(k).name.lower(), (qubits[a], qubits[b])) for k, a, b in g] for g in self.gates
@@ -75,7 +82,7 @@ class LearnedNoise:
 
     @property
     def generators(self) -> list[tuple[str, tuple[int, ...]]]:
-        """Each generator's letters, with their qubits."""
+        """The Pauli of each rate, with its physical qubits, such as `("XZ", (3, 4))`."""
         own = zip(self._generators.letters.tolist(), self._generators.wires.tolist(), strict=True)
         return [
             (
@@ -88,7 +95,8 @@ class LearnedNoise:
     def fidelity(self, layer: int, pauli: str, qubits: Sequence[int]) -> tuple[float, float]:
         """The factor by which a layer's noise shrinks a Pauli, and its standard error.
 
-        The letters of `pauli` go with `qubits` in order, as in `fidelity(0, "XZ", (3, 4))`.
+        The factor is exp(−2 Σ λₖ), over the generators that anticommute with the Pauli. The letters
+        of `pauli` go with `qubits` in order, as in `fidelity(0, "XZ", (3, 4))`.
         """
         if len(pauli) != len(qubits) or set(pauli) - set(LETTERS) or set(qubits) - set(self.qubits):
             raise InputError(f"Give a letter of IXYZ for each of some of the qubits {self.qubits}.")
@@ -99,7 +107,7 @@ class LearnedNoise:
         return value, value * float(np.sqrt(max(slopes @ self.covariances[layer] @ slopes, 0)))
 
     def to_maps(self) -> list[PauliLindbladMap]:
-        """One for each layer. Its qubit k is the k-th lowest of `qubits`."""
+        """A `PauliLindbladMap` for each layer. Its qubit k is the k-th lowest of `qubits`."""
         place = {qubit: k for k, qubit in enumerate(sorted(self.qubits))}
         named = [(letters, [place[q] for q in qubits]) for letters, qubits in self.generators]
         return [
@@ -166,7 +174,11 @@ class LearnedNoise:
         return model
 
     def gate_errors(self, device: Device) -> dict[tuple[str, tuple[int, ...]], float]:
-        """The two-qubit gates' errors as a calibration has them, with the pulses' own left out."""
+        """Each two-qubit gate's error, as a calibration would publish it: (4/5)·(1 − exp(−λ)).
+
+        λ is the sum of the rates on the gate's qubits, corrected for gates that run side by side,
+        less the part due to one-qubit pulses. A gate in several layers gets the mean.
+        """
         found: dict[tuple[str, tuple[int, ...]], list[float]] = {}
         pulses = np.nan_to_num(device.rates("sx")) if "sx" in device.gates else None
         for named, gates, rates in zip(self.layers, self.gates, self.rates, strict=True):
@@ -195,6 +207,7 @@ class LearnedNoise:
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> LearnedNoise:
+        """Open a model that `save` wrote."""
         check_path("path", path)
         try:
             tree = archive.loads(Path(path).read_bytes())

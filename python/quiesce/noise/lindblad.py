@@ -56,6 +56,7 @@ class Layer:
 
     @property
     def num_qubits(self) -> int:
+        """The number of qubits that the layer acts on."""
         return len(self._hamiltonian).bit_length() - 1
 
     @cached_property

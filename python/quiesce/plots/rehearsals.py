@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 
 def rehearsal(ranking: Rehearsal, *, ax: Axes | None = None) -> Axes:
-    """Each method's error, with its bias, its spread and its device time, the best on top."""
+    """Draw each method's error, with its bias, its spread and its device time, the best on top.
+
+    Args:
+        ranking: What `qs.rehearse` returned.
+        ax: The axes to draw on; by default those of a new figure.
+    """
     if not isinstance(ranking, Rehearsal):
         raise InputError(
             f"Cannot plot a {type(ranking).__name__}. Pass what quiesce.rehearse returned."

@@ -31,7 +31,7 @@ class MeasuredVariant:
         label: What the method calls it, such as "×3".
         noise: Its noise level, on the method's own scale.
         gain: The factor by which its noise was amplified.
-        weight: The shots were shared in proportion to its size.
+        weight: Its share of the shots was in proportion to the size of this number.
     """
 
     def __init__(self, result: Any, index: int) -> None:
@@ -65,7 +65,10 @@ class MeasuredVariant:
 
     @property
     def means(self) -> Floats:
-        """The value of each of `terms`, with readout mitigation as configured."""
+        """The measured value of each of `terms`: the mean of its ±1 outcomes over the shots.
+
+        With readout mitigation, that mean is divided by the factor by which readout shrinks it.
+        """
         return self._gather(lambda data: data.means[self._index])
 
     @property

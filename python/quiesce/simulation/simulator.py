@@ -51,7 +51,9 @@ class Simulator(BackendV2):
 
     Each gate is followed by depolarizing noise and by T1 and T2 relaxation, as Aer builds them,
     and readout errors are asymmetric. A T2 above 2·T1 is cut to 2·T1, the most that physics allows.
-    Methods see only `target`, the published calibration.
+    Methods see only `target`, the published calibration. A gate's true error is its published one
+    times scale · layer_factor · exp(drift · z), for a standard normal z of its own. An option
+    marked "Published" also changes what the simulator publishes. The others are hidden.
 
     Args:
         backend: The backend or `Target` to imitate.
@@ -182,11 +184,12 @@ class Simulator(BackendV2):
 
     @property
     def target(self) -> Target:
-        """The published calibration."""
+        """The published calibration. The true noise may differ from it."""
         return self._model.device.target
 
     @property
     def max_circuits(self) -> None:
+        """None, since a job may hold any number of circuits."""
         return None
 
     @classmethod

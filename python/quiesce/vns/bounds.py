@@ -13,13 +13,15 @@ FORMULAS = ("eq", "bar", "sqrt", "midpoint", "det")
 
 
 def scaling_factor(s_min: Any, formula: str = "eq", *, order: int | None = None) -> float:
-    """A g that centres the noise's eigenvalues on 1.
+    """A scaling g that centres the noise's eigenvalues on 1, by moving [s, 1] to [g·s, g].
 
     Args:
-        s_min: a number in (0, 1], or a noise spectrum.
-        formula: "eq" is √(2/(1 + s²)); "bar" refines that for a given `order` (the paper's
-            Eq. 61); "sqrt" is 1/√s; "midpoint" is 2/(1 + s); and "det" is one over the geometric
-            mean of all eigenvalues, so it needs a full spectrum.
+        s_min: The smallest eigenvalue s, in (0, 1], or a noise spectrum.
+        formula: "eq" is √(2/(1 + s²)). "bar" refines that for the order m, to
+            √((1 + r)/(s² + r)) with r = s^(1/(m + 1)) (the paper's Eq. 61). "sqrt" is 1/√s, and
+            "midpoint" is 2/(1 + s). "det" is one over the geometric mean of all eigenvalues, so
+            it needs a full spectrum.
+        order: The order m, which only "bar" uses.
     """
     check_choice("formula for g", formula, FORMULAS)
     s = check_s_min(s_min)
@@ -39,12 +41,17 @@ def scaling_factor(s_min: Any, formula: str = "eq", *, order: int | None = None)
 def infidelity_bound(
     order: int | Sequence[int], s_min: Any, g: ArrayLike = 1.0, *, layers: int | None = None
 ) -> Any:
-    """The operator-norm error that mitigation can leave: Π(1 + Iₗ) − 1 over layers (Eqs. 19, 72).
+    """The largest error, in operator norm, that mitigation can leave (Eqs. 19 and 72).
+
+    It is Πₗ (1 + Iₗ) − 1 over the layers l. The eigenvalues of a layer lie in [sₗ, 1], and the
+    worst is at one end, so Iₗ = max(|1 − G(mₗ, g·sₗ)|, |1 − G(mₗ, g)|).
 
     Args:
-        order: for every layer, or one for each.
-        s_min: of the whole circuit, which its layers then share equally; or one for each layer.
-        g: the scaling of each layer; an array gives an array of bounds.
+        order: The order m for every layer, or a list with one for each.
+        s_min: The smallest eigenvalue of the whole circuit's noise, so that each of L layers has
+            sₗ = s_min^(1/L). Or a list with one for each layer.
+        g: The scaling of each layer. An array gives an array of bounds.
+        layers: The number of layers, if no list gives it. By default there is one.
     """
     orders = layer_orders(order, layers or (len(s_min) if np.ndim(s_min) else None))
     if not np.ndim(s_min):

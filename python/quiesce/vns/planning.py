@@ -20,26 +20,40 @@ MAX_LAYERS = 16
 
 @dataclass(frozen=True)
 class Scheme:
-    """A way to mitigate, with its worst-case error and its cost."""
+    """A way to mitigate, with its worst-case error and its cost.
 
-    order: int  # of each layer
+    Attributes:
+        order: The order of mitigation in each layer.
+        layers: The number of layers that are mitigated separately.
+        g: The scaling of each layer.
+        infidelity: The error that it can leave at worst, from `infidelity_bound`.
+        sampling_overhead: γ^(2·layers): the shots, relative to an unmitigated run with the same
+            error bar.
+        depth: The mean depth of a shot, relative to the circuit's own.
+        runtime: `sampling_overhead` × `depth`: the device time, relative to that run's.
+    """
+
+    order: int
     layers: int
-    g: float  # of each layer
-    infidelity: float  # the bound that it reaches
-    sampling_overhead: float  # shots, relative to no mitigation at the same error bar
-    depth: float  # the mean depth of a shot, relative to the circuit's
-    runtime: float  # their product
+    g: float
+    infidelity: float
+    sampling_overhead: float
+    depth: float
+    runtime: float
 
     @property
     def circuits(self) -> int:
-        """How many amplified circuits it runs."""
+        """(order + 1)^layers: the number of amplified circuits that it runs."""
         return int((self.order + 1) ** self.layers)
 
 
 def plan(
     s_min: Any, infidelity: float, *, layers: int | None = None, g: float | str | None = None
 ) -> Scheme:
-    """The order, layer count and g with the least runtime overhead that reach `infidelity`.
+    """The cheapest `Scheme` that is sure to reach `infidelity`.
+
+    It minimises `runtime_overhead` over the order, the number of layers and g, while keeping
+    `infidelity_bound` at or below the target.
 
     Args:
         s_min: the smallest eigenvalue of the circuit's noise, or its noise spectrum.

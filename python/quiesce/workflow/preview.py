@@ -24,25 +24,47 @@ _FAINT = 0.6  # of the signal
 
 @dataclass(frozen=True)
 class Preview:
-    """One pub's plan. Under a `precision`, `shots` is a forecast that the pilot will correct."""
+    """What one pub would run and cost, from `Estimator.plan`.
+
+    Under a `precision`, the shots are a forecast, which the run's first round will correct.
+
+    Attributes:
+        method: The name of the method that would run.
+        circuits: The number of distinct circuits: each variant in each basis, and the readout
+            calibrations.
+        shots: The shots for each parameter set.
+        total_shots: The shots for all parameter sets.
+        device_seconds: The device time that the shots should take. Queues are not counted.
+        layouts: The physical qubits of each layout that would be used.
+        reason: Why that method, if it was chosen automatically.
+        warnings: What the run would warn of, and whether it would be refused.
+        shots_range: The fewest and the most shots to expect for each parameter set. Under
+            `shots=`, the two are equal.
+        device_seconds_range: The least and the most device time to expect.
+        two_qubit_gates: Their number in the circuit as given, and in the largest unamplified
+            circuit that would run.
+        depth: The layers of two-qubit gates in those two circuits.
+        swaps: The circuit's own swaps, and those that routing adds.
+        overhead: For "pec", the factor γ² by which its signs multiply the shots. Otherwise None.
+        billed_circuits: The circuits sent, twirls included, if the service bills each circuit.
+        signals: For each observable, the share of its value that gate noise should leave.
+    """
 
     method: str
-    circuits: int  # distinct ones: each variant in each basis, and the readout calibrations
-    shots: int  # for each parameter set
+    circuits: int
+    shots: int
     total_shots: int
-    device_seconds: float  # by IBM's formula for usage; queues are not counted
+    device_seconds: float
     layouts: Sequence[tuple[int, ...]]
-    reason: str  # for the method, if it was chosen automatically
+    reason: str
     warnings: Sequence[str]
-    shots_range: tuple[int, int] = (0, 0)  # for each parameter set; under `shots=`, twice the same
+    shots_range: tuple[int, int] = (0, 0)
     device_seconds_range: tuple[float, float] = (0.0, 0.0)
-    # Each of these is a pair: in the circuit as given, and in the largest unamplified one to run.
     two_qubit_gates: tuple[int, int] = (0, 0)
-    depth: tuple[int, int] = (0, 0)  # in layers of two-qubit gates
-    swaps: tuple[int, int] = (0, 0)  # the circuit's own, and those that routing adds
-    overhead: float | None = None  # of "pec": the factor by which its signs multiply the shots
-    billed_circuits: int = 0  # those sent, twirls included, if the service bills each circuit
-    # For each observable, the share of its value that gate noise should leave.
+    depth: tuple[int, int] = (0, 0)
+    swaps: tuple[int, int] = (0, 0)
+    overhead: float | None = None
+    billed_circuits: int = 0
     signals: Floats = field(default_factory=lambda: np.empty(0), compare=False)
 
     def _table(self) -> Table:
@@ -79,7 +101,17 @@ class Preview:
 
 
 class Previews(list[Preview]):
-    """Each pub's plan, and the totals for one run of them all, in which pubs share their jobs."""
+    """A list with each pub's plan, and the totals for running all the pubs together.
+
+    Pubs that run together share their jobs, so a total can be less than the sum of the parts.
+
+    Attributes:
+        total_shots: The shots for all pubs and parameter sets.
+        shots_range: The fewest and the most shots to expect in all.
+        device_seconds: The device time for all pubs.
+        device_seconds_range: The least and the most device time to expect in all.
+        billed_circuits: The circuits sent for all pubs, if the service bills each circuit.
+    """
 
     total_shots: int
     shots_range: tuple[int, int]

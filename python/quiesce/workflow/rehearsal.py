@@ -42,24 +42,46 @@ _DRAWS = 8  # of shots on each device; they reuse its simulation
 
 @dataclass(frozen=True)
 class Trial:
-    """How one method did. Errors are root mean squares over devices and observables."""
+    """How one method did in a rehearsal.
+
+    Errors are root mean squares over the simulated devices and the observables.
+
+    Attributes:
+        method: The method's name.
+        error: √(bias² + spread²).
+        bias: The distance of the mean of repeated runs from the ideal value.
+        spread: The standard deviation of repeated runs, which comes from shot noise.
+        device_seconds: The device time for each parameter set.
+        circuits: The number of distinct circuits that it runs.
+    """
 
     method: str
-    error: float  # bias and spread together
+    error: float
     bias: float
-    spread: float  # from shot to shot
-    device_seconds: float  # for each parameter set
+    spread: float
+    device_seconds: float
     circuits: int
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """The methods that can run a pub, the most accurate first."""
+    """What `rehearse` found. Index it by a method's name to get that method's trial.
+
+    Attributes:
+        trials: One for each method that can run the pub, the most accurate first.
+        refused: The other methods, each with the reason why it cannot.
+        auto: The method that "auto" would choose.
+        stand_in: Whether a Clifford stand-in was simulated in place of the circuit.
+        backend: The device's name.
+        shots: The shots for each parameter set.
+        drift: The σ of the log-normal factor between the true and the published rates.
+        warnings: What to keep in mind when you read the ranking.
+    """
 
     trials: Sequence[Trial]
-    refused: dict[str, str]  # each other method, with the reason
-    auto: str  # the method that "auto" would take
-    stand_in: bool  # whether a Clifford stand-in took the circuit's place
+    refused: dict[str, str]
+    auto: str
+    stand_in: bool
     backend: str
     shots: int
     drift: float
@@ -67,6 +89,7 @@ class Rehearsal:
 
     @property
     def best(self) -> str:
+        """The name of the method with the smallest error."""
         return self.trials[0].method
 
     def __getitem__(self, method: str) -> Trial:
