@@ -15,9 +15,9 @@ from benches.scoreboard import cases
 from benches.timing import best_time
 from quiesce._core.execution import group_commuting, group_qubit_wise
 from quiesce.execution.measurements import CALIBRATION
-from quiesce.methods import parts
 from quiesce.planning.pubs import read_pub
 from quiesce.planning.sharing import sorted_insertion
+from quiesce.reduction.tree import parts
 from quiesce.terms import from_labels, to_labels
 from tests.devices import line
 
@@ -55,7 +55,7 @@ def planned_variance(name, grouping):
     estimator = qs.Estimator(qs.Simulator(line(14)), "none", shots=10**6, grouping=grouping)
     multibackend = estimator._connection.multibackend(estimator._connection.devices())
     (run,) = estimator._runs_for(read_pub((circuit, hamiltonian)), multibackend)
-    leaves = parts.weighed(run.plan, run.problem.coefficients)
+    leaves = parts(run.plan, run.problem.coefficients)
     weights = np.concatenate([own.toarray()[0] for _, own in leaves]) @ run.measurements.mixing
     states = cache(lambda index: Statevector(run.plan.variants[index].circuit).data)
     shots, total = run.allocate(run.wanted()).shots[:, 0], 0.0

@@ -12,8 +12,8 @@ ROOT = Path(quiesce.__file__).parent
 # From the top. A package may import those after it. docs/architecture.md says what each is for.
 ORDER = """
     __main__ __init__ cli plots bench mapomatic transpiler runtime extrapolation spectrum models
-    estimator checkpoints workflow files results methods learning execution storage simulation
-    planning layouts vns fitting noise codec circuits device terms errors _core
+    estimator checkpoints workflow files results methods reduction learning execution storage
+    simulation planning layouts vns fitting noise codec circuits device terms errors _core
 """.split()  # noqa: SIM905
 MOST_LOOSE_MODULES = 12
 

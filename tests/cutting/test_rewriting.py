@@ -14,8 +14,8 @@ import quiesce as qs
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.synthesis import costs, resynthesised
 from quiesce.device import Device
-from quiesce.planning import pieces
 from quiesce.planning.detours import with_detours
+from quiesce.reduction import cones
 from quiesce.terms import to_labels
 from tests.devices import line
 from tests.propagation.kicked import SITES, kicked_ising, lattice_ising
@@ -85,7 +85,7 @@ def test_packing_and_synthesis_keep_the_unitary(width, size, seed):
 def test_absorbed_gates_live_on_in_the_terms(width, size, seed, shots):
     (circuit, values), terms = mixed(width, size, seed), sparse_terms(width, seed)
     whole, device = Elementary.of(circuit), Device.read(line(5, error=lambda edge: 0.05))
-    piece = pieces.absorbed(pieces.Piece.whole(whole, terms), np.ones(3), device, shots)
+    piece = cones.absorbed(cones.LightCone.of(whole, terms), np.ones(3), device, shots)
     found = piece.reading @ values_of(piece.circuit.layered, values, piece.terms)
     assert found == pytest.approx(values_of(whole.layered, values, terms), abs=1e-9)
 

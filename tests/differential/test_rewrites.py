@@ -9,8 +9,8 @@ from qiskit.quantum_info import Operator, Pauli, Statevector
 from quiesce.circuits.rounding import NEGLIGIBLE
 from quiesce.circuits.synthesis import resynthesised
 from quiesce.device import Device
-from quiesce.planning import pieces
 from quiesce.planning.translation import as_elementary, route
+from quiesce.reduction import cones
 from quiesce.terms import from_labels, to_labels
 from tests.differential import cases, generators
 from tests.differential.devices import device
@@ -65,10 +65,10 @@ def test_absorbed_gates_live_on_in_the_terms(record_property):
         circuit, terms = generators.static(random, width), local_terms(random, width, 3)
         bind, whole = (
             bound(circuit, random),
-            pieces.Piece.whole(as_elementary(circuit, line()), terms),
+            cones.LightCone.of(as_elementary(circuit, line()), terms),
         )
         shots = random.choice([None, 1e12])  # with many shots, more than Clifford gates go
-        piece = pieces.absorbed(whole, np.ones(len(terms)), line(), shots)
+        piece = cones.absorbed(whole, np.ones(len(terms)), line(), shots)
         found = piece.reading @ values_after(bind(piece.circuit.layered.circuit), piece.terms)
         assert_same_values(found, values_after(bind(circuit), terms))
         return Counter(circuits=1, absorb=int(piece is not whole))
@@ -80,7 +80,7 @@ def test_the_parts_of_a_split_add_up(record_property):
     def check(random):
         width = random.randint(4, 6)
         circuit, terms = generators.shallow(random, width), local_terms(random, width, 5)
-        parts = pieces.fitting(pieces.Piece.whole(as_elementary(circuit, line()), terms), line())
+        parts = cones.split(cones.LightCone.of(as_elementary(circuit, line()), terms), line())
         found = sum(p.reading @ values_after(p.circuit.layered.circuit, p.terms) for p in parts)
         assert_same_values(found, values_after(circuit, terms))
         return Counter(circuits=1, split=int(len(parts) > 1))

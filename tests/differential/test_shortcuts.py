@@ -11,7 +11,7 @@ from qiskit.quantum_info import SparsePauliOp
 import quiesce as qs
 from quiesce.circuits.commutation import Elementary
 from quiesce.errors import InputError
-from quiesce.planning import pieces
+from quiesce.reduction import cones
 from quiesce.workflow import assembly, preparation
 from tests.differential import cases, generators
 from tests.differential.devices import BY_CHANCE, DEVICES, device
@@ -29,8 +29,8 @@ PLAIN = {"cut": False, "grouping": "qubit-wise"}
 # Where each shortcut is taken, and how to tell from the first argument and the result that it was.
 SHORTCUTS = {
     "cut": (Elementary, "cut", lambda given, made: made is not given),
-    "absorb": (pieces, "absorbed", lambda given, made: made is not given),
-    "split": (pieces, "fitting", lambda _, made: len(made) > 1),
+    "absorb": (cones, "absorbed", lambda given, made: made is not given),
+    "split": (cones, "split", lambda _, made: len(made) > 1),
     "pack": (Elementary, "packed", lambda given, made: made is not given),
     "route": (preparation, "route", lambda _, made: made.routing_gates > 0),
     "group": (assembly, "regrouped", lambda given, made: made[0] is not given),

@@ -10,8 +10,8 @@ import quiesce as qs
 from quiesce.device import Device
 from quiesce.execution.avoidance import Avoided
 from quiesce.noise import unpublished
-from quiesce.planning import pieces
 from quiesce.planning.translation import translate
+from quiesce.reduction import cones
 from tests.devices import line
 from tests.warned import UNPUBLISHED, expects
 from tests.workloads import tilted
@@ -47,7 +47,7 @@ def test_a_device_that_is_mostly_avoided_keeps_its_usual_rates():
     device = avoiding(Device.read(target), range(5, 12))
     assert device.median_error("measure") == 0.01
     assert device.free_gates == Device.read(target).free_gates
-    assert pieces._sound_parts(device).error("cz", (1, 2)) == 1  # still poor beside the rest
+    assert cones._sound_parts(device).error("cz", (1, 2)) == 1  # still poor beside the rest
 
 
 def test_a_dead_part_is_no_published_rate():

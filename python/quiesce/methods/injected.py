@@ -1,18 +1,12 @@
-"""Noise amplified or cancelled by sampled Paulis, at the rates of a learned model.
-
-A plan's `details["learned"]` has `first`, the number of variants that learned the model; `scales`,
-the factors on the other variants' means; each term's `decay` and `doubts`; and the `model`.
-"""
+"""Noise amplified or cancelled by sampled Paulis, at the rates of a learned model."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, hstack
 
 from quiesce.circuits.boxes import Boxer
 from quiesce.circuits.clifford import is_clifford
@@ -23,8 +17,9 @@ from quiesce.learning import experiments, fit, prior
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Effects, Placed, boxer_for
 from quiesce.methods.base import Method
-from quiesce.planning.data import Data, Estimate, Floats
+from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
+from quiesce.reduction.learned import LearnedModel
 
 MOST_LAYERS = 200
 _LEAST_SHOTS = 30  # for each learning circuit
@@ -90,12 +85,19 @@ class Sampling:
             )
             for point in points
         ]
-        return self.series(variants, np.array([point.factors for point in points], dtype=float))
+        factors = np.array([point.factors for point in points], dtype=float)
+        return self.under_model(self.series(variants, factors))
+
+    def under_model(self, series: Plan) -> Plan:
+        """The plan that corrects the means of a `series`, and counts the model's own error."""
+        corrections = self.placed.corrections(self.problem.wire_terms)
+        scales = [corrections * (v.injection.gamma if v.injection else 1) for v in series.variants]
+        node = LearnedModel((), self.placed.model, scales, self.effects.decay, self.effects.doubts)
+        return node.plan(series)
 
     def series(self, variants: Sequence[Variant], factors: Floats) -> Plan:
         """A plan that any extrapolation can combine."""
         problem, decay = self.problem, self.effects.decay
-        corrections = self.placed.corrections(problem.wire_terms)
         unlearned = fit.last_pulses(self.placed.boxer, problem.wire_terms)
         unlearned = unlearned + _MISJUDGED * self.effects.unmodelled
         details = {
@@ -111,18 +113,10 @@ class Sampling:
             "terms": problem.terms,
             "wires": len(self.placed.boxer.layout),
             **self.spectrum,
-            "learned": {
-                "first": 0,
-                "scales": [
-                    corrections * (v.injection.gamma if v.injection else 1) for v in variants
-                ],
-                "decay": decay,
-                "doubts": self.effects.doubts,
-                "model": self.placed.model._to_tree(),
-            },
         }
         summary = {"factors": (factors if factors.shape[1] > 1 else factors[:, 0]).tolist()}
-        return Plan("amplified", variants, details, summary, list(problem.translation.warnings))
+        warnings = list(problem.translation.warnings)
+        return Plan("amplified", variants, details, summary, warnings, gate_decay=decay)
 
 
 def check_twirled(problem: Problem) -> None:
@@ -171,15 +165,14 @@ class Learning(Method):
             problem, shots=problem.shots and max(int(problem.shots * (1 - plan.share)), 1)
         )
         foreseen = self._with_model(Sampling(expected, _keeping_layout(later, problem)))
-        overhead = foreseen.details.get(
-            "overhead", np.exp(min(4 * foreseen.details["rates"].max(), 600))
+        assert foreseen.gate_decay is not None
+        overhead = foreseen.overhead or np.exp(min(4 * foreseen.gate_decay.max(), 600))
+        return replace(
+            plan,
+            summary={**foreseen.summary, **plan.summary},
+            gate_decay=foreseen.gate_decay,
+            overhead=max(overhead, 10) / (1 - plan.share),
         )
-        details = {
-            **plan.details,
-            "gate_decay": foreseen.details["rates"],
-            "overhead": max(overhead, 10) / (1 - plan.share),
-        }
-        return replace(plan, details=details, summary={**foreseen.summary, **plan.summary})
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
         model, misfit = learned(plan, problem.device, problem.decoupling, data[0])
@@ -188,17 +181,10 @@ class Learning(Method):
         )
         placed = Placed.on(model, boxer_for(problem, model.qubits), problem.translation.layered)
         final = self._with_model(Sampling(placed, _keeping_layout(later, problem)), spent=True)
-        details = {
-            **final.details,
-            "learned": {**final.details["learned"], "first": len(plan.variants)},
-        }
+        probes = [replace(v, weight=0.0, probe=True) for v in plan.variants]
+        node: LearnedModel = final.design
         return replace(
-            final,
-            variants=[
-                *(replace(v, weight=0.0, probe=True) for v in plan.variants),
-                *final.variants,
-            ],
-            details=details,
+            node.plan(node.branches[0].plan, probes),
             summary={**plan.summary, **final.summary, "learning_misfit": misfit},
             warnings=[*final.warnings, *misfit_warnings(misfit)],
         )
@@ -278,40 +264,3 @@ def misfit_warnings(misfit: float) -> list[str]:
         "device has noise that it cannot describe, such as leakage or drift. Its errors were "
         "widened by that factor."
     ] * (misfit > _MISFIT)
-
-
-def model_of(plan: Plan) -> LearnedNoise | None:
-    own = plan.details.get("learned")
-    return own and LearnedNoise._from_tree(own["model"])
-
-
-def unwrapped(plan: Plan, data: Data) -> tuple[Plan, Data]:
-    """Without the variants that learned the model, and with the means scaled."""
-    details = dict(plan.details)
-    own = details.pop("learned")
-    inner = replace(plan, variants=plan.variants[own["first"] :], details=details)
-    return inner, data.of_variants(own["first"], len(plan.variants)).scaled(own["scales"])
-
-
-@dataclass(frozen=True, kw_only=True)
-class WithModel(Method):
-    """A method on a plan with a learned model, whose uncertainty joins the error bar."""
-
-    inner: Method
-
-    def _plan(self, problem: Problem) -> Plan:
-        return self.inner._plan(problem)
-
-    def _combine(self, plan: Plan, data: Data) -> Estimate:
-        own: Any = plan.details["learned"]
-        estimate = self.inner._combine(*unwrapped(plan, data))
-        skipped = csr_array((len(estimate.values), data.offsets[own["first"]]))
-        gradient = estimate.gradient @ diags_array(np.concatenate(own["scales"]))
-        sizes = np.clip(data.means[plan.raw_variant] * np.exp(np.minimum(own["decay"], 50)), -1, 1)
-        shifts = data.coefficients @ (sizes[:, None] * own["doubts"])
-        return replace(
-            estimate,
-            gradient=hstack([skipped, gradient], format="csr"),
-            extra_variance=estimate.extra_variance + (shifts**2).sum(axis=1),
-            details={**estimate.details, "model_error": np.linalg.norm(shifts, axis=1)},
-        )

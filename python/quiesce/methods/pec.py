@@ -87,12 +87,14 @@ class PEC(Learning):
         ]
         plan = sampling.series(variants, np.array(factors)[:, None])
         plain = float(np.exp(min(4 * placed.rates.sum(), 600)))
-        return replace(
+        cancelling = replace(
             plan,
             kind="cancelled",
-            details={**plan.details, "overhead": overhead, "left": left, "bound": bound},
+            details={**plan.details, "left": left, "bound": bound},
             summary={**plan.summary, "overhead": overhead, "unshaded_overhead": plain},
+            overhead=overhead,
         )
+        return sampling.under_model(cancelling)
 
     def _share_to_cancel(self, rate: float) -> float:
         """Cancelling a share c of errors with this total rate costs γ² = exp(4·c·rate)."""

@@ -17,6 +17,7 @@ from quiesce.methods.injected import Sampling
 from quiesce.methods.series import Extrapolated, Series
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
+from quiesce.reduction.tree import chief_leaf
 
 EXTRAPOLATORS = ("adaptive", "linear", "polynomial", "richardson", "exponential")
 MAX_FACTORS = 32
@@ -123,7 +124,7 @@ class ZNE(Amplifying):
         plan = amplification.plan(self._points(amplification))
         if len(plan.variants) > 1 and (self.factors or self.extrapolator != "adaptive"):
             self._check_enough(
-                np.unique(plan.details["factors"]),
+                np.unique(chief_leaf(plan).details["factors"]),
                 "The circuit has too few gates to realise the others: use odd factors",
             )
         return plan

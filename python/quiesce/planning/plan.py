@@ -103,8 +103,16 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
+class StateForecast:
+    """What a rough picture of the state says of a problem's terms."""
+
+    spread: float  # the error bar from one shot
+    means: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """One pub, as a method sees it. A plan for it serves every parameter set."""
+    """One pub, or a part of one, as a method sees it. A plan for it serves every parameter set."""
 
     circuit: QuantumCircuit  # the source, parameters unbound, final measurements dropped
     terms: Terms  # distinct, on the source's qubits; none is the identity or on an idle qubit
@@ -120,6 +128,18 @@ class Problem:
     sweep: Sweep = field(default_factory=Sweep)  # the only way to the parameters' values
     # Lets problems that share a circuit share its routing.
     translator: Callable[[QuantumCircuit, Device], Translation] = field(default=route, repr=False)
+    # If it was `reduced` from a problem with other terms: the matrix from its values to theirs.
+    reading: csr_array | None = None
+    state: StateForecast | None = None
+    unturned_terms: Terms | None = None  # if added gates have turned the terms: what they were
+
+    def reduced(self, reading: csr_array, **changes: Any) -> Problem:
+        """A problem with other terms, whose values t' give this one's as `reading` @ t'."""
+        coefficients = csr_array(self.coefficients @ reading)
+        coefficients.sort_indices()
+        if self.reading is not None:
+            reading = self.reading @ reading
+        return replace(self, coefficients=coefficients, reading=reading, **changes)
 
     @cached_property
     def translation(self) -> Translation:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from quiesce.errors import InputError, check_number
+from quiesce.methods.combining import curve_of
 from quiesce.plots.canvas import axes, literal
 from quiesce.results.result import Result
 from quiesce.results.tables import with_error
@@ -37,7 +38,7 @@ def fit(
     ideal = None if ideal is None else check_number("ideal", ideal)
     method, plan, data, row = result._view(index)
     name = result.metadata["method"]
-    curve = method._curve(plan, data, row) if data.coefficients[[row]].nnz else None
+    curve = curve_of(method, plan, data, row)
     if curve is None:
         raise InputError(
             f"{name!r} made no fit for this value, so there is nothing to draw. "

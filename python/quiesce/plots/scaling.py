@@ -116,35 +116,38 @@ def value_against_g(
         ax: The axes to draw on; by default those of a new figure.
     """
     # Imported here, so that the other two plots load without Qiskit.
-    from quiesce.methods import parallel
+    from quiesce.methods.combining import chief_source, combine
     from quiesce.methods.vns import VNS
+    from quiesce.reduction.tree import leaves, node_of
 
     if not hasattr(result, "_view"):
         raise InputError(
             f"Cannot draw a {type(result).__name__}. Pass one pub's result: job.result()[0]."
         )
     ideal = None if ideal is None else check_number("ideal", ideal)
-    outer, plan, data, row = result._view(index)
-    method = getattr(outer, "inner", outer)
-    if not isinstance(method, VNS) or not all(
-        p.details.get("amplified", True) for p in parallel.split(plan)
-    ):
+    method, plan, data, row = result._view(index)
+    node, parts = node_of(plan), [(plan, data)]
+    if node:  # a mean over devices, each of which has a g of its own
+        parts = [(branch.plan, node.data_of(branch, data)[0]) for branch in node.branches]
+    amplified = all(leaf.details.get("amplified", True) for _, leaf in leaves(plan))
+    if not (isinstance(method, VNS) and amplified):
         raise InputError(
             "Only 'vns' has a g, and only for a circuit with noisy gates. Run that method, or "
             "refit a run at the factors 1, 3, 5 with result.combine(method='vns')."
         )
     values = np.asarray(result.data.evs if hasattr(result, "data") else result.value)
     value = values[index] if isinstance(index, tuple) else values.flat[index]
-    constant = value - outer._combine(plan, data).values[row]
+    constant = value - combine(method, plan, data).values[row]
 
     ax = axes(ax)
-    parts, reach = parallel.with_data(plan, data), []
+    reach = []
     for device, part in enumerate(parts):
         prefix = f"device {device}, " * (len(parts) > 1)
-        estimate = method._combine(*part)
+        estimate = combine(method, *part)
         g, chosen = estimate.details["g"][row], estimate.values[row] + constant
         grid = np.linspace(min(1, g), max(1.5, min(1.2 * g, LARGEST_G), g), 201)
-        curves = method._against_g(*part, row, grid)
+        _, leaf, means, place = chief_source(method, *part, row)
+        curves = method._against_g(leaf, means, place, grid)
         for order, (curve, _) in curves.items():
             (line,) = ax.plot(grid, curve + constant, label=f"{prefix}order {order}")
         curve, error = curves[order]

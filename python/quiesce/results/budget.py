@@ -7,10 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from quiesce.methods import parallel, parts
+from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
 from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
 from quiesce.planning.data import Data, Estimate
+from quiesce.reduction import tree
 from quiesce.results.records import Record
 from quiesce.results.unamplified import Unamplified, has_sources
 
@@ -53,7 +54,7 @@ def _without_readout(record: Record, data: Data, estimate: Estimate) -> Budget:
         for v in plan.variants
     ]
     corrected = data.scaled([1 / own for own in factors])
-    better = parts.for_plan(record.method, plan)._combine(plan, corrected)
+    better = combine(record.method, plan, corrected)
     both = np.abs(better.values - estimate.values) + better.bias
     return {**better.biases, Bias.READOUT: excess(both, better.biases)}
 
@@ -71,24 +72,21 @@ def _unamplified(
     scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     values = dict(zip(record.estimand.names, data.parameters.tolist(), strict=True))
     echoes = bool(record.options.decoupling) and np.isfinite(record.device.dt)
-    first = 0
-    for part, _ in parts.leaves(record.plan, np.empty(0)):
-        for plan in parallel.split(part):
-            offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
-            first += len(plan.variants)
-            if not has_sources(raw.layered):
-                continue
-            echoed = echoes and not raw.injection
-            sources = Unamplified(plan, record.device, values, echoed, reset_losses)
-            for name, shift in sources.shifts().items():
-                counted = record.method._trusts_rates and name in _PUBLISHED
-                for index in (k for k, v in enumerate(plan.variants) if not v.probe):
-                    span = slice(offsets[index], offsets[index + 1])
-                    decays[name][span] = 0.0 if counted else shift.decay[index]
-                    scatters[name][span] = shift.scatter
+    for first, plan in tree.leaves(record.plan):
+        offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
+        if not has_sources(raw.layered):
+            continue
+        echoed = echoes and not raw.injection
+        sources = Unamplified(plan, record.device, values, echoed, reset_losses)
+        for name, shift in sources.shifts().items():
+            counted = record.method._trusts_rates and name in _PUBLISHED
+            for index in (k for k, v in enumerate(plan.variants) if not v.probe):
+                span = slice(offsets[index], offsets[index + 1])
+                decays[name][span] = 0.0 if counted else shift.decay[index]
+                scatters[name][span] = shift.scatter
     if not decays:
         return {}
-    reading = parts.raw(record.plan, data).gradient
+    reading = tree.raw(record.plan, data).gradient
     budget = {}
     for name, decay in decays.items():
         hidden = estimate.gradient @ (means * np.expm1(np.minimum(decay, _DEEPEST)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from importlib.metadata import version as release
 from pathlib import Path
@@ -23,11 +23,13 @@ from quiesce.methods import NAMES, Method, method_class
 from quiesce.planning.plan import Plan
 from quiesce.planning.pubs import Estimand
 from quiesce.planning.samples import Moments, Sample, Shots
+from quiesce.reduction.tree import with_variants
+from quiesce.results.old_trees import nested_plan
 from quiesce.storage import archive
 from quiesce.storage.journal import is_sqlite
 
 FORMAT = "quiesce run"
-VERSION = 2
+VERSION = 3
 # A device's other fields come from the backend, or do not bear on the values.
 _DEVICE = ("name", "num_qubits", "gates", "t1", "t2", "zz", "layer_factor", "idle_factor", "dt")
 
@@ -208,13 +210,15 @@ def frozen(value: Any) -> Any:
 
 
 def plan_to_tree(plan: Plan) -> dict[str, Any]:
-    return to_tree(plan, Plan)
+    """Only the root saves the variants, since those of its branches are among them."""
+    return to_tree(replace(with_variants(plan, []), variants=plan.variants), Plan)
 
 
 def plan_from_tree(tree: Mapping[str, Any]) -> Plan:
     for name in NAMES:  # a method's module names its design
         method_class(name)
-    return from_tree(tree, Plan)
+    plan = from_tree(nested_plan(tree), Plan)
+    return with_variants(plan, plan.variants)
 
 
 def device_to_tree(device: Device) -> dict[str, Any]:

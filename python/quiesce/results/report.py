@@ -12,6 +12,7 @@ import numpy as np
 from quiesce.errors import printable
 from quiesce.execution.meter import duration
 from quiesce.execution.orders import Options
+from quiesce.methods.combining import curve_of
 from quiesce.results import records, sketches
 from quiesce.results.tables import parameters_of, with_error
 
@@ -132,7 +133,7 @@ def _fits(result: Any, names: Sequence[str]) -> list[str]:
     figures = []
     for index in list(dict.fromkeys([*first, *least_certain.tolist()]))[:_MOST_FITS]:
         method, plan, data, row = result._view(index)
-        curve = method._curve(plan, data, row) if data.coefficients[[row]].nnz else None
+        curve = curve_of(method, plan, data, row)
         if curve is None:
             continue
         constant = evs[index] - method._combine(plan, data).values[row]

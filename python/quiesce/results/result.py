@@ -23,11 +23,12 @@ from quiesce.errors import (
 )
 from quiesce.execution.statistics import Measured, tally
 from quiesce.learning.model import LearnedNoise
-from quiesce.methods import Method, as_method, parts
-from quiesce.methods.injected import model_of
+from quiesce.methods import Method, as_method, combining
 from quiesce.planning.biases import Bias, Budget, excess, total
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.plan import Plan
+from quiesce.reduction import tree
+from quiesce.reduction.learned import model_of
 from quiesce.results import records
 from quiesce.results.budget import whole_budget
 from quiesce.results.diagnosis import diagnose
@@ -58,8 +59,8 @@ class Result(Exportable, PubResult):
         estimates, overhead = [], 1.0
         for index in range(len(self._measured)):
             data = self._data_for(index)
-            estimate = parts.for_plan(record.method, plan)._combine(plan, data)
-            raw = parts.raw(plan, data)
+            estimate = combining.combine(record.method, plan, data)
+            raw = tree.raw(plan, data)
             stds = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
             raw_stds = np.sqrt(data.variance(raw.gradient))
             reset_losses = self._measured[index].reset_losses()
@@ -138,7 +139,9 @@ class Result(Exportable, PubResult):
         parameter_set = int(estimand.set_at.flat[flat])
         row = int(np.searchsorted(estimand.places[parameter_set], flat))
         record = self._record
-        return parts.behind(record.method, record.plan, self._data_for(parameter_set), row)
+        return combining.chief_source(
+            record.method, record.plan, self._data_for(parameter_set), row
+        )
 
     def _warn(self, stacklevel: int) -> None:
         for message in self.metadata["warnings"]:
@@ -175,7 +178,7 @@ class Result(Exportable, PubResult):
     @property
     def noise(self) -> LearnedNoise | None:
         """The noise model that the run learned or was given, to use again."""
-        return model_of(parts.chief(self._record.plan))
+        return model_of(self._record.plan)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the plan, the calibration, the job ids and the shots to a file, for `load`."""
@@ -191,7 +194,7 @@ class Result(Exportable, PubResult):
         record = self._record
         if method is not None:
             chosen = as_method(method)
-            if record.plan.variants and not parts.can_combine(chosen, record.plan):
+            if record.plan.variants and not combining.can_combine(chosen, record.plan):
                 raise NotApplicableError(
                     f"{chosen.name!r} cannot combine the circuits that {record.method.name!r} ran. "
                     f"Use {record.method.name!r} with other options, or 'none', or run again."

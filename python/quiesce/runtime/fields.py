@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from quiesce.methods import parts
+from quiesce.methods.combining import chief_source
 from quiesce.methods.series import Series
 from quiesce.methods.zne import ZNE
 from quiesce.planning.data import Floats
+from quiesce.reduction.learned import LearnedModel
 from quiesce.results.result import Result
 from quiesce.runtime.settings import Settings
 
@@ -38,7 +39,7 @@ def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
         )
         if not settings.extrapolators:
             continue
-        _, plan, data, _ = parts.behind(record.method, record.plan, result._data_for(index), 0)
+        _, plan, data, _ = chief_source(record.method, record.plan, result._data_for(index), 0)
         series = Series.uniform(plan, data)
         # Each factor that was asked for gets the nearest that the circuit could realise.
         own = abs(series.gains - factors[:, None]).argmin(axis=1)
@@ -62,8 +63,9 @@ def _widened(series: Series, point: int, width: int, record: Any) -> csr_array:
     """One point's gradient, by all of the run's means. Those that learned the noise come first."""
     pick = np.eye(len(series))[point][:, None] * np.ones(series.coefficients.shape[0])
     own = series.weighted_gradient(pick).tocoo()
-    scales = record.plan.details.get("learned", {}).get("scales")
-    entries = own.data * (1 if scales is None else np.concatenate(scales)[own.col])
+    node, entries = record.plan.design, own.data
+    if isinstance(node, LearnedModel):
+        entries = entries * np.concatenate(node.scales)[own.col]
     return csr_array(
         (entries, (own.row, own.col + width - own.shape[1])), shape=(own.shape[0], width)
     )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +15,18 @@ from quiesce.circuits.structure import is_dynamic
 from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options
-from quiesce.methods import Method, automatic, parallel, parts
+from quiesce.methods import Method, automatic
 from quiesce.methods.injected import Learning
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
+from quiesce.reduction.cutting import Cutter, spreads
+from quiesce.reduction.devices import DeviceMean
+from quiesce.reduction.postselection import expanded
+from quiesce.reduction.sums import Sum
+from quiesce.reduction.tree import Branch
 from quiesce.workflow.grouping import regrouped
-from quiesce.workflow.reduction import Portion, Reduction, spreads
 from quiesce.workflow.rounds import Prepared
-from quiesce.workflow.selection import expanded
 from quiesce.workflow.variance import gate_decay
 
 _STEEPEST = 3.0  # e-folds in an error bar, past which a part must not starve the others
@@ -44,66 +48,38 @@ class Assembly:
         splits: bool,
         proven: bool = False,
     ) -> None:
-        self.source, self._multibackend, self._options, self._splits = (
-            problem,
-            multibackend,
-            options,
-            splits,
-        )
-        self._selection = None
+        self.source = problem
+        self._multibackend = multibackend
+        self._options = options
+        self._splits = splits
+        self._postselection = None
         if options.conserved:
-            problem, self._selection = expanded(problem, options.conserved, proven=proven)
-        self._reduction = Reduction(problem, cut=options.cut)
-        self._portions = cache(self._best_portions)
+            problem, self._postselection = expanded(problem, options.conserved, proven=proven)
+        self._cutter = Cutter(problem, cut=options.cut)
+        self._cheapest = cache(self._find_cheapest)
 
     @property
     def can_spare(self) -> bool:
-        return self._splits and self._selection is None
-
-    def _best_portions(self, mitigated: bool, grouping: str | None) -> list[Portion]:
-        found = self._reduction.portions(mitigated=mitigated)
-        if not grouping or len(self._multibackend.devices) > 1 or is_dynamic(self.source.circuit):
-            return found
-        return [own for each in found for own in regrouped(each, grouping, mitigated=mitigated)]
+        """Whether some terms may be left out of the mitigation, by `sparing`."""
+        return self._splits and self._postselection is None
 
     def prepared(self, method: Method) -> Prepared:
-        """The first way that the method accepts, or its refusal of the plainest."""
-        reduction = self._reduction
-        ways = [[Portion(problem)] for problem in dict.fromkeys([reduction.cut, reduction.whole])]
-        if method._needs_whole:
-            ways = ways[-1:]
-        elif method._prefers_whole:
-            ways = ways[:: -1 if reduction.whole_fits else 1]
-        elif self._splits:
-            # A method that moves the circuit would have to plan every group by itself.
-            grouping = self._options.grouping
-            grouping = None if grouping == "auto" and method._spans_devices else grouping
-            if (best := self._portions(method._mitigates, grouping))[0].reading is not None:
-                ways.insert(0, best)
+        """The plan of the first reduction that the method accepts, or its first refusal of the
+        problem with its own terms."""
+        subproblems = self._subproblems(method)
+        if subproblems:
+            with suppress(InputError, NotApplicableError):
+                return self._postselected(self._summed(method, subproblems))
         refusals = []
-        for way in ways:
+        for problem in self._single_problems(method):
             try:
-                return self._selecting(_in_portions(method, way, reduction.cut, self._multibackend))
+                return self._postselected(self._on_each_device(method, problem))
             except (InputError, NotApplicableError) as refusal:
-                refusals += [refusal] * (way[0].reading is None)
+                refusals.append(refusal)
         raise refusals[0]
 
-    def _selecting(self, inner: Prepared) -> Prepared:
-        if self._selection is None:
-            return replace(inner, source=self.source)
-        method, portions = inner.method, inner.portions or [inner.problem]
-        if inner.plan.share < 1 and not isinstance(method, Learning):
-            raise NotApplicableError(
-                f"With these options {method.name!r} measures in rounds, and cannot take "
-                "conserved operators.",
-                "Leave its probes or repeats out.",
-                methods=[automatic()[0].name],
-            )
-        decay = gate_decay(inner.plan, inner.problem)
-        plan = parts.with_selection(inner.plan, method.name, decay, self._selection)
-        return Prepared(self.source, method, plan, source=self.source, portions=portions)
-
     def of_terms(self, chosen: NDArray[np.bool_], coefficients: csr_array) -> Assembly:
+        """The assembly for some of the terms alone."""
         own = replace(
             self.source, terms=self.source.terms[chosen], coefficients=coefficients[:, chosen]
         )
@@ -111,72 +87,101 @@ class Assembly:
 
     def sparing(self, wanted: NDArray[np.bool_], chosen: Prepared, warning: str) -> Prepared:
         """`chosen` for the `wanted` terms, and a few unmitigated shots for the others."""
-        rest, every = (
-            self.of_terms(~wanted, self.source.coefficients),
-            csr_array(eye_array(len(wanted))),
-        )
-        both = [
-            (chosen, wanted, 1 - _SPARED_SHARE),
-            (rest.prepared(Unmitigated()), ~wanted, _SPARED_SHARE),
+        rest = self.of_terms(~wanted, self.source.coefficients).prepared(Unmitigated())
+        identity = csr_array(eye_array(len(wanted)))
+        branches = [
+            _branch(chosen, identity[:, wanted]),
+            replace(_branch(rest, identity[:, ~wanted]), spared=True),
         ]
-        plan = parts.join(
-            [
-                parts.Part(
-                    own.plan,
-                    every[:, terms],
-                    own.method.name,
-                    gate_decay(own.plan, own.problem),
-                    share,
-                )
-                for own, terms, share in both
-            ]
-        )
-        plan = replace(
-            plan, details={**plan.details, "spared": ~wanted}, warnings=[*plan.warnings, warning]
-        )
-        portions = [p for own, _, _ in both for p in own.portions or [own.problem]]
+        plan = Sum.plan(branches, [1 - _SPARED_SHARE, _SPARED_SHARE])
+        plan = replace(plan, warnings=[*plan.warnings, warning])
+        portions = [*_planned_problems(chosen), *_planned_problems(rest)]
         return Prepared(self.source, chosen.method, plan, source=self.source, portions=portions)
 
+    def _single_problems(self, method: Method) -> list[Problem]:
+        """The light cone and the whole circuit, in the order in which the method prefers them."""
+        cutter = self._cutter
+        if method._needs_whole or cutter.cut is cutter.whole:
+            return [cutter.whole]
+        if method._prefers_whole and cutter.whole_fits:
+            return [cutter.whole, cutter.cut]
+        return [cutter.cut, cutter.whole]
 
-def _in_portions(
-    method: Method, portions: list[Portion], asked: Problem, multibackend: MultiBackend
-) -> Prepared:
-    if portions[0].reading is None:
-        return _on_multibackend(method, portions[0].problem, multibackend)
-    sizes = (
-        spreads(portions, mitigated=method._mitigates, steepest=_STEEPEST)
-        if len(portions) > 1
-        else [1.0]
-    )
-    found, problems = [], []
-    for (problem, reading, spread, means, originals), share in zip(
-        portions, np.divide(sizes, sum(sizes)), strict=True
-    ):
-        if len(portions) > 1 and problem.shots:
-            problem = replace(problem, shots=max(int(share * problem.shots), 1))
-        own = _on_multibackend(method, problem, multibackend)
-        if own.plan.share < 1:
-            raise NotApplicableError(f"{method.name!r} measures in rounds, and needs one circuit.")
-        decay = gate_decay(own.plan, own.problem)
-        known: dict[str, Any] = {}
-        if spread is not None:
-            known["expected"] = {"spread": spread, "means": means}
-        if originals is not None:
-            known["terms"] = originals  # by which a fit's details name them
-        plan = replace(own.plan, details={**own.plan.details, **known})
-        found.append(parts.Part(plan, reading, method.name, decay, float(share)))
-        problems.append(own.problem)
-    return Prepared(asked, method, parts.join(found), portions=problems)
+    def _subproblems(self, method: Method) -> list[Problem]:
+        """The problems with other terms that cost less than the light cone, if there are any."""
+        if method._needs_whole or method._prefers_whole or not self._splits:
+            return []
+        grouping = self._options.grouping
+        if grouping == "auto" and method._spans_devices:
+            grouping = None  # a method that moves the circuit would plan every group by itself
+        found = self._cheapest(method._mitigates, grouping)
+        return [] if found[0].reading is None else found
+
+    def _find_cheapest(self, mitigated: bool, grouping: str | None) -> list[Problem]:
+        found = self._cutter.cheapest(mitigated=mitigated)
+        if not grouping or len(self._multibackend.devices) > 1 or is_dynamic(self.source.circuit):
+            return found
+        return [own for each in found for own in regrouped(each, grouping, mitigated=mitigated)]
+
+    def _postselected(self, inner: Prepared) -> Prepared:
+        """The plan for the source, from that for the strings which postselection needs."""
+        if self._postselection is None:
+            return replace(inner, source=self.source)
+        method = inner.method
+        if inner.plan.share < 1 and not isinstance(method, Learning):
+            raise NotApplicableError(
+                f"With these options {method.name!r} measures in rounds, and cannot take "
+                "conserved operators.",
+                "Leave its probes or repeats out.",
+                methods=[automatic()[0].name],
+            )
+        plan = self._postselection.plan(inner.plan, gate_decay(inner.plan, inner.problem))
+        portions = _planned_problems(inner)
+        return Prepared(self.source, method, plan, source=self.source, portions=portions)
+
+    def _summed(self, method: Method, problems: list[Problem]) -> Prepared:
+        """The method's plan for each problem, with shots in proportion to its error bar."""
+        shares = [1.0]
+        if len(problems) > 1:
+            sizes = spreads(problems, mitigated=method._mitigates, steepest=_STEEPEST)
+            shares = np.divide(sizes, sum(sizes)).tolist()
+        branches, portions = [], []
+        for problem, share in zip(problems, shares, strict=True):
+            if len(problems) > 1 and problem.shots:
+                problem = replace(problem, shots=max(int(share * problem.shots), 1))
+            own = self._on_each_device(method, problem)
+            if own.plan.share < 1:
+                raise NotApplicableError(
+                    f"{method.name!r} measures in rounds, and needs one circuit."
+                )
+            branches.append(_branch(own, problem.reading))
+            portions.append(own.problem)
+        return Prepared(self._cutter.cut, method, Sum.plan(branches, shares), portions=portions)
+
+    def _on_each_device(self, method: Method, problem: Problem) -> Prepared:
+        """One plan for all the devices if the method can make one, and otherwise their mean."""
+        multibackend = self._multibackend
+        devices = multibackend.devices
+        if len(devices) == 1 or (method._spans_devices and multibackend.device.target):
+            own = _assuming(method, problem)
+            return Prepared(own, method, _plan(method, own))
+        shots = problem.shots and max(problem.shots // len(devices), 1)
+        each = [replace(problem, device=device, shots=shots) for device in devices]
+        plans = [_plan(method, _assuming(method, own)) for own in each]
+        mean = DeviceMean.plan(plans, multibackend.offsets)
+        return Prepared(problem, method, mean, portions=each[:1])
 
 
-def _on_multibackend(method: Method, problem: Problem, multibackend: MultiBackend) -> Prepared:
-    if len(multibackend.devices) == 1 or (method._spans_devices and multibackend.device.target):
-        own = _assuming(method, problem)
-        return Prepared(own, method, _plan(method, own))
-    share = problem.shots and max(problem.shots // len(multibackend.devices), 1)
-    each = [replace(problem, device=device, shots=share) for device in multibackend.devices]
-    plans = [_plan(method, _assuming(method, own)) for own in each]
-    return Prepared(problem, method, parallel.join(plans, multibackend.offsets), portions=each[:1])
+def _branch(prepared: Prepared, reading: csr_array | None) -> Branch:
+    plan, problem = prepared.plan, prepared.problem
+    if problem.unturned_terms is not None:
+        terms = problem.unturned_terms
+        plan = replace(plan, terms=terms, details={**plan.details, "terms": terms})
+    return Branch(plan, reading, gate_decay(plan, problem), problem.state)
+
+
+def _planned_problems(prepared: Prepared) -> Sequence[Problem]:
+    return prepared.portions or [prepared.problem]
 
 
 def _assuming(method: Method, problem: Problem) -> Problem:

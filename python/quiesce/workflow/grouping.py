@@ -22,10 +22,9 @@ from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
 from quiesce.planning import sharing
 from quiesce.planning.data import Floats
-from quiesce.planning.plan import Problem, ends_first
+from quiesce.planning.plan import Problem, StateForecast, ends_first
 from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.terms import Terms, Z, on_qubits
-from quiesce.workflow.reduction import Portion
 
 GROUPINGS = ("auto", "qubit-wise", "commuting")
 _FEWEST_BASES = 20  # for "auto" to look further
@@ -52,20 +51,20 @@ def product_state_of(problem: Problem) -> ProductState:
     return problem.sweep.product_state(translation.layered, readout).faded(decay)
 
 
-def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Portion]:
-    """The portion in commuting groups, or as it is if `grouping` is "auto" and they do not pay."""
-    problem, forced = portion.problem, grouping == "commuting"
+def regrouped(given: Problem, grouping: str, *, mitigated: bool) -> list[Problem]:
+    """A problem for each commuting group, or just the `given` one if they do not pay."""
+    problem, forced = given, grouping == "commuting"
     terms, sizes = problem.terms, problem.importance
     bases = len(sharing.sorted_insertion(terms, sizes))
     if grouping == "qubit-wise" or bases < (2 if forced else _FEWEST_BASES):
-        return [portion]
+        return [given]
     if not forced and (problem.precision == 0 or len(terms) > sharing.MOST_SHARED):
-        return [portion]
+        return [given]
     problem = _on_connected_qubits(problem)
     product_state, terms = product_state_of(problem), problem.wire_terms
     groups = _groups(problem, product_state, forced=forced)
     if all(group.gates is None for group in groups):
-        return [portion]
+        return [given]
     covariances = [
         _covariance(product_state, terms[group.members], group.decay) for group in groups
     ]
@@ -80,10 +79,8 @@ def regrouped(portion: Portion, grouping: str, *, mitigated: bool) -> list[Porti
         if plain and _error(problem, groups, found, mitigated) > _WORTHWHILE * _error(
             problem, [], plain, mitigated
         ):
-            return [portion]
-    portions = _portions(problem, groups, found)
-    outer = portion.reading
-    return portions if outer is None else [p._replace(reading=outer @ p.reading) for p in portions]
+            return [given]
+    return _subproblems(problem, groups, found)
 
 
 def _on_connected_qubits(problem: Problem) -> Problem:
@@ -180,33 +177,32 @@ def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bo
     return spread * (1 + float(bias / (problem.precision or 1)) ** 2)
 
 
-def _portions(problem: Problem, groups: list[_Group], found: Sharing) -> list[Portion]:
+def _subproblems(problem: Problem, groups: list[_Group], found: Sharing) -> list[Problem]:
+    """One for each group that has gates of its own, and one for all the others together."""
     translation, count = problem.translation, len(problem.terms)
     wires = tuple(range(translation.layered.width))
     # A group's gates may reach wires that routing added. Those count as further qubits.
     ends = tuple(ends_first(translation.end, wires))
     qubits = [ends.index(wire) for wire in wires]
 
-    def portion(
+    def subproblem(
         layered: Layered, terms: Terms, members: Indices, weights: Floats, spread: float
-    ) -> Portion:
+    ) -> Problem:
         reading = csr_array((weights, (members, np.arange(len(members)))), (count, len(members)))
         # All groups stay on one layout, where their gates fit, and share its readout calibration.
         own = replace(translation, layered=layered, start=ends, end=ends, pinned=True)
         circuit = QuantumCircuit(len(ends), layered.circuit.num_clbits)
         circuit.compose(layered.circuit, qubits, inplace=True)
-        coefficients = csr_array(problem.coefficients @ reading)
-        coefficients.sort_indices()
-        part = replace(
-            problem,
+        return problem.reduced(
+            reading,
             circuit=circuit,
             terms=on_qubits(terms, ends),
-            coefficients=coefficients,
             translator=lambda *_: own,
+            state=StateForecast(spread, found.means[members]),
+            unturned_terms=problem.terms[members],
         )
-        return Portion(part, reading, spread, originals=problem.terms[members])
 
-    portions, plain, spread = [], np.zeros(count), 0.0
+    problems, plain, spread = [], np.zeros(count), 0.0
     for group, weights, own in zip(groups, found.weights, found.spreads.tolist(), strict=True):
         if group.gates is None or group.images is None or group.signs is None:
             plain[group.members] += weights
@@ -214,11 +210,10 @@ def _portions(problem: Problem, groups: list[_Group], found: Sharing) -> list[Po
             continue
         joined, rows = translation.layered.adopt(group.gates, wires)
         layered = joined.with_rows(np.concatenate([joined.rows, rows]))
-        made = portion(layered, group.images, group.members, weights * group.signs, own)
-        portions.append(made._replace(means=found.means[group.members]))
-    if len(members := np.flatnonzero(plain)):
-        made = portion(
-            translation.layered, problem.wire_terms[members], members, plain[members], spread
-        )
-        portions.append(made._replace(means=found.means[members]))
-    return portions
+        signed = weights * group.signs
+        problems.append(subproblem(layered, group.images, group.members, signed, own))
+    members = np.flatnonzero(plain)
+    if len(members):
+        terms = problem.wire_terms[members]
+        problems.append(subproblem(translation.layered, terms, members, plain[members], spread))
+    return problems

@@ -24,9 +24,9 @@ from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
 from quiesce.planning.sweep import Sweep
 from quiesce.planning.translation import Translation, as_elementary, binding_saves_gates, route
+from quiesce.reduction.cutting import Cutter
 from quiesce.workflow import advice, auto, claims
 from quiesce.workflow.assembly import Assembly
-from quiesce.workflow.reduction import Reduction
 from quiesce.workflow.rounds import Prepared, PubRun
 
 DEFAULT_PRECISION = 0.01
@@ -61,7 +61,7 @@ class Planner:
 
     def problem(self, pub: Pub, device: Device, shots: int | None) -> Problem:
         """The pub's own terms, on as much of its circuit as they need."""
-        return Reduction(self._whole(pub, device, shots), cut=self._options.cut).cut
+        return Cutter(self._whole(pub, device, shots), cut=self._options.cut).cut
 
     def _whole(self, pub: Pub, device: Device, shots: int | None) -> Problem:
         def translator(circuit: QuantumCircuit, target: Device) -> Translation:

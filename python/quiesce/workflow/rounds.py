@@ -17,8 +17,8 @@ from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Control, Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.execution.statistics import Measured, tally
-from quiesce.methods import Method, parts
-from quiesce.methods.parts import for_plan, importances
+from quiesce.methods import Method
+from quiesce.methods.combining import combine, reviewed
 from quiesce.noise import unpublished
 from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Data, Floats
@@ -27,6 +27,8 @@ from quiesce.planning.pubs import Estimand
 from quiesce.planning.sharing import Sharing
 from quiesce.planning.sweep import spread_out
 from quiesce.planning.translation import Translation
+from quiesce.reduction.postselection import Postselection, expanded
+from quiesce.reduction.tree import importances
 from quiesce.results.records import (
     Record,
     estimand_to_tree,
@@ -44,7 +46,6 @@ from quiesce.storage.journal import Journal
 from quiesce.workflow import calibrations
 from quiesce.workflow.bases import sharings
 from quiesce.workflow.forecast import Forecast
-from quiesce.workflow.selection import expanded
 from quiesce.workflow.spending import affordable
 from quiesce.workflow.variance import gate_decay
 from quiesce.workflow.warm_start import WarmStart
@@ -217,16 +218,15 @@ class PubRun:
         self.adopt(self._covering(self.measurements))
 
     def _revised(self) -> Plan:
-        if (selection := self.plan.details.get("selection")) is None:
+        node = self.plan.design
+        if not isinstance(node, Postselection):
             return self.method._revise(self.problem, self.plan, self.data())
-        inner = replace(parts.chief(self.plan), share=self.plan.share)
         if self.prepared.portions:
             problem = self.prepared.portions[0]
         else:
-            proven = selection.get("proven", True)
-            problem = expanded(self.problem, self.options.conserved, proven=proven)[0]
-        plan = self.method._revise(problem, inner, self.data())
-        return parts.with_selection(plan, self.method.name, gate_decay(plan, problem), selection)
+            problem = expanded(self.problem, self.options.conserved, proven=node.proven)[0]
+        plan = self.method._revise(problem, node.branches[0].plan, self.data())
+        return node.plan(plan, gate_decay(plan, problem))
 
     def adopt(self, measurements: MeasurementPlan) -> None:
         """Go on with a measurement plan that begins with the one measured so far."""
@@ -295,14 +295,13 @@ class PubRun:
 
     def _still_needed(self, precision: float) -> Floats:
         """The further shots that would bring every error bar down to `precision`."""
-        method = for_plan(self.method, self.plan)
         first = [pack[0] for pack in self.measurements.packs]
         shared = self.measurements.shared
         shares, wanted = self.forecast.shares(), np.zeros(self.spent.shape)
         goals = np.zeros(len(shared))
         for index, measured in enumerate(self.measured()):
             data = measured.data(self.estimand.coefficients_for(index), self.estimand.values[index])
-            estimate = method._combine(self.plan, replace(data, hold_back=False))
+            estimate = combine(self.method, self.plan, replace(data, hold_back=False))
             parts = measured.variance_by_pack(estimate.gradient)
             linear = parts.sum(axis=1)
             variances = linear + estimate.extra_variance
@@ -476,8 +475,6 @@ def review(runs: Sequence[PubRun]) -> None:
         ]
         pending = [run for run in pending if run not in peers]
         if type(method)._review is not Method._review:
-            plans = for_plan(method, peers[0].plan)._review(
-                [r.plan for r in peers], [r.data() for r in peers]
-            )
+            plans = reviewed(method, [r.plan for r in peers], [r.data() for r in peers])
             for run, plan in zip(peers, plans, strict=True):
                 run.plan = replace(plan, variants=run.plan.variants)

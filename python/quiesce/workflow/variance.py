@@ -6,9 +6,13 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.execution.measurements import MeasurementPlan
-from quiesce.methods import Method, parts
+from quiesce.methods import Method
+from quiesce.methods.combining import combine
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Problem
+from quiesce.reduction.postselection import Postselection
+from quiesce.reduction.sums import spared_terms
+from quiesce.reduction.tree import parts
 
 TYPICAL_MEAN = 0.5  # of a term, without noise
 _STEEPEST = 30  # e-folds; nothing is left to measure long before
@@ -16,7 +20,7 @@ _STEEPEST = 30  # e-folds; nothing is left to measure long before
 
 def gate_decay(plan: Plan, problem: Problem) -> Floats:
     """Each term's predicted −log(noisy value / ideal value), on the plan's raw variant."""
-    known = plan.details.get("gate_decay")
+    known = plan.details.get("gate_decay", plan.gate_decay)
     return plan.variants[plan.raw_variant].gate_decay(problem) if known is None else known
 
 
@@ -37,13 +41,14 @@ def variance_per_shot(
     the state is roughly known. `at_best`, each is ±1 without noise, and has only the variance
     1 − mean² that the noise gives it.
     """
-    if plan.share < 1 or "overhead" in plan.details:  # a first round cannot be combined yet
-        overhead, sizes = plan.details.get("overhead", 1.0), abs(problem.coefficients)
+    if plan.share < 1 or plan.overhead:  # a first round cannot be combined yet
+        overhead, sizes = plan.overhead or 1.0, abs(problem.coefficients)
         squares = sizes.power(2).sum(axis=1) if at_best else sizes.sum(axis=1) ** 2
         return overhead * float(squares.max())
-    if "selection" in plan.details:  # at best it discards just the shots that noise has spoilt
-        return 0.0 if at_best else _selected(method, plan, problem, measurements, shares)
-    means = _made_up_means(plan, decay, 1.0 if at_best else TYPICAL_MEAN)
+    if isinstance(plan.design, Postselection):
+        # At best it discards just the shots that noise has spoilt.
+        return 0.0 if at_best else _selected(method, plan.design, problem, measurements, shares)
+    means = _made_up_means(plan, problem, decay, 1.0 if at_best else TYPICAL_MEAN)
     share_of = np.empty(len(measurements.settings))
     for pack, members in enumerate(measurements.packs):
         share_of[list(members)] = max(shares[pack], 1e-9)
@@ -62,19 +67,21 @@ def variance_per_shot(
         np.sqrt(variances / problem.expected_shots), np.cumsum(measurements.sizes)[:-1]
     )
     data = replace(Data.independent(means, errors, problem.coefficients), hold_back=False)
-    gradient = csr_array(parts.for_plan(method, plan)._combine(plan, data).gradient)
+    gradient = csr_array(combine(method, plan, data).gradient)
     variance = gradient.power(2) @ variances
     if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
-        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~plan.details.get("spared", np.False_))
+        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~spared_terms(plan))
         variance = np.maximum(variance, problem.coefficients.power(2) @ (least - at_best))
     return float(variance.max())
 
 
-def _made_up_means(plan: Plan, decay: Floats, size: float) -> list[Floats]:
+def _made_up_means(plan: Plan, problem: Problem, decay: Floats, size: float) -> list[Floats]:
     """Each variant's means, if terms have this `size` without noise."""
     means = []
-    for leaf, own in parts.leaves(plan, decay):
+    for part, _ in parts(plan, problem.coefficients):
+        leaf = part.plan
+        own = decay if part.gate_decay is None else part.gate_decay
         raw = leaf.variants[leaf.raw_variant]
         for variant in leaf.variants:
             level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
@@ -85,7 +92,11 @@ def _made_up_means(plan: Plan, decay: Floats, size: float) -> list[Floats]:
 
 
 def _selected(
-    method: Method, plan: Plan, problem: Problem, measurements: MeasurementPlan, shares: Floats
+    method: Method,
+    node: Postselection,
+    problem: Problem,
+    measurements: MeasurementPlan,
+    shares: Floats,
 ) -> float:
     """For the ratio ⟨ΠOΠ⟩ / ⟨Π⟩, whose made-up means would contradict the claim that Π = 1.
 
@@ -93,14 +104,13 @@ def _selected(
     unless the state is roughly known, O stands in, less the terms that vanish between projectors.
     A method that does not mitigate also loses the shots that noise takes out of Π.
     """
-    (inner,) = parts.split(plan)
-    table = parts.matrix_from_tree(plan.details["selection"]["table"])
-    count = len(problem.terms)
+    (inner,) = node.branches
+    assert inner.gate_decay is not None
     if np.isnan(measurements.known("spreads", np.nan)).any():
-        survives = abs(table[count : 2 * count]).sum(axis=1) > 0
+        survives = abs(node.numerators).sum(axis=1) > 0
         coefficients = csr_array(problem.coefficients @ diags_array(1.0 * survives) @ inner.reading)
     else:
-        coefficients = parts.matrix_from_tree(plan.details["selection"]["weighing"]).copy()
+        coefficients = node.weights.copy()
     coefficients.eliminate_zeros()
     coefficients.sort_indices()
     if not coefficients.nnz:
@@ -112,6 +122,6 @@ def _selected(
     if method._mitigates:
         return variance
     # In an even mixture within Π = Σ w_s·s, the string s has the mean w_s / w_I.
-    identities, weights = table[2 * count :, [0]].toarray()[:, 0], table[2 * count :, 1:]
+    identities, weights = node.projectors[:, [0]].toarray()[:, 0], node.projectors[:, 1:]
     kept = identities + weights.power(2) @ np.exp(-inner.gate_decay) / identities
     return variance / float(kept.min())

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.execution.measurements import CALIBRATION
-from quiesce.methods.parallel import for_plan
+from quiesce.methods.combining import combine
 from quiesce.planning.data import Floats
 from quiesce.workflow.rounds import PubRun
 from quiesce.workflow.variance import variance_per_shot
@@ -116,7 +116,7 @@ def _still_needed(run: PubRun, shares: Floats, precision: float) -> Floats:
     estimand, more = run.estimand, np.zeros(shares.shape)
     for index, measured in enumerate(run.measured()):
         data = measured.data(estimand.coefficients_for(index), estimand.values[index])
-        estimate = for_plan(run.method, run.plan)._combine(run.plan, data)
+        estimate = combine(run.method, run.plan, data)
         parts = measured.variance_by_pack(estimate.gradient)
         linear = parts.sum(axis=1)
         variances = linear + estimate.extra_variance

@@ -33,7 +33,7 @@ _LEFT, _OVERHEAD, _GROWTH = 0.02, 4.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class LightCone:
     """`reading` turns the values of `terms` after `circuit` into those of the pub's terms."""
 
     circuit: Elementary
@@ -41,12 +41,12 @@ class Piece:
     reading: csr_array
 
     @classmethod
-    def whole(cls, circuit: Elementary, terms: Terms) -> Piece:
+    def of(cls, circuit: Elementary, terms: Terms) -> LightCone:
         return cls(circuit.cut(terms), terms, csr_array(eye_array(len(terms))))
 
-    def of_terms(self, chosen: NDArray) -> Piece:
+    def of_terms(self, chosen: NDArray) -> LightCone:
         terms = self.terms[chosen]
-        return Piece(self.circuit.cut(terms), terms, self.reading[:, chosen])
+        return LightCone(self.circuit.cut(terms), terms, self.reading[:, chosen])
 
     def importance(self, asked: Floats) -> Floats:
         return np.sqrt(asked**2 @ self.reading.power(2))
@@ -57,34 +57,34 @@ def spread(terms: Terms, sizes: Floats) -> float:
     return float(sum(np.linalg.norm(sizes[group]) for group in sorted_insertion(terms, sizes)))
 
 
-def absorbed(piece: Piece, importance: Floats, device: Device, shots: float | None) -> Piece:
+def absorbed(cone: LightCone, importance: Floats, device: Device, shots: float | None) -> LightCone:
     """With its last gates taken into the terms (operator backpropagation).
 
     Clifford gates always are, unless that takes many more bases. Others are if an extrapolation
     with so many `shots` should gain. A circuit that is all Clifford stays: it can only be a test.
     """
-    circuit, layered = piece.circuit, piece.circuit.layered
+    circuit, layered = cone.circuit, cone.circuit.layered
     if circuit.is_clifford[layered.acts].all():
-        return piece
+        return cone
     tail = _tail(layered, circuit.is_clifford)
-    depths, most = _depths(circuit), _MORE_BASES * spread(piece.terms, importance) ** 2
+    depths, most = _depths(circuit), _MORE_BASES * spread(cone.terms, importance) ** 2
     depth = int(depths[tail].max(initial=0))
     while depth:
-        shorter = _without(piece, _tail(layered, tail & (depths <= depth)))
+        shorter = _without(cone, _tail(layered, tail & (depths <= depth)))
         if shorter and spread(shorter.terms, shorter.importance(importance)) ** 2 <= most:
-            piece = shorter
+            cone = shorter
             break
         depth //= 2
     if shots is None:
-        return piece
-    layered, depths = piece.circuit.layered, _depths(piece.circuit)
+        return cone
+    layered, depths = cone.circuit.layered, _depths(cone.circuit)
     known = layered.acts & (layered.rows["symbol"] == 0)
     known &= ~np.array([*(e.is_parameterized() for e in layered.extras), False])[
         layered.rows["extra"]
     ]
-    best, least = piece, _WORTHWHILE * _error(piece, importance, device, shots)
+    best, least = cone, _WORTHWHILE * _error(cone, importance, device, shots)
     for depth in range(1, min(_MOST_LAYERS, depths.max(initial=0) // 2) + 1):
-        if not (shorter := _without(piece, _tail(layered, known & (depths <= depth)))):
+        if not (shorter := _without(cone, _tail(layered, known & (depths <= depth)))):
             break
         if (error := _error(shorter, importance, device, shots)) < least:
             best, least = shorter, error
@@ -116,51 +116,51 @@ def _tail(layered: Layered, allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return tail
 
 
-def _without(piece: Piece, tail: NDArray[np.bool_]) -> Piece | None:
+def _without(cone: LightCone, tail: NDArray[np.bool_]) -> LightCone | None:
     """None if no two-qubit gate is saved, or the terms become too many."""
-    layered = piece.circuit.layered
+    layered = cone.circuit.layered
     if not layered.pairs[tail].any():
         return None
     last = Layered(layered.frame, layered.rows[tail], layered.names, layered.extras)
-    if (found := pulled_back(ideal_blocks(last), piece.terms, _MOST_STRINGS)) is None:
+    if (found := pulled_back(ideal_blocks(last), cone.terms, _MOST_STRINGS)) is None:
         return None
     owners, strings, weights = found
     terms, columns = distinct(strings)
-    if len(terms) > max(_MOST_TERMS, len(piece.terms)):
+    if len(terms) > max(_MOST_TERMS, len(cone.terms)):
         return None
-    matrix = csr_array((weights, (owners, columns)), shape=(len(piece.terms), len(terms)))
-    return Piece(piece.circuit.keeping(~tail).cut(terms), terms, piece.reading @ matrix)
+    matrix = csr_array((weights, (owners, columns)), shape=(len(cone.terms), len(terms)))
+    return LightCone(cone.circuit.keeping(~tail).cut(terms), terms, cone.reading @ matrix)
 
 
-def _error(piece: Piece, asked: Floats, device: Device, shots: float) -> float:
+def _error(cone: LightCone, asked: Floats, device: Device, shots: float) -> float:
     """A rough forecast of an extrapolation's error, before the circuit is routed."""
-    layered, sizes = piece.circuit.layered, piece.importance(asked)
+    layered, sizes = cone.circuit.layered, cone.importance(asked)
     live = device.coupler_errors[device.live_arcs]
     # A gate damps by 4/3 of its error, and its pulses and waits by about half as much again.
     rate = 2 * (np.median(live) if live.size else 0) * costs(layered).sum()
-    exposure = exposures(layered, piece.terms)
+    exposure = exposures(layered, cone.terms)
     joins = np.array([len(wires) == 2 for _, wires in exposure.sites], dtype=bool)
     decay = exposure.weights[:, joins].sum(axis=1) * rate / max(layered.pairs.sum(), 1)
     misread = device.median_error("measure")
-    growth = _GROWTH * decay + 4 * misread * (piece.terms > 0).sum(axis=1)
-    variance = _OVERHEAD * spread(piece.terms, sizes * np.exp(np.minimum(growth, 200) / 2)) ** 2
+    growth = _GROWTH * decay + 4 * misread * (cone.terms > 0).sum(axis=1)
+    variance = _OVERHEAD * spread(cone.terms, sizes * np.exp(np.minimum(growth, 200) / 2)) ** 2
     return float(np.sqrt(variance / shots + _LEFT**2 * np.sum((sizes * decay) ** 2)))
 
 
-def fitting(piece: Piece, device: Device) -> list[Piece]:
+def split(cone: LightCone, device: Device) -> list[LightCone]:
     """Groups of terms whose light cones fit the device together, and one of all the rest."""
-    layered, device = piece.circuit.layered, _sound_parts(device)
-    if len(piece.terms) == 1 or embeds(layered, device):
-        return [piece]
-    if len(cones := piece.circuit.cones(piece.terms)) < len(piece.terms):
-        return [piece]
+    layered, device = cone.circuit.layered, _sound_parts(device)
+    if len(cone.terms) == 1 or embeds(layered, device):
+        return [cone]
+    if len(cones := cone.circuit.cones(cone.terms)) < len(cone.terms):
+        return [cone]
     joins = layered.with_rows(layered.rows[layered.pairs])
     ends = np.sort([joins.rows["a"], joins.rows["b"]], axis=0)
     _, firsts, edge_of = np.unique(ends, axis=1, return_index=True, return_inverse=True)
     members = csr_array((np.ones(len(joins)), (np.arange(len(joins)), edge_of.ravel())))
     shapes, shape_of = distinct((cones[:, layered.pairs] @ members > 0).astype(np.uint8))
     if len(shapes) > _MOST_CONES:
-        return [piece]
+        return [cone]
 
     def fits(edges: NDArray) -> bool:
         return embeds(joins.with_rows(joins.rows[firsts[edges > 0]]), device, work_limit=_FIT_WORK)
@@ -179,7 +179,7 @@ def fitting(piece: Piece, device: Device) -> list[Piece]:
             else:
                 left.append(shape)
         waiting = left
-    return [piece.of_terms(np.flatnonzero(groups[shape_of] == k)) for k in np.unique(groups)]
+    return [cone.of_terms(np.flatnonzero(groups[shape_of] == k)) for k in np.unique(groups)]
 
 
 def _sound_parts(device: Device) -> Device:

@@ -1,0 +1,99 @@
+"""A method applied to a whole plan. Its own hooks see only the leaves of the plan's tree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from quiesce.methods.base import Method
+from quiesce.methods.none import Unmitigated
+from quiesce.planning.data import Curve, Data, Estimate
+from quiesce.planning.plan import Plan
+from quiesce.reduction.devices import DeviceMean
+from quiesce.reduction.learned import LearnedModel
+from quiesce.reduction.tree import Branch, Reduction, chief_leaf, node_of
+
+
+def can_combine(method: Method, plan: Plan) -> bool:
+    """Whether the method can fit the circuits that the plan ran."""
+    return not method._kinds or chief_leaf(plan).kind in method._kinds
+
+
+def combine(method: Method, plan: Plan, data: Data) -> Estimate:
+    """One parameter set's values: the method fits each leaf, and the estimates climb the tree."""
+    node = _node_for(method, plan)
+    if node is None:
+        return method._combine(plan, data)
+
+    def solve(branch: Branch, own: Data) -> Estimate:
+        return combine(_method_for(method, branch), branch.plan, own)
+
+    return node.combine(data, solve)
+
+
+def chief_source(
+    method: Method, plan: Plan, data: Data, row: int
+) -> tuple[Method, Plan, Data, int]:
+    """The method, plan, data and row of the branch that gives one observable the most.
+
+    The descent stops at a mean over devices, which all give it something.
+    """
+    node = _node_for(method, plan)
+    if node is None or isinstance(node, DeviceMean):
+        return method, plan, data, row
+    sources, sizes = [], []
+    for branch in node.branches:
+        own, rows = node.data_of(branch, data)
+        if row in rows:
+            place = int(np.searchsorted(rows, row))
+            sources.append((_method_for(method, branch), branch.plan, own, place))
+            sizes.append(abs(own.coefficients[[place]]).sum())
+    if not sources:  # the observable is a constant
+        return method, plan, data, row
+    return chief_source(*sources[np.argmax(sizes)])
+
+
+def curve_of(method: Method, plan: Plan, data: Data, row: int) -> Curve | None:
+    """The fit to draw for what `chief_source` found, if there is just one."""
+    if node_of(plan) or not data.coefficients[[row]].nnz:
+        return None
+    return method._curve(plan, data, row)
+
+
+def reviewed(method: Method, plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> list[Plan]:
+    """Several pubs' plans of one kind, once the method has seen them together, branch by branch.
+
+    `data` has each pub's parameter sets. Branches with terms of their own match no other pub's.
+    """
+    nodes = [node for node in map(node_of, plans) if node]
+    if not nodes:
+        return list(method._review(plans, data))
+    if not nodes[0].keeps_terms:
+        return list(plans)
+    branches = [list(node.branches) for node in nodes]
+    for place in range(len(branches[0])):
+        below = [
+            [node.data_of(node.branches[place], one)[0] for one in sets]
+            for node, sets in zip(nodes, data, strict=True)
+        ]
+        amended = reviewed(method, [own[place].plan for own in branches], below)
+        for own, plan in zip(branches, amended, strict=True):
+            own[place] = replace(own[place], plan=plan)
+    return [
+        replace(plan, design=replace(node, branches=own))
+        for plan, node, own in zip(plans, nodes, branches, strict=True)
+    ]
+
+
+def _node_for(method: Method, plan: Plan) -> Reduction | None:
+    """A method that does not mitigate makes no use of a learned model."""
+    node = node_of(plan)
+    if isinstance(node, LearnedModel) and not method._mitigates:
+        return Reduction(node.branches)
+    return node
+
+
+def _method_for(method: Method, branch: Branch) -> Method:
+    return Unmitigated() if branch.spared else method
