@@ -37,6 +37,12 @@ class Options:
     grouping: str | None = None  # None also shares no term between bases
     conserved: Conserved = ()
     twirls: int | None = None
+    readout_twirling: bool = False  # even without `readout`, which always has it
+
+    @property
+    def flips(self) -> bool:
+        """Whether each qubit is flipped at random before it is read."""
+        return self.readout or self.readout_twirling
 
     def dress(
         self, source: Variant | Setting, layout: Sequence[int], device: Device, basis: Any = None
@@ -54,7 +60,7 @@ class Options:
             decoupling=self.decoupling if variant else None,
             gain=variant.gain if variant else 1.0,
             basis=basis,
-            flip=self.readout,
+            flip=self.flips,
             boxed=bool(variant and variant.injection),
         )
 

@@ -114,7 +114,7 @@ class Programs:
 
     def _dress(self, order: ShotOrder, pack: int) -> tuple[list[Template], list[str]]:
         templates, warnings = [], []
-        twirling, flip = self._options.twirling, self._options.readout
+        twirling, flip = self._options.twirling, self._options.flips
         for index, layout in zip(
             order.measurements.packs[pack], self._layouts(order, pack), strict=True
         ):

@@ -64,7 +64,7 @@ class SampledBackend(Backend):
         self._offset, self._job_shots = offset, job_shots
         self._programs = Programs(device, options, offset, local=not provider.is_hardware)
         self.takes_any_width = provider.is_hardware
-        self._unit_rows = 2 if options.readout else 1  # flips come in opposite pairs
+        self._unit_rows = 2 if options.flips else 1  # flips come in opposite pairs
 
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         """Rows grow with the root of the shots, so that the spread between twirls keeps falling."""
@@ -267,7 +267,7 @@ class SampledBackend(Backend):
             )
             unpacked = np.split(np.unpackbits(bits, axis=2, bitorder="little"), widths, axis=2)
             parts = [np.packbits(part, axis=2, bitorder="little") for part in unpacked[:-1]]
-        cluster = order.unit if self._options.twirling or self._options.readout else 1
+        cluster = order.unit if self._options.twirling or self._options.flips else 1
         return [
             (
                 setting,

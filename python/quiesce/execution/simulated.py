@@ -122,7 +122,7 @@ class SimulatedBackend(Backend):
             groups=[order.measurements.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
             twirling=self._options.twirling,
-            flip_readout=self._options.readout,
+            flip_readout=self._options.flips,
             seed=order.seed_for(settings[0], parameter_set),
             gain=gain if injection is None else 1.0,
             injection=injection,

@@ -14,10 +14,12 @@ import numpy as np
 
 from quiesce.fitting import fits
 from quiesce.fitting.fits import Fit, Floats
+from quiesce.fitting.two_decays import double_exponential
 
 # The fewest noise factors that each needs.
 POINTS = {
     "exponential": 2,
+    "double_exponential": 4,
     "linear": 2,
     **{f"polynomial_degree_{degree}": degree + 1 for degree in range(1, 8)},
     "fallback": 1,
@@ -29,15 +31,30 @@ def first_that_succeeds(
 ) -> Fit:
     """The fit of each term. `levels` has shape (points,), and the rest are as in `fits`."""
     found = [_fit(name, levels, means, errors) for name in names]
+    choice = _choice(names, found, errors, bound)
+    chosen = found[0]
+    for number, fit in enumerate(found[1:], 1):
+        chosen = fits.either(choice == number, fit, chosen)
+    return replace(chosen, fallback=np.choose(choice, [fit.fallback for fit in found]))
+
+
+def names_taken(
+    names: Sequence[str], levels: Floats, means: Floats, errors: Floats, bound: Floats | float
+) -> list[str]:
+    """For each term, the name of the extrapolator that `first_that_succeeds` gives it."""
+    found = [_fit(name, levels, means, errors) for name in names]
+    choice = _choice(names, found, errors, bound)
+    return ["linear" if found[k].fallback[term] else names[k] for term, k in enumerate(choice)]
+
+
+def _choice(
+    names: Sequence[str], found: Sequence[Fit], errors: Floats, bound: Floats | float
+) -> np.ndarray:
     values = np.array([fit.values for fit in found])
     stds = np.array([_spread(*pair, errors) for pair in zip(names, found, strict=True)])
     converged = ~np.array([fit.fallback for fit in found])
     succeeds = converged & (stds <= bound) & (np.abs(values) + stds <= 2 * bound)
-    choice = np.where(succeeds.any(axis=0), succeeds.argmax(axis=0), stds.argmin(axis=0))
-    chosen = found[0]
-    for number, fit in enumerate(found[1:], 1):
-        chosen = fits.either(choice == number, fit, chosen)
-    return replace(chosen, fallback=~np.choose(choice, converged))
+    return np.where(succeeds.any(axis=0), succeeds.argmax(axis=0), stds.argmin(axis=0))
 
 
 def _spread(name: str, fit: Fit, errors: Floats) -> Floats:
@@ -51,6 +68,8 @@ def _spread(name: str, fit: Fit, errors: Floats) -> Floats:
 def _fit(name: str, levels: Floats, means: Floats, errors: Floats) -> Fit:
     if name == "exponential":
         return fits.exponential(levels, means, errors)
+    if name == "double_exponential":
+        return double_exponential(levels, means, errors)
     if name == "fallback":
         return _lowest(levels, means)
     return fits.polynomial(levels, means, errors, POINTS[name] - 1)

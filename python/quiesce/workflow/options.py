@@ -109,7 +109,9 @@ def _tags(name: str, tags: Any) -> tuple[str, ...]:
 
 
 _READERS: dict[str, Any] = {
-    **dict.fromkeys(["twirling", "readout", "cut", "check", "pack"], check_flag),
+    **dict.fromkeys(
+        ["twirling", "readout", "readout_twirling", "cut", "check", "pack"], check_flag
+    ),
     "method": _method,
     "shots": _shots,
     "max_shots": lambda name, most: min(check_integer(name, most, minimum=1), MOST_SHOTS),

@@ -20,7 +20,7 @@ from quiesce.device import Device
 
 Folds: TypeAlias = NDArray[np.intp]  # how often each site is folded
 
-STYLES = ("auto", "gate", "layer", "global")
+STYLES = ("auto", "gate", "layer", "global", "front", "back")
 READOUT, ONE_QUBIT, TWO_QUBIT = range(3)  # the kinds of site
 
 _FRAME_CHANGES = frozenset({"rz", "p", "u1", "z", "s", "sdg", "t", "tdg"})
@@ -44,6 +44,7 @@ class Folding:
         layout: the physical qubit under each wire, for the error rates.
         style: fold each "gate", each "layer" of two-qubit gates, or the "global" circuit. "auto"
             takes layers if there are many, since only they stretch waits as much as gates.
+            "front" and "back" fold gates, and give any extra fold to the first or the last ones.
         readouts: whether fed-forward bits are sites.
     """
 
@@ -150,6 +151,10 @@ class Folding:
             return folds + _every_so_often(np.argsort(np.argsort(times)), share, draw)[self.units]
         for kind in np.unique(self.kinds):
             sites = np.flatnonzero(self.kinds == kind)
+            if self.style in ("front", "back"):
+                ranks = np.arange(len(sites))[:: 1 if self.style == "front" else -1]
+                folds[sites] += ((ranks + 0.5) / len(sites) + draw) % 1 < share
+                continue
             edges = np.sort(self.wires[sites], axis=1)
             order = np.lexsort(edges.T)
             places = np.cumsum(np.diff(edges[order], axis=0, prepend=0).any(axis=1))
