@@ -140,6 +140,7 @@ class Pub:
 
 
 def read_pubs(pubs: Any, precision: float | None) -> list[Pub]:
+    """The argument of `Estimator.run`, checked. A pub's own precision overrides `precision`."""
     if isinstance(pubs, EstimatorPub | QuantumCircuit) or not hasattr(pubs, "__iter__"):
         raise InputError("Pass a list of pubs, as in run([(circuit, observables)]).")
     with panics_as_errors():
@@ -150,6 +151,7 @@ def read_pubs(pubs: Any, precision: float | None) -> list[Pub]:
 
 
 def read_pub(pub: Any, precision: float | None = None) -> Pub:
+    """One pub, in any form that Qiskit accepts, checked and copied."""
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if not (
@@ -232,7 +234,8 @@ def _read_values(values: Any, circuit: QuantumCircuit) -> Floats:
     """An array whose last axis runs over the circuit's parameters."""
     parameters = tuple(circuit.parameters)
     names = ", ".join(parameter.name for parameter in parameters[:5])
-    names += ", ..." * (len(parameters) > 5)
+    if len(parameters) > 5:
+        names += ", ..."
     if values is None or (isinstance(values, BindingsArray) and not values.num_parameters):
         if parameters:
             raise InputError(
@@ -269,7 +272,7 @@ def _real(values: Any) -> Floats:
 def _collect_terms(
     observables: ObservablesArray, active: list[int]
 ) -> tuple[Terms, csr_array, Floats, dict[str, str]]:
-    """The `terms`, `coefficients`, `constants` and `as_written` of a `Estimand`."""
+    """The `terms`, `coefficients`, `constants` and `as_written` of an `Estimand`."""
     paulis = [_as_paulis(item) for item in observables.sparse_observables_array().flat]
     if sum(item.num_terms for item in paulis) > MAX_TERMS:
         raise LimitError(f"The pub has over {MAX_TERMS:,} Pauli terms. Split it into several.")

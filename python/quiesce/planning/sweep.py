@@ -14,18 +14,23 @@ from quiesce.circuits.layered import Layered
 from quiesce.planning.data import Floats
 from quiesce.planning.sharing import ProductState
 
-_PICTURED_SETS, _COMPARED_SETS = 3, 16
+_AVERAGED_SETS = 3  # for the product state
+_COMPARED_SETS = 16  # for the least special one
 _MOVED = 0.15  # in any Bloch vector, after which a plan is for another state
 
 
 def spread_out(values: Floats, count: int) -> Floats:
     """At most `count` parameter sets: the middles of equal stretches of the sorted ones."""
     ordered = np.unique(values, axis=0)
-    return ordered[np.unique(((np.arange(count) + 0.5) * len(ordered) / count).astype(int))]
+    middles = (np.arange(count) + 0.5) * len(ordered) / count
+    return ordered[np.unique(middles.astype(int))]
 
 
 class Sweep:
-    """`values` has a row for each parameter set, and a column for each of `names`."""
+    """The parameter sets, with a note of what planning has asked about them.
+
+    `values` has a row for each set, and a column for each of `names`.
+    """
 
     def __init__(self, names: Sequence[str] = (), values: Floats | None = None) -> None:
         self.names = tuple(names)
@@ -40,7 +45,7 @@ class Sweep:
     def product_state(self, circuit: Layered, readout: Floats) -> ProductState:
         """The rough state after `circuit`, averaged over the sets."""
         self._gave_product_state = True
-        return ProductState.of(circuit, self._sample(_PICTURED_SETS), readout)
+        return ProductState.of(circuit, self._sample(_AVERAGED_SETS), readout)
 
     def typical(self, circuit: Layered) -> Layered:
         """`circuit` at the least special set: that with the largest Σ sin²(2·angle).
@@ -63,10 +68,11 @@ class Sweep:
             return True
         if self._gave_circuit:
             return False
-        if not self._gave_product_state or (circuit := read()) is None:
+        circuit = read() if self._gave_product_state else None
+        if circuit is None:
             return True
         readout = np.ones(circuit.width)
         if self._bloch is None:
             self._bloch = self.product_state(circuit, readout).bloch
-        moved = ProductState.of(circuit, other._sample(_PICTURED_SETS), readout).bloch - self._bloch
+        moved = ProductState.of(circuit, other._sample(_AVERAGED_SETS), readout).bloch - self._bloch
         return bool(abs(moved).max() < _MOVED)

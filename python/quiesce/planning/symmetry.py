@@ -52,6 +52,8 @@ class Claim(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projector:
+    """Π = Σ weight·term."""
+
     terms: Terms  # the identity first
     weights: Floats
 
@@ -71,20 +73,24 @@ class Projector:
 
 def read_conserved(given: Any) -> Conserved:
     """The Estimator's argument, checked as far as it can be without a circuit."""
-    pairs: list[Any] = list(given or ()) if isinstance(given, list | tuple | None) else [None]
-    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+    pairs = [] if given is None else given
+    if not isinstance(pairs, list | tuple) or not all(map(_is_pair, pairs)):
         raise InputError('conserved must be a list of (operator, eigenvalue), as in [("ZZZZ", 1)].')
     found = []
     for operator, value in pairs:
         terms, weights = read_operator(operator, "conserved operator")
-        found.append(
-            (tuple(to_labels(terms)), tuple(weights.tolist()), check_number("An eigenvalue", value))
-        )
-    if len(widths := {len(labels[0]) for labels, _, _ in found if labels}) > 1:
+        eigenvalue = check_number("An eigenvalue", value)
+        found.append((tuple(to_labels(terms)), tuple(weights.tolist()), eigenvalue))
+    widths = {len(labels[0]) for labels, _, _ in found if labels}
+    if len(widths) > 1:
         raise InputError(f"The conserved operators have different widths: {sorted(widths)}.")
-    if found:
-        projectors(claims(tuple(found), max(widths, default=1), range(max(widths, default=1))))
+    width = max(widths, default=1)
+    projectors(claims(tuple(found), width, range(width)))  # to refuse what no state can satisfy
     return tuple(found)
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, list | tuple) and len(item) == 2
 
 
 def claims(conserved: Conserved, width: int, active: Sequence[int]) -> list[Claim]:
@@ -120,26 +126,26 @@ def projectors(claimed: Sequence[Claim]) -> tuple[Projector | None, Projector | 
         return None, None
     for claim in claimed:
         _check(claim)
+    parities = list(filter(None, map(_parity, [*claimed, *_combined(claimed)])))
     diagonal = [claim for claim in claimed if not (claim.terms % Z).any()]
-    qubits = (
-        support(np.concatenate([claim.terms for claim in diagonal]))
-        if diagonal
-        else np.empty(0, int)
-    )
-    parities = [found for claim in [*claimed, *_combined(claimed)] if (found := _parity(claim))]
-    whole = _enumerated(diagonal, qubits) if 0 < len(qubits) <= WIDEST_PROJECTOR else None
+    whole = None
+    if diagonal:
+        qubits = support(np.concatenate([claim.terms for claim in diagonal]))
+        if len(qubits) <= WIDEST_PROJECTOR:
+            whole = _enumerated(diagonal, qubits)
     group = _group(parities, claimed[0].terms.shape[1]) if parities else None
     if whole is None and group is None:
         raise InputError(
             f"On over {WIDEST_PROJECTOR} qubits, a conserved sum must have terms on one qubit "
             "each, all of one size, as a particle number has. Give its parity in its place."
         )
-    return (
-        whole if group is None or (whole and len(whole.terms) > len(group.terms)) else None
-    ), group
+    if whole and group and len(whole.terms) <= len(group.terms):
+        return None, group
+    return whole, group
 
 
 def _check(claim: Claim) -> None:
+    """Refuse a claim that needs several bases, or whose value is no eigenvalue."""
     terms = claim.terms
     if ((terms > 0) & (terms != terms.max(axis=0))).any():
         raise InputError(
@@ -147,9 +153,10 @@ def _check(claim: Claim) -> None:
             "not. Give S_z, the particle number or a parity."
         )
     possible = abs(claim.value) <= abs(claim.weights).sum() + _CLOSE
-    if len(qubits := support(terms)) <= WIDEST_PROJECTOR:
+    qubits, flips = support(terms), _flips(claim)
+    if len(qubits) <= WIDEST_PROJECTOR:
         possible = _matches(claim, qubits).any()
-    elif (flips := _flips(claim)) is not None:
+    elif flips is not None:
         possible &= abs(flips - round(flips)) < _CLOSE
     if not possible:
         raise InputError(
@@ -167,7 +174,9 @@ def _flips(claim: Claim) -> float | None:
 
 
 def _parity(claim: Claim) -> tuple[Terms, float] | None:
-    if (flips := _flips(claim)) is None:
+    """The product of the claim's terms and its value, ±1, if the claim fixes that."""
+    flips = _flips(claim)
+    if flips is None:
         return None
     if abs(flips - round(flips)) > _CLOSE:
         raise InputError(_CONTRADICTION)
@@ -188,6 +197,7 @@ def _combined(claimed: Sequence[Claim]) -> list[Claim]:
 
 
 def _group(parities: Sequence[tuple[Terms, float]], width: int) -> Projector:
+    """The product of (1 + sign·term) / 2 over the parities: the mean of the group they generate."""
     terms, signs = np.zeros((1, width), dtype=np.uint8), np.ones(1)
     for term, sign in parities:
         known = (terms == term).all(axis=1)
@@ -195,10 +205,8 @@ def _group(parities: Sequence[tuple[Terms, float]], width: int) -> Projector:
             raise InputError(_CONTRADICTION)
         if not known.any():
             phases = PHASES[terms, term].sum(axis=1)
-            terms, signs = (
-                np.vstack([terms, terms ^ term]),
-                np.append(signs, signs * sign * (1.0 - (phases & 2))),
-            )
+            terms = np.vstack([terms, terms ^ term])
+            signs = np.append(signs, signs * sign * (1.0 - (phases & 2)))
         if len(terms) > 2**MOST_PARITIES:
             raise LimitError(
                 f"Over {MOST_PARITIES} parities are conserved, and each doubles the terms. Give "
@@ -208,6 +216,7 @@ def _group(parities: Sequence[tuple[Terms, float]], width: int) -> Projector:
 
 
 def _walsh(values: Floats) -> Floats:
+    """The Walsh-Hadamard transform: Σ_x (−1)^(x·y)·values[x], for each bit string y."""
     for bit in range(len(values).bit_length() - 1):
         low, high = values.reshape(-1, 2, 2**bit).transpose(1, 0, 2)
         values = np.stack([low + high, low - high], axis=1).ravel()
@@ -222,6 +231,7 @@ def _matches(claim: Claim, qubits: np.ndarray) -> np.ndarray:
 
 
 def _enumerated(diagonal: Sequence[Claim], qubits: np.ndarray) -> Projector:
+    """The projector on the outcomes that meet every claim, as a sum of strings of Z."""
     allowed = np.all([_matches(claim, qubits) for claim in diagonal], axis=0)
     if not allowed.any():
         raise InputError(_CONTRADICTION)

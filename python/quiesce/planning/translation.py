@@ -94,7 +94,8 @@ def binding_saves_gates(circuit: QuantumCircuit, device: Device) -> bool | None:
 
     None if the circuit is not ours to rewrite.
     """
-    if is_transpiled(circuit, device) or (elementary := as_elementary(circuit, device)) is None:
+    elementary = None if is_transpiled(circuit, device) else as_elementary(circuit, device)
+    if elementary is None:
         return None
     gates_in_block = np.bincount(elementary.blocks + 1, costs(elementary.layered))
     if not (gates_in_block > 1).any():

@@ -55,7 +55,8 @@ class Candidate:
     @classmethod
     def of(cls, circuit: QuantumCircuit) -> Candidate:
         """From a circuit that may have been through the transpiler."""
-        if (moves := circuit.layout) is None:
+        moves = circuit.layout
+        if moves is None:
             wires = range(circuit.num_qubits)
             return cls(Layered.of(circuit), wires, wires)
         start = moves.initial_index_layout(filter_ancillas=True)
@@ -91,7 +92,8 @@ def transpiled(
         written = relabelled = _unless_worse([Candidate.of(form) for form in forms])
     else:
         written, relabelled = translator.translations(forms)
-    if (fitting := _if_it_fits(relabelled, device, qubits)) is not None:
+    fitting = _if_it_fits(relabelled, device, qubits)
+    if fitting is not None:
         return fitting
     unrouted = [relabelled]
     if written is not relabelled:
@@ -137,7 +139,8 @@ def _gate_names(circuit: QuantumCircuit, device: Device) -> set[str]:
 
 def _forms(circuit: QuantumCircuit, *, rewrite: bool) -> list[QuantumCircuit]:
     """The circuit with its commuting gates packed, and then in its own order, if that differs."""
-    if (elementary := Elementary.of(circuit)) is None:
+    elementary = Elementary.of(circuit)
+    if elementary is None:
         return [circuit]
     forms = []
     for each in dict.fromkeys([elementary.packed(), elementary]):
@@ -184,7 +187,8 @@ def _routings(
     for candidate in unrouted:
         wires = range(len(candidate.start))
         layered = restricted(wake(candidate.layered, wires, router.device), wires)
-        if detoured := with_detours(layered, router.device):
+        detoured = with_detours(layered, router.device)
+        if detoured:
             wide, layout = detoured
             written = translator.run(wide, int(translator.optimize)).layered
             found.append(Candidate(written, layout, [layout[wire] for wire in candidate.end]))

@@ -1,7 +1,11 @@
-"""Circuits and terms that stand for a pub's, and cost less to measure."""
+"""Light cones: a circuit without the gates that its terms cannot see, shortened and split.
+
+These work on the circuit before it is routed, so many candidates can be tried cheaply.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,7 +38,10 @@ _LEFT, _OVERHEAD, _GROWTH = 0.02, 4.0, 4.0
 
 @dataclass(frozen=True, eq=False)
 class LightCone:
-    """`reading` turns the values of `terms` after `circuit` into those of the pub's terms."""
+    """A circuit cut to what its terms can see.
+
+    If t' are the values of `terms` after `circuit`, then the pub's terms get `reading` @ t'.
+    """
 
     circuit: Elementary
     terms: Terms
@@ -42,51 +49,67 @@ class LightCone:
 
     @classmethod
     def of(cls, circuit: Elementary, terms: Terms) -> LightCone:
+        """The light cone of a pub's own terms."""
         return cls(circuit.cut(terms), terms, csr_array(eye_array(len(terms))))
 
     def of_terms(self, chosen: NDArray) -> LightCone:
+        """The narrower cone of some of the terms."""
         terms = self.terms[chosen]
         return LightCone(self.circuit.cut(terms), terms, self.reading[:, chosen])
 
     def importance(self, asked: Floats) -> Floats:
+        """√(Σ_t asked_t²·R_ts²) for each own term s, from the importance of the pub's terms t."""
         return np.sqrt(asked**2 @ self.reading.power(2))
 
 
 def spread(terms: Terms, sizes: Floats) -> float:
-    """The error bar of one shot, shared at best among the bases, if terms have these sizes."""
+    """The error bar of one shot, shared at best among the bases: Σ_bases √(Σ size²)."""
     return float(sum(np.linalg.norm(sizes[group]) for group in sorted_insertion(terms, sizes)))
 
 
 def absorbed(cone: LightCone, importance: Floats, device: Device, shots: float | None) -> LightCone:
-    """With its last gates taken into the terms (operator backpropagation).
+    """The cone with its last gates V taken into the terms, P → V†·P·V (operator backpropagation).
 
     Clifford gates always are, unless that takes many more bases. Others are if an extrapolation
     with so many `shots` should gain. A circuit that is all Clifford stays: it can only be a test.
     """
-    circuit, layered = cone.circuit, cone.circuit.layered
-    if circuit.is_clifford[layered.acts].all():
+    circuit = cone.circuit
+    if circuit.is_clifford[circuit.layered.acts].all():
         return cone
-    tail = _tail(layered, circuit.is_clifford)
-    depths, most = _depths(circuit), _MORE_BASES * spread(cone.terms, importance) ** 2
+    cone = _without_last_cliffords(cone, importance)
+    return cone if shots is None else _without_last_layers(cone, importance, device, shots)
+
+
+def _without_last_cliffords(cone: LightCone, importance: Floats) -> LightCone:
+    """All the Clifford gates at the end go, or else half of their layers, or a quarter, ..."""
+    layered, depths = cone.circuit.layered, _depths(cone.circuit)
+    tail = _tail(layered, cone.circuit.is_clifford)
+    most_variance = _MORE_BASES * spread(cone.terms, importance) ** 2
     depth = int(depths[tail].max(initial=0))
     while depth:
         shorter = _without(cone, _tail(layered, tail & (depths <= depth)))
-        if shorter and spread(shorter.terms, shorter.importance(importance)) ** 2 <= most:
-            cone = shorter
-            break
+        if shorter and spread(shorter.terms, shorter.importance(importance)) ** 2 <= most_variance:
+            return shorter
         depth //= 2
-    if shots is None:
-        return cone
+    return cone
+
+
+def _without_last_layers(
+    cone: LightCone, importance: Floats, device: Device, shots: float
+) -> LightCone:
+    """As many layers go as give the least forecast error. Gates with parameters cannot."""
     layered, depths = cone.circuit.layered, _depths(cone.circuit)
-    known = layered.acts & (layered.rows["symbol"] == 0)
-    known &= ~np.array([*(e.is_parameterized() for e in layered.extras), False])[
-        layered.rows["extra"]
-    ]
+    # The last entry is for the rows that have no extra, whose index is -1.
+    extra_has_parameters = np.array([*(e.is_parameterized() for e in layered.extras), False])
+    has_parameters = (layered.rows["symbol"] != 0) | extra_has_parameters[layered.rows["extra"]]
+    known = layered.acts & ~has_parameters
     best, least = cone, _WORTHWHILE * _error(cone, importance, device, shots)
     for depth in range(1, min(_MOST_LAYERS, depths.max(initial=0) // 2) + 1):
-        if not (shorter := _without(cone, _tail(layered, known & (depths <= depth)))):
+        shorter = _without(cone, _tail(layered, known & (depths <= depth)))
+        if shorter is None:
             break
-        if (error := _error(shorter, importance, device, shots)) < least:
+        error = _error(shorter, importance, device, shots)
+        if error < least:
             best, least = shorter, error
     return best
 
@@ -111,18 +134,21 @@ def _tail(layered: Layered, allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     for row in reversed(range(len(rows))):
         wires = set(rows[row]) - {-1}
         tail[row] = allowed[row] and bool(wires) and wires <= free
-        if not tail[row] and not (free := free - wires):
+        if not tail[row]:
+            free -= wires
+        if not free:
             break
     return tail
 
 
 def _without(cone: LightCone, tail: NDArray[np.bool_]) -> LightCone | None:
-    """None if no two-qubit gate is saved, or the terms become too many."""
+    """The cone with `tail` absorbed. None if that saves no two-qubit gate, or takes many terms."""
     layered = cone.circuit.layered
     if not layered.pairs[tail].any():
         return None
     last = Layered(layered.frame, layered.rows[tail], layered.names, layered.extras)
-    if (found := pulled_back(ideal_blocks(last), cone.terms, _MOST_STRINGS)) is None:
+    found = pulled_back(ideal_blocks(last), cone.terms, _MOST_STRINGS)
+    if found is None:
         return None
     owners, strings, weights = found
     terms, columns = distinct(strings)
@@ -133,7 +159,11 @@ def _without(cone: LightCone, tail: NDArray[np.bool_]) -> LightCone | None:
 
 
 def _error(cone: LightCone, asked: Floats, device: Device, shots: float) -> float:
-    """A rough forecast of an extrapolation's error, before the circuit is routed."""
+    """A rough forecast of an extrapolation's error, before the circuit is routed.
+
+    Its square is the shot noise, which grows exponentially with each term's decay d, plus a bias
+    in proportion to √Σ(size·d)².
+    """
     layered, sizes = cone.circuit.layered, cone.importance(asked)
     live = device.coupler_errors[device.live_arcs]
     # A gate damps by 4/3 of its error, and its pulses and waits by about half as much again.
@@ -152,34 +182,49 @@ def split(cone: LightCone, device: Device) -> list[LightCone]:
     layered, device = cone.circuit.layered, _sound_parts(device)
     if len(cone.terms) == 1 or embeds(layered, device):
         return [cone]
-    if len(cones := cone.circuit.cones(cone.terms)) < len(cone.terms):
+    seen_rows = cone.circuit.cones(cone.terms)
+    if len(seen_rows) < len(cone.terms):
         return [cone]
-    joins = layered.with_rows(layered.rows[layered.pairs])
-    ends = np.sort([joins.rows["a"], joins.rows["b"]], axis=0)
-    _, firsts, edge_of = np.unique(ends, axis=1, return_index=True, return_inverse=True)
-    members = csr_array((np.ones(len(joins)), (np.arange(len(joins)), edge_of.ravel())))
-    shapes, shape_of = distinct((cones[:, layered.pairs] @ members > 0).astype(np.uint8))
+
+    # A term's shape says which edges of the circuit's graph its light cone has gates on.
+    pairs = layered.with_rows(layered.rows[layered.pairs])
+    ends = np.sort([pairs.rows["a"], pairs.rows["b"]], axis=0)
+    _, first_on_edge, edge_of = np.unique(ends, axis=1, return_index=True, return_inverse=True)
+    on_edge = csr_array((np.ones(len(pairs)), (np.arange(len(pairs)), edge_of.ravel())))
+    shapes, shape_of = distinct((seen_rows[:, layered.pairs] @ on_edge > 0).astype(np.uint8))
     if len(shapes) > _MOST_CONES:
         return [cone]
 
-    def fits(edges: NDArray) -> bool:
-        return embeds(joins.with_rows(joins.rows[firsts[edges > 0]]), device, work_limit=_FIT_WORK)
+    def fits(shape: NDArray) -> bool:
+        one_gate_each = pairs.with_rows(pairs.rows[first_on_edge[shape > 0]])
+        return embeds(one_gate_each, device, work_limit=_FIT_WORK)
 
+    groups = _packed(shapes, fits)
+    return [cone.of_terms(np.flatnonzero(groups[shape_of] == k)) for k in np.unique(groups)]
+
+
+def _packed(shapes: NDArray, fits: Callable[[NDArray], bool]) -> NDArray[np.intp]:
+    """Each shape's group, such that a group's union `fits`. Those that are left over get -1.
+
+    A group starts with the largest shape that is waiting, and takes next the one that adds least.
+    """
     groups = np.full(len(shapes), -1)
-    waiting = [
-        k for k in np.argsort(-shapes.sum(axis=1), kind="stable").tolist() if fits(shapes[k])
-    ]
-    while waiting and groups.max() < _MOST_PARTS - 2:
-        union, number, left = shapes[waiting[0]], groups.max() + 1, []
-        while waiting:  # the cone that adds least comes next
+    largest_first = np.argsort(-shapes.sum(axis=1), kind="stable").tolist()
+    waiting = [k for k in largest_first if fits(shapes[k])]
+    for number in range(_MOST_PARTS - 1):
+        if not waiting:
+            break
+        union, refused = shapes[waiting[0]], []
+        while waiting:
             added = (shapes[waiting] > union).sum(axis=1)
             shape = waiting.pop(int(added.argmin()))
             if not added.min() or fits(union | shapes[shape]):
-                union, groups[shape] = union | shapes[shape], number
+                union = union | shapes[shape]
+                groups[shape] = number
             else:
-                left.append(shape)
-        waiting = left
-    return [cone.of_terms(np.flatnonzero(groups[shape_of] == k)) for k in np.unique(groups)]
+                refused.append(shape)
+        waiting = refused
+    return groups
 
 
 def _sound_parts(device: Device) -> Device:

@@ -42,7 +42,8 @@ def diagnose(
                 "the Clifford stand-in. Try it in a pub of its own."
             )
     excess = np.abs(values) - bounds * (1 + _ROUNDING)
-    if (far := excess > 2 * stds + _FIT_TOLERANCE * bounds).any():
+    far = excess > 2 * stds + _FIT_TOLERANCE * bounds
+    if far.any():
         warnings.append(
             f"{among(far)} fell outside the observable's possible range, by up to "
             f"{excess.max():.2g}, which is more than shot noise explains. Values are not clipped."
@@ -57,7 +58,8 @@ def diagnose(
     promised = record.precision != 0 and (
         record.method._mitigates or "reason" in record.plan.summary or record.check
     )
-    if promised and (biased := biases > stds).any():
+    biased = biases > stds
+    if promised and biased.any():
         worst = np.argmax(np.where(biased, biases - stds, -np.inf))
         warnings.append(
             f"{among(biased)} may be off by more than the error bar, which covers only shot noise: "

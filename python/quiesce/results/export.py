@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import os
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -28,31 +30,36 @@ class Exportable:
         raise NotImplementedError
 
     def _named(self, names: Sequence[str] | None) -> list[tuple[Any, list[str]]]:
-        estimands = [pub._record.estimand for pub in self._pubs]
-        own = [observable_name(q, k) for q in estimands for k in range(len(q.constants))]
-        if names is not None and (isinstance(names, str) or len(names) != len(own)):
-            raise InputError(f"names must be a list of {len(own)}, one for each observable.")
-        every = iter(own if names is None else map(str, names))
-        return [
-            (pub, [next(every) for _ in q.constants])
-            for pub, q in zip(self._pubs, estimands, strict=True)
-        ]
+        """Each pub's result, with the names of its observables."""
+        counts = [len(pub._record.estimand.constants) for pub in self._pubs]
+        if names is not None and (isinstance(names, str) or len(names) != sum(counts)):
+            raise InputError(f"names must be a list of {sum(counts)}, one for each observable.")
+        given = map(str, () if names is None else names)
+        named = []
+        for pub, count in zip(self._pubs, counts, strict=True):
+            if names is None:
+                own = [observable_name(pub._record.estimand, k) for k in range(count)]
+            else:
+                own = list(islice(given, count))
+            named.append((pub, own))
+        return named
 
     def _rows(self, names: Sequence[str] | None) -> tuple[list[str], list[list[Any]]]:
+        """The table's headers, and a row for each value of each pub."""
         named = self._named(names)
         parameters = list(dict.fromkeys(n for pub, _ in named for n in pub._record.estimand.given))
         rows = []
-        for number, (pub, own) in enumerate(named):
+        for number, (pub, own_names) in enumerate(named):
             estimand = pub._record.estimand
-            known = estimand.given
-            sets, missing = estimand.set_at.ravel(), np.full(len(estimand.values), np.nan)
-            columns = [known.get(name, missing)[sets] for name in parameters]
+            given, sets = estimand.given, estimand.set_at.ravel()
+            missing = np.full(len(estimand.values), np.nan)  # a parameter of another pub
+            columns = [given.get(name, missing)[sets] for name in parameters]
             columns += [np.ravel(pub.data[field]) for field in _FIELDS]
             cells = zip(estimand.observable_at.flat, np.transpose(columns).tolist(), strict=True)
-            rows += [[number, own[observable], *values] for observable, values in cells]
-        fixed = ["pub", "observable", *_FIELDS]
-        headers = [f"parameter {name}" if name in fixed else name for name in parameters]
-        return [*fixed[:2], *headers, *_FIELDS], rows
+            rows += [[number, own_names[observable], *values] for observable, values in cells]
+        taken = {"pub", "observable", *_FIELDS}
+        headers = [f"parameter {name}" if name in taken else name for name in parameters]
+        return ["pub", "observable", *headers, *_FIELDS], rows
 
     def to_dataframe(self, *, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each value, and a column for each parameter and field.
@@ -89,6 +96,6 @@ class Exportable:
 
 def _cell(value: Any) -> Any:
     if not isinstance(value, str):
-        return "" if value != value else value
+        return "" if math.isnan(value) else value
     text = printable(value)
-    return "'" * text.lstrip().startswith(_FORMULA) + text
+    return f"'{text}" if text.lstrip().startswith(_FORMULA) else text

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import cache
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from quiesce.execution.meter import duration
 from quiesce.execution.orders import Options
 from quiesce.methods.combining import curve_of
 from quiesce.results import records, sketches
-from quiesce.results.tables import parameters_of, with_error
+from quiesce.results.tables import bias_text, parameters_of, with_error
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -91,7 +92,7 @@ def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
             "observable": names[observables[k]],
             "parameters": parameters[index],
             "value": with_error(evs[k], stds[k]),
-            "bias": "unknown" if np.isnan(biases[k]) else f"{biases[k]:.2g}",
+            "bias": bias_text(biases[k]),
             "raw": with_error(raw[k], raw_stds[k]),
         }
         for k, index in enumerate(sets)
@@ -103,21 +104,21 @@ def _pictures(result: Any, names: Sequence[str]) -> list[str]:
     estimand, arrays = result._record.estimand, _fields(result)[:4]
     observables, sets = estimand.observable_at.ravel(), estimand.set_at.ravel()
 
-    def product_state(title: str, label: str, xs: Any, places: Any) -> str:
-        shown = places[:: -(-len(places) // _MOST_POINTS)]
+    def picture(title: str, label: str, xs: Any, places: Any) -> str:
+        shown = places[:: ceil(len(places) / _MOST_POINTS)]
         return sketches.values(title, label, xs[shown], *(array[shown] for array in arrays))
 
     if len(sets) < 2:
         return []
     if len(sets) == len(names):
         places = np.arange(len(sets))
-        return [product_state("", "observable", places.astype(float), places)]
+        return [picture("", "observable", places.astype(float), places)]
     label, xs = "parameter set", sets.astype(float)
     varying = [name for name, values in estimand.given.items() if np.ptp(values)]
     if len(varying) == 1:
         label, xs = varying[0], estimand.given[varying[0]][sets]
     return [
-        product_state(name, label, xs, np.flatnonzero(observables == number))
+        picture(name, label, xs, np.flatnonzero(observables == number))
         for number, name in enumerate(names[:_MOST_PANELS])
     ]
 

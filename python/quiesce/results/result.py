@@ -80,33 +80,9 @@ class Result(Exportable, PubResult):
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
         for key in ("evs", "raw_evs"):
             arrays[key] += estimand.constants[estimand.observable_at]
-        fits = [dict(estimate.details) for estimate in estimates] or [{}]
-        metadata = {
-            **plan.summary,
-            "method": record.method.name,
-            "backend": record.device.name,
-            "layouts": list(map(list, dict.fromkeys(v.shown_layout for v in plan.variants))),
-            "shots": -(
-                -int(record.rounds.sum() + (record.check.rounds.sum() if record.check else 0))
-                // len(estimand.values)
-            ),
-            "device_seconds": record.origin.get("seconds"),
-            "rounds": record.rounds.tolist(),
-            "target_precision": record.precision,
-            "sampling_overhead": overhead,
-            "bias_terms": {name.value: np.asarray(b) for name, b in budget.items() if np.any(b)},
-            **({"kept": min(fit["kept"] for fit in fits)} if "kept" in fits[0] else {}),
-            "fit": fits if estimand.values_shape else fits[0],
-            "twirling": record.options.twirling,
-            "readout": record.options.readout,
-            "decoupling": record.options.decoupling,
-            "engines": list(record.sample_set.engines),
-            "truncation_error": record.sample_set.truncation_error,
-            "job_ids": list(record.sample_set.job_ids),
-            **({} if check is None else {"check_error": check}),
-            **flags,
-            "warnings": warnings,
-        }
+        metadata = {**_metadata(record, estimates, budget, overhead), **flags, "warnings": warnings}
+        if check is not None:
+            metadata["check_error"] = check
         super().__init__(DataBin(**arrays, shape=estimand.shape), metadata)
 
     @property
@@ -166,10 +142,8 @@ class Result(Exportable, PubResult):
             own = variance(gradient)
             # Var(a + b) − Var(a) − Var(b), in units in which neither swamps the other.
             scales = np.sqrt(np.where(own > 0, own, 1))
-            scaled, (first, second) = (
-                diags_array(1 / scales) @ gradient,
-                np.triu_indices(len(own), 1),
-            )
+            scaled = diags_array(1 / scales) @ gradient
+            first, second = np.triu_indices(len(own), 1)
             sums = variance(csr_array(scaled[first] + scaled[second])) if len(first) else 0
             shared = np.clip(sums / 2 - 1, -1, 1) * np.sqrt(own[first] * own[second])
             matrix[places[index][first], places[index][second]] = shared
@@ -225,6 +199,40 @@ class Results(Exportable, PrimitiveResult):
     @property
     def _pubs(self) -> Sequence[Result]:
         return list(self)
+
+
+def _metadata(
+    record: Record, estimates: Sequence[Estimate], budget: Budget, overhead: float
+) -> dict[str, Any]:
+    """How the values were got. `estimates` has one for each parameter set."""
+    plan, estimand = record.plan, record.estimand
+    fits = [dict(estimate.details) for estimate in estimates] or [{}]
+    shots = int(record.rounds.sum())
+    if record.check:
+        shots += int(record.check.rounds.sum())
+    layouts = dict.fromkeys(variant.shown_layout for variant in plan.variants)
+    metadata = {
+        **plan.summary,
+        "method": record.method.name,
+        "backend": record.device.name,
+        "layouts": list(map(list, layouts)),
+        "shots": -(-shots // len(estimand.values)),  # for each set, rounded up
+        "device_seconds": record.origin.get("seconds"),
+        "rounds": record.rounds.tolist(),
+        "target_precision": record.precision,
+        "sampling_overhead": overhead,
+        "bias_terms": {name.value: np.asarray(b) for name, b in budget.items() if np.any(b)},
+        "fit": fits if estimand.values_shape else fits[0],
+        "twirling": record.options.twirling,
+        "readout": record.options.readout,
+        "decoupling": record.options.decoupling,
+        "engines": list(record.sample_set.engines),
+        "truncation_error": record.sample_set.truncation_error,
+        "job_ids": list(record.sample_set.job_ids),
+    }
+    if "kept" in fits[0]:
+        metadata["kept"] = min(fit["kept"] for fit in fits)
+    return metadata
 
 
 def _with_stand_in(budget: Budget, measured: Floats) -> dict[Bias, Floats | float]:

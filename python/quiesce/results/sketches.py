@@ -53,7 +53,7 @@ class _Axes:
         self.parts.append(f'<polyline points="{points}" class="{style}"/>')
 
     def bars(self, xs: Floats, ys: Floats, errors: Floats | float, style: str) -> None:
-        """With round caps, a bar of no length is a dot."""
+        """Draw error bars. They have round caps, so one of no length is a dot."""
         ends = zip(self.x(xs), self.y(ys - errors), self.y(ys + errors), strict=True)
         path = "".join(f"M{x:.1f} {low:.1f}V{high:.1f}" for x, low, high in ends)
         self.parts.append(f'<path d="{path}" class="{style}"/>')
@@ -96,7 +96,10 @@ def values(
 
 
 def fit(title: str, curve: Curve, constant: float, value: Floats, std: Floats, bias: Floats) -> str:
-    """The last three have one number each."""
+    """The measured points, the fitted curve and, at zero, the value with its error bars.
+
+    `value`, `std` and `bias` hold one number each. `constant` is what the curve leaves out.
+    """
     ys, line, reach = curve.y + constant, curve.line_y + constant, _whole(std, bias)
     shown = [ys - curve.errors, ys + curve.errors, value - reach, value + reach]
     axes = _Axes([curve.x, np.zeros(1)], shown, curve.x_label)
@@ -108,7 +111,7 @@ def fit(title: str, curve: Curve, constant: float, value: Floats, std: Floats, b
 
 
 def chip(device: Device, layouts: Sequence[Sequence[int]]) -> str:
-    """The first layout is filled in, and the other qubits that ran are ringed."""
+    """A map of the device. The first layout is filled in, and other used qubits are ringed."""
     once = device.arcs[:, 0] < device.arcs[:, 1]
     points = (
         positions(device.num_qubits, device.arcs[once])
@@ -118,13 +121,17 @@ def chip(device: Device, layouts: Sequence[Sequence[int]]) -> str:
     points = _STEP * (points - points.min(axis=0) + 0.5)
     parts, used = [], {qubit for layout in layouts for qubit in layout}
     for (a, b), error in zip(device.arcs[once].tolist(), device.coupler_errors[once], strict=True):
-        style = "dead" if error >= 1 else "used" if {a, b} <= set(layouts[0]) else "coupler"
+        style = "used" if {a, b} <= set(layouts[0]) else "coupler"
+        if error >= 1:
+            style = "dead"
         path = "M{:.0f} {:.0f}L{:.0f} {:.0f}".format(*points[a], *points[b])
         parts.append(
             f'<path d="{path}" class="{style}"><title>{a}–{b}: error {error:.2g}</title></path>'
         )
     for qubit, (x, y) in enumerate(points):
-        style = "first" if qubit in layouts[0] else "other" if qubit in used else "idle"
+        style = "other" if qubit in used else "idle"
+        if qubit in layouts[0]:
+            style = "first"
         parts.append(f'<g class="{style}"><circle cx="{x:.0f}" cy="{y:.0f}" r="10"/>')
         parts.append(f'<text x="{x:.0f}" y="{y:.0f}" dy="3" class="mid">{qubit}</text></g>')
     width, height = points.max(axis=0) + _STEP / 2

@@ -47,47 +47,63 @@ def _html(text: str) -> str:
 
 
 def result_table(estimand: Estimand, data: Any, metadata: Mapping[str, Any]) -> Table:
+    """A row for each of a result's first values, with its warnings below."""
     swept = len(estimand.values) > 1 and bool(estimand.names)
-    rows = [
-        [
+    headers = ["", "observable"]
+    if swept:
+        headers.append("parameters")
+    headers += ["value", "estimated bias", "raw"]
+    rows = []
+    for at in islice(np.ndindex(estimand.shape), _MOST_ROWS):
+        row = [
             str(list(at)) if at else "",
             observable_name(estimand, int(estimand.observable_at[at])),
-            *[parameters_of(estimand, int(estimand.set_at[at]))] * swept,
-            with_error(data.evs[at], data.stds[at]),
-            "unknown" if np.isnan(data.biases[at]) else f"{data.biases[at]:.2g}",
-            with_error(data.raw_evs[at], data.raw_stds[at]),
         ]
-        for at in islice(np.ndindex(estimand.shape), _MOST_ROWS)
-    ]
-    hidden = data.evs.size - len(rows)
-    return Table(
-        title=f"{metadata['method']} on {metadata['backend']}, {metadata['shots']:,} shots",
-        headers=["", "observable", *["parameters"] * swept, "value", "estimated bias", "raw"],
-        rows=rows,
-        notes=[f"{hidden:,} more rows are in data.evs."] * (hidden > 0) + metadata["warnings"],
-    )
+        if swept:
+            row.append(parameters_of(estimand, int(estimand.set_at[at])))
+        row.append(with_error(data.evs[at], data.stds[at]))
+        row.append(bias_text(data.biases[at]))
+        row.append(with_error(data.raw_evs[at], data.raw_stds[at]))
+        rows.append(row)
+    notes = list(metadata["warnings"])
+    if data.evs.size > len(rows):
+        notes.insert(0, f"{data.evs.size - len(rows):,} more rows are in data.evs.")
+    title = f"{metadata['method']} on {metadata['backend']}, {metadata['shots']:,} shots"
+    return Table(title, headers, rows, notes)
+
+
+def bias_text(bias: float) -> str:
+    return "unknown" if np.isnan(bias) else f"{bias:.2g}"
 
 
 def with_error(value: float, error: float) -> str:
     """A value and its error bar, both rounded to the bar's second digit, at any scale."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.10g} ± {error:.2g}"
-    first, last = (int(f"{size:.1e}".partition("e")[2]) for size in (max(abs(value), error), error))
-    last -= 1
-    if first - last >= _MOST_DIGITS:
+    first_place = _exponent(max(abs(value), error), 1)
+    last_place = _exponent(error, 1) - 1
+    if first_place - last_place >= _MOST_DIGITS:
         return f"{value:.{_MOST_DIGITS}g} ± {error:.2g}"
-    if -5 < first < 7:
-        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
-    own = int(f"{value:.{_MOST_DIGITS}e}".partition("e")[2])
-    return f"{value:.{max(own - last, 0) if value else 0}e} ± {error:.1e}"
+    if -5 < first_place < 7:
+        decimals = max(-last_place, 0)
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    decimals = max(_exponent(value, _MOST_DIGITS) - last_place, 0) if value else 0
+    return f"{value:.{decimals}e} ± {error:.1e}"
+
+
+def _exponent(number: float, decimals: int) -> int:
+    """The power of ten with which a number is written, once it is rounded."""
+    return int(f"{number:.{decimals}e}".partition("e")[2])
 
 
 def parameters_of(estimand: Estimand, index: int) -> str:
-    """The first few that vary."""
-    varying = np.flatnonzero(np.ptp(estimand.values, axis=0) + (len(estimand.values) == 1))
-    varying = varying[varying < len(estimand.given)]  # derived parameters come last
+    """One set's values of the first few parameters that vary, or of any if there is one set."""
+    varies = (np.ptp(estimand.values, axis=0) > 0) | (len(estimand.values) == 1)
+    varying = np.flatnonzero(varies[: len(estimand.given)])  # derived parameters come last
     shown = [f"{estimand.names[k]}={estimand.values[index, k]:.4g}" for k in varying[:_MOST_TERMS]]
-    return ", ".join(shown + ["…"] * (len(varying) > _MOST_TERMS))
+    if len(varying) > _MOST_TERMS:
+        shown.append("…")
+    return ", ".join(shown)
 
 
 def observable_name(estimand: Estimand, index: int) -> str:

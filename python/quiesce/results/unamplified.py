@@ -48,7 +48,7 @@ def has_sources(circuit: Layered) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Unamplified:
-    """The sources in a plan without parts, for one parameter set."""
+    """The sources in one leaf of a plan, for one parameter set."""
 
     plan: Plan
     device: Device
@@ -71,7 +71,8 @@ class Unamplified:
         Relaxation also adds t/T1 to Z, whatever the state. Without echoes, a detuning Δ turns X
         into Y by the angle 2πΔt. Both reach the term with the amplitude √r.
         """
-        if not (sites := self._sites(DEPHASING, RELAXATION)).any():
+        sites = self._sites(DEPHASING, RELAXATION)
+        if not sites.any():
             return None
         rates = site_rates(self._exposure.sites, self._layouts, self._device_with_lifetimes)
         shift = self._shift(sites, rates)
@@ -84,7 +85,8 @@ class Unamplified:
 
     def _resets(self) -> Shift | None:
         """A reset that leaves |1⟩ with the chance p takes the share 2p of Z."""
-        if not (sites := self._sites(FLIP)).any():
+        sites = self._sites(FLIP)
+        if not sites.any():
             return None
         losses = np.zeros(self.device.num_qubits)
         if "reset" in self.device.gates:
@@ -96,7 +98,8 @@ class Unamplified:
     def _feed_forward(self) -> Shift | None:
         """A measurement that errs with the chance p steers the circuit wrongly, and takes 2p."""
         names = [name for name, _ in self._exposure.sites if name.startswith("measure")]
-        if not (sites := self._sites(*names) & (self._left > 0)).any():
+        sites = self._sites(*names) & (self._left > 0)
+        if not sites.any():
             return None
         rates = site_rates(self._exposure.sites, self._layouts, self.device)
         shift = self._shift(sites, rates)
@@ -179,7 +182,7 @@ class Unamplified:
         return circuit.bound({p: self.values[p.name] for p in circuit.parameters})
 
     def _waits(self, variant: Variant, circuit: Layered) -> Waits:
-        """Those that remain if gates take no time."""
+        """The waits that remain if gates take no time."""
         timed = circuit.where(*_PAUSES)
         if variant.injection:
             timed &= between_layers(circuit)

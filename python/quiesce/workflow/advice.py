@@ -24,7 +24,8 @@ def workable(
 
     if not error.methods:
         return error
-    if working := [name for name in error.methods if name != refused and works(name)]:
+    working = [name for name in error.methods if name != refused and works(name)]
+    if working:
         return error.suggesting(working)
     for name in [*(kind.name for kind in automatic()), Unmitigated.name]:
         if name not in (refused, *error.methods) and works(name):

@@ -83,7 +83,8 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
         try:
             run = start(kind())
             run.capped = True
-            if objection := _objection(run, bias, noise):
+            objection = _objection(run, bias, noise)
+            if objection:
                 return _because(plain, objection, unknown)
             run.check()
         except QuiesceError as error:
@@ -123,10 +124,9 @@ def _benefit(run: PubRun, plain: PubRun, unknown: str) -> str:
 
 
 def _because(run: PubRun, reason: str, unknown: str = "") -> Prepared:
-    warnings = [f"No error is published for {unknown}, and that noise is left in. {reason}"]
-    plan = replace(
-        run.plan,
-        summary={**run.plan.summary, "reason": reason},
-        warnings=[*run.plan.warnings, *warnings * bool(unknown)],
-    )
+    """The run's plan with the `reason` for it, and a warning if `unknown` gates stay noisy."""
+    warnings = list(run.plan.warnings)
+    if unknown:
+        warnings.append(f"No error is published for {unknown}, and that noise is left in. {reason}")
+    plan = replace(run.plan, summary={**run.plan.summary, "reason": reason}, warnings=warnings)
     return replace(run.prepared, plan=plan)

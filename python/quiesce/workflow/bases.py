@@ -10,44 +10,49 @@ from scipy.sparse import csr_array
 from quiesce.execution.measurements import group_terms
 from quiesce.planning import sharing
 from quiesce.planning.plan import Plan, Problem
-from quiesce.planning.sharing import Sharing
+from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.reduction.tree import Branch, parts
 from quiesce.terms import Z
 
 
 def sharings(plan: Plan, problem: Problem) -> list[Sharing | None]:
-    """One for each variant."""
+    """For each variant, how its terms are shared among bases. None leaves that to their sizes."""
     found: list[Sharing | None] = []
     for part, coefficients in parts(plan, problem.coefficients):
-        leaf, own = part.plan, _for_part(part, coefficients, problem)
-        terms = leaf.variants[leaf.raw_variant].terms
-        found += [
-            own if not v.probe and np.array_equal(v.terms, terms) else None for v in leaf.variants
-        ]
+        variants = part.plan.variants
+        terms = variants[part.plan.raw_variant].terms
+        own = _for_part(part, coefficients, problem)
+        for variant in variants:
+            same_terms = not variant.probe and np.array_equal(variant.terms, terms)
+            found.append(own if same_terms else None)
     return found
 
 
 def _for_part(part: Branch, coefficients: csr_array, problem: Problem) -> Sharing | None:
-    leaf = part.plan
-    raw, sizes = leaf.variants[leaf.raw_variant], np.sqrt(coefficients.power(2).sum(axis=0))
+    raw = part.plan.variants[part.plan.raw_variant]
     if problem.precision == 0 or raw.probe:
         return None
-    if len(groups := group_terms(raw.terms, sizes)) < sharing.FEWEST_BASES:
-        if part.state is None:
-            return None
-        norms = np.array([np.linalg.norm(sizes[group]) for group in groups])
-        spreads = norms * part.state.spread / (norms.sum() or 1)
-        weights = [np.ones(len(group)) for group in groups]
-        return Sharing(groups, list(map(len, groups)), weights, spreads, part.state.means)
+    sizes = np.sqrt(coefficients.power(2).sum(axis=0))
+    groups = group_terms(raw.terms, sizes)
+    if len(groups) >= sharing.FEWEST_BASES:
+        return sharing.qubit_wise(raw.terms, coefficients, _noisy_state(part.plan, problem))
+    if part.state is None:
+        return None
+    # Each term stays in one basis, and the bases divide the forecast error bar by their sizes.
+    norms = np.array([np.linalg.norm(sizes[group]) for group in groups])
+    spreads = norms * part.state.spread / (norms.sum() or 1)
+    weights = [np.ones(len(group)) for group in groups]
+    return Sharing(groups, list(map(len, groups)), weights, spreads, part.state.means)
+
+
+def _noisy_state(plan: Plan, problem: Problem) -> ProductState:
+    """The rough state at the plan's mean gain, since its amplified circuits take most shots."""
+    raw = plan.variants[plan.raw_variant]
     wires = np.eye(len(raw.layout), dtype=np.uint8) * Z
-    readout = (
-        problem.device.readout_factors(wires, raw.layout)
-        if problem.readout
-        else np.ones(len(wires))
-    )
-    product_state = problem.sweep.product_state(raw.layered, readout)
-    # The amplified circuits take most of the shots, and are noisier than the raw one.
-    own = [v for v in leaf.variants if not v.probe]
+    readout = np.ones(len(wires))
+    if problem.readout:
+        readout = problem.device.readout_factors(wires, raw.layout)
+    own = [v for v in plan.variants if not v.probe]
     gain = np.average([v.gain for v in own], weights=[abs(v.weight) + 1e-12 for v in own])
     decay = gain * replace(raw, terms=wires).gate_decay(problem)
-    return sharing.qubit_wise(raw.terms, coefficients, product_state.faded(decay))
+    return problem.sweep.product_state(raw.layered, readout).faded(decay)

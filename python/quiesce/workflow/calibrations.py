@@ -27,12 +27,11 @@ def pool(runs: Sequence[PubRun]) -> list[Pool]:
     """Find the packs with equal keys, and tell each pub how many parameter sets they serve."""
     by_key: dict[object, list[tuple[int, int]]] = defaultdict(list)
     for index, run in enumerate(runs):
-        seen = Counter[object]()
-        for pack in np.flatnonzero(run.measurements.shared & (not run.exact)).tolist():
-            key = tuple(
-                run.measurements.settings[setting].identity
-                for setting in run.measurements.packs[pack]
-            )
+        if run.exact:
+            continue
+        measurements, seen = run.measurements, Counter[object]()
+        for pack in np.flatnonzero(measurements.shared).tolist():
+            key = tuple(measurements.settings[s].identity for s in measurements.packs[pack])
             seen[key] += 1  # a later round's is a calibration of its own
             by_key[key, seen[key]].append((index, pack))
     pools: list[Pool] = [members for members in by_key.values() if len(members) > 1]
@@ -43,10 +42,15 @@ def pool(runs: Sequence[PubRun]) -> list[Pool]:
 
 
 def measure_once(pools: Sequence[Pool], wanted: Sequence[Floats | None]) -> None:
-    """Of pubs that each want what they still lack, take the most, and share the cost."""
+    """Scale down the shots that pubs want for a shared calibration, in place.
+
+    It gets as many as the neediest pub wants, and each pays in proportion to its own need.
+    """
     for members in pools:
-        rows = [own[pack] for index, pack in members if (own := wanted[index]) is not None]
-        if total := sum(row.sum() for row in rows):
+        needs = [(wanted[index], pack) for index, pack in members]
+        rows = [own[pack] for own, pack in needs if own is not None]
+        total = sum(row.sum() for row in rows)
+        if total:
             share = max(row.sum() for row in rows) / total
             for row in rows:
                 row *= share
@@ -58,15 +62,19 @@ def moves(pools: Sequence[Pool], orders: Mapping[int, ShotOrder], *, any_terms: 
     for members in pools:
         hosts: dict[object, tuple[int, int]] = {}
         for index, pack in members:
-            if (order := orders.get(index)) and order.shots[~order.measurements.shared].any():
-                settings = [order.measurements.settings[s] for s in order.measurements.packs[pack]]
-                terms = [] if any_terms else [setting.terms.tobytes() for setting in settings]
-                host = hosts.setdefault((order.unit, *terms), (index, pack))
-                found += [(index, pack, *host)] * (host[0] != index)
+            order = orders.get(index)
+            if order is None or not order.shots[~order.measurements.shared].any():
+                continue
+            settings = [order.measurements.settings[s] for s in order.measurements.packs[pack]]
+            terms = [] if any_terms else [setting.terms.tobytes() for setting in settings]
+            host, place = hosts.setdefault((order.unit, *terms), (index, pack))
+            if host != index:
+                found.append((index, pack, host, place))
     return found
 
 
 def move(orders: Mapping[int, ShotOrder], moves: Sequence[Move]) -> None:
+    """Put each moved calibration's shots in its host's order, in place."""
     for index, pack, host, place in moves:
         orders[host].shots[place, 0] += orders[index].shots[pack, 0]
         orders[index].shots[pack] = 0
@@ -79,13 +87,18 @@ def hand_round(
     for members in pools:
         packs = {index: runs[index].measurements.packs[pack] for index, pack in members}
         for giver in packs.keys() & sample_sets.keys():
-            sample_set = sample_sets[giver]
-            for setting, _, sample in (s for s in sample_set.samples if s[0] in packs[giver]):
-                terms = runs[giver].measurements.settings[setting].terms
-                for taker in packs.keys() - {giver}:
-                    own = packs[taker][list(packs[giver]).index(setting)]
-                    same = np.array_equal(runs[taker].measurements.settings[own].terms, terms)
-                    if same or isinstance(sample, Shots):
-                        runs[taker].sample_set.absorb(
-                            SampleSet([(own, 0, sample)], sample_set.job_ids)
-                        )
+            for taker in packs.keys() - {giver}:
+                matching = dict(zip(packs[giver], packs[taker], strict=True))
+                _give(sample_sets[giver], runs[giver], runs[taker], matching)
+
+
+def _give(measured: SampleSet, giver: PubRun, taker: PubRun, matching: Mapping[int, int]) -> None:
+    """`matching` has the taker's setting for each of the giver's that they share."""
+    for setting, _, sample in measured.samples:
+        if setting not in matching:
+            continue
+        own = matching[setting]
+        given_terms = giver.measurements.settings[setting].terms
+        same_terms = np.array_equal(taker.measurements.settings[own].terms, given_terms)
+        if same_terms or isinstance(sample, Shots):
+            taker.sample_set.absorb(SampleSet([(own, 0, sample)], measured.job_ids))

@@ -41,24 +41,26 @@ def check(pub: Pub, conserved: Conserved, device: Device) -> bool:
     tests = _tests(symmetry.claims(conserved, circuit.num_qubits, active_qubits(circuit)))
     if not tests:
         return True
-    if not device.target or (elementary := as_elementary(circuit, device)) is None:
+    elementary = as_elementary(circuit, device) if device.target else None
+    if elementary is None:
         return False
     layered, sets = elementary.layered, np.unique(estimand.values, axis=0)
-    work, proven = max(_WORK / len(sets), _LEAST_WORK) / len(tests), True
+    work = max(_WORK / len(sets), _LEAST_WORK) / len(tests)
+    proven = True
     for row in sets.tolist():
         given = dict(zip(estimand.names, row, strict=True))
         blocks = ideal_blocks(layered.bound({p: given[p.name] for p in layered.parameters}))
         for (terms, weights, value), name, needed in tests:
             means, errors = converged(blocks, terms, _PROVEN / 10, work)
             found, size = weights @ means, abs(weights).sum()
-            doubt = abs(weights) @ errors
-            if abs(found - value) > 3 * doubt + _REFUTED * size:
+            uncertainty = abs(weights) @ errors
+            if abs(found - value) > 3 * uncertainty + _REFUTED * size:
                 raise InputError(
                     f"The ideal circuit does not conserve {name}{_at(given)}: its terms add up to "
                     f"{found:.3g}, and the eigenvalue needs {value:.3g}. Correct the eigenvalue, "
                     "or leave that operator out of conserved."
                 )
-            if needed and abs(found - value) + doubt > _PROVEN * size:
+            if needed and abs(found - value) + uncertainty > _PROVEN * size:
                 proven = False
     return proven
 

@@ -18,8 +18,8 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.errors import QuiesceError
 from quiesce.execution.budget import prior_shares
 from quiesce.execution.costs import pack_seconds
-from quiesce.methods.parts import importances
 from quiesce.planning.data import Floats
+from quiesce.reduction.tree import importances
 from quiesce.workflow.variance import TYPICAL_MEAN, gate_decay, variance_per_shot
 
 if TYPE_CHECKING:
@@ -99,14 +99,16 @@ class Forecast:
         run = self._run
         served = np.where(run.measurements.shared, len(run.bindings), 1.0)
         served[list(run.served)] = list(run.served.values())
-        if (key := ("shares", importance.tobytes(), served.tobytes())) not in run.memo:
+        key = ("shares", importance.tobytes(), served.tobytes())
+        if key not in run.memo:
             sizes, device = importances(run.plan, importance), run.problem.device
             run.memo[key] = prior_shares(run.measurements, run.plan.variants, sizes, device, served)
         return run.memo[key]
 
     def _variance_per_shot(self, *, at_best: bool = False) -> float:
         run = self._run
-        if (key := ("variance per shot", at_best)) not in run.memo:
+        key = ("variance per shot", at_best)
+        if key not in run.memo:
             shares = self._shares_for(run.problem.importance)
             run.memo[key] = variance_per_shot(
                 run.method,
@@ -266,7 +268,8 @@ def billed_circuits(run: PubRun) -> int:
     """The circuits that a run should send, twirls included, where the service bills each."""
     if not run.plan.variants or run.exact:
         return 0
-    shots, rounds = run.forecast.shots.likely, []
+    shots = int(run.forecast.shots.likely)
+    rounds: list[int] = []
     if run.plan.share < 1:
         rounds.append(int(shots * run.plan.share))
     if run.problem.precision and not run.warm_start:

@@ -29,23 +29,25 @@ class OnlyLearning(Unmitigated):
 def every_coupler(device: Device) -> QuantumCircuit:
     """One gate on each live coupler of the device, in as few layers as an edge colouring finds."""
     names = [kind.name.lower() for kind in (Kind.CZ, Kind.ECR, Kind.CX)]
-    if (name := next((name for name in names if name in device.gates), None)) is None:
+    name = next((name for name in names if name in device.gates), None)
+    if name is None:
         raise InputError(
             f"{device.name} has none of {', '.join(names)}, whose noise can be learned."
         )
     table = device.gates[name]
     live = (table.errors < _POOR) & ~device.dead_qubits[table.qubits].any(axis=1)
-    edges = list(
-        {frozenset(pair): pair for pair in map(tuple, table.qubits[live].tolist())}.values()
-    )
+    one_way = {frozenset(pair): tuple(pair) for pair in table.qubits[live].tolist()}
+    edges = list(one_way.values())
     graph = rx.PyGraph()
     graph.extend_from_edge_list(edges)
-    colour = (
-        rx.graph_bipartite_edge_color if rx.is_bipartite(graph) else rx.graph_misra_gries_edge_color
-    )
-    colours, circuit = colour(graph), QuantumCircuit(device.num_qubits)
-    for own in sorted(set(colours.values())):
-        for edge in sorted(edge for edge in colours.keys() if colours[edge] == own):  # noqa: SIM118
-            getattr(circuit, name)(*edges[edge])
+    if rx.is_bipartite(graph):
+        colours = dict(rx.graph_bipartite_edge_color(graph))
+    else:
+        colours = dict(rx.graph_misra_gries_edge_color(graph))
+    circuit = QuantumCircuit(device.num_qubits)
+    for colour in sorted(set(colours.values())):
+        for index, edge in enumerate(edges):
+            if colours[index] == colour:
+                getattr(circuit, name)(*edge)
         circuit.barrier()
     return circuit

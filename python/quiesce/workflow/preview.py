@@ -69,8 +69,9 @@ class Preview:
 
     def _table(self) -> Table:
         cells = (self.circuits, len(self.layouts), self.shots, self.total_shots)
+        title = f"Plan for {self.method!r}"
         return Table(
-            title=f"Plan for {self.method!r}" + f": {self.reason}" * bool(self.reason),
+            title=f"{title}: {self.reason}" if self.reason else title,
             headers=["circuits", "layouts", "shots per set", "shots in all", "device time"],
             rows=[[*(f"{cell:,}" for cell in cells), duration(self.device_seconds)]],
             notes=[
@@ -87,11 +88,13 @@ class Preview:
         sizes = {"Two-qubit gates": self.two_qubit_gates, "their depth": self.depth}
         changes = ", ".join(f"{name} {old:,} → {new:,}" for name, (old, new) in sizes.items())
         ends = dict.fromkeys(f"{end:.0%}" for end in (self.signals.min(), self.signals.max()))
-        return [
+        notes = [
             f"{changes}, swaps added {self.swaps[1]:,}.",
             f"Gate noise should leave {' to '.join(ends)} of the signal.",
-            *[f"Sampling overhead {self.overhead or 1:.3g}."] * (self.overhead is not None),
         ]
+        if self.overhead is not None:
+            notes.append(f"Sampling overhead {self.overhead:.3g}.")
+        return notes
 
     def __str__(self) -> str:
         return self._table().text()
@@ -136,19 +139,21 @@ class Previews(list[Preview]):
             self[:] = [replace(own, warnings=[*own.warnings, note]) for own in self]
 
     def __str__(self) -> str:
+        if len(self) == 1:
+            return str(self[0])
         total = (
             f"In all: {self.total_shots:,} shots, {duration(self.device_seconds)} of device time."
         )
         notes = _range_notes(self.shots_range, self.device_seconds_range, "")
         notes += _billing_notes(self.billed_circuits)
-        return "\n\n".join([*map(str, self), *[" ".join([total, *notes])] * (len(self) > 1)])
+        return "\n\n".join([*map(str, self), " ".join([total, *notes])])
 
 
 def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str) -> list[str]:
+    if shots[0] >= shots[1]:
+        return []
     times = " to ".join(map(duration, seconds))
-    return [f"Expect {shots[0]:,} to {shots[1]:,} shots{each}, and {times}."] * (
-        shots[0] < shots[1]
-    )
+    return [f"Expect {shots[0]:,} to {shots[1]:,} shots{each}, and {times}."]
 
 
 def _billing_notes(circuits: int) -> list[str]:
@@ -161,6 +166,7 @@ def _billing_notes(circuits: int) -> list[str]:
 
 
 def preview(run: PubRun, check: PubRun | None = None) -> Preview:
+    """The forecast for a pub's run, with that of its stand-in if it has a `check`."""
     runs = [run, check] if check else [run]
     totals, seconds = total_shots(runs), device_seconds(runs)
     low, shots, high = (ceil(total / len(run.bindings)) for total in totals)
@@ -197,6 +203,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
 
 
 def _sizes(run: PubRun) -> dict[str, Any]:
+    """The fields of a `Preview` that describe the circuit, as given and as it would run."""
     estimand, prepared = run.estimand, run.prepared
     if not run.plan.variants:
         return {"signals": np.ones(estimand.observables_shape)}
@@ -209,7 +216,7 @@ def _sizes(run: PubRun) -> dict[str, Any]:
         "depth": (given.layers[1], max(t.layered.layers[1] for t in sent)),
         "swaps": (
             given.circuit.count_ops().get("swap", 0),
-            max(-(-t.routing_gates // SWAP_GATES) for t in sent),
+            max(ceil(t.routing_gates / SWAP_GATES) for t in sent),
         ),
         "signals": run.forecast.signals.reshape(estimand.observables_shape),
     }

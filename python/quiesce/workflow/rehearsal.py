@@ -98,7 +98,7 @@ class Rehearsal:
     def _table(self) -> Table:
         rows = [
             [
-                trial.method + " (auto)" * (trial.method == self.auto),
+                f"{trial.method} (auto)" if trial.method == self.auto else trial.method,
                 *(f"{size:.2g}" for size in (trial.error, trial.bias, trial.spread)),
                 f"{trial.device_seconds:,.1f} s",
                 f"{trial.circuits:,}",
@@ -166,7 +166,7 @@ def rehearse(
     device = device if calibration is None else device.with_rates(as_rates(calibration, device))
     plan_seed, *seeds = np.random.default_rng(seed).integers(2**31, size=devices + 1).tolist()
     true, gaps = Lifelike.read(lifelike).completed(device)
-    stage = _Stage(
+    bed = _TestBed(
         device,
         [Simulator(true, lifelike=lifelike, drift=drift, seed=each) for each in seeds],
         Options(
@@ -180,7 +180,7 @@ def rehearse(
         plan_seed,
     )
     checked = checked.synthesisable(device.target)
-    automatic = stage.prepare(None, checked)
+    automatic = bed.prepare(None, checked)
     circuit = automatic.problem.translation.circuit
     if stand_in is None:
         small = circuit.num_qubits <= _WIDEST or is_dynamic(circuit)
@@ -189,10 +189,10 @@ def rehearse(
     tried = _few_sets(checked, 1 if stand_in else _PARAMETER_SETS)
     if stand_in:
         tried = rehearsable(automatic.problem, tried.estimand)
-    ideal = stage.ideal(tried)
+    ideal = bed.ideal(tried)
 
     trials, refused = [], {}
-    work = partial(stage.attempt, checked if stand_in else None, tried, ideal.data.evs)
+    work = partial(bed.attempt, checked if stand_in else None, tried, ideal.data.evs)
     for name, outcome in zip(chosen, map_on(executor, work, chosen.values()), strict=True):
         if isinstance(outcome, Trial):
             trials.append(replace(outcome, method=name))
@@ -219,7 +219,7 @@ def rehearse(
 
 
 def _named(methods: Sequence[str | Method]) -> dict[str, Method]:
-    """Methods of one kind are told apart by a number."""
+    """The methods by their names. A second of one kind is "zne 2", and so on."""
     if isinstance(methods, str | Method) or not len(methods):
         raise InputError("methods must be a list of at least one method, such as ['zne', 'ff'].")
     named: dict[str, Method] = {}
@@ -243,7 +243,7 @@ def _few_sets(pub: Pub, count: int) -> Pub:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _TestBed:
     """All that the trials share. It travels to an executor's workers."""
 
     device: Device
