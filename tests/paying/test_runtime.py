@@ -145,8 +145,9 @@ def test_named_extrapolators_give_each_factor_the_same_shots(backend, pub):
 def test_twirls_set_the_shots_as_in_runtime(backend, pub, level, twirling, precision, shots):
     options = {"resilience_level": level, "twirling": twirling, "default_shots": 100}
     result = ran(backend, pub, precision, **options)
-    assert result.metadata["target_precision"] == pytest.approx(shots**-0.5)
-    assert result.metadata["shots"] == shots * (1 + level)  # as many again calibrate the readout
+    assert result.metadata["target_precision"] == pytest.approx(precision or shots**-0.5)
+    assert result.metadata["shots"] == shots
+    assert result.metadata["total_shots"] == shots * (1 + level)  # as many calibrate the readout
     if level and "shots_per_randomization" in twirling:
         assert result._record.options.twirls == shots // twirling["shots_per_randomization"]
 
@@ -154,7 +155,7 @@ def test_twirls_set_the_shots_as_in_runtime(backend, pub, level, twirling, preci
 def test_the_readout_calibration_has_twirls_of_the_runs_size(backend, pub):
     resilience = {"measure_noise_learning": {"num_randomizations": 10}}
     result = ran(backend, pub, default_shots=32_000, resilience=resilience)
-    assert result.metadata["shots"] == 32_000 + 10 * 1000
+    assert result.metadata["total_shots"] == 32_000 + 10 * 1000
 
 
 def cancelled(backend, pub, **pec):
@@ -189,7 +190,7 @@ def test_runtimes_own_options_object(backend, pub):
     options = qiskit_ibm_runtime.EstimatorOptions(resilience_level=2, default_shots=3000)
     result = Estimator(backend, options).run([pub]).result()[0]
     assert result.metadata["method"] == "zne"
-    assert result.metadata["shots"] >= 9000
+    assert result.metadata["total_shots"] >= 9000
 
 
 @pytest.mark.parametrize("mode", [Batch, Session])
@@ -219,8 +220,11 @@ def test_max_execution_time_refuses_a_longer_run(backend, pub):
     [
         ({"resilience_level": 3}, "resilience_level"),
         ({"execution": {"init_qubits": False}}, "execution.init_qubits"),
-        ({"twirling": {"strategy": "all"}}, "twirling.strategy"),
-        ({"resilience": {"zne": {"amplifier": "gate_folding_front"}}}, "amplifier"),
+        ({"twirling": {"strategy": "most"}}, "twirling.strategy"),
+        ({"resilience": {"zne": {"amplifier": "stretching"}}}, "amplifier"),
+        ({"resilience": {"zne": {"noise_factors": 3}}}, "noise_factors"),
+        ({"resilience": {"layer_noise_model": [1]}}, "layer_noise_model"),
+        ({"simulator": {"basis_gates": ["cx"]}}, "simulator.basis_gates"),
         ({"resilience_level": 2, "resilience": {"zne": {"extrapolator": "x"}}}, "extrapolator"),
         ({"resilience": {"zne_mitigation": True, "pec_mitigation": True}}, "pec_mitigation"),
         ({"default_shot": 100}, "default_shots"),

@@ -8,55 +8,86 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from quiesce.fitting.ordered import names_taken
 from quiesce.methods.combining import chief_source
 from quiesce.methods.series import Series
 from quiesce.methods.zne import ZNE
 from quiesce.planning.data import Floats
 from quiesce.reduction.learned import LearnedModel
 from quiesce.results.result import Result
-from quiesce.runtime.settings import Settings
+from quiesce.runtime.settings import Extrapolation, Settings
 
 _NUDGE = 1e-3  # of a standard error
 
 
-def runtime_fields(result: Result, settings: Settings) -> dict[str, Any]:
-    record, estimand = result._record, result._record.estimand
-    factors = np.array(getattr(settings.run.method, "factors", None) or ())
-    count, points = len(factors), np.array(settings.points, dtype=float)
-    tails: dict[str, tuple[int, ...]] = {"ensemble_standard_error": ()}
-    if settings.extrapolators:
-        tails |= dict.fromkeys(
-            ["evs_noise_factors", "stds_noise_factors", "ensemble_stds_noise_factors"], (count,)
-        )
-        tails |= dict.fromkeys(
-            ["evs_extrapolated", "stds_extrapolated"], (len(settings.extrapolators), len(points))
-        )
-    found = {name: np.zeros((estimand.places.size, *tail)) for name, tail in tails.items()}
+def runtime_fields(result: Result, settings: Settings) -> dict[str, Floats]:
+    """The arrays to add to `result.data`. Those of ZNE have further axes after the pub's own."""
+    estimand, extrapolation = result._record.estimand, settings.extrapolation
+    axes: dict[str, tuple[int, ...]] = {"ensemble_standard_error": ()}
+    if extrapolation:
+        for name in ("evs_noise_factors", "stds_noise_factors", "ensemble_stds_noise_factors"):
+            axes[name] = (len(extrapolation.factors),)
+        for name in ("evs_extrapolated", "stds_extrapolated"):
+            axes[name] = len(extrapolation.names), len(extrapolation.points)
+    fields = {name: np.zeros((estimand.places.size, *own)) for name, own in axes.items()}
     for index, estimate in enumerate(result._estimates):
-        places, measured = estimand.places[index], result._measured[index]
-        found["ensemble_standard_error"][places] = np.sqrt(
-            measured.variance(estimate.gradient, twirls=False)
-        )
-        if not settings.extrapolators:
+        shot_noise = result._measured[index].variance(estimate.gradient, twirls=False)
+        found = {"ensemble_standard_error": np.sqrt(shot_noise)}
+        if extrapolation:
+            found |= _zne_fields(result, index, extrapolation)
+        for name, values in found.items():
+            fields[name][estimand.places[index]] = values
+    constants = estimand.constants[estimand.observable_at].ravel()
+    if extrapolation:
+        fields["evs_noise_factors"] += constants[:, None]
+        fields["evs_extrapolated"] += constants[:, None, None]
+    return {name: array.reshape(estimand.shape + axes[name]) for name, array in fields.items()}
+
+
+def _series(result: Result, parameter_set: int) -> Series:
+    record = result._record
+    _, plan, data, _ = chief_source(record.method, record.plan, result._data_for(parameter_set), 0)
+    return Series.uniform(plan, data)
+
+
+def _zne_fields(result: Result, index: int, extrapolation: Extrapolation) -> dict[str, Floats]:
+    """The fields of one parameter set, with the observables along the first axis."""
+    series, factors = _series(result, index), np.array(extrapolation.factors)
+    # Each factor that was asked for gets the nearest that the circuit could realise.
+    nearest = abs(series.gains - factors[:, None]).argmin(axis=1)
+    width = result._estimates[index].gradient.shape[1]
+    gradients = [_widened(series, point, width, result._record) for point in nearest]
+    shot_noise = [result._measured[index].variance(each, twirls=False) for each in gradients]
+    fits = [ZNE(factors=extrapolation.factors, extrapolator=[name]) for name in extrapolation.names]
+    curves = [_evaluated(series, fit, np.array(extrapolation.points)) for fit in fits]
+    values, stds = np.transpose(curves, (1, 3, 0, 2))  # each (observables, fits, points)
+    return {
+        "evs_noise_factors": series.totals[nearest].T,
+        "stds_noise_factors": series.total_errors[nearest].T,
+        "ensemble_stds_noise_factors": np.sqrt(shot_noise).T,
+        "evs_extrapolated": values,
+        "stds_extrapolated": stds,
+    }
+
+
+def extrapolators_taken(result: Result, settings: Settings) -> np.ndarray:
+    """The name of each value's extrapolator, or "multiple" if its terms took different ones."""
+    estimand = result._record.estimand
+    asked = getattr(settings.run.method, "extrapolator", ())
+    taken = np.full(estimand.places.size, "fallback", dtype=object)  # where nothing was fitted
+    for index in range(len(result._estimates)):
+        series = _series(result, index)
+        if len(series) < 2:
             continue
-        _, plan, data, _ = chief_source(record.method, record.plan, result._data_for(index), 0)
-        series = Series.uniform(plan, data)
-        # Each factor that was asked for gets the nearest that the circuit could realise.
-        own = abs(series.gains - factors[:, None]).argmin(axis=1)
-        shots = [
-            measured.variance(_widened(series, k, estimate.gradient.shape[1], record), twirls=False)
-            for k in own
-        ]
-        found["evs_noise_factors"][places] = series.totals[own].T
-        found["stds_noise_factors"][places] = series.total_errors[own].T
-        found["ensemble_stds_noise_factors"][places] = np.sqrt(shots).T
-        for number, fit in enumerate(settings.extrapolators):
-            values, stds = _evaluated(series, fit, points)
-            found["evs_extrapolated"][places, number] = values.T
-            found["stds_extrapolated"][places, number] = stds.T
-    for name in found.keys() & {"evs_noise_factors", "evs_extrapolated"}:
-        found[name].T[...] += estimand.constants[estimand.observable_at].ravel()
-    return {name: array.reshape(estimand.shape + tails[name]) for name, array in found.items()}
+        if isinstance(asked, str):
+            taken[estimand.places[index]] = asked
+            continue
+        by_term = names_taken(asked, series.gains, series.means, series.errors, series.bound)
+        for row, place in enumerate(estimand.places[index]):
+            names = {by_term[term] for term in series.coefficients[[row]].indices}
+            if names:
+                taken[place] = names.pop() if len(names) == 1 else "multiple"
+    return taken.astype(str).reshape(estimand.shape)
 
 
 def _widened(series: Series, point: int, width: int, record: Any) -> csr_array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 from quiesce.errors import InputError, check_choice
@@ -18,16 +18,20 @@ class _Group:
         known = {each.name: each for each in fields(self)}
         check_choice("option", name, known)
         kind = known[name].default_factory
-        if isinstance(kind, type):
-            value = value if isinstance(value, kind) else kind().update(**plain(value))
+        if isinstance(kind, type) and issubclass(kind, _Group):
+            if not isinstance(value, kind):
+                value = kind().update(**plain(value))
         elif _is_unset(value):
-            value = known[name].default
+            value = kind() if callable(kind) else known[name].default
+        elif isinstance(value, Iterator):  # such as a zip of layers and maps, which is read twice
+            value = list(value)
         object.__setattr__(self, name, value)
 
     def update(self, **changes: Any) -> Any:
         """Set these options, and leave the others. A dictionary updates a group of them."""
         for name, value in changes.items():
-            if isinstance(own := getattr(self, name, None), _Group):
+            own = getattr(self, name, None)
+            if isinstance(own, _Group):
                 own.update(**plain(value))
             else:
                 setattr(self, name, value)
@@ -35,9 +39,13 @@ class _Group:
 
     def model_dump(self) -> dict[str, Any]:
         """The options as nested dictionaries."""
-        return asdict(self)
+        return {
+            name: value.model_dump() if isinstance(value, _Group) else value
+            for name, value in vars(self).items()
+        }
 
     def _given(self, path: str = "") -> Iterator[tuple[str, Any]]:
+        """The dotted name and the value of each option that is set."""
         for name, value in vars(self).items():
             if isinstance(value, _Group):
                 yield from value._given(f"{path}{name}.")
@@ -75,7 +83,7 @@ class ExecutionOptions(_Group):
 @dataclass
 class EnvironmentOptions(_Group):
     log_level: Any = None
-    job_tags: Any = None
+    job_tags: Any = field(default_factory=list)
     private: Any = None
     max_execution_time: Any = None
     image: Any = None
@@ -142,6 +150,20 @@ class EstimatorOptions(_Group):
 
     Set them as keywords, by assignment, or with `update`. A group may be given as a dictionary.
     An option that is not set is None, and a misspelt one is refused at once.
+
+    Attributes:
+        default_precision: Stands for 1 / precision² shots of each circuit. By default 1/64.
+        default_shots: The shots of each circuit. They override `default_precision`.
+        resilience_level: 0 for no mitigation, 1 for that of the readout, and 2 for ZNE too.
+        seed_estimator: Makes the random choices repeat.
+        max_execution_time: The most seconds of device time for each run.
+        experimental: Handed to IBM's Sampler.
+        dynamical_decoupling: Echoes for the qubits that wait.
+        twirling: The twirls of gates and measurements.
+        execution: The wait between shots.
+        environment: The tags, privacy and logging of IBM's jobs.
+        simulator: The seed of a simulated run.
+        resilience: Readout mitigation, ZNE, PEA and PEC.
     """
 
     default_precision: Any = None
@@ -149,7 +171,7 @@ class EstimatorOptions(_Group):
     resilience_level: Any = None
     seed_estimator: Any = None
     max_execution_time: Any = None
-    experimental: Any = None
+    experimental: Any = field(default_factory=dict)
     dynamical_decoupling: DynamicalDecouplingOptions = field(
         default_factory=DynamicalDecouplingOptions
     )
@@ -166,6 +188,14 @@ def read(options: Any) -> EstimatorOptions:
     return EstimatorOptions().update(**plain(own))
 
 
+def set_by_name(options: Any, name: str, value: Any) -> None:
+    """Set an option by its dotted name, in our options or in Runtime's."""
+    *groups, last = name.split(".")
+    for group in groups:
+        options = getattr(options, group)
+    setattr(options, last, value)
+
+
 def plain(options: Any) -> Mapping[str, Any]:
     """A group of options as a dictionary. Of Runtime's own, only those that are not defaults."""
     if options is None or isinstance(options, Mapping):
@@ -175,8 +205,11 @@ def plain(options: Any) -> Mapping[str, Any]:
         return {name: value for name, value in given.items() if not _is_unset(value)}
     if hasattr(type(options), "model_fields"):
         usual = type(options)()
-        pairs = ((name, getattr(options, name)) for name in type(options).model_fields)
-        return {n: v for n, v in pairs if n in options.model_fields_set or v != getattr(usual, n)}
+        return {
+            name: getattr(options, name)
+            for name in type(options).model_fields
+            if name in options.model_fields_set or getattr(options, name) != getattr(usual, name)
+        }
     raise InputError(
         f"Options are a dictionary or an EstimatorOptions, not a {type(options).__name__}."
     )

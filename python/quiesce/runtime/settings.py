@@ -1,223 +1,310 @@
-"""What Runtime's options mean here."""
+"""What Runtime's options mean here. Each one is used, or warned about, or refused by name."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from quiesce.errors import InputError, check_choice, check_flag, check_integer, check_number
 from quiesce.fitting.ordered import POINTS
+from quiesce.learning.experiments import CIRCUITS
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method
 from quiesce.methods.none import Unmitigated
 from quiesce.methods.pea import PEA
 from quiesce.methods.pec import PEC
 from quiesce.methods.zne import ZNE
-from quiesce.runtime.options import EstimatorOptions
+from quiesce.runtime.layers import read_model
+from quiesce.runtime.options import EstimatorOptions, set_by_name
+from quiesce.runtime.shots import USUAL_TWIRLS, ShotCounts
 from quiesce.workflow.options import RunOptions
 
+# Runtime's defaults.
 DEFAULT_PRECISION = 1 / 64
-# Runtime's other defaults. A row is the shots of one twirl.
-_USUAL_TWIRLS, _USUAL_ROW, _LEAST_ROW = 32, 128, 64
+_USUAL_LEARNING_SHOTS = 128  # of each twirl
 _USUAL_FACTORS = (1, 3, 5)
 _USUAL_EXTRAPOLATORS = ("exponential", "linear")
-# Options for which we have only these values.
-_ONLY: dict[str, tuple[Any, ...]] = {
-    "dynamical_decoupling.extra_slack_distribution": ("middle",),
-    "dynamical_decoupling.scheduling_method": ("alap",),
-    "dynamical_decoupling.skip_reset_qubits": (True, False),  # a qubit in |0⟩ never gets a pulse
-    "twirling.strategy": ("active", "active-accum"),
-    "twirling.group": ("pauli",),
-    "execution.init_qubits": (True,),
-    "execution.scheduler_timing": (False,),
-    "execution.stretch_values": (False,),
-    "environment.log_level": ("WARNING",),
-    "environment.private": (False,),
-    "experimental": ({},),
-    "simulator.angle_decimals": (5,),
-    "simulator.warn_absent": (True, False),
+_LEARNING_BASES = 9  # at each depth
+
+_FOLDINGS = {"gate_folding": "gate", "gate_folding_front": "front", "gate_folding_back": "back"}
+_STRATEGIES = ("active", "active-accum", "active-circuit", "all")
+_LOG_LEVELS = ("DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
+# These concern IBM's service alone, so they are handed to its Sampler.
+_FOR_THE_SAMPLER = (
+    "environment.log_level",
+    "environment.private",
+    "environment.image",
+    "experimental",
+)
+# These change no value here, whatever they are set to.
+_WITHOUT_EFFECT = ("simulator.angle_decimals", "simulator.warn_absent")
+# These can only be False here, or True for the first.
+_FIXED = {
+    "execution.init_qubits": True,
+    "execution.scheduler_timing": False,
+    "execution.stretch_values": False,
 }
 
 
 @dataclass(frozen=True)
+class Extrapolation:
+    """The options of ZNE that shape the results."""
+
+    factors: tuple[float, ...]
+    names: tuple[str, ...]  # of the extrapolators that fill `evs_extrapolated`
+    points: tuple[float, ...]  # the noise factors at which they are evaluated
+
+
+@dataclass(frozen=True)
 class Settings:
-    """Runtime's options as ours, with what is needed besides to count shots as Runtime does."""
+    """Runtime's options as ours."""
 
     run: RunOptions
-    shots: int  # for each circuit, unless a precision is given
-    twirls: int | None  # of each circuit, if that was asked for and anything is twirled
-    shots_per_twirl: int | None
-    calibration_twirls: int | None  # for the readout calibration
-    calibration_shots_per_twirl: int | None
-    learning_shots: int  # for each learning circuit
-    max_overhead: float
-    max_seconds: float  # for each run
-    extrapolators: tuple[ZNE, ...]  # those that fill `evs_extrapolated`
-    points: tuple[float, ...]  # at which to evaluate them
+    shots: ShotCounts
+    extrapolation: Extrapolation | None
+    for_the_sampler: dict[str, Any]  # by dotted name
+    # Runs that differ only in the rest can share their plans.
+    max_seconds: float = field(compare=False)  # for each run
+    warnings: tuple[str, ...] = field(compare=False)  # where something else runs than was asked
+    final: EstimatorOptions = field(compare=False)  # with the defaults filled in
 
-    def shots_for(self, precision: float | None) -> int:
-        """The shots of each circuit: whole twirls, or the product if both counts are set."""
-        shots = math.ceil(1 / precision**2) if precision else self.shots
-        if self.twirls:
-            return self.twirls * (self.shots_per_twirl or math.ceil(shots / self.twirls))
-        step = self.shots_per_twirl or 1
-        return step * math.ceil(shots / step)
-
-    def twirls_for(self, precision: float | None) -> int | None:
-        """The twirls of each circuit, or None if that is left to us."""
-        if self.shots_per_twirl:
-            return self.shots_for(precision) // self.shots_per_twirl
-        return self.twirls
-
-    def calibration_shots(self, precision: float | None) -> int | None:
-        """The shots of the readout calibration, or None if that is left to us."""
-        if not (self.calibration_twirls or self.calibration_shots_per_twirl):
-            return None
-        shots = self.shots_for(precision)
-        twirls = self.twirls_for(precision) or min(_USUAL_TWIRLS, math.ceil(shots / _LEAST_ROW))
-        each = self.calibration_shots_per_twirl or math.ceil(shots / twirls)
-        return (self.calibration_twirls or twirls) * each
+    @property
+    def is_twirled(self) -> bool:
+        return self.run.twirling or self.run.flips
 
 
-class _Given:
-    """The options that are set, by their dotted names. Each is struck off as it is read."""
+class _Reader:
+    """Hands out the options by their dotted names, and notes the value that each ends up with."""
 
     def __init__(self, options: EstimatorOptions) -> None:
         self.unread = dict(options._given())
+        self.final = EstimatorOptions()
+        self.warnings: list[str] = []
 
-    def take(self, name: str, otherwise: Any = None) -> Any:
-        return self.unread.pop(name, otherwise)
+    def take(self, name: str, default: Any = None) -> Any:
+        return self.settle(name, self.unread.pop(name, default))
 
-    def flag(self, name: str, otherwise: bool) -> bool:
-        return check_flag(name, self.take(name, otherwise))
+    def settle(self, name: str, value: Any) -> Any:
+        set_by_name(self.final, name, value)
+        return value
 
-    def count(self, name: str) -> int | None:
+    def flag(self, name: str, default: bool) -> bool:
+        return check_flag(name, self.take(name, default))
+
+    def count(self, name: str, default: int | None = None, minimum: int = 1) -> Any:
+        value = self.take(name, default)
+        return None if value is None else check_integer(name, value, minimum=minimum)
+
+    def limit(self, name: str) -> float:
         value = self.take(name)
-        return None if value is None else check_integer(name, value, minimum=1)
+        return math.inf if value is None else check_number(name, value, above=0, maximum=math.inf)
 
-    def size(self, name: str, otherwise: float) -> float:
-        return check_number(name, self.take(name, otherwise), above=0, maximum=math.inf)
+    def choice(self, name: str, choices: Sequence[str], default: str) -> str:
+        value = self.take(name, default)
+        check_choice(name, value, choices)
+        return value
+
+    def required(self, name: str, default: bool, needed_by: str | None) -> bool:
+        """A flag that some mitigation may need. Runtime then turns it on, with a warning."""
+        if not needed_by:
+            return self.flag(name, default)
+        if not self.flag(name, True):
+            self.warnings.append(f"{name}=False was overridden, because {needed_by} needs it on.")
+        return self.settle(name, True)
+
+    def only(self, name: str, choices: Sequence[str], ours: str, *, matters: bool) -> None:
+        """An option of which we have one value. Any other gets a warning, if it `matters`."""
+        asked = self.choice(name, choices, ours)
+        if matters and asked != ours:
+            self.warnings.append(f"quiesce runs {name}={ours!r} here, in place of {asked!r}.")
+            self.settle(name, ours)
 
 
 def settings(options: EstimatorOptions) -> Settings:
-    """Every option that is set is either used or refused by name."""
-    given = _Given(options)
-    level = given.take("resilience_level", 1)
+    """Translate the options, or raise an error that names one which cannot be honoured."""
+    reader = _Reader(options)
+    level = reader.take("resilience_level", 1)
     check_choice("resilience_level", str(level), "012")
-    max_overhead = given.size("resilience.pec.max_overhead", math.inf)
-    method, extrapolators, points = _method(given, level, max_overhead)
-    run = _run_options(given, level, method)
-    twirls = given.count("twirling.num_randomizations")
-    shots_per_twirl = given.count("twirling.shots_per_randomization")
-    if not (run.twirling or run.readout):
-        twirls = shots_per_twirl = None
-    precision = given.take("default_precision", DEFAULT_PRECISION)
-    precision = check_number("default_precision", precision, above=0)
-    readout, layers = "resilience.measure_noise_learning", "resilience.layer_noise_learning"
-    learning_twirls = given.count(f"{layers}.num_randomizations") or _USUAL_TWIRLS
-    learning_row = given.count(f"{layers}.shots_per_randomization") or _USUAL_ROW
-    limit = given.size("environment.max_execution_time", math.inf)
-    found = Settings(
+    max_overhead = reader.limit("resilience.pec.max_overhead")
+    method, extrapolation = _method(reader, level, max_overhead)
+    run = _run_options(reader, level, method)
+    shots = _shot_counts(reader, run, max_overhead)
+    for_the_sampler = {n: reader.unread[n] for n in _FOR_THE_SAMPLER if reader.unread.get(n)}
+    max_seconds = min(map(reader.limit, ["max_execution_time", "environment.max_execution_time"]))
+    _check_the_rest(reader)
+    return Settings(
         run=run,
-        shots=given.count("default_shots") or math.ceil(1 / precision**2),
-        twirls=twirls,
-        shots_per_twirl=shots_per_twirl,
-        calibration_twirls=given.count(f"{readout}.num_randomizations"),
-        calibration_shots_per_twirl=given.count(f"{readout}.shots_per_randomization"),
-        learning_shots=learning_twirls * learning_row,
-        max_overhead=max_overhead,
-        max_seconds=given.size("max_execution_time", limit),
-        extrapolators=extrapolators,
-        points=points,
+        shots=shots,
+        extrapolation=extrapolation,
+        for_the_sampler=for_the_sampler,
+        max_seconds=max_seconds,
+        warnings=tuple(reader.warnings),
+        final=reader.final,
     )
-    for name, value in given.unread.items():
-        if name not in _ONLY or value not in _ONLY[name]:
-            raise _refusal(name, value, "Leave it unset.")
-    return found
 
 
-def _run_options(given: _Given, level: int, method: Method) -> RunOptions:
-    learns = method._samples_paulis
-    readout = given.flag("resilience.measure_mitigation", level > 0 or learns)
-    if given.flag("twirling.enable_measure", readout) != readout:
-        advice = "Set it as resilience.measure_mitigation."
-        raise _refusal("twirling.enable_measure", not readout, advice)
-    sequence = given.take("dynamical_decoupling.sequence_type", "XX")
-    check_choice("dynamical_decoupling.sequence_type", sequence, ("XX", "XpXm", "XY4"))
+def _check_the_rest(reader: _Reader) -> None:
+    reader.choice("environment.log_level", _LOG_LEVELS, "WARNING")
+    reader.flag("environment.private", False)
+    for name in ("environment.image", "experimental", *_WITHOUT_EFFECT):
+        reader.take(name)
+    for name, value in _FIXED.items():
+        if reader.flag(name, value) != value:
+            raise _refusal(name, not value, "Leave it unset.")
+    for name, value in reader.unread.items():  # only those of Runtime's own simulator are left
+        raise _refusal(name, value, "Pass a quiesce.Simulator or an AerSimulator as mode=.")
+
+
+def _run_options(reader: _Reader, level: int, method: Method) -> RunOptions:
+    learner = method.name.upper() if method._samples_paulis else None
+    readout = reader.required("resilience.measure_mitigation", level > 0, learner)
+    needs_flips = "measure_mitigation" if readout else None
+    flips = reader.required("twirling.enable_measure", level > 0, needs_flips)
+    twirling = reader.required("twirling.enable_gates", level == 2, learner)
+    # Learned noise is sampled on every active qubit, and other twirls surround the gates alone.
+    strategy = "active-circuit" if learner else "active"
+    reader.only("twirling.strategy", _STRATEGIES, strategy, matters=twirling)
+    # A gate that is not Clifford always gets the Paulis that commute with it.
+    group = "local_pauli" if reader.unread.get("twirling.group") == "local_pauli" else "pauli"
+    groups = ("pauli", "balanced_pauli", "local_c1", "local_pauli")
+    reader.only("twirling.group", groups, group, matters=twirling)
+    simulator_seed = reader.take("simulator.seed_simulator")
     return RunOptions.read(
         method=method,
-        twirling=given.flag("twirling.enable_gates", level == 2) or learns,
+        twirling=twirling,
         readout=readout,
-        decoupling=given.flag("dynamical_decoupling.enable", False) and sequence,
+        readout_twirling=flips and not readout,
+        decoupling=_decoupling(reader, learner),
         cut=False,
         grouping="qubit-wise",
-        job_tags=given.take("environment.job_tags"),
-        rep_delay=given.take("execution.rep_delay"),
-        seed=given.take("seed_estimator", given.take("simulator.seed_simulator")),
+        job_tags=reader.take("environment.job_tags", []),
+        rep_delay=reader.take("execution.rep_delay"),
+        seed=reader.take("seed_estimator", simulator_seed),
     )
+
+
+def _decoupling(reader: _Reader, learner: str | None) -> str | bool:
+    """The sequence of echoes, or False."""
+    group = "dynamical_decoupling"
+    enabled = reader.flag(f"{group}.enable", False)
+    sequences = ("XX", "XpXm", "XY4")
+    sequence = reader.choice(f"{group}.sequence_type", sequences, "XX")
+    if enabled and learner and sequence == "XY4":
+        reader.warnings.append(
+            f"Under {learner}, quiesce echoes a qubit that waits through a layer with two X "
+            f"pulses, in place of {group}.sequence_type={sequence!r}."
+        )
+    reader.only(f"{group}.extra_slack_distribution", ("middle", "edges"), "middle", matters=enabled)
+    reader.only(f"{group}.scheduling_method", ("alap", "asap"), "alap", matters=enabled)
+    reader.flag(f"{group}.skip_reset_qubits", True)  # a qubit in |0⟩ has no phase to echo
+    return sequence if enabled else False
+
+
+def _shot_counts(reader: _Reader, run: RunOptions, max_overhead: float) -> ShotCounts:
+    precision = reader.take("default_precision", DEFAULT_PRECISION)
+    precision = check_number("default_precision", precision, above=0)
+    twirls = reader.count("twirling.num_randomizations")
+    per_twirl = reader.count("twirling.shots_per_randomization")
+    is_twirled = run.twirling or run.flips
+    readout, layers = "resilience.measure_noise_learning", "resilience.layer_noise_learning"
+    learning_twirls = reader.count(f"{layers}.num_randomizations", USUAL_TWIRLS)
+    learning_shots = reader.count(f"{layers}.shots_per_randomization", _USUAL_LEARNING_SHOTS)
+    return ShotCounts(
+        default=reader.count("default_shots") or math.ceil(1 / precision**2),
+        twirls=twirls if is_twirled else None,
+        per_twirl=per_twirl if is_twirled else None,
+        calibration_twirls=reader.count(f"{readout}.num_randomizations"),
+        per_calibration_twirl=reader.count(f"{readout}.shots_per_randomization"),
+        per_layer=_learning_circuits(reader, run) * learning_twirls * learning_shots,
+        most_layers=_most_layers(reader),
+        max_overhead=max_overhead,
+    )
+
+
+def _most_layers(reader: _Reader) -> float:
+    most = reader.count("resilience.layer_noise_learning.max_layers_to_learn", minimum=0)
+    return math.inf if most is None else most
+
+
+def _learning_circuits(reader: _Reader, run: RunOptions) -> int:
+    """The circuits for each layer whose shots are paid for."""
+    name = "resilience.layer_noise_learning.layer_pair_depths"
+    depths = reader.take(name)
+    if depths is None:
+        return CIRCUITS
+    if not hasattr(depths, "__len__") or not len(depths):
+        raise InputError(f"{name} must be a list of depths, such as [0, 2, 8], not {depths!r}.")
+    for depth in depths:
+        check_integer(name, depth, minimum=0)
+    if learns_noise(run.method):
+        reader.warnings.append(
+            f"quiesce spends the shots that {name} stands for, but at depths that it chooses "
+            "from each layer's published errors."
+        )
+    return _LEARNING_BASES * len(depths)
+
+
+def learns_noise(method: Method | None) -> bool:
+    """Whether a run of this method begins by learning the noise of its layers."""
+    return isinstance(method, PEA | PEC) and method.noise is None
 
 
 def _method(
-    given: _Given, level: int, max_overhead: float
-) -> tuple[Method, tuple[ZNE, ...], tuple[float, ...]]:
-    """The method and, under ZNE, each extrapolator by itself with the points to evaluate."""
-    pec = given.flag("resilience.pec_mitigation", False)
-    zne = given.flag("resilience.zne_mitigation", level == 2 and not pec)
+    reader: _Reader, level: int, max_overhead: float
+) -> tuple[Method, Extrapolation | None]:
+    pec = reader.flag("resilience.pec_mitigation", False)
+    zne = reader.flag("resilience.zne_mitigation", level == 2 and not pec)
     if zne and pec:
         raise InputError("resilience.zne_mitigation and pec_mitigation are both on. Choose one.")
-    amplifier = given.take("resilience.zne.amplifier")
-    if amplifier not in (None, "gate_folding", "pea"):
-        raise _refusal("resilience.zne.amplifier", amplifier, "Use 'gate_folding' or 'pea'.")
-    factors = given.take("resilience.zne.noise_factors", _USUAL_FACTORS)
-    asked = given.take("resilience.zne.extrapolator")
-    points = given.take("resilience.zne.extrapolated_noise_factors")
-    gain = given.take("resilience.pec.noise_gain")
-    noise = _model(given.take("resilience.layer_noise_model"))
+    amplifier = reader.take("resilience.zne.amplifier")
+    if amplifier is not None:
+        check_choice("resilience.zne.amplifier", amplifier, (*_FOLDINGS, "pea"))
+    is_named = "resilience.zne.extrapolator" in reader.unread
+    extrapolation = _extrapolation(reader)
+    gain = reader.take("resilience.pec.noise_gain")
+    noise = read_model(reader.take("resilience.layer_noise_model"))
     if pec:
-        return _cancelling(noise, gain, max_overhead), (), ()
+        return _cancelling(noise, gain, max_overhead), None
     if not zne:
-        return Unmitigated(), (), ()
-    names = _USUAL_EXTRAPOLATORS if asked is None else _extrapolators(asked)
-    apart = tuple(ZNE(factors=factors, extrapolator=[name]) for name in names)
-    fit: dict[str, Any] = {
-        "factors": factors,
-        "extrapolator": "adaptive" if asked is None else names,
-    }
+        return Unmitigated(), None
+    factors = extrapolation.factors
+    extrapolator = extrapolation.names if is_named else "adaptive"
     if amplifier == "pea":
-        method: Method = PEA(noise=noise, **fit)
-    else:
-        method = ZNE(folding="gate" if amplifier else "auto", **fit)
-    return method, apart, (0, *factors) if points is None else tuple(points)
+        return PEA(noise=noise, factors=factors, extrapolator=extrapolator), extrapolation
+    folding = _FOLDINGS.get(amplifier, "auto")
+    return ZNE(folding=folding, factors=factors, extrapolator=extrapolator), extrapolation
 
 
-def _cancelling(noise: LearnedNoise | None, gain: Any, max_overhead: float) -> PEC:
-    """`gain` is the share of the noise to leave in. None leaves what `max_overhead` demands."""
+def _extrapolation(reader: _Reader) -> Extrapolation:
+    factors = _numbers(reader, "resilience.zne.noise_factors", _USUAL_FACTORS)
+    points = _numbers(reader, "resilience.zne.extrapolated_noise_factors", (0, *factors))
+    asked = reader.take("resilience.zne.extrapolator", _USUAL_EXTRAPOLATORS)
+    names = tuple(asked) if isinstance(asked, list | tuple) and asked else (asked,)
+    for name in names:
+        check_choice("resilience.zne.extrapolator", name, POINTS)
+    return Extrapolation(factors, names, points)
+
+
+def _numbers(reader: _Reader, name: str, default: Sequence[float]) -> tuple[float, ...]:
+    given = reader.take(name, default)
+    if not hasattr(given, "__len__"):
+        raise InputError(f"{name} must be a list of numbers, such as [1, 3, 5], not {given!r}.")
+    return tuple(float(check_number(name, number, minimum=0)) for number in given)
+
+
+def _cancelling(noise: LearnedNoise | None, gain: Any, max_overhead: float) -> Method:
+    """PEC that scales the learned noise by `gain`. None cancels what `max_overhead` allows."""
     if gain is None:
         limit = max_overhead if math.isfinite(max_overhead) else None
         return PEC(noise=noise, max_overhead=limit, extrapolate=False)
-    gain = check_number("resilience.pec.noise_gain", gain, minimum=0, below=1)
-    return PEC(noise=noise, cancel=1 - gain, extrapolate=False)
+    gain = check_number("resilience.pec.noise_gain", gain, minimum=0)
+    if gain < 1:
+        return PEC(noise=noise, cancel=1 - gain, extrapolate=False)
+    # Nothing is cancelled: this is PEA's value at one factor. The second only shows the bias.
+    return PEA(noise=noise, factors=(gain, gain + 1), extrapolator=["fallback"])
 
 
 def _refusal(name: str, value: Any, advice: str) -> InputError:
     return InputError(f"quiesce cannot honour the option {name}={repr(value)[:80]}.", advice)
-
-
-def _extrapolators(asked: Any) -> tuple[str, ...]:
-    names = tuple(asked) if isinstance(asked, list | tuple) else (asked,)
-    if not names or not all(isinstance(name, str) and name in POINTS for name in names):
-        advice = "Leave it unset for a fit that allows for several decays."
-        raise _refusal("resilience.zne.extrapolator", asked, advice)
-    return names
-
-
-def _model(given: Any) -> LearnedNoise | None:
-    if isinstance(given, LearnedNoise | None):
-        return given
-    try:
-        layers, maps = zip(*given, strict=True)
-    except (TypeError, ValueError):
-        advice = "Pass pairs of a box and its map, or a model from quiesce.learn_noise."
-        raise _refusal("resilience.layer_noise_model", given, advice) from None
-    return LearnedNoise.from_maps(layers, maps)
