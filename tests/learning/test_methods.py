@@ -228,3 +228,10 @@ def test_a_run_that_stops_after_learning_pays_for_it_once(tmp_path):
     result = run(target, "pec", (circuit, "XZ"), sampler=second, **options)
     assert first.shots + second.shots == result.metadata["shots"]
     assert min(first.shots, second.shots) > 0
+
+
+@tolerates(BIAS)
+def test_a_model_corrects_the_means_of_each_of_several_devices():
+    devices = [qs.Simulator(line(4, error=lambda edge: 0.01), seed=seed) for seed in (0, 1)]
+    model = qs.learn_noise(CIRCUIT, devices[0], shots=10**6, seed=0)
+    assert_mitigated(run(devices, qs.PEC(noise=model)).data)
