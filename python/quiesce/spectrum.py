@@ -30,7 +30,7 @@ from quiesce.noise.channels import Floats
 from quiesce.noise.lindblad import Layer, read_layers
 from quiesce.noise.model import NoiseModel, read_qubits
 from quiesce.noise.noisy import CLASSICAL, Noisy, Placement, runnable
-from quiesce.noise.tape import Tape
+from quiesce.noise.sequence import ChannelSequence
 from quiesce.planning.translation import translate
 
 __all__ = ["Layer", "NoiseSpectrum", "noise_spectrum"]
@@ -163,10 +163,10 @@ def noise_spectrum(
     model = getattr(backend, "_model", None)
     if not isinstance(model, NoiseModel):
         model = NoiseModel(Device.read(backend))
-    tape = _read_circuit(circuit, model, layout, qubits, twirling)
-    parts = [] if layers is None else _cut(tape, layers)
-    spectra = tuple(_of_tape(part, method) for part in parts)
-    return replace(_of_tape(tape, method), layers=spectra)
+    sequence = _read_circuit(circuit, model, layout, qubits, twirling)
+    parts = [] if layers is None else _cut(sequence, layers)
+    spectra = tuple(_of_sequence(part, method) for part in parts)
+    return replace(_of_sequence(sequence, method), layers=spectra)
 
 
 def _read_circuit(
@@ -175,7 +175,7 @@ def _read_circuit(
     layout: Sequence[int] | None,
     qubits: Sequence[int] | None,
     twirling: bool,
-) -> Tape:
+) -> ChannelSequence:
     device = model.device
     circuit = without_final_measurements(validate(circuit, device.target))
     ends: Sequence[int] = range(circuit.num_qubits)
@@ -188,21 +188,26 @@ def _read_circuit(
         translation = translate(circuit, device)
         for message in translation.warnings if translation.displaced else ():
             warn(message, stacklevel=3)
-        circuit, layout, ends = translation.circuit, translation.layout, translation.end
+        circuit = translation.circuit
+        layout = translation.layout
+        ends = translation.end
     elif len(layout := read_qubits("layout", layout, device.num_qubits)) != len(ends):
         raise InputError(f"layout has {len(layout)} qubits. Give it the circuit's {len(ends)}.")
     placement = Placement(model, [int(qubit) for qubit in layout], twirling)
-    tape = Tape.of(Noisy.plain(runnable(orient(circuit, layout, device)), placement))
+    sequence = ChannelSequence.of(Noisy.plain(runnable(orient(circuit, layout, device)), placement))
     if qubits is not None:
         observed = {ends[qubit] for qubit in read_qubits("qubits", qubits, len(ends))} - {-1}
-        tape = replace(tape, gates=tape.gates[light_cone(tape.gates[:, :2], observed)])
-    return tape
+        sequence = replace(
+            sequence, gates=sequence.gates[light_cone(sequence.gates[:, :2], observed)]
+        )
+    return sequence
 
 
-def _cut(tape: Tape, layers: int | str) -> list[Tape]:
+def _cut(sequence: ChannelSequence, layers: int | str) -> list[ChannelSequence]:
     """Consecutive parts. A one-qubit gate goes with the two-qubit gate before it."""
-    depth, depths = [0] * tape.width, []
-    for first, second, _ in tape.gates.tolist():
+    depth = [0] * sequence.width
+    depths = []
+    for first, second, _ in sequence.gates.tolist():
         if second >= 0:
             depth[first] = depth[second] = max(depth[first], depth[second]) + 1
         depths.append(max(depth[first], 1))
@@ -211,11 +216,11 @@ def _cut(tape: Tape, layers: int | str) -> list[Tape]:
     if count > total:
         raise InputError(f"The circuit has {total} two-qubit layers, not {count}. Ask for fewer.")
     part_of = (np.array(depths, dtype=int) - 1) * count // total
-    return [replace(tape, gates=tape.gates[part_of == part]) for part in range(count)]
+    return [replace(sequence, gates=sequence.gates[part_of == part]) for part in range(count)]
 
 
-def _of_tape(tape: Tape, method: str) -> NoiseSpectrum:
-    used = np.setdiff1d(tape.gates[:, :2], -1).tolist()
+def _of_sequence(sequence: ChannelSequence, method: str) -> NoiseSpectrum:
+    used = np.setdiff1d(sequence.gates[:, :2], -1).tolist()
     if not used:
         return NoiseSpectrum(1.0, "dense", 0, _noise=np.ones((1, 1)))
     if method == "auto":
@@ -225,12 +230,14 @@ def _of_tape(tape: Tape, method: str) -> NoiseSpectrum:
             f"The circuit has {len(used)} qubits, past the limit of {_WIDTH_LIMITS[method]} for "
             f'method="{method}". Use method="bound", or keep one light cone with `qubits`.'
         )
-    noisy = tape.noisy().renumbered(used)
+    noisy = sequence.noisy().renumbered(used)
     if method == "bound":
         stacks = (noisy.matrices, noisy.lone)
         least = [np.linalg.svd(stack, compute_uv=False)[:, -1].prod() for stack in stacks]
         return NoiseSpectrum(min(float(np.prod(least)), 1.0), method, len(used))
-    circuit = _Circuit(noisy, tape.fuse(tape.singles.ideal, tape.doubles.ideal).renumbered(used))
+    circuit = _Circuit(
+        noisy, sequence.fuse(sequence.singles.ideal, sequence.doubles.ideal).renumbered(used)
+    )
     try:
         # N and K share their singular values, and inverting makes the smallest stand out.
         square = noisy.inverted().squared()
@@ -253,7 +260,8 @@ def _of_matrix(noise: Floats) -> NoiseSpectrum:
 
 
 def _read_channel(channel: Any) -> Floats:
-    width, limit = getattr(channel, "num_qubits", None), _WIDTH_LIMITS["dense"]
+    width = getattr(channel, "num_qubits", None)
+    limit = _WIDTH_LIMITS["dense"]
     if width and width > limit:
         raise LimitError(f"The channel has {width} qubits, past the limit of {limit}. Split it.")
     try:

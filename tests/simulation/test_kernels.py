@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from quiesce._core import liouville
 from quiesce.noise.blocks import Blocks
-from quiesce.simulation.train import Train
+from quiesce.simulation.matrix_product import MatrixProduct
 from tests.simulation import twins
 
 SEEDS = st.integers(0, 2**32)
@@ -81,7 +81,9 @@ def test_chains_without_truncation_equal_the_twin(width, count, seed):
     assert np.allclose(backward, expected, atol=1e-6)
     assert dropped.max() < 1e-12
     flat, _ = liouville.evolve_chain(*circuit, 16, 1e-15, 1.0)
-    assert np.allclose(Train.from_flat(flat, range(width)).values(terms), expected, atol=1e-6)
+    assert np.allclose(
+        MatrixProduct.from_flat(flat, range(width)).values(terms), expected, atol=1e-6
+    )
 
 
 def test_a_cut_drops_what_the_svd_would():

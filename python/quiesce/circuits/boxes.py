@@ -25,6 +25,7 @@ from quiesce.circuits.placement import oriented
 from quiesce.circuits.structure import is_dynamic
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
+from quiesce.terms import X, Y
 
 # A layer's two-qubit gates, sorted: each is its `Kind` and its two wires.
 Layer: TypeAlias = tuple[tuple[int, int, int], ...]
@@ -35,6 +36,8 @@ _WORTH_AN_ECHO = 0.05  # radians of ZZ in one layer
 
 @dataclass(frozen=True, eq=False)
 class Boxed:
+    """A circuit in boxed layers, and those layers."""
+
     layered: Layered
     layers: Sequence[Layer]  # in their order, with repeats
 
@@ -58,40 +61,36 @@ class Boxer:
         return np.argwhere(np.triu(self.device.arc_index(qubits[:, None], qubits) >= 0))
 
     def box(self, circuit: Layered) -> Boxed:
-        """The same unitary, up to a phase."""
+        """The same unitary, up to a phase, in boxed layers.
+
+        A *stage* is the two pulses on every wire that come before a layer. A wire that needs more
+        pulses between two of its gates also uses the earlier stages in which it is free. If those
+        are too few, stages with empty layers are added.
+        """
         layered = self._admitted(circuit)
-        depths, count = layered.layers
-        rows, width = layered.rows, layered.width
-        gates = rows[layered.pairs]
-        ends = np.column_stack([gates["kind"], gates["a"], gates["b"]]).astype(int)
-        symmetric = gates["kind"] == Kind.CZ
-        ends[symmetric, 1:] = np.sort(ends[symmetric, 1:])
-        members: list[list] = [[] for _ in range(count)]
-        for depth, gate in zip(depths[layered.pairs].tolist(), ends.tolist(), strict=True):
-            members[depth].append(tuple(gate))
-        gaps: dict[tuple[int, int], list[tuple]] = {}
-        single = layered.acts & ~layered.pairs
-        places = zip(depths[single].tolist(), rows["a"][single].tolist(), strict=True)
-        for place, row in zip(places, rows[single].tolist(), strict=True):
-            gaps.setdefault(place, []).append(row)
-        # A gap's pulses come in its last stage, and in earlier ones while the wire is free.
+        gaps = _one_qubit_gaps(layered)
         layers: list[Layer] = []
         stages: list[dict[int, list[tuple]]] = []
-        free = [0] * width
-        for depth, own in enumerate([*members, []]):
-            chunks = {w: _chunks(gaps[depth, w], w) for w in range(width) if (depth, w) in gaps}
-            needed = max((len(c) + free[w] for w, c in chunks.items()), default=0)
+        free_from = [0] * layered.width  # the first stage after each wire's latest two-qubit gate
+        for depth, layer in enumerate([*_two_qubit_layers(layered), ()]):
+            chunks = {
+                wire: _chunks(gaps[depth, wire], wire)
+                for wire in range(layered.width)
+                if (depth, wire) in gaps
+            }
+            needed = max((free_from[wire] + len(own) for wire, own in chunks.items()), default=0)
             for _ in range(max(needed - len(stages), 1)):
                 stages.append({})
                 layers.append(())
-            layers[-1] = tuple(sorted(own))
+            layers[-1] = layer
             for wire, parts in chunks.items():
                 for stage, part in zip(stages[-len(parts) :], parts, strict=True):
                     stage[wire] = part
-            for _, a, b in own:
-                free[a] = free[b] = len(stages)
+            for _, a, b in layer:
+                free_from[a] = free_from[b] = len(stages)
+        layers.pop()  # no layer follows the last stage
         written = [self._stage(stage) for stage in stages]
-        return Boxed(layered.with_rows(self._rows(written, layers[:-1])), layers[:-1])
+        return Boxed(layered.with_rows(self._rows(written, layers)), layers)
 
     def repeated(self, layer: Layer, count: int, basis: NDArray[np.uint8]) -> Layered:
         """The layer `count` times, on the product state in which each letter of `basis` is +1."""
@@ -107,7 +106,8 @@ class Boxer:
 
     def echoed(self, layer: Layer) -> NDArray[np.bool_]:
         """Whether each wire is echoed while the layer's gates run."""
-        device, qubits = self.device, np.array(self.layout)
+        device = self.device
+        qubits = np.array(self.layout)
         wanted = np.zeros(len(qubits), dtype=bool)
         if self.echoes and device.idle_factor and {"x", "delay"} <= device.gates.keys():
             zz = device.static_zz[device.arc_index(*qubits[self.pairs].T)]
@@ -116,6 +116,7 @@ class Boxer:
         return wanted & bool(getattr(device.target, "dt", None))
 
     def _admitted(self, circuit: Layered) -> Layered:
+        """The circuit with its one-qubit gates merged, or an error if it cannot be boxed."""
         device = self.device
         if is_dynamic(circuit):
             raise NotApplicableError(
@@ -140,21 +141,26 @@ class Boxer:
         return layered.with_rows(kernel.merged(layered.with_rows(rows).words, layered.width))
 
     def _stage(self, pulses: dict[int, list[tuple]]) -> Rows:
-        wires = range(len(self.layout))
-        return np.array([r for w in wires for r in pulses.get(w) or _two_pulses([], w)], dtype=ROW)
+        """The given pulses, and two that cancel on each other wire."""
+        rows = []
+        for wire in range(len(self.layout)):
+            rows += pulses.get(wire) or _two_pulses([], wire)
+        return np.array(rows, dtype=ROW)
 
     def _rows(self, stages: Sequence[Rows], layers: Sequence[Layer]) -> Rows:
         barrier = new_rows(Kind.BARRIER, np.arange(len(self.layout)))
         barrier["joined"][1:] = True
         boxes = {layer: [barrier, self._gates(layer), barrier] for layer in set(layers)}
-        parts = [
-            p for stage, layer in zip(stages, layers, strict=False) for p in (stage, *boxes[layer])
-        ]
-        return np.concatenate([barrier, *parts, stages[-1]])
+        parts = [barrier]
+        for stage, layer in zip(stages[:-1], layers, strict=True):
+            parts += [stage, *boxes[layer]]
+        return np.concatenate([*parts, stages[-1]])
 
     def _gates(self, layer: Layer) -> Rows:
+        """A layer's two-qubit gates, and the echoes of its idle wires."""
         parts = [new_rows(*np.array(layer, dtype=int).reshape(-1, 3).T)]
-        if (echoed := self.echoed(layer)).any():
+        echoed = self.echoed(layer)
+        if echoed.any():
             graph = rx.PyGraph()
             graph.add_nodes_from(range(len(echoed)))
             graph.extend_from_edge_list(
@@ -168,15 +174,45 @@ class Boxer:
         return np.concatenate(parts)
 
     def _echo(self, wire: int, seconds: float, colour: int) -> Rows:
-        """Flipped for the middle half of the time or, beside such a wire, for the second half."""
-        target, pulse = self.device.target, self.device.duration("x", (self.layout[wire],))
+        """Two `x` pulses that flip a wire for half of `seconds`.
+
+        That is the middle half for an even `colour`, and the second half for an odd one. Coupled
+        wires differ in colour, so their ZZ cancels too.
+        """
+        target = self.device.target
+        pulse = self.device.duration("x", (self.layout[wire],))
         grid = lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
         quarter = np.nan_to_num((seconds - 2 * pulse) / target.dt / 4) // grid * grid
         if quarter < max(target.min_length, 1):
             return np.empty(0, ROW)
-        kinds = [Kind.DELAY, Kind.X, Kind.DELAY, Kind.X, Kind.DELAY]
-        lengths = quarter * np.array([2, 0, 2, 0, 0] if colour % 2 else [1, 0, 2, 0, 1])
-        return new_rows(kinds, wire, -1, lengths)[: 5 - colour % 2]
+        kinds = [Kind.DELAY, Kind.X, Kind.DELAY, Kind.X]
+        if colour % 2:
+            return new_rows(kinds, wire, -1, quarter * np.array([2, 0, 2, 0]))
+        return new_rows([*kinds, Kind.DELAY], wire, -1, quarter * np.array([1, 0, 2, 0, 1]))
+
+
+def _two_qubit_layers(layered: Layered) -> list[Layer]:
+    depths, count = layered.layers
+    gates = layered.rows[layered.pairs]
+    ends = np.column_stack([gates["kind"], gates["a"], gates["b"]]).astype(int)
+    symmetric = gates["kind"] == Kind.CZ
+    ends[symmetric, 1:] = np.sort(ends[symmetric, 1:])
+    members: list[list] = [[] for _ in range(count)]
+    for depth, gate in zip(depths[layered.pairs].tolist(), ends.tolist(), strict=True):
+        members[depth].append(tuple(gate))
+    return [tuple(sorted(own)) for own in members]
+
+
+def _one_qubit_gaps(layered: Layered) -> dict[tuple[int, int], list[tuple]]:
+    """The rows of the one-qubit gates, by the layer that they come before and by their wire."""
+    depths, _ = layered.layers
+    single = layered.acts & ~layered.pairs
+    rows = layered.rows[single]
+    gaps: dict[tuple[int, int], list[tuple]] = {}
+    places = zip(depths[single].tolist(), rows["a"].tolist(), strict=True)
+    for place, row in zip(places, rows.tolist(), strict=True):
+        gaps.setdefault(place, []).append(row)
+    return gaps
 
 
 def between_layers(boxed: Layered) -> NDArray[np.bool_]:
@@ -193,16 +229,22 @@ def _chunks(gap: list[tuple], wire: int) -> list[list[tuple]]:
     runs: list[list[tuple]] = [[]]
     pulses = 0
     for row in gap:
-        for part in [_row(Kind.SX, wire)] * 2 if row[0] == Kind.X else [row]:
-            if part[0] == Kind.SX and (pulses := pulses + 1) > 2 and pulses % 2:
-                runs.append([])
+        parts = [_row(Kind.SX, wire)] * 2 if row[0] == Kind.X else [row]
+        for part in parts:
+            if part[0] == Kind.SX:
+                if pulses == 2:
+                    runs.append([])
+                    pulses = 0
+                pulses += 1
             runs[-1].append(part)
     return [_two_pulses(run, wire) for run in runs]
 
 
 def _two_pulses(run: list[tuple], wire: int) -> list[tuple]:
+    """A run of at most two `sx` pulses, rewritten as the same gate with exactly two."""
     places = [index for index, row in enumerate(run) if row[0] == Kind.SX]
-    sx, half = _row(Kind.SX, wire), _row(Kind.RZ, wire, pi / 2)
+    sx = _row(Kind.SX, wire)
+    half = _row(Kind.RZ, wire, pi / 2)
     if not places:
         return [*run, sx, _row(Kind.RZ, wire, pi), sx, _row(Kind.RZ, wire, pi)]
     if len(places) == 1:
@@ -212,8 +254,10 @@ def _two_pulses(run: list[tuple], wire: int) -> list[tuple]:
 
 
 def _preparation(wire: int, letter: int) -> list[tuple]:
-    turned = [_row(Kind.SX, wire), _row(Kind.RZ, wire, letter * pi / 2)]
-    return _two_pulses(turned * (letter in (1, 2)), wire)
+    """Two pulses that take |0⟩ to the +1 eigenstate of a letter."""
+    if letter not in (X, Y):
+        return _two_pulses([], wire)
+    return _two_pulses([_row(Kind.SX, wire), _row(Kind.RZ, wire, letter * pi / 2)], wire)
 
 
 def with_sites(boxed: Layered, last: NDArray[np.uint16]) -> Layered:

@@ -58,7 +58,7 @@ def cliffordize(circuit: QuantumCircuit, *, seed: int | None = None) -> QuantumC
 
 def is_clifford(circuit: QuantumCircuit | Layered) -> bool:
     """Whether every gate is bound and Clifford. Measurements, resets and branches are allowed."""
-    return not _rough(Layered.of(circuit)).any()
+    return not _non_clifford(Layered.of(circuit)).any()
 
 
 def stand_ins(
@@ -76,7 +76,8 @@ def stand_ins(
             "A circuit that measures, resets or branches along the way has no Clifford stand-in. "
             "Simulate the circuit itself."
         )
-    layered, rng = Layered.of(circuit), np.random.default_rng(seed)
+    layered = Layered.of(circuit)
+    rng = np.random.default_rng(seed)
     preparations = [in_a_row(in_device_gates(gates, device)) for gates in _PREPARATIONS]
 
     def at_random(angles: Floats, step: float) -> Floats:
@@ -86,11 +87,11 @@ def stand_ins(
     unserved = np.ones(len(terms), dtype=bool)
     while unserved.any():
         angles = rng.integers(4, size=len(layered.parameters)) * pi / 2
-        rounded = _rounded(
-            layered.bound(dict(zip(layered.parameters, angles.tolist(), strict=True))), at_random
-        )
+        bound = layered.bound(dict(zip(layered.parameters, angles.tolist(), strict=True)))
+        rounded = _rounded(bound, at_random)
         transfers = Transfers.of(rounded)
-        if (unknown := rounded.rows["name"][rounded.acts & (transfers.offsets < 0)]).size:
+        unknown = rounded.rows["name"][rounded.acts & (transfers.offsets < 0)]
+        if unknown.size:
             name = rounded.names[unknown[0]]
             raise InputError(f"{name!r} is not a device's gate. Translate the circuit first.")
         flat, signs = kernel.origins(transfers, terms)
@@ -103,17 +104,19 @@ def stand_ins(
         yield StandIn(rounded.spliced(preparations, bases, 0, wires), values)
 
 
-def _rough(layered: Layered) -> NDArray[np.bool_]:
+def _non_clifford(layered: Layered) -> NDArray[np.bool_]:
     """Whether each row belongs to something that is not Clifford."""
     rows = layered.rows
-    rough = layered.acts & ~layered.jumps & ~layered.where(Kind.MEASURE, Kind.RESET)
-    rough &= ~Transfers.of(layered).is_clifford
-    unusual = rough & (layered.wide | layered.where(Kind.OTHER))
-    smooth = [k for k in np.unique(rows["extra"][unusual]) if _is_smooth(layered.extras[k])]
-    return rough & ~np.isin(rows["extra"], smooth)
+    non_clifford = layered.acts & ~layered.jumps & ~layered.where(Kind.MEASURE, Kind.RESET)
+    non_clifford &= ~Transfers.of(layered).is_clifford
+    unusual = non_clifford & (layered.wide | layered.where(Kind.OTHER))
+    clifford = [
+        k for k in np.unique(rows["extra"][unusual]) if _has_clifford_definition(layered.extras[k])
+    ]
+    return non_clifford & ~np.isin(rows["extra"], clifford)
 
 
-def _is_smooth(item: CircuitInstruction) -> bool:
+def _has_clifford_definition(item: CircuitInstruction) -> bool:
     operation = item.operation
     if isinstance(operation, Gate):
         return operation.definition is not None and is_clifford(operation.definition)
@@ -121,14 +124,18 @@ def _is_smooth(item: CircuitInstruction) -> bool:
 
 
 def _rounded(layered: Layered, rounding: _Rounding) -> Layered:
-    rough, rows = _rough(layered), layered.rows.copy()
-    turning = rough & (rows["kind"] <= Kind.RXX) & (rows["symbol"] == 0)
+    """The circuit with Clifford angles. A gate that has none is decomposed, and rounded again."""
+    non_clifford = _non_clifford(layered)
+    rows = layered.rows.copy()
+    turning = non_clifford & (rows["kind"] <= Kind.RXX) & (rows["symbol"] == 0)
     turning &= np.isfinite(rows["angle"])
-    rows["angle"][turning], rows["extra"][turning] = rounding(rows["angle"][turning], pi / 2), -1
-    layered, rough = layered.with_rows(rows), rough & ~turning
-    if not rough.any():
+    rows["angle"][turning] = rounding(rows["angle"][turning], pi / 2)
+    rows["extra"][turning] = -1
+    layered = layered.with_rows(rows)
+    non_clifford = non_clifford & ~turning
+    if not non_clifford.any():
         return layered
-    heads = np.flatnonzero(rough & ~rows["joined"])
+    heads = np.flatnonzero(non_clifford & ~rows["joined"])
     numbers: dict[Hashable, int] = {}
     pieces: list[QuantumCircuit] = []
     which = []
@@ -137,20 +144,24 @@ def _rounded(layered: Layered, rounding: _Rounding) -> Layered:
         item = layered.extras[row["extra"]] if row["extra"] >= 0 else None
         angles = None if item is None else _clifford_angles(item, rounding)
         key = (operation.base_class, angles) if angles else int(row["extra"])
-        which.append(numbers.setdefault(key, len(pieces)))
-        if which[-1] == len(pieces):
-            rounded = angles and in_a_row([operation.base_class(*angles)], operation.num_qubits)
-            pieces.append(rounded or _opened(operation, item))
+        if key not in numbers:
+            numbers[key] = len(pieces)
+            if angles:
+                pieces.append(in_a_row([operation.base_class(*angles)], operation.num_qubits))
+            else:
+                pieces.append(_definition(operation, item))
+        which.append(numbers[key])
     # The wires of a wide instruction are those of the rows that follow its first.
     reach = np.arange(max(2, *(piece.num_qubits for piece in pieces)))
     wires = rows["a"].take(heads[:, None] + reach, mode="clip")
     wires[:, 1] = np.where(rows["b"][heads] >= 0, rows["b"][heads], wires[:, 1])
-    return _rounded(layered.spliced(pieces, which, heads, wires, rough), rounding)
+    return _rounded(layered.spliced(pieces, which, heads, wires, non_clifford), rounding)
 
 
-def _opened(operation: Any, item: CircuitInstruction | None) -> QuantumCircuit:
+def _definition(operation: Any, item: CircuitInstruction | None) -> QuantumCircuit:
     """An instruction's definition, on its own classical bits."""
-    if item is None or (definition := getattr(operation, "definition", None)) is None:
+    definition = None if item is None else getattr(operation, "definition", None)
+    if item is None or definition is None:
         raise InputError(
             f"Cannot cliffordize {operation.name!r}, which has no definition or has an "
             "angle that is not a number. Transpile the circuit to standard gates first."

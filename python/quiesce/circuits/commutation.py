@@ -90,12 +90,15 @@ class Elementary:
 
     def packed(self) -> Elementary:
         """With gates that commute in as few layers as an edge colouring finds."""
-        blocks, stages, layered = self.blocks, self.stages, self.layered
+        blocks = self.blocks
+        stages = self.stages
+        layered = self.layered
         numbers, firsts = np.unique(blocks[layered.pairs], return_index=True)
         heads = np.flatnonzero(layered.pairs)[firsts]
         ends = np.sort(np.column_stack([layered.rows[end][heads] for end in "ab"]))
         order = np.lexsort((*ends.T, stages[heads]))
-        colours, colour = np.zeros(blocks.max(initial=0) + 2, dtype=np.intp), cache(_colours)
+        colours = np.zeros(blocks.max(initial=0) + 2, dtype=np.intp)
+        colour = cache(_colours)
         for own in np.split(order, np.flatnonzero(np.diff(stages[heads][order])) + 1):
             if len(own) > 2:
                 colours[numbers[own]] = colour(tuple(map(tuple, ends[own].tolist())))
@@ -105,7 +108,9 @@ class Elementary:
 
 def with_arbitrary_angles(layered: Layered) -> Layered:
     """Each unbound angle gets a value of its own. Values for the parameters could be special."""
-    rng, rows, extras = np.random.default_rng(0), layered.rows.copy(), list(layered.extras)
+    rng = np.random.default_rng(0)
+    rows = layered.rows.copy()
+    extras = list(layered.extras)
     rows["angle"] += (rows["symbol"] != 0) * rng.uniform(0.2, 1.3, len(rows))
     rows["extra"][rows["symbol"] != 0], rows["symbol"] = -1, 0
     for index, item in enumerate(extras):

@@ -44,22 +44,27 @@ def decouple(
         return layered, []
     seconds = published_durations(layered, layout, device)
     usual = np.isnan(seconds) & layered.where(Kind.MEASURE, Kind.RESET, Kind.RZ)
-    seconds[usual] = USUAL_SECONDS["measure"] * (layered.rows["kind"][usual] != Kind.RZ)
+    seconds[usual] = np.where(layered.where(Kind.RZ)[usual], 0.0, USUAL_SECONDS["measure"])
     x, sx = (np.array([device.duration(n, (int(q),)) for q in layout]) for n in ("x", "sx"))
-    if obstacle := _obstacle(layered, device, seconds, x):
+    obstacle = _obstacle(layered, device, seconds, x)
+    if obstacle:
         if sequence != "auto":
             raise InputError(
                 f"{device.name} cannot be scheduled for dynamical decoupling: {obstacle}. "
                 "Pass decoupling=False."
             )
-        notable = _longest_wait(layered) >= _NOTABLE_WAIT
-        return layered, [_NOT_APPLIED.format(obstacle)] * notable
+        is_notable = _longest_wait(layered) >= _NOTABLE_WAIT
+        return layered, [_NOT_APPLIED.format(obstacle)] if is_notable else []
     target = device.target
     wires = np.full(device.num_qubits, -1)
     wires[list(layout)] = range(len(layout))
     ends = wires[device.arcs]
     coupled = ends[(ends >= 0).all(axis=1) & (ends[:, 0] < ends[:, 1])]
-    shortest, longest, in_step, warnings = np.zeros(len(x)), np.full(len(x), np.inf), x < 0, []
+    # A named sequence goes once into every wait that it fits.
+    shortest = np.zeros(len(layout))
+    longest = np.full(len(layout), np.inf)
+    in_step = np.zeros(len(layout), dtype=bool)
+    warnings = []
     if sequence == "auto":
         gate = np.median(seconds[layered.pairs]) if layered.pairs.any() else 0.0
         shortest, longest, in_step = _gains(layout, device, ends, x, gate)
@@ -67,9 +72,8 @@ def decouple(
             warnings = [_ASSUMED_ZZ.format(device.name, device.static_zz.max() / 1e3)]
 
     def ticks(times: NDArray | float) -> NDArray[np.int64]:
-        return np.minimum(np.rint(np.nan_to_num(times / target.dt, posinf=_NEVER)), _NEVER).astype(
-            np.int64
-        )
+        whole = np.rint(np.nan_to_num(times / target.dt, posinf=_NEVER))
+        return np.minimum(whole, _NEVER).astype(np.int64)
 
     grid = lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
     timed = kernel.decouple(
@@ -90,10 +94,14 @@ def _gains(
 ) -> tuple[NDArray, NDArray, NDArray[np.bool_]]:
     """For each wire: the shortest wait to echo, the longest echo, and whether each layer gets one.
 
-    `ends` has the wires of each arc, and `gate` is the usual seconds of a two-qubit gate.
+    A wait of t gathers the error (πΔt)² from a detuning Δ, and is echoed if that counts for more
+    than two pulses. `ends` has the wires of each arc, `x` the seconds of each wire's pulse, and
+    `gate` the usual seconds of a two-qubit gate.
     """
     own = ends[:, 0] >= 0
-    squares, tails, active = device.static_zz[own] ** 2, ends[own, 0], ends[own, 1] >= 0
+    squares = device.static_zz[own] ** 2
+    tails = ends[own, 0]
+    active = ends[own, 1] >= 0
     zz = np.sqrt(np.bincount(tails, squares * active, len(layout)))
     # A neighbour shifts a qubit by half their ZZ on average, and by half again either way.
     detuning = np.sqrt(DETUNING**2 + np.bincount(tails, squares, len(layout)) / 4 + zz**2 / 4)
@@ -108,7 +116,9 @@ def _gains(
 
 
 def _obstacle(layered: Layered, device: Device, seconds: NDArray, x: NDArray) -> str:
-    if lacking := [name for name in ("delay", "x", "rz") if name not in device.gates]:
+    """Why the circuit cannot be timed on this device, or "" if it can."""
+    lacking = [name for name in ("delay", "x", "rz") if name not in device.gates]
+    if lacking:
         return f"the device has no {lacking[0]!r}"
     if not getattr(device.target, "dt", None):
         return "the device publishes no dt"
@@ -121,8 +131,10 @@ def _obstacle(layered: Layered, device: Device, seconds: NDArray, x: NDArray) ->
 
 def _longest_wait(layered: Layered) -> int:
     """The most layers that a wire sits out between two of its two-qubit gates."""
-    gates, layers = layered.rows[layered.pairs], layered.layers[0][layered.pairs]
-    wires, layers = np.append(gates["a"], gates["b"]), np.tile(layers.astype(int), 2)
+    gates = layered.rows[layered.pairs]
+    layers = layered.layers[0][layered.pairs]
+    wires = np.append(gates["a"], gates["b"])
+    layers = np.tile(layers.astype(int), 2)
     order = np.lexsort([layers, wires])
     return int(np.diff(layers[order])[np.diff(wires[order]) == 0].max(initial=1)) - 1
 

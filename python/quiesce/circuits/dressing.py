@@ -79,14 +79,17 @@ def _readout_pulses(basis: NDArray[np.uint8], device: Device, *, flip: bool) -> 
     therefore divides their noise out.
     """
     wires = np.flatnonzero(basis if flip else (basis == X) | (basis == Y))[:, None]
-    turns, first = basis[wires] != Z, (basis[wires] == X) * pi / 2
+    turns = basis[wires] != Z
+    first = (basis[wires] == X) * pi / 2
     if "sx" not in device.gates:
-        kinds, angles = [Kind.RZ, Kind.RX], [first, turns * pi / 2]
+        kinds = [Kind.RZ, Kind.RX]
+        angles = [first, turns * pi / 2]
     elif flip:
         kinds = [Kind.RZ, Kind.SX, Kind.RZ, Kind.SX]
         angles = [first + turns * pi / 2, 0, np.where(turns, -pi / 2, pi), 0]
     else:
-        kinds, angles = [Kind.RZ, Kind.SX], [first, 0]
+        kinds = [Kind.RZ, Kind.SX]
+        angles = [first, 0]
     return new_rows(kinds, wires, -1, np.hstack(np.broadcast_arrays(*angles)))
 
 

@@ -72,33 +72,49 @@ def exposures(
     """
     layered = Layered.of(circuit)
     feeds_forward = bool(layered.where(Kind.OPEN).any())
-    layered, certain, origins = _unrolled(layered if waits is None else _with_slots(layered, waits))
-    transfers, coherent = _steps(layered, certain, feeds_forward)
-    numbers, places = layered.places
-    amounts, letters = np.ones(len(layered)), np.tile([0.0, 1, 1, 1], (len(layered), 1))
     if waits is not None:
-        order = np.argsort(waits.rows, kind="stable")
-        slots = waits.rows[order] + np.arange(len(order))
-        waiting = np.isin(origins, slots)
-        entries, (own, sites) = order[np.searchsorted(slots, origins[waiting])], waits.sites()
-        numbers[waiting], places = len(places) + own[entries], places + sites
-        amounts[waiting] = waits.amounts[entries]
-        damped = np.array([bits for _, bits in KINDS])[waits.kinds[entries], None]
-        letters[waiting] = amounts[waiting, None] * (damped >> np.arange(4) & 1)
+        layered = _with_slots(layered, waits)
+    layered, certain, origins = _unrolled(layered)
+    transfers, coherent = _steps(layered, certain, feeds_forward)
+
+    # Each row adds its amount to one site, and damps some of the letters I, X, Y and Z.
+    site_of, sites = layered.places
+    amounts = np.ones(len(layered))
+    letters = np.tile([0.0, 1, 1, 1], (len(layered), 1))
+    if waits is not None:
+        is_wait, entries = _entries_of_slots(waits, origins)
+        wait_site_of, wait_sites = waits.sites()
+        site_of[is_wait] = len(sites) + wait_site_of[entries]
+        sites = sites + wait_sites
+        amounts[is_wait] = waits.amounts[entries]
+        damped_bits = np.array([bits for _, bits in KINDS])[waits.kinds[entries], None]
+        letters[is_wait] = amounts[is_wait, None] * (damped_bits >> np.arange(4) & 1)
+
+    # The noisy sites get a column each, in order of first use.
     noisy = ~layered.where(Kind.RESET) & (feeds_forward | ~layered.where(Kind.MEASURE))
-    used, firsts = np.unique(numbers[noisy], return_index=True)
+    used, firsts = np.unique(site_of[noisy], return_index=True)
     used = used[firsts.argsort()]
-    counts, columns = np.bincount(numbers, amounts)[used].astype(float), np.full(len(places), -1)
+    columns = np.full(len(sites), -1)
     columns[used] = np.arange(len(used))
-    weights = kernel.exposures(transfers, coherent, columns[numbers], letters, terms, len(used))
+
+    counts = np.bincount(site_of, amounts)[used].astype(float)
+    weights = kernel.exposures(transfers, coherent, columns[site_of], letters, terms, len(used))
     weights = weights.reshape(len(terms), len(used))
-    readouts = np.isin(used, numbers[layered.where(Kind.MEASURE)])
+    readouts = np.isin(used, site_of[layered.where(Kind.MEASURE)])
     weights[:, readouts] = counts[readouts]
-    return Exposure(tuple(places[place] for place in used.tolist()), counts, weights)
+    return Exposure(tuple(sites[site] for site in used.tolist()), counts, weights)
+
+
+def _entries_of_slots(waits: Waits, origins: Indices) -> tuple[NDArray[np.bool_], Indices]:
+    """Which of the unrolled rows `_with_slots` added, and the entry of `waits` behind each."""
+    order = np.argsort(waits.rows, kind="stable")
+    slots = waits.rows[order] + np.arange(len(order))
+    is_slot = np.isin(origins, slots)
+    return is_slot, order[np.searchsorted(slots, origins[is_slot])]
 
 
 def _with_slots(layered: Layered, waits: Waits) -> Layered:
-    """With a gate that does nothing for each entry."""
+    """The circuit with an identity gate, a *slot*, at the place of each entry of `waits`."""
     return layered.with_rows(np.insert(layered.rows, waits.rows, new_rows(Kind.ID, waits.wires)))
 
 
@@ -112,9 +128,11 @@ def site_rates(
     """
     placed = np.atleast_2d(np.asarray(layouts, dtype=np.intp))
     tables = {name: _rate_table(name, device) for name in {name for name, _ in sites}}
-    found, factor = np.zeros((len(placed), len(sites))), crowding(device)
+    found = np.zeros((len(placed), len(sites)))
+    factor = crowding(device)
     for column, (name, wires) in enumerate(sites):
-        if (table := tables[name]) is not None:
+        table = tables[name]
+        if table is not None:
             scale = factor if crowded and name not in (*IDLE, "measure") else 1.0
             found[:, column] = scale * table[tuple(placed[:, wire] for wire in wires)]
     return found
@@ -128,7 +146,9 @@ def _rate_table(name: str, device: Device) -> Floats | None:
         return table
     if name in IDLE:
         return idle_rates(name, device)
-    if (name := "x" if name == ECHO else name) not in device.gates:
+    if name == ECHO:
+        name = "x"
+    if name not in device.gates:
         return None
     gate = device.gates[name]
     width = gate.qubits.shape[1]
@@ -143,17 +163,22 @@ def _rate_table(name: str, device: Device) -> Floats | None:
 
 
 def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_], Indices]:
-    """The active rows, with every turn of a loop; whether each is sure to run; where it was."""
+    """The circuit's active rows, with each loop written out.
+
+    Also returns whether each of those rows is sure to run, and its index in `layered`.
+    """
     rows = layered.rows
-    order, certain = np.flatnonzero(layered.acts & ~layered.jumps), np.ones(len(rows), dtype=bool)
+    order = np.flatnonzero(layered.acts & ~layered.jumps)
+    certain = np.ones(len(rows), dtype=bool)
     for inside, turns, runs in blocks(layered):
         certain[inside] &= runs
         if turns != 1:
-            before, after = order < inside.start, order >= inside.stop
-            order = np.concatenate(
-                [order[before], *[order[~before & ~after]] * turns, order[after]]
-            )
-    if (wide := order[layered.wide[order]]).size:
+            before = order < inside.start
+            after = order >= inside.stop
+            body = order[~before & ~after]
+            order = np.concatenate([order[before], np.tile(body, turns), order[after]])
+    wide = order[layered.wide[order]]
+    if wide.size:
         gate = layered.extras[rows["extra"][wide[0]]]
         raise InputError(
             f"{gate.name!r} acts on {len(gate.qubits)} qubits. Translate the circuit first."
@@ -164,14 +189,20 @@ def _unrolled(layered: Layered) -> tuple[Layered, NDArray[np.bool_], Indices]:
 def _steps(
     layered: Layered, certain: NDArray[np.bool_], feeds_forward: bool
 ) -> tuple[Transfers, NDArray[np.bool_]]:
-    """A matrix for every row, and whether it holds amplitudes or probabilities."""
+    """A matrix for every row, and whether that matrix holds amplitudes.
+
+    A bound gate that is sure to run keeps its transfer matrix of amplitudes. Every other row gets
+    the probabilities with which it takes one Pauli to another. One that may not run counts as
+    running half the time.
+    """
     known = Transfers.of(layered)
     coherent = certain & (known.offsets >= 0)
-    rows, offsets, sure = layered.rows[~coherent], known.offsets[~coherent], certain[~coherent]
+    rows = layered.rows[~coherent]
+    offsets = known.offsets[~coherent]
+    sure = certain[~coherent]
     extras = np.where(rows["kind"] == Kind.GATE, rows["extra"], -1)
-    numbers, firsts = numbered(
-        map(tuple, np.column_stack([rows["kind"], extras, offsets, sure]).tolist())
-    )
+    keys = np.column_stack([rows["kind"], extras, offsets, sure])
+    numbers, firsts = numbered(map(tuple, keys.tolist()))
     added = []
     for row, offset, runs in zip(rows[firsts], offsets[firsts], sure[firsts], strict=True):
         size = 16 if row["b"] >= 0 else 4
@@ -179,7 +210,9 @@ def _steps(
             chances = known.entries[offset : offset + size**2].reshape(size, size) ** 2
         else:
             chances = _chances(layered, row, size, feeds_forward)
-        added.append((chances if runs else (chances + np.eye(size)) / 2).ravel())
+        if not runs:
+            chances = (chances + np.eye(size)) / 2
+        added.append(chances.ravel())
     starts = np.cumsum([len(known.entries), *map(len, added)])
     known.offsets[~coherent] = starts[numbers]
     return replace(known, entries=np.concatenate([known.entries, *added])), coherent
@@ -202,6 +235,7 @@ def _chances(layered: Layered, row: np.void, size: int, feeds_forward: bool) -> 
 
 @lru_cache(maxsize=256)
 def _averaged(gate: type, *angles: float | None) -> Floats:
+    """A gate's squared transfer matrix, averaged over each angle that is None."""
     choices = product(*(_ANGLES if angle is None else [angle] for angle in angles))
     return np.mean([unitary(gate(*choice).to_matrix()) ** 2 for choice in choices], axis=0)
 

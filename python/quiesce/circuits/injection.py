@@ -86,8 +86,10 @@ class Injection:
         counts = np.diff(np.floor(ends + rng.random()).astype(np.int64), prepend=0)
         events = np.repeat(np.arange(len(rates)), counts.astype(np.intp))
         struck = rng.integers(rows, size=len(events))
-        while len(clash := _repeats(events * rows + struck)):
-            struck[clash] = rng.integers(rows, size=len(clash))
+        repeats = _repeats(events * rows + struck)
+        while len(repeats):  # a generator strikes each row at most once
+            struck[repeats] = rng.integers(rows, size=len(repeats))
+            repeats = _repeats(events * rows + struck)
         generators = self.generators
         letters = np.zeros((rows, len(self.rates), generators.width), dtype=np.uint8)
         for end in 0, 1:  # in this coding, a product of Paulis is the XOR of their letters
@@ -97,7 +99,8 @@ class Injection:
 
     def fidelities(self) -> tuple[Floats, Floats]:
         """The mean effect, signs and γ included: (barriers, wires, 4) and (barriers, pairs, 16)."""
-        count, width = len(self.rates), self.generators.width
+        count = len(self.rates)
+        width = self.generators.width
         singles = self.rates[:, : 3 * width].reshape(count, width, 3)
         doubles = self.rates[:, 3 * width :].reshape(count, len(self.pairs), 9)
         index = np.arange(16)

@@ -86,7 +86,8 @@ def _undoing(
     place_of = dict(zip(block.qubits, places, strict=True))
     swaps = list(earlier)
     for item in block.data:
-        operation, at = item.operation, [place_of[qubit] for qubit in item.qubits]
+        operation = item.operation
+        at = [place_of[qubit] for qubit in item.qubits]
         if item.name == "swap":
             swaps.append((at[0], at[1]))
         elif item.name in JUMPS:
@@ -97,7 +98,8 @@ def _undoing(
             continue
         elif _holds_a_way_out(item):  # any other block undoes its own swaps
             widen = partial(_undoing, places=at, qubits=qubits, earlier=swaps)
-            operation, at = map_blocks(operation, widen), list(range(len(qubits)))
+            operation = map_blocks(operation, widen)
+            at = list(range(len(qubits)))
         built.append(operation, at, item.clbits, copy=False)
     return built
 

@@ -85,7 +85,8 @@ class _Writer:
             return self._fails_unbound(operation)
         if operation.name == "delay" or names.is_offered(operation, self._target):
             return False
-        if (body := _open_definition(operation)) is not None:
+        body = _open_definition(operation)
+        if body is not None:
             return self.holds_late_gate(body)
         if isinstance(operation, PauliEvolutionGate):  # a trial of a product formula would be slow
             return not isinstance(operation.synthesis, ProductFormula)

@@ -114,7 +114,8 @@ def resized(circuit: QuantumCircuit, width: int, *, classical: bool = True) -> Q
 
 def standard_gate(kind: int, angle: Any = 0.0) -> Gate:
     """The gate of a kind below `GATE`. Only rotations take the angle."""
-    return _STANDARD[_NAMES[kind]].base_class(*[angle] * (kind <= Kind.RXX))
+    gate = _STANDARD[_NAMES[kind]].base_class
+    return gate(angle) if kind <= Kind.RXX else gate()
 
 
 def numbered(keys: Iterable[Hashable]) -> tuple[Indices, Indices]:
@@ -128,7 +129,10 @@ def new_rows(kind: ArrayLike, a: ArrayLike, b: ArrayLike = -1, angle: ArrayLike 
     """Rows that need no extra. The arguments broadcast."""
     rows = np.zeros(np.broadcast(kind, a, b, angle).shape, ROW)
     rows["kind"] = rows["name"] = kind
-    rows["a"], rows["b"], rows["angle"], rows["extra"] = a, b, angle, -1
+    rows["a"] = a
+    rows["b"] = b
+    rows["angle"] = angle
+    rows["extra"] = -1
     return rows.ravel()
 
 
@@ -226,6 +230,7 @@ class Layered:
 
     @cached_property
     def _symbols_say_all(self) -> bool:
+        """Whether `symbols` holds all the gates' parameters, so that none hides in an extra."""
         return not any(item.is_control_flow() or item.is_parameterized() for item in self.extras)
 
     @cached_property
@@ -254,6 +259,7 @@ class Layered:
         return replace(self, frame=frame, rows=rows, symbols=())
 
     def where(self, *kinds: Kind) -> NDArray[np.bool_]:
+        """Whether each row is of one of these kinds."""
         chosen = np.zeros(len(Kind), dtype=bool)
         chosen[list(kinds)] = True
         return chosen[self.rows["kind"]]
@@ -314,8 +320,12 @@ class Layered:
             return self.extras[row["extra"]].operation
         if kind == Kind.DELAY:
             return Delay(int(row["angle"]))
+        if kind == Kind.MEASURE:
+            return Measure()
+        if kind == Kind.RESET:
+            return Reset()
         if kind >= Kind.GATE:
-            return {Kind.MEASURE: Measure, Kind.RESET: Reset}.get(Kind(kind), lambda: Barrier(1))()
+            return Barrier(1)
         return standard_gate(kind, self.angle(float(row["angle"]), int(row["symbol"])))
 
     def angle(self, number: float, symbol: int) -> Any:
@@ -343,8 +353,10 @@ class Holder(metaclass=_EitherName):
     layered: Layered
 
     def __post_init__(self) -> None:
-        if not isinstance(given := self.layered, Layered):
-            if (read := _HELD.get(id(given))) is None:
+        given = self.layered
+        if not isinstance(given, Layered):
+            read = _HELD.get(id(given))
+            if read is None:
                 read = _HELD[id(given)] = Layered.of(given)
             object.__setattr__(self, "layered", read)
 
@@ -361,6 +373,8 @@ def _distinct(rows: Rows, width: int) -> tuple[Indices, Indices]:
 
 
 class _Reader:
+    """Turns Qiskit's instructions into rows, and fills the tables that those refer to."""
+
     def __init__(self, start: Layered | None = None) -> None:
         names, extras, symbols = (
             (_NAMES, (), ()) if start is None else (start.names, start.extras, start.symbols)
@@ -392,7 +406,8 @@ class _Reader:
             for index, angle in enumerate(angles):
                 if getattr(angle, "parameters", None):
                     self.symbols.append(angle)
-                    angles[index], rows["symbol"][turning[index]] = 0.0, len(self.symbols)
+                    angles[index] = 0.0
+                    rows["symbol"][turning[index]] = len(self.symbols)
         rows["angle"][turning] = angles
         labelled = np.array([item.label is not None for item in examples])
         unusual = np.flatnonzero((rows["kind"] >= Kind.GATE) | labelled[groups])
@@ -412,7 +427,9 @@ class _Reader:
     def _unusual(
         self, item: CircuitInstruction, kind: Kind, wires: list[int], row: np.void
     ) -> list[tuple]:
-        name, extra = self.names.setdefault(item.name, len(self.names)), len(self.extras)
+        """The rows of an instruction that needs an extra, with those of its blocks."""
+        name = self.names.setdefault(item.name, len(self.names))
+        extra = len(self.extras)
         plain = item.is_standard_gate() or kind in (Kind.DELAY, Kind.BARRIER)
         if plain and all(type(value) in (int, float) for value in item.params):
             unit = item.operation.unit if kind == Kind.DELAY else None
@@ -429,7 +446,9 @@ class _Reader:
         rows = spanning(kind)
         if kind == Kind.OPEN:
             for number, block in enumerate(item.operation.blocks):
-                rows += spanning(Kind.ELSE) * (number > 0) + self.read(block, wires).tolist()
+                if number > 0:
+                    rows += spanning(Kind.ELSE)
+                rows += self.read(block, wires).tolist()
             rows += spanning(Kind.CLOSE)
         return rows
 
@@ -451,13 +470,16 @@ def _kind(item: CircuitInstruction) -> Kind:
 def _write(
     layered: Layered, rows: Rows, circuit: QuantumCircuit, qubit_of: dict[int, Qubit]
 ) -> QuantumCircuit:
+    """Append `rows` to `circuit`, a chunk of outermost instructions at a time."""
     heads = np.flatnonzero(~rows["joined"])
-    kinds, stops = rows["kind"][heads], np.append(heads[1:], len(rows))
+    kinds = rows["kind"][heads]
+    stops = np.append(heads[1:], len(rows))
     inside = np.cumsum(kinds == Kind.OPEN) - np.cumsum(kinds == Kind.CLOSE)
     outer = np.flatnonzero(np.append(0, inside[:-1])[: len(heads)] == 0)
     ends = stops[np.append(outer[1:], len(heads))[: len(outer)] - 1]
     for first in range(0, len(outer), _CHUNK):
-        starts, chunk_ends = heads[outer[first : first + _CHUNK]], ends[first : first + _CHUNK]
+        starts = heads[outer[first : first + _CHUNK]]
+        chunk_ends = ends[first : first + _CHUNK]
         chunk = rows[starts]
         items = np.empty(len(chunk), dtype=object)
         simple = (chunk["extra"] < 0) & (chunk_ends == starts + 1)
@@ -471,6 +493,7 @@ def _write(
 
 
 def _simple(layered: Layered, rows: Rows, kind: int, qubit_of: dict[int, Qubit]) -> NDArray:
+    """The instructions for rows of one kind that have no extra. Equal ones share one object."""
     numbers, firsts = _distinct(rows, layered.width)
     ends = rows[firsts][["a", "b"]].tolist()
     places = [(qubit_of[a],) if b < 0 else (qubit_of[a], qubit_of[b]) for a, b in ends]
@@ -502,6 +525,7 @@ def _standard(kind: int, qubits: Iterable, angles: Iterable) -> Iterable[Circuit
 
 
 def _unusual(layered: Layered, rows: Rows, qubit_of: dict[int, Qubit]) -> CircuitInstruction:
+    """The one instruction that `rows` make: one with an extra, a barrier, or control flow."""
     head = rows[0]
     width = len(rows) if head["kind"] != Kind.OPEN else 1 + int(np.argmin(rows["joined"][1:]))
     wires = [wire for wire in (*rows["a"][:width].tolist(), int(head["b"])) if wire >= 0]

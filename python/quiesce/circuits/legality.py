@@ -51,7 +51,8 @@ def with_legal_rzz(layered: Layered, device: Device) -> Layered:
         return layered
     turns = np.rint(rows["angle"][at] / pi)
     angles = rows["angle"][at] - turns * pi
-    rows["angle"][at], rows["extra"][at] = np.minimum(abs(angles), pi / 2), -1
+    rows["angle"][at] = np.minimum(abs(angles), pi / 2)
+    rows["extra"][at] = -1
     # rzz(π) is Z on both qubits, and X on one qubit reverses the rotation.
     odd, back = at[turns % 2 == 1], at[angles < 0]
     pieces = [in_a_row(in_device_gates([gate], device)) for gate in (RZGate(pi), XGate())]

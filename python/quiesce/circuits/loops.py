@@ -89,7 +89,8 @@ def _without_continue(turn: QuantumCircuit, serials: Iterator[int]) -> QuantumCi
     What follows an `if` that may continue moves into both its branches, and each branch then ends
     at its first `continue`.
     """
-    own, bits = turn.copy_empty_like(), (turn.qubits, turn.clbits)
+    own = turn.copy_empty_like()
+    bits = (turn.qubits, turn.clbits)
     for place, item in enumerate(turn.data):
         if item.name == "continue_loop":
             break

@@ -73,7 +73,8 @@ def is_offered(operation: Instruction, target: Target | None) -> bool:
         return True
     if not isinstance(offered, Gate) or offered.num_qubits > 2:
         return definition_of(operation) is None
-    own, other = QuantumCircuit(offered.num_qubits), QuantumCircuit(offered.num_qubits)
+    own = QuantumCircuit(offered.num_qubits)
+    other = QuantumCircuit(offered.num_qubits)
     own.append(operation, own.qubits)
     other.append(offered, other.qubits)
     given = dict(zip(offered.params, operation.params, strict=True))
@@ -149,7 +150,8 @@ def hides_another_gate(operation: Any) -> bool:
     """Whether this is, or holds, a user's gate that is not the standard gate of its name."""
     if not isinstance(operation, Instruction) or is_qiskits(operation):
         return False
-    if (definition := definition_of(operation)) is None:
+    definition = definition_of(operation)
+    if definition is None:
         return False
     if operation.name in _GATES and namesake(operation, definition) is None:
         return True
@@ -172,7 +174,8 @@ def _signature(operation: Instruction) -> tuple[int, int, int]:
 
 def _matrix(circuit: QuantumCircuit, like: QuantumCircuit) -> NDArray[np.complex128] | None:
     """At arbitrary values of the parameters of `like`, where two different gates do not agree."""
-    if values := {p: np.sqrt(2 + index) for index, p in enumerate(like.parameters)}:
+    values = {p: np.sqrt(2 + index) for index, p in enumerate(like.parameters)}
+    if values:
         circuit = circuit.assign_parameters(values, strict=False)
     try:
         return Operator(circuit).data
@@ -182,7 +185,8 @@ def _matrix(circuit: QuantumCircuit, like: QuantumCircuit) -> NDArray[np.complex
 
 def _phase_between(circuit: QuantumCircuit, model: QuantumCircuit) -> float | None:
     """The global phase that turns `model` into `circuit`, if one does."""
-    own, other = _matrix(circuit, model), _matrix(model, model)
+    own = _matrix(circuit, model)
+    other = _matrix(model, model)
     if own is None or other is None:
         return None
     phase = float(np.angle(np.vdot(other, own)))

@@ -109,7 +109,8 @@ def check_bound(
 
 
 def _largest(expression: ParameterExpression, own: Sequence[Parameter], rows: Values) -> float:
-    if len(rows) > 2 and (slopes := _slopes(expression, own)) is not None:
+    slopes = _slopes(expression, own) if len(rows) > 2 else None
+    if slopes is not None:
         with np.errstate(all="ignore"):
             heights = rows @ slopes
         rows = rows[[heights.argmin(), heights.argmax()]]

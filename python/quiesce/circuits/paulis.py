@@ -68,7 +68,9 @@ class Transfers:
         rows = layered.rows
         known = layered.where(*list(Kind)[: Kind.DELAY]) & ~layered.wide & (rows["a"] >= 0)
         known &= rows["symbol"] == 0
-        offsets, entries, size = np.full(len(rows), -1), [np.empty(0)], 0
+        offsets = np.full(len(rows), -1)
+        entries = [np.empty(0)]
+        size = 0
         for kind in np.flatnonzero(np.bincount(rows["kind"][known])).tolist():
             chosen = known & (rows["kind"] == kind)
             keys = rows["extra" if kind == Kind.GATE else "angle"][chosen]
@@ -77,7 +79,8 @@ class Transfers:
                 gates = map(layered.extras.__getitem__, keys.tolist())
                 given = [None if gate.is_parameterized() else gate.matrix for gate in gates]
                 found = [np.empty(0) if one is None else unitary(one).ravel() for one in given]
-                sizes, flat = np.array([len(one) for one in found]), np.concatenate(found)
+                sizes = np.array([len(one) for one in found])
+                flat = np.concatenate(found)
             else:
                 waves = np.column_stack([np.ones(len(keys)), np.cos(keys), np.sin(keys)])
                 flat = without_round_off(waves @ _harmonics(kind)).ravel()

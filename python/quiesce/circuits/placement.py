@@ -45,7 +45,8 @@ def oriented(circuit: QuantumCircuit | Layered, layout: Sequence[int], device: D
                 f"The one-way gate {name!r} cannot be turned round. "
                 "Transpile the circuit for the device, and use a method that keeps its layout."
             )
-    rows, backward = layered.rows.copy(), np.array(wrong)[numbers]
+    rows = layered.rows.copy()
+    backward = np.array(wrong)[numbers]
     rows["a"][backward], rows["b"][backward] = rows["b"][backward], rows["a"][backward]
     for kind, around in _TURNS.items():
         # The gate's first wire is now the row's second.

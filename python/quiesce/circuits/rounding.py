@@ -110,7 +110,8 @@ def _angles(layered: Layered) -> Floats:
     for own, item in zip(of_extras, layered.extras, strict=False):
         if item.is_standard_gate():
             own[: len(item.params)] = [t if isinstance(t, float) else 0.0 for t in item.params]
-    angles, turning = of_extras[layered.rows["extra"]], layered.rows["kind"] <= Kind.RXX
+    angles = of_extras[layered.rows["extra"]]
+    turning = layered.rows["kind"] <= Kind.RXX
     angles[turning, 0] = layered.rows["angle"][turning]
     return angles
 

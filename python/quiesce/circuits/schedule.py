@@ -30,7 +30,8 @@ def published_durations(
     seconds = np.array(known, dtype=float)[numbers]
     seconds[layered.where(Kind.BARRIER, Kind.OPEN, Kind.ELSE, Kind.CLOSE, Kind.OTHER)] = 0.0
     seconds[rows["a"] < 0] = 0.0
-    delays = rows[is_delay := layered.where(Kind.DELAY)]
+    is_delay = layered.where(Kind.DELAY)
+    delays = rows[is_delay]
     extras, inverse = np.unique(delays["extra"], return_inverse=True)
     given = [layered.extras[extra].operation if extra >= 0 else None for extra in extras.tolist()]
     units = [device.seconds(d.duration, d.unit) if d else device.seconds(1, "dt") for d in given]
@@ -41,7 +42,8 @@ def published_durations(
 def durations(layered: Layered, layout: Sequence[int], device: Device) -> NDArray[np.float64]:
     """Each row's seconds, with usual ones where none are published. Such a delay takes none."""
     seconds = published_durations(layered, layout, device)
-    if (missing := np.isnan(seconds)).any():
+    missing = np.isnan(seconds)
+    if missing.any():
         numbers, places = layered.places
         usual = [
             0.0 if name == "delay" else USUAL_SECONDS.get(name, USUAL_GATE_SECONDS[len(wires)])

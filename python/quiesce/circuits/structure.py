@@ -109,9 +109,11 @@ def in_a_row(gates: Iterable[Gate], width: int = 1) -> QuantumCircuit:
 def blank(circuit: QuantumCircuit | Layered, num_qubits: int) -> QuantumCircuit:
     """An empty circuit of another width, with this one's phase and any classical bits in use."""
     if isinstance(circuit, Layered):
-        frame, stores = circuit.frame, bool(circuit.where(Kind.OTHER).any())
+        frame = circuit.frame
+        stores = bool(circuit.where(Kind.OTHER).any())
     else:
-        frame, stores = circuit, "store" in circuit.count_ops()
+        frame = circuit
+        stores = "store" in circuit.count_ops()
     classical = frame.num_vars or frame.num_stretches or stores or is_dynamic(circuit)
     return resized(frame, num_qubits, classical=bool(classical))
 
@@ -152,7 +154,8 @@ def without_needless_resets(circuit: QuantumCircuit) -> QuantumCircuit:
     """
     if "initialize" not in circuit.count_ops():
         return circuit
-    lean, used = circuit.copy_empty_like(), set[Qubit]()
+    lean = circuit.copy_empty_like()
+    used = set[Qubit]()
     for instruction in circuit.data:
         if instruction.name == "initialize" and used.isdisjoint(instruction.qubits):
             body = instruction.operation.definition.copy()

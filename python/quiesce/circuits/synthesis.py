@@ -38,6 +38,7 @@ _AXES = {
 }
 _COSTS = {"cx": 1, "cy": 1, "cz": 1, "ch": 1, "ecr": 1, "swap": 3, "unitary": 3}
 _SWAP = np.arange(16).reshape(4, 4).T.ravel()
+_SWAP_STATES = [0, 2, 1, 3]
 _IDENTITY = np.eye(16)
 
 
@@ -52,7 +53,8 @@ def resynthesised(circuit: Elementary) -> Layered:
 
     It is `circuit.layered` itself if no block does.
     """
-    layered, blocks = circuit.layered, circuit.blocks + 1
+    layered = circuit.layered
+    blocks = circuit.blocks + 1
     rows = layered.rows
     symbolic = np.array([item.is_parameterized() for item in layered.extras] + [False])
     unbound = np.bincount(blocks, (rows["symbol"] != 0) | symbolic[rows["extra"]]) > 0
@@ -60,19 +62,25 @@ def resynthesised(circuit: Elementary) -> Layered:
     cost = np.bincount(blocks, costs(layered))
     may_shrink = (unbound & (cost > 2)) | (clifford & (cost > 1))
     chosen = np.flatnonzero(may_shrink[blocks])
+    if not len(chosen):
+        return layered
     chosen = chosen[np.argsort(blocks[chosen], kind="stable")]
     pieces: list[QuantumCircuit] = []
     known: dict[bytes, int] = {}  # each distinct block's place in `pieces`, or -1 if it stays
-    found, dropped = [], np.zeros(len(rows), dtype=bool)
-    for own in np.split(chosen, np.flatnonzero(np.diff(blocks[chosen])) + 1)[: len(chosen)]:
-        block, wires = rows[own], rows[own[0]][["a", "b"]].tolist()
+    found = []
+    dropped = np.zeros(len(rows), dtype=bool)
+    for own in np.split(chosen, np.flatnonzero(np.diff(blocks[chosen])) + 1):
+        block = rows[own]
+        wires = rows[own[0]][["a", "b"]].tolist()
         block["a"] = block["a"] != wires[0]
         block["b"] = np.where(block["b"] < 0, -1, 1 - block["a"])
-        if (key := block.tobytes()) not in known:
+        key = block.tobytes()
+        if key not in known:
             piece = _rewritten(layered, block, circuit.is_clifford[own])
-            saves = piece is not None and costs(Layered.of(piece)).sum() < cost[blocks[own[0]]]
-            known[key] = len(pieces) if saves else -1
-            pieces += [piece] * bool(saves)
+            known[key] = -1
+            if piece is not None and costs(Layered.of(piece)).sum() < cost[blocks[own[0]]]:
+                known[key] = len(pieces)
+                pieces.append(piece)
         if known[key] >= 0:
             found.append((known[key], own[0], *wires))
             dropped[own] = True
@@ -87,15 +95,21 @@ def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> Qu
 
     `fixed` is the product of the Clifford gates so far, and `frame` its action on the Paulis.
     """
-    piece, fixed, frame = QuantumCircuit(2), np.eye(4, dtype=complex), _IDENTITY
+    piece = QuantumCircuit(2)
+    fixed = np.eye(4, dtype=complex)
+    frame = _IDENTITY
     pending: dict[int, Any] = {}  # two-qubit rotations that commute: the angle about each Pauli
     for row, is_clifford in zip(block, clifford, strict=True):
-        gate, turned = layered.operation(row), bool(row["a"])
+        gate = layered.operation(row)
+        turned = bool(row["a"])
         if is_clifford:
             matrix = gate.to_matrix()
-            matrix = np.kron(np.eye(2), matrix) if len(matrix) == 2 else matrix
-            matrix = matrix[np.ix_(*[[0, 2, 1, 3]] * 2)] if turned else matrix
-            fixed, frame = matrix @ fixed, np.rint(unitary(matrix)) @ frame
+            if len(matrix) == 2:
+                matrix = np.kron(np.eye(2), matrix)
+            if turned:
+                matrix = matrix[np.ix_(_SWAP_STATES, _SWAP_STATES)]
+            fixed = matrix @ fixed
+            frame = np.rint(unitary(matrix)) @ frame
             continue
         if gate.name not in _AXES:
             return None
@@ -104,10 +118,12 @@ def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> Qu
         angle = gate.params[0] if before[axis] > 0 else -gate.params[0]
         if not all(_commute(axis, other) for other in pending):
             write_rotations(piece, pending)
-        if axis & 3 and axis >> 2:
+        second, first = divmod(axis, 4)
+        if first and second:
             pending[axis] = pending[axis] + angle if axis in pending else angle
         else:
-            getattr(piece, "r" + " xyz"[axis & 3 or axis >> 2])(angle, int(axis > 3))
+            rotate = {X: piece.rx, Y: piece.ry, Z: piece.rz}[first or second]
+            rotate(angle, 0 if first else 1)
     write_rotations(piece, pending)
     if not np.array_equal(frame, _IDENTITY):
         piece.compose(synth_clifford_bm(Clifford.from_matrix(fixed)), inplace=True)
@@ -139,7 +155,9 @@ def write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
     if third:
         ((axis, yy),) = third
         piece.cz(0, 1)
-        piece.rx(-yy if turns[0][1][Y, axis & 3] * turns[1][1][Y, axis >> 2] > 0 else yy, 0)
+        (_, first_turn), (_, second_turn) = turns
+        sign = first_turn[Y, axis & 3] * second_turn[Y, axis >> 2]
+        piece.rx(-yy if sign > 0 else yy, 0)
         piece.sdg(0)
         piece.cy(0, 1)  # a cz and a cx in one
     else:

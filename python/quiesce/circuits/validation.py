@@ -90,7 +90,8 @@ class _Reader:
         standard = list(map(CircuitInstruction.is_standard_gate, items))
         self._read_angles(items, standard)
         self.others |= numbers.check("The global phase", [circuit.global_phase])
-        size, changes = len(items), {}
+        size = len(items)
+        changes = {}
         for position in filterfalse(standard.__getitem__, range(len(items))):
             operation = items[position].operation
             meaning, count = self._operation(operation, depth)
@@ -193,8 +194,10 @@ class _Reader:
         misleads = names.is_known(operation, self._target)
         definition = names.definition_of(operation)
         if definition is None:
-            if (misleads or self._target is not None) and (matrix := _as_unitary(operation)):
-                return self.circuit(alone(matrix), depth)
+            if misleads or self._target is not None:
+                matrix = _as_unitary(operation)
+                if matrix:
+                    return self.circuit(alone(matrix), depth)
             if misleads and not names.may_be_a_devices(operation):
                 raise InputError(
                     f"The circuit has an instruction of its own named {operation.name!r}, with no "
@@ -205,7 +208,8 @@ class _Reader:
         _check_parameters(operation, body)
         if type(operation) is ControlledGate and self._target is None:
             _warn_of_mistaken_base(operation)
-        if misleads and (namesake := names.namesake(operation, body)) is not None:
+        namesake = names.namesake(operation, body) if misleads else None
+        if namesake is not None:
             return namesake, 1
         if misleads or body is not definition or body.has_control_flow_op():
             return body, max(size, 1)
@@ -289,7 +293,8 @@ def _check_parameters(operation: Instruction, body: QuantumCircuit) -> None:
     if not body.num_parameters:
         return
     listed = (getattr(value, "parameters", ()) for value in operation.params)
-    if hidden := set(body.parameters).difference(*listed):
+    hidden = set(body.parameters).difference(*listed)
+    if hidden:
         raise InputError(
             f"The definition of {operation.name!r} has the parameter {hidden.pop().name}, which "
             "the gate does not list, so no value can reach it. Build the gate with to_gate()."

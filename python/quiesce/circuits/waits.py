@@ -70,22 +70,25 @@ class Waits:
         seconds[layered.where(Kind.OPEN)] = FEED_FORWARD
         seconds *= timed
         rows, wires, lengths, delays = gaps(layered, seconds)
-        own = (lengths - delays) * device.idle_factor
+        idle = (lengths - delays) * device.idle_factor
         # After its last two-qubit gate, a wire waits in the basis that it is measured in.
-        last = np.append(layered.layers[0], layered.layers[1])[rows] == layered.layers[1]
-        midway = own * ~last + delays
-        echoed = np.where(last, delays, lengths)
+        depths, count = layered.layers
+        is_last = np.append(depths, count)[rows] == count
+        midway = idle * ~is_last + delays
+        echoed = np.where(is_last, delays, lengths)
         added = np.zeros(layered.width)
         if decoupling and echoed.any():
-            sent = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)[0]
+            sent, _ = decouple(layered, layout, device, decoupling, twirling=twirling, gain=1.0)
             added += _pulses(sent) - _pulses(layered)
+        # A wire's added pulses are spread over its waits, in proportion to their lengths.
         totals = np.maximum(np.bincount(wires, echoed, layered.width), _SHORTEST)
-        amounts = [midway, midway, own * last, echoed * (added / totals)[wires]]
-        parts = [
-            (np.full(kept.sum(), kind), rows[kept], wires[kept], wires[kept], amount[kept])
-            for kind, amount in enumerate(amounts)
-            for kept in [amount > _SHORTEST]
-        ]
+        pulses = echoed * (added / totals)[wires]
+        parts = []
+        amounts = [midway, midway, idle * is_last, pulses]  # of the first four `KINDS`
+        for kind, amount in enumerate(amounts):
+            kept = amount > _SHORTEST
+            kinds = np.full(kept.sum(), kind)
+            parts.append((kinds, rows[kept], wires[kept], wires[kept], amount[kept]))
         gate = np.median(seconds[layered.pairs]) if layered.pairs.any() else 0.0
         if idle_rates(ZZ, device).max(initial=0) * gate**2 > _LEAST_ZZ:
             # A phase grows for as long as nothing turns it round.
@@ -112,12 +115,12 @@ class Waits:
         names = list(dict.fromkeys(name for name, _ in KINDS))
         codes = np.array([names.index(name) for name, _ in KINDS])[self.kinds]
         low, high = np.sort([self.wires, self.partners], axis=0)
-        shape = (len(names), *[high.max(initial=0) + 1] * 2)
-        keys, numbers = np.unique(
-            np.ravel_multi_index((codes, low, high), shape), return_inverse=True
-        )
+        width = high.max(initial=0) + 1
+        shape = (len(names), width, width)
+        flat = np.ravel_multi_index((codes, low, high), shape)
+        keys, numbers = np.unique(flat, return_inverse=True)
         found = np.transpose(np.unravel_index(keys, shape)).tolist()
-        return numbers, [(names[code], (a, b)[: 1 + (a != b)]) for code, a, b in found]
+        return numbers, [(names[code], (a,) if a == b else (a, b)) for code, a, b in found]
 
     def tally(self) -> dict[tuple[str, tuple[int, ...]], float]:
         """Each site's amount, as it damps a term that is as likely to be X, Y or Z there."""
@@ -152,12 +155,13 @@ def filled(times: Floats) -> Floats:
 
 def typical_durations(layered: Layered, device: Device) -> Floats:
     """Each row's seconds on the device at large. NaN where it publishes none."""
-    medians = {
-        name: np.median(known)
-        for name, table in device.gates.items()
-        if (known := table.durations[~np.isnan(table.durations)]).size
-    }
-    rows, is_delay = layered.rows, layered.where(Kind.DELAY)
+    medians = {}
+    for name, table in device.gates.items():
+        known = table.durations[~np.isnan(table.durations)]
+        if known.size:
+            medians[name] = np.median(known)
+    rows = layered.rows
+    is_delay = layered.where(Kind.DELAY)
     seconds = np.array([medians.get(name, np.nan) for name in layered.names])[rows["name"]]
     seconds[~layered.acts | layered.jumps] = 0.0
     delays = layered.with_rows(rows[is_delay])
@@ -166,10 +170,13 @@ def typical_durations(layered: Layered, device: Device) -> Floats:
 
 
 def gaps(layered: Layered, seconds: Floats) -> tuple[Indices, Indices, Floats, Floats]:
-    """Each wait after a wire's first gate: the row that ends it, its wire and its length, and the
-    part of that which is the circuit's own delays. A wire's last wait ends past the last row.
+    """Each wait after a wire's first gate, as four arrays.
+
+    They hold the row that ends the wait, its wire, its seconds, and the part of those that is the
+    circuit's own delays. A wire's last wait ends just past the last row.
     """
-    count, width = len(layered), layered.width
+    count = len(layered)
+    width = layered.width
     starts, total = schedule(layered, seconds)
     second = np.flatnonzero(layered.pairs)
     is_delay = layered.where(Kind.DELAY)
@@ -178,10 +185,9 @@ def gaps(layered: Layered, seconds: Floats) -> tuple[Indices, Indices, Floats, F
     wires = np.concatenate([layered.rows["a"][first], layered.rows["b"][second], np.arange(width)])
     order = np.argsort(wires * (count + 1) + rows)
     rows, wires = rows[order], wires[order]
-    starts, seconds, is_delay = (
-        np.append(each, last)[rows]
-        for each, last in ((starts, total), (seconds, 0), (is_delay, False))
-    )
+    starts = np.append(starts, total)[rows]
+    seconds = np.append(seconds, 0)[rows]
+    is_delay = np.append(is_delay, False)[rows]
     delays = np.cumsum(seconds * is_delay)[~is_delay]
     rows, wires, starts, seconds = (each[~is_delay] for each in (rows, wires, starts, seconds))
     lengths = starts[1:] - starts[:-1] - seconds[:-1]
@@ -198,10 +204,12 @@ def _couplings(
 ) -> tuple[Indices, Indices, Indices, Indices, Floats]:
     """A wire's ZZ with each neighbour, while it waits and while it has a gate with another."""
     gates = np.flatnonzero(layered.pairs)
-    a, b = layered.rows["a"][gates], layered.rows["b"][gates]
+    a = layered.rows["a"][gates]
+    b = layered.rows["b"][gates]
     coupled = np.zeros((layered.width,) * 2, dtype=bool)
     coupled[a, b] = coupled[b, a] = True
-    rows, wires = np.concatenate([gates, gates, rows]), np.concatenate([a, b, wires])
+    rows = np.concatenate([gates, gates, rows])
+    wires = np.concatenate([a, b, wires])
     busy_with = np.concatenate([b, a, np.full(len(squares), -1)])
     squares = np.concatenate([np.tile(seconds[gates] ** 2, 2), squares])
     at, partners = np.nonzero(coupled[wires] & (squares > 0)[:, None])

@@ -15,8 +15,12 @@ from quiesce.errors import InputError
 def idle_costs(
     circuit: QuantumCircuit, qubits: tuple[int, ...], device: Device
 ) -> NDArray[np.float64]:
-    """(wires, device qubits): −log of the average fidelity that survives each wire's waiting."""
-    t1, t2 = filled(device.t1), filled(device.t2)
+    """(wires, device qubits): −log F for each wire's total wait t.
+
+    F = 1/2 + exp(−t/T1)/6 + exp(−t/T2)/3 is the average fidelity of that wait.
+    """
+    t1 = filled(device.t1)
+    t2 = filled(device.t2)
     if np.isnan([t1, t2]).any():
         raise InputError(f"{device.name} publishes no T1 and T2. Search without idle=True.")
     waits = idle_times(circuit, device)[list(qubits), None]
@@ -31,7 +35,8 @@ def idle_times(circuit: QuantumCircuit, device: Device) -> NDArray[np.float64]:
     """
     layered = Layered.of(circuit)
     seconds = typical_durations(layered, device)
-    if (unknown := layered.rows["name"][layered.acts & np.isnan(seconds)]).size:
+    unknown = layered.rows["name"][layered.acts & np.isnan(seconds)]
+    if unknown.size:
         raise InputError(
             f"{device.name} publishes no duration for {layered.names[unknown[0]]!r}. "
             "Search without idle=True."

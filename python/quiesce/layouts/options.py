@@ -73,9 +73,11 @@ def read_space(circuit: QuantumCircuit, backend: Any, options: SearchOptions) ->
         strict_direction=options.get("strict_direction", False),
     )
     on_edges, on_wires = space.edge_costs, space.wire_costs
-    if (own := options.get("qubit_costs")) is not None:
+    own = options.get("qubit_costs")
+    if own is not None:
         on_wires = _costs("qubit_costs", own, (device.num_qubits,))
-    if (own := options.get("edge_costs")) is not None:
+    own = options.get("edge_costs")
+    if own is not None:
         on_edges = _edge_costs(pattern, device, own)
     if options.get("idle"):
         on_wires = on_wires + idle_costs(circuit, pattern.qubits, device)
@@ -141,7 +143,8 @@ def _edge_costs(pattern: Pattern, device: Device, values: ArrayLike) -> NDArray[
 
 def _avoiding(space: Space, qubits: Iterable[int], edges: Iterable[tuple[int, int]]) -> Space:
     device = space.device
-    on_wires, on_edges = space.wire_costs.copy(), space.edge_costs.copy()
+    on_wires = space.wire_costs.copy()
+    on_edges = space.edge_costs.copy()
     on_wires[:, _indices("avoid_qubits", qubits, (), device)] = np.inf
     pairs = _indices("avoid_edges", edges, (2,), device)
     arcs = device.arc_index(pairs, pairs[:, ::-1])

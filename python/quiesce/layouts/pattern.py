@@ -17,12 +17,13 @@ from quiesce.errors import InputError
 
 _AUTOMORPHISM_WORK = 10**7
 # The names of no instruction, which only keep a wire or an edge in a pattern.
-_HELD = ("(wire)", "(edge)")
+_HELD_WIRE, _HELD_EDGE = _HELD = ("(wire)", "(edge)")
 
 
 def holding(counts: Mapping[tuple[str, tuple[int, ...]], int], needed: Tally) -> Tally:
     """`counts`, with a place kept for every qubit and edge that `needed` names."""
-    return Counter({**{(_HELD[len(where) > 1], where): 0 for _, where in needed}, **counts})
+    held = {(_HELD_EDGE if len(where) > 1 else _HELD_WIRE, where): 0 for _, where in needed}
+    return Counter({**held, **counts})
 
 
 def active(counts: Tally) -> list[int]:
@@ -65,8 +66,10 @@ class Pattern:
                     f"A gate acts on {len(where)} qubits, {where}, and a layout places only one- "
                     "and two-qubit gates. Decompose it first."
                 )
-        edges = {edge: row for row, edge in enumerate(sorted({item[1] for item in double}))}
-        on_edges = {name: np.zeros((len(edges), 2)) for name in sorted({i[0] for i in double})}
+        names = sorted({name for name, _, _, _ in double})
+        pairs = sorted({edge for _, edge, _, _ in double})
+        edges = {edge: row for row, edge in enumerate(pairs)}
+        on_edges = {name: np.zeros((len(edges), 2)) for name in names}
         for name, edge, against, count in double:
             on_edges[name][edges[edge], against] = count
         return cls(

@@ -61,7 +61,8 @@ class ChooseLayout(TransformationPass):
         self.config, self.level = config, level
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
-        source, stages = Trial(dag, self.property_set), Stages.of(self.config, self.level)
+        source = Trial(dag, self.property_set)
+        stages = Stages.of(self.config, self.level)
         if self.property_set["layout"] or dag.num_qubits() > stages.device.num_qubits:
             return source.run(_layout_stage(stages, "default")).dag
         try:

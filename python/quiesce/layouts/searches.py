@@ -98,7 +98,8 @@ def best(
     `complete=False` and a `gap` that bounds their distance from the optimum. The other options are
     those of `search`.
     """
-    k, seconds = _rows("k", k, _MAX_ROWS), check_seconds(time_limit)
+    k = _rows("k", k, _MAX_ROWS)
+    seconds = check_seconds(time_limit)
     space = read_space(circuit, backend, options)
     return _reported(space.best(k, work_limit=None, time_limit=seconds), space, "Raise time_limit.")
 
@@ -158,7 +159,8 @@ def sample(
 
     The other options are those of `search`.
     """
-    size, seconds = _rows("size", size, _MAX_ROWS), check_seconds(time_limit)
+    size = _rows("size", size, _MAX_ROWS)
+    seconds = check_seconds(time_limit)
     space = read_space(circuit, backend, options)
     found = space.sample(size, _seed(seed), work_limit=None, time_limit=seconds)
     return _reported(found, space, "Raise time_limit, or use best().")
@@ -207,7 +209,8 @@ def _reported(found: Layouts, space: Space, advice: str) -> Layouts:
 
 
 def _rows(name: str, value: int, most: int) -> int:
-    if (number := check_integer(name, value, minimum=1)) > most:
+    number = check_integer(name, value, minimum=1)
+    if number > most:
         raise LimitError(f"{name} is limited to {most:,}. Use search() or stream() for more.")
     return number
 

@@ -35,7 +35,9 @@ def select_binary(
     if end >= len(values):
         raise InputError(f"end is {end}, but the last index of the scores is {len(values) - 1}.")
     _check_distinct(values[: end + 1])
-    low, high, nearest = 1, end - 1, (np.inf, 1)
+    low = 1
+    high = end - 1
+    nearest = (np.inf, 1)
     while low <= high:
         middle = (low + high) // 2
         lean = (values[middle] - values[0]) - (values[end] - values[middle])
@@ -118,7 +120,8 @@ def _vector(scores: ArrayLike) -> NDArray[np.float64]:
 
 def _finite(scores: ArrayLike) -> NDArray[np.float64]:
     values = _vector(scores)
-    if not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if not finite.all():
         first = int(np.argmin(finite))
         kind = "NaN" if np.isnan(values[first]) else "infinite"
         raise InputError(f"Score {first} is {kind}. Remove the layouts that have no finite score.")

@@ -216,8 +216,12 @@ class Space:
             yield self._blank()
             return
         walk = self._problem.stream()
-        while len((rows := walk.take(size, None))[1]):
-            yield self._found(rows, True)._take(np.argsort(rows[1], kind="stable"), gap=inf)
+        while True:
+            chunk = walk.take(size, None)
+            _, costs = chunk
+            if not len(costs):
+                return
+            yield self._found(chunk, True)._take(np.argsort(costs, kind="stable"), gap=inf)
 
     @cached_property
     def _problem(self) -> Problem:

@@ -22,7 +22,8 @@ _SAMPLE = 4096
 def rows_within(memory: float, space: Space, *, as_bytes: bool = False) -> int:
     """How many layouts can be listed and sorted in so many bytes."""
     wires = space.pattern.num_wires
-    return int(min(memory / (wires + 35 if as_bytes else 2 * wires + 48), 2**32))
+    bytes_per_layout = wires + 35 if as_bytes else 2 * wires + 48
+    return int(min(memory / bytes_per_layout, 2**32))
 
 
 def candidates(space: Space, *, seed: int = 0, memory: float = MEMORY) -> Layouts:
@@ -30,9 +31,12 @@ def candidates(space: Space, *, seed: int = 0, memory: float = MEMORY) -> Layout
     most = rows_within(memory, space)
     # Counting first keeps a listing that would be thrown away from being sorted.
     size, exact = space.count(most=most, work_limit=WORK_LIMIT // 2)
-    if exact and size <= most and (found := space.listing(most, work_limit=None)) is not None:
-        return found
-    best, sample = space.best(), space.sample(_SAMPLE, seed)
+    if exact and size <= most:
+        found = space.listing(most, work_limit=None)
+        if found is not None:
+            return found
+    best = space.best()
+    sample = space.sample(_SAMPLE, seed)
     if not len(best) and best.complete:
         return best
     rows = np.unique(np.concatenate([best.layouts, sample.layouts]), axis=0)

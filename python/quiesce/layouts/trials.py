@@ -75,7 +75,8 @@ class Stages:
             return cls(config, level, Device.read(config.target))
         kept = vars(_kept).setdefault("stages", {})
         # An entry holds its target, so no other can take the same id.
-        key, rates = (id(config.target), level, _SETTINGS(config)), _rates(config.target)
+        key = (id(config.target), level, _SETTINGS(config))
+        rates = _rates(config.target)
         earlier_rates, stages = kept.pop(key, (None, None))
         if earlier_rates != rates:
             stages = cls(config, level, Device.read(config.target))
@@ -106,7 +107,8 @@ class Stages:
         A circuit that is not laid out yet is tried on `places`, and counted on its own qubits.
         """
         if places is None:
-            wide, names = copy(dag), dag.qubits
+            wide = copy(dag)
+            names = dag.qubits
         else:
             wide = dag.copy_empty_like(vars_mode="drop")
             wide.add_qubits(self._ancillas[dag.num_qubits() :])
@@ -146,7 +148,8 @@ class Stages:
             config = copy(self.config)
             config.seed_transpiler = seed
             if excluded is not None:
-                config.target, config.coupling_map = None, self._good_couplers(excluded)
+                config.target = None
+                config.coupling_map = self._good_couplers(excluded)
             built = _plugins().get_passmanager_stage(stage, method or "default", config, self.level)
             if len(self._built) >= _KEPT_STAGES:
                 self._built.clear()

@@ -71,7 +71,8 @@ class Blocks:
         return Blocks(pairs, np.concatenate([self.matrices, back.matrices]), back.lone @ self.lone)
 
     def _reversed(self, change: Callable[[Floats], Floats]) -> Blocks:
-        matrices, lone = change(self.matrices[::-1]), change(self.lone)
+        matrices = change(self.matrices[::-1])
+        lone = change(self.lone)
         return Blocks(self.pairs[::-1].copy(), matrices.copy(), lone.copy())
 
     @cached_property

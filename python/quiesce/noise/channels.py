@@ -89,7 +89,8 @@ def damping(population: ArrayLike, coherence: ArrayLike) -> Floats:
     matrix = np.zeros((*np.shape(population), 4, 4))
     matrix[..., 0, 0] = 1
     matrix[..., 1, 1] = matrix[..., 2, 2] = coherence
-    matrix[..., 3, 3], matrix[..., 3, 0] = population, np.subtract(1, population)
+    matrix[..., 3, 3] = population
+    matrix[..., 3, 0] = np.subtract(1, population)
     return matrix
 
 

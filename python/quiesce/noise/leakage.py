@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,14 +29,18 @@ def _sources(noisy: Noisy) -> Indices:
 
 
 def any_leak(noisy: Noisy, chance: float) -> float:
-    """The share of shots in which something leaks."""
+    """The share of shots in which something leaks: 1 − (1 − chance)²ⁿ, for n two-qubit gates."""
     return 1 - (1 - chance) ** (2 * len(_sources(noisy)))
 
 
 def histories(
     noisy: Noisy, chance: float, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Noisy, NDArray[np.bool_]]]:
-    """Equally likely shots with a leak, and their leaked wires. First leaks are spread evenly."""
+    """`count` equally likely shots that have a leak, each as a circuit and its leaked wires.
+
+    The first leaks are a stratified sample of their geometric distribution, which spreads them
+    evenly over the circuit. Later leaks are drawn independently.
+    """
     sources = _sources(noisy).repeat(2)
     wires = noisy.steps[sources[::2], :2].ravel()
     shares = (np.arange(count) + rng.random(count)) / count * any_leak(noisy, chance)
@@ -57,12 +62,19 @@ def histories(
 
 def flagged(noisy: Noisy, chance: float) -> Noisy:
     """All histories at once: wire `width + w` is 1 once wire w has leaked."""
-    width, one, two = noisy.layered.width, len(noisy.singles), len(noisy.doubles)
-    sources, gates = _sources(noisy), np.flatnonzero(noisy.pairs)
-    reads, ends = np.flatnonzero(noisy.where(Kind.MEASURE)), noisy.steps[:, :2].T
-    added = [(sources + 1, _steps(end[sources] + width, -1, one)) for end in ends]
-    added += [(gates + 1, _steps(a[gates] + width, b[gates], two)) for a in ends for b in ends]
-    added.append((reads, _steps(ends[0, reads] + width, ends[0, reads], two + 1)))
+    width = noisy.layered.width
+    # The numbers of the three channels that are added to the tables below.
+    leak = len(noisy.singles)
+    mix_if_leaked = len(noisy.doubles)
+    excite_if_leaked = mix_if_leaked + 1
+    sources = _sources(noisy)
+    gates = np.flatnonzero(noisy.pairs)
+    reads = np.flatnonzero(noisy.where(Kind.MEASURE))
+    ends = noisy.steps[:, :2].T
+    added = [(sources + 1, _steps(end[sources] + width, -1, leak)) for end in ends]
+    for leaked, struck in product(ends, repeat=2):
+        added.append((gates + 1, _steps(leaked[gates] + width, struck[gates], mix_if_leaked)))
+    added.append((reads, _steps(ends[0, reads] + width, ends[0, reads], excite_if_leaked)))
     places, steps = (np.concatenate(each) for each in zip(*added, strict=True))
     mix = np.mean([unitary(pauli) for pauli in paulis(1)], axis=0)
     return replace(

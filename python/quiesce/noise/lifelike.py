@@ -47,10 +47,12 @@ class Lifelike:
     @classmethod
     def read(cls, lifelike: Any, *, latency: Any = latency, **given: Any) -> Lifelike:
         """From a user's options. One that is None follows `lifelike`."""
-        lifelike, parts = check_flag("lifelike", lifelike), dict[str, Any]()
+        lifelike = check_flag("lifelike", lifelike)
+        parts: dict[str, Any] = {}
         for name in ("idle_decay", "layer_factor", *_PARTS):
             value = given.get(name)
-            value = lifelike and name not in _ONLY_IF_ASKED if value is None else value
+            if value is None:
+                value = lifelike and name not in _ONLY_IF_ASKED
             usual, most = _PARTS.get(name, (None, 100.0))
             if name == "idle_decay":
                 parts[name] = check_flag(name, value)
@@ -74,7 +76,11 @@ class Lifelike:
 
     def completed(self, device: Device) -> tuple[Device, Gaps]:
         """The device with a stand-in for each figure that this noise needs and it lacks."""
-        gaps, gates, changes = Gaps(device.name), dict(device.gates), dict[str, Any]()
+        gaps = Gaps(device.name)
+        if self == Lifelike():
+            return device, gaps
+        gates = dict(device.gates)
+        changes: dict[str, Any] = {}
         qubits = np.arange(device.num_qubits)[:, None]
         for name, table in device.gates.items() if self.is_timed else ():
             usual = USUAL_SECONDS.get(name, USUAL_GATE_SECONDS[table.qubits.shape[1]])
@@ -90,10 +96,11 @@ class Lifelike:
             usual = _FIXED_ZZ if gates.keys() & {"cx", "ecr"} else _TUNABLE_ZZ
             changes["zz"] = gaps.fill("ZZ", device.zz, device.arcs, usual, (1e3, " kHz"))
         if self.layer_factor is None:
-            factor, unit = np.array([device.layer_factor]), (1.0, " times the published errors")
+            factor = np.array([device.layer_factor])
+            unit = (1.0, " times the published errors")
             filled = gaps.fill("layer fidelity", factor, qubits, _USUAL_LAYER_FACTOR, unit)
             changes["layer_factor"] = float(filled[0])
-        return replace(device, gates=gates, **changes) if self != Lifelike() else device, gaps
+        return replace(device, gates=gates, **changes), gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +135,8 @@ class Gaps:
         """For what is missing everywhere, or else for what is missing just on these qubits."""
         found, where = self.everywhere, ""
         if layout is not None:
-            qubits, where = list(layout), " for some qubits in use"
+            qubits = list(layout)
+            where = " for some qubits in use"
             found = [what for what, at in self.in_places if np.isin(at, qubits).all(axis=1).any()]
         message = (
             f"{self.name} does not publish these figures{where}, so the simulator takes those in "

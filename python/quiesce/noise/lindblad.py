@@ -62,7 +62,8 @@ class Layer:
     @cached_property
     def _generators(self) -> tuple[Floats, Floats]:
         """The coherent and the dissipative part, each times the layer's time."""
-        unit, hamiltonian = np.eye(len(self._hamiltonian)), self._hamiltonian
+        unit = np.eye(len(self._hamiltonian))
+        hamiltonian = self._hamiltonian
         coherent = -1j * (np.kron(hamiltonian, unit) - np.kron(unit, hamiltonian.T))
         dissipative = np.zeros_like(coherent)
         for jump in self._jumps:

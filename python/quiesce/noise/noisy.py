@@ -78,7 +78,8 @@ class Noisy:
     @classmethod
     def ideal(cls, layered: Layered) -> Noisy:
         """The gates and resets alone, without any noise."""
-        rows, resets = layered.rows, layered.where(Kind.RESET)
+        rows = layered.rows
+        resets = layered.where(Kind.RESET)
         chosen = np.flatnonzero(((rows["kind"] <= Kind.GATE) | resets) & (rows["a"] >= 0))
         steps = np.column_stack([rows["a"][chosen], rows["b"][chosen], chosen, resets[chosen]])
         kept = np.array([1.0, 0.0])
@@ -87,8 +88,10 @@ class Noisy:
     @classmethod
     def of_rows(cls, layered: Layered, placement: Placement, chosen: Indices) -> Noisy:
         """The chosen rows, each with its own noise."""
-        rows, (numbers, places) = layered.rows[chosen], layered.places
-        numbers, delays = numbers[chosen], rows["kind"] == Kind.DELAY
+        rows = layered.rows[chosen]
+        (numbers, places) = layered.places
+        numbers = numbers[chosen]
+        delays = rows["kind"] == Kind.DELAY
         quantum = (rows["kind"] <= Kind.GATE) | (rows["kind"] == Kind.RESET)
         tables: dict[int, list[Floats]] = {1: [], 2: []}
         channel_of = np.full(len(places), -1)
@@ -148,7 +151,8 @@ def runnable(circuit: QuantumCircuit | Layered) -> Layered:
     layered = Layered.of(circuit)
     if {"box", "for_loop"}.intersection(layered.names) and not layered.rows["mark"].any():
         layered = Layered.of(unrolled(unwrapped(layered.circuit)))
-    rows, extras = layered.rows, list(layered.extras)
+    rows = layered.rows
+    extras = list(layered.extras)
     for extra in np.unique(rows["extra"][layered.where(Kind.DELAY) & (rows["extra"] >= 0)]):
         if not isinstance(extras[extra].params[0], int | float):
             raise InputError("The simulator needs each delay's length. Give it a number.")
@@ -164,7 +168,9 @@ def runnable(circuit: QuantumCircuit | Layered) -> Layered:
                 raise unknown(item.name) from None
     if not others.any():
         return layered
-    layered, parts, done = replace(layered, extras=tuple(extras)), [], 0
+    layered = replace(layered, extras=tuple(extras))
+    parts = []
+    done = 0
     for first in np.flatnonzero(others & layered.wide & ~rows["joined"]).tolist():
         gate = extras[rows["extra"][first]].operation
         if gate.definition is None:

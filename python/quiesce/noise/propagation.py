@@ -13,7 +13,7 @@ from quiesce.circuits.layered import Indices, Layered
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.noisy import Noisy, runnable
-from quiesce.noise.tape import Tape
+from quiesce.noise.sequence import ChannelSequence
 from quiesce.terms import Terms
 
 _FIRST_CUTOFF, _LEAST_CUTOFF, _STEP = 2.0**-8, 1e-13, 4.0
@@ -35,7 +35,7 @@ class Pass:
 
 def ideal_blocks(circuit: QuantumCircuit | Layered) -> Blocks:
     """A bound circuit that neither measures nor branches, without noise."""
-    return Tape.of(Noisy.ideal(runnable(circuit))).noisy()
+    return ChannelSequence.of(Noisy.ideal(runnable(circuit))).noisy()
 
 
 def carry(blocks: Blocks, terms: Terms, cutoffs: Floats | float, work: float = inf) -> Pass:
@@ -59,14 +59,17 @@ def converged(
     The error is the change from pass to pass, unless the dropped weights bound it lower. Passes
     that lose most of the norm can agree and both be wrong, so that counts too.
     """
-    values, errors = np.zeros(len(terms)), np.ones(len(terms))
+    values = np.zeros(len(terms))
+    errors = np.ones(len(terms))
     changes, costs = np.ones((2, len(terms)))
-    rows, cutoff = np.arange(len(terms)), first
+    rows = np.arange(len(terms))
+    cutoff = first
     while len(rows) and cutoff > _LEAST_CUTOFF:
         found = carry(blocks, terms[rows], cutoff, work / len(rows))
         work -= found.work.sum()
         done = ~np.isnan(found.values)
-        rows, new = rows[done], found.values[done]
+        rows = rows[done]
+        new = found.values[done]
         change = abs(new - values[rows]) if cutoff < first else np.ones(len(rows))
         lost = 1 - found.spared[done]
         # A lost share of the norm may take as much of the value, or hide one that was never seen.

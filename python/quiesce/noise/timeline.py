@@ -32,36 +32,49 @@ def with_noise(layered: Layered, placement: Placement) -> Noisy:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """A scheduled circuit as steps in order of time.
+
+    A step is a row of the circuit (`_ROW`), a phase from detuning or ZZ (`_TURN`), T1 and T2 during
+    a wait (`_DECAY`), or the dephasing of a gate's neighbour (`_SPILL`). It is *random* if it falls
+    under a twirl, which leaves only its average over Pauli frames.
+    """
+
     layered: Layered
     placement: Placement
     labels: NDArray[np.int64]  # of each step: what, wire, second wire, row, whether it is random
-    values: Floats  # (steps, 3)
-    trailing: Floats
+    values: Floats  # (steps, 3): the angles about each wire's Z and about ZZ, or first the seconds
+    trailing: Floats  # the seconds that each wire waits in the measured basis
 
     @classmethod
     def of(cls, layered: Layered, placement: Placement) -> Timeline:
-        model, layout = placement.model, np.array(placement.layout, dtype=np.intp)
-        lifelike, device, layered = model.lifelike, model.device, _with_bits_in_order(layered)
+        model = placement.model
+        layout = np.array(placement.layout, dtype=np.intp)
+        lifelike = model.lifelike
+        device = model.device
+        layered = _with_bits_in_order(layered)
         arcs = device.arc_index(layout[:, None], layout)
         couplers = np.argwhere(np.triu(arcs >= 0))
         shifts = tau * lifelike.zz * np.nan_to_num(device.zz[arcs[tuple(couplers.T)]])
         detunings = tau * np.array([model.detuning(q, placement.moment) for q in layout.tolist()])
         marks = layered.rows["mark"]
+        has_twirl_marks = bool(((marks != Mark.NONE) & (marks != Mark.WAIT)).any())
         labels, values, trailing = liouville.timeline(
             layered.words,
             _seconds(layered, placement),
             (detunings, placement.decay_rates[:, 0] * lifelike.idle_decay),
             (np.ascontiguousarray(couplers), shifts),
-            bool(((marks != Mark.NONE) & (marks != Mark.WAIT)).any())
-            if placement.twirling
-            else None,
+            has_twirl_marks if placement.twirling else None,
         )
-        labels, values = labels.reshape(-1, 5), values.reshape(-1, 3)
-        kept = np.array([True, True, lifelike.idle_decay, lifelike.crosstalk > 0])[labels[:, 0]]
+        labels = labels.reshape(-1, 5)
+        values = values.reshape(-1, 3)
+        what, row = labels[:, 0], labels[:, 3]
         if lifelike.idle_decay:  # a delay is then a wait like any other
-            kept &= ~(
-                np.append(layered.where(Kind.DELAY), False)[labels[:, 3]] & (labels[:, 0] == _ROW)
-            )
+            is_delay = np.append(layered.where(Kind.DELAY), False)[row]
+            kept = ~(is_delay & (what == _ROW))
+        else:
+            kept = what != _DECAY
+        if not lifelike.crosstalk:
+            kept &= what != _SPILL
         return cls(layered, placement, labels[kept], values[kept], trailing * lifelike.idle_decay)
 
     @property
@@ -71,10 +84,14 @@ class Timeline:
 
     @property
     def coherent(self) -> NDArray[np.bool_]:
+        """Whether each step is outside any twirl."""
         return self.labels[:, 4] == 0
 
     def lightest(self, budget: float) -> tuple[NDArray[np.bool_], float]:
-        """As many random ZZ phases as `apart` can take, and the most that any value then moves."""
+        """The weakest twirled ZZ phases, for `apart`, and the most that any value then moves.
+
+        Splitting a phase θ moves a value by at most θ², and these add up to at most `budget`.
+        """
         pure = np.flatnonzero(self.joint & ~self.coherent & ~self.values[:, :2].any(axis=1))
         costs = self.values[pure, 2] ** 2
         order = np.argsort(costs, kind="stable")
@@ -85,17 +102,24 @@ class Timeline:
 
     def apart(self, chosen: NDArray[np.bool_]) -> Timeline:
         """With the chosen ZZ phases as independent dephasing of their two wires."""
-        labels, values = self.labels.repeat(1 + chosen, 0), self.values.repeat(1 + chosen, 0)
+        labels = self.labels.repeat(1 + chosen, 0)
+        values = self.values.repeat(1 + chosen, 0)
         firsts = np.flatnonzero(chosen) + np.arange(chosen.sum())
+        angles = self.values[chosen]
         for end in 0, 1:
-            at, angles = firsts + end, self.values[chosen]
-            labels[at, 1], labels[at, 2], labels[at, 4] = self.labels[chosen, 1 + end], -1, 1
+            at = firsts + end
+            labels[at, 1] = self.labels[chosen, 1 + end]
+            labels[at, 2] = -1
+            labels[at, 4] = 1
             values[at] = np.hypot(angles[:, end], angles[:, 2])[:, None] * [1, 0, 0]
         return replace(self, labels=labels, values=values)
 
     def noisy(self) -> Noisy:
+        """The circuit with a channel for each step."""
         what, wire, second, row, random = self.labels.T
-        own, joint, random = what == _ROW, self.joint, random > 0
+        own = what == _ROW
+        joint = self.joint
+        random = random > 0
         gates = Noisy.of_rows(self.layered, self.placement, row[own])
         steps = np.column_stack([wire, second, np.full((len(row), 2), -1)])
         steps[own] = gates.steps
@@ -103,9 +127,8 @@ class Timeline:
         steps[own & random & (second < 0) & (steps[:, 3] >= 0), 3] += len(gates.singles)
         singles = [gates.singles, channels.twirled(gates.singles)]
         errors = np.zeros(len(self.layered))
-        errors[row[own][gates.pairs]] = channels.infidelity(gates.doubles)[
-            gates.steps[gates.pairs, 3]
-        ]
+        infidelities = channels.infidelity(gates.doubles)
+        errors[row[own][gates.pairs]] = infidelities[gates.steps[gates.pairs, 3]]
         for kind in _TURN, _DECAY, _SPILL:
             chosen = (what == kind) & ~joint
             if kind == _TURN:
@@ -140,9 +163,12 @@ def _seconds(layered: Layered, placement: Placement) -> Floats:
 
 def _with_bits_in_order(layered: Layered) -> Layered:
     """The schedule does not follow classical bits, so barriers order the writes to each."""
-    rows, writers, places, wires = layered.rows, dict[Any, Any](), [], []
+    rows = layered.rows
+    writers: dict[Any, int] = {}  # the wire that was last measured into each bit
+    places, wires = [], []
     for row in np.flatnonzero(layered.where(Kind.MEASURE)).tolist():
-        (bit,), wire = layered.extras[rows["extra"][row]].clbits, int(rows["a"][row])
+        (bit,) = layered.extras[rows["extra"][row]].clbits
+        wire = int(rows["a"][row])
         if writers.setdefault(bit, wire) != wire:
             places += [row, row]
             wires += [writers[bit], wire]

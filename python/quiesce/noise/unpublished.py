@@ -18,6 +18,7 @@ _WORST_RATE = 0.05
 
 
 def is_unknown(device: Device, name: str) -> bool:
+    """Whether the device has this gate, and publishes its error on no qubit."""
     if name in _RATELESS or name not in device.gates:
         return False
     table = device.gates[name]
@@ -25,6 +26,7 @@ def is_unknown(device: Device, name: str) -> bool:
 
 
 def joins(device: Device, name: str) -> bool:
+    """Whether this gate of the device acts on two qubits."""
     return device.gates[name].qubits.shape[1] == 2
 
 
@@ -49,8 +51,9 @@ def unknown_gates(circuit: Layered, device: Device) -> list[str]:
 
 
 def chief_unknown_gates(circuit: Layered, device: Device) -> list[str]:
-    """Those of them that may hold most of its noise."""
-    if not (names := unknown_gates(circuit, device)):
+    """The gates of unknown error that may cause most of the circuit's noise."""
+    names = unknown_gates(circuit, device)
+    if not names:
         return []
     if joins(device, names[0]):
         return [name for name in names if joins(device, name)]
@@ -59,8 +62,12 @@ def chief_unknown_gates(circuit: Layered, device: Device) -> list[str]:
 
 
 def with_assumed_rates(circuit: Layered, device: Device) -> Device:
-    """For planning, which at a rate of zero would fold too far or not at all."""
-    if not (names := chief_unknown_gates(circuit, device)):
+    """The device with an assumed error on the `chief_unknown_gates`, for planning.
+
+    At an error of zero, a plan would fold too far or not at all.
+    """
+    names = chief_unknown_gates(circuit, device)
+    if not names:
         return device
     counts = _gates(circuit, device)
     rate = min(_ASSUMED_DECAY / sum(counts[name] for name in names), _WORST_RATE)

@@ -37,7 +37,8 @@ class AerMethod:
 
     @classmethod
     def choose(cls, noisy: Noisy) -> AerMethod:
-        width, ends = noisy.layered.width, noisy.steps[:, :2]
+        width = noisy.layered.width
+        ends = noisy.steps[:, :2]
         gates = (~noisy.where(Kind.RZ, Kind.DELAY, Kind.OPEN, Kind.ELSE, Kind.CLOSE)).sum()
         pairs = ends[ends[:, 1] >= 0]
         order = line_order(pairs, range(width))

@@ -37,8 +37,10 @@ def as_error(channel: Floats) -> noise.QuantumError | None:
 def _instruction(entries: bytes) -> Instruction | None:
     """A channel as a gate if it is unitary. The twirls of a circuit share most of theirs."""
     channel = np.frombuffer(entries).reshape(isqrt(len(entries) // 8), -1)
-    if not channels.is_pauli(channel) and len(operators := channels.kraus(channel)) == 1:
-        return UnitaryGate(operators[0], check_input=False)
+    if not channels.is_pauli(channel):
+        operators = channels.kraus(channel)
+        if len(operators) == 1:
+            return UnitaryGate(operators[0], check_input=False)
     error = as_error(channel)
     return error and error.to_instruction()
 
@@ -74,7 +76,9 @@ class _Writer:
 
     def _final_measurements(self) -> list[int]:
         """Those that can move to the end, where Aer draws all shots from one state."""
-        noisy, final, kept_bits = self.noisy, [], set()
+        noisy = self.noisy
+        final = []
+        kept_bits = set()
         acting = np.flatnonzero((noisy.steps[:, 2] >= 0) & ~noisy.where(Kind.DELAY))
         last_use = np.full(len(self.places) + 1, -1)
         for end in 0, 1:
@@ -92,7 +96,8 @@ class _Writer:
 
     def block(self, like: QuantumCircuit) -> QuantumCircuit:
         """The steps up to the end of a block, with the classical bits of `like`."""
-        circuit, noisy = resized(like, len(self.places)), self.noisy
+        circuit = resized(like, len(self.places))
+        noisy = self.noisy
         qubits = [circuit.qubits[place] for place in self.places]
         exact_resets = not self.placement.model.hidden.reset_error
         for first, second, row, channel, kind, number in self.steps:

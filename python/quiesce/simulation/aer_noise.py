@@ -32,7 +32,8 @@ MAX_WIDTH = 24  # for a state vector
 
 def run(model: NoiseModel, circuits: Any, options: dict[str, Any]) -> Any:
     """Aer's job for circuits on the device's own qubits, each cut down to those that it uses."""
-    qubits, seed = range(model.device.num_qubits), options["seed_simulator"]
+    qubits = range(model.device.num_qubits)
+    seed = options["seed_simulator"]
     noisy = _noisy(model, qubits, circuits, seed, narrow=True)
     given = {name: value for name, value in options.items() if value is not None}
     return AerSimulator().run(noisy, **given)
@@ -42,7 +43,9 @@ def _noisy(
     model: NoiseModel, qubits: Sequence[int], given: Any, seed: int | None, *, narrow: bool
 ) -> list[QuantumCircuit]:
     """One circuit or a list of them, whose qubit k is `qubits[k]`, with the noise written out."""
-    circuits, warnings, rng = [], set(), np.random.default_rng(seed)
+    circuits = []
+    warnings = set()
+    rng = np.random.default_rng(seed)
     for circuit in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(circuit, QuantumCircuit):
             raise InputError(f"Cannot run a {type(circuit).__name__}. Pass transpiled circuits.")
@@ -148,7 +151,8 @@ class _Channel:
         self._placement = placement
 
     def __call__(self, operation: Instruction, wires: Sequence[int]) -> Any:
-        model, qubit = self._placement.model, self._placement.layout[wires[0]]
+        model = self._placement.model
+        qubit = self._placement.layout[wires[0]]
         if operation.name != "delay":
             return as_error(model.after(operation.name, (qubit,)))
         return as_error(model.idle(qubit, model.device.seconds(operation.duration, operation.unit)))

@@ -13,7 +13,7 @@ from quiesce.errors import InputError, LimitError
 from quiesce.noise.blocks import Blocks, on_qubit
 from quiesce.noise.channels import GROUND, Floats, ground
 from quiesce.noise.noisy import Placement
-from quiesce.noise.tape import Tape
+from quiesce.noise.sequence import ChannelSequence
 from quiesce.simulation import dense, flow
 from quiesce.simulation.classical import Assignment, Memory
 from quiesce.simulation.evolution import Request, Solution
@@ -53,14 +53,14 @@ class _Walk:
     width: int
     # For each open loop, the branches that have left its current round and the loop itself.
     jumped: list[tuple[list[Branch], list[Branch]]] = field(default_factory=list)
-    fused: dict[Tape, Blocks] = field(default_factory=dict)
+    fused: dict[ChannelSequence, Blocks] = field(default_factory=dict)
 
     def run(self, steps: list[flow.Step], branches: list[Branch]) -> list[Branch]:
         for step in steps:
             if not branches:
                 break
             action = step.action
-            if isinstance(action, Tape):
+            if isinstance(action, ChannelSequence):
                 if action not in self.fused:
                     self.fused[action] = action.noisy()
                 blocks = self.fused[action]

@@ -51,7 +51,8 @@ class Expression:
 def read(node: Any, bits: Mapping[Clbit, int]) -> Expression:
     """A condition, a switch's target or the right side of a store."""
     if isinstance(node, tuple):
-        left, wanted = read(node[0], bits), int(node[1])
+        left = read(node[0], bits)
+        wanted = int(node[1])
         return Expression(lambda memory: int(left.value(memory) == wanted), left.reads)
     if isinstance(node, Clbit | ClassicalRegister):
         node = expr.lift(node)
@@ -64,7 +65,8 @@ def read(node: Any, bits: Mapping[Clbit, int]) -> Expression:
         cast = bool if node.type.kind is types.Bool else lambda value: value
         return Expression(lambda m: _fitted(cast(operand.value(m)), node.type), operand.reads)
     if isinstance(node, expr.Index):
-        whole, index = read(node.target, bits), read(node.index, bits)
+        whole = read(node.target, bits)
+        index = read(node.index, bits)
         single = whole.bitwise and not index.reads
         reads = whole.reads[index.value({}) :][:1] if single else whole.reads + index.reads
         return Expression(lambda m: whole.value(m) >> index.value(m) & 1, reads, single)
@@ -87,7 +89,8 @@ def _variable(node: expr.Var, bits: Mapping[Clbit, int]) -> Expression:
 
 def _operation(node: expr.Unary | expr.Binary, bits: Mapping[Clbit, int]) -> Expression:
     nodes = [node.operand] if isinstance(node, expr.Unary) else [node.left, node.right]
-    operands, function = [read(operand, bits) for operand in nodes], _OPERATORS[node.op.name]
+    operands = [read(operand, bits) for operand in nodes]
+    function = _OPERATORS[node.op.name]
 
     def value(memory: Memory) -> Any:
         try:
@@ -124,7 +127,9 @@ def read_store(target: Any, source: Any, bits: Mapping[Clbit, int]) -> Assignmen
     """A `store` of `source` in a bit, a register, a variable or one bit of either."""
     new = read(source, bits)
     if isinstance(target, expr.Index):
-        bit, old, index = new, read(target.target, bits), read(target.index, bits)
+        bit = new
+        old = read(target.target, bits)
+        index = read(target.index, bits)
         new = Expression(
             lambda m: old.value(m) & ~(1 << index.value(m)) | bit.value(m) << index.value(m),
             bit.reads + old.reads + index.reads,

@@ -12,7 +12,7 @@ from quiesce.circuits.paulis import light_cone
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 from quiesce.noise.propagation import converged
-from quiesce.noise.tape import GateSet
+from quiesce.noise.sequence import GateSet
 from quiesce.planning.samples import Moments, Shots
 from quiesce.simulation import propagation, sampling
 from quiesce.simulation.evolution import Draw, Evolution, Solution
@@ -25,13 +25,16 @@ _MAX_CORRELATED_TERMS = 500
 
 
 def solve(evolution: Evolution) -> Solution:
-    request, tape = evolution.request, evolution.tape
-    if not request.exact and all(map(_stim_can_run, (tape.singles.noise, tape.doubles.noise))):
+    request, sequence = evolution.request, evolution.sequence
+    if not request.exact and all(
+        map(_stim_can_run, (sequence.singles.noise, sequence.doubles.noise))
+    ):
         return Solution("stim", _samplers(evolution))
     work = _WORK + 1e3 * len(evolution.terms) * len(evolution.blocks.pairs)
     tolerance = _ACCURACY * request.tolerance
     values, errors = converged(evolution.blocks, evolution.terms, tolerance, work, first=1e-7)
-    error, cause = float(errors.max(initial=0)), propagation.CAUSE
+    error = float(errors.max(initial=0))
+    cause = propagation.CAUSE
     if request.exact:
         draws = [sampling.exact(part) for part in request.split(values)]
         return Solution(propagation.NAME, draws, error, cause)
@@ -67,10 +70,11 @@ def _with_covariance_of(sampler: Draw, means: Floats, group: Terms) -> Draw:
 
 def _samplers(evolution: Evolution) -> list[Draw]:
     """Shots of each group, with every channel but a reset replaced by its Pauli twirl."""
-    tape = evolution.tape
-    singles, doubles = _lines(tape.singles), _lines(tape.doubles)
-    gates = tape.gates[
-        light_cone(tape.gates[:, :2], set(support(evolution.request.terms).tolist()))
+    sequence = evolution.sequence
+    singles = _lines(sequence.singles)
+    doubles = _lines(sequence.doubles)
+    gates = sequence.gates[
+        light_cone(sequence.gates[:, :2], set(support(evolution.request.terms).tolist()))
     ]
     text = "".join([(singles if wire < 0 else doubles)[row] for _, wire, row in gates.tolist()])
     circuit = stim.Circuit(text)
@@ -82,8 +86,10 @@ def _samplers(evolution: Evolution) -> list[Draw]:
 
 def _lines(table: GateSet) -> list[str]:
     """Each of the table's gates with its noise, in stim's language."""
-    size, ideals = table.noise.shape[1], np.rint(table.ideal).astype(np.int8)
-    errors, resets = channels.chances(table.noise)[:, 1:], _is_reset(table.noise)
+    size = table.noise.shape[1]
+    ideals = np.rint(table.ideal).astype(np.int8)
+    errors = channels.chances(table.noise)[:, 1:]
+    resets = _is_reset(table.noise)
     return [
         _gate(ideal.tobytes(), size).format(*wires)
         + (f"R {wires[0]}\n" if reset else _noise(chances, wires))
@@ -94,7 +100,8 @@ def _lines(table: GateSet) -> list[str]:
 
 
 def _noise(errors: list[float], wires: list[int]) -> str:
-    total, width = sum(errors), len(wires)
+    total = sum(errors)
+    width = len(wires)
     if not total:
         return ""
     targets = " ".join(map(str, wires[::-1]))  # stim's first target is the higher digit

@@ -21,7 +21,7 @@ def solve(evolution: Evolution) -> Solution:
 
 def solve_product(evolution: Evolution) -> Solution:
     """The same for any number of qubits that never interact."""
-    states = np.ones((evolution.tape.width, 4))
+    states = np.ones((evolution.sequence.width, 4))
     states[evolution.wires] = evolution.blocks.start
     draws = []
     for group in evolution.request.groups:

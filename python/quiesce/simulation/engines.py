@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from math import inf
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from quiesce.circuits.layered import Kind, Layered
@@ -30,49 +29,66 @@ _NOT_COHERENT = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class _NoisyRequest:
+    """A circuit with its noise written out, and how its ZZ was approximated."""
+
+    noisy: Noisy
+    request: Request
+    zz_error: float = 0.0  # a bound on the effect of treating the weakest ZZ as dephasing
+    all_zz_apart: bool = False  # no engine could hold ZZ, so all of it is dephasing
+
+
 def solve(layered: Layered, request: Request) -> Solution:
     """Measure a circuit that is `runnable`."""
-    noisy, request, error, notes = _with_noise(layered, request)
+    prepared = _with_noise(layered, request)
+    noisy, request = prepared.noisy, prepared.request
     if request.injection:
         noisy = noisy.with_injection(request.injection)
     if request.placement.model.lifelike.leakage:
         solution = mixture.solve(noisy, request, _solve)
     else:
         solution = _solve(noisy, request)
-    engine, error = solution.engine + _ZZ_APART * (notes is not None), max(solution.error, error)
-    return replace(solution, engine=engine, error=error, warnings=notes or ())
+    engine = solution.engine
+    warnings = []
+    if prepared.all_zz_apart:
+        engine += _ZZ_APART
+        if not request.placement.twirling:
+            warnings.append(_NOT_COHERENT)
+    error = max(solution.error, prepared.zz_error)
+    return replace(solution, engine=engine, error=error, warnings=warnings)
 
 
 def check(layered: Layered, request: Request) -> None:
     """Raise a `LimitError` if no engine can hold the circuit. Nothing is evolved."""
     if layered.width <= branches.MAX_WIDTH or not layered.where(*CLASSICAL).any():
         return
-    noisy, request, *_ = _with_noise(layered, request)
+    prepared = _with_noise(layered, request)
     try:
         branches.check_width(layered.width)
     except LimitError as limit:
-        aer.check(noisy, request, instead_of=str(limit))
+        aer.check(prepared.noisy, prepared.request, instead_of=str(limit))
 
 
-def _with_noise(
-    layered: Layered, request: Request
-) -> tuple[Noisy, Request, float, list[str] | None]:
-    """Also the error made in ZZ, or, if no engine could hold it, the warnings for that."""
+def _with_noise(layered: Layered, request: Request) -> _NoisyRequest:
     if not request.placement.model.lifelike.is_timed:
-        return Noisy.plain(layered, request.placement), request, 0.0, None
+        return _NoisyRequest(Noisy.plain(layered, request.placement), request)
     timeline = Timeline.of(layered, request.placement)
     request = replace(request, waits=timeline.trailing)
     # Most phases last for one short pulse, and each would cost as much as a gate.
     light, error = timeline.lightest(request.tolerance / 2)
-    noisy, joint = timeline.apart(light).noisy(), timeline.joint
+    noisy = timeline.apart(light).noisy()
+    joint = timeline.joint
     if (joint == light).all() or _holds_zz(noisy, request):
-        return noisy, request, error, None
-    notes = [_NOT_COHERENT] if not request.placement.twirling else []
-    return timeline.apart(joint).noisy(), request, 0.0, notes
+        return _NoisyRequest(noisy, request, zz_error=error)
+    return _NoisyRequest(timeline.apart(joint).noisy(), request, all_zz_apart=True)
 
 
 def _holds_zz(noisy: Noisy, request: Request) -> bool:
-    """ZZ joins all neighbours all the time, which leaves no small light cones."""
+    """Whether some engine can hold the circuit with its ZZ.
+
+    ZZ joins all neighbours all the time, so there are no small light cones to fall back on.
+    """
     if noisy.where(*CLASSICAL).any():
         return noisy.layered.width <= branches.MAX_WIDTH
     if noisy.layered.width <= dense.MAX_WIDTH or _is_clifford(noisy):
@@ -98,18 +114,21 @@ def _solve(noisy: Noisy, request: Request) -> Solution:
 
 
 def _choose(evolution: Evolution) -> Engine:
-    width, blocks = evolution.blocks.width, len(evolution.blocks.pairs)
+    width = evolution.blocks.width
+    blocks = len(evolution.blocks.pairs)
     if not blocks:
         return dense.solve_product
     if width <= _ALWAYS_DENSE:
         return dense.solve
-    if evolution.tape.is_clifford:
+    if evolution.sequence.is_clifford:
         return _clifford
     return _choose_general(evolution)
 
 
 def _choose_general(evolution: Evolution) -> Engine:
-    width, blocks = evolution.blocks.width, len(evolution.blocks.pairs)
+    """The cheapest exact engine if any is affordable, and otherwise one that truncates."""
+    width = evolution.blocks.width
+    blocks = len(evolution.blocks.pairs)
     widest_cone = max(mask.bit_count() for mask in evolution.cones)
     exact: dict[Engine, float] = {}
     if width <= dense.MAX_WIDTH:
@@ -118,8 +137,10 @@ def _choose_general(evolution: Evolution) -> Engine:
         sizes = [mask.bit_count() for mask in dense.clusters(evolution)]
         exact[dense.solve_cones] = sum(dense.cost(n, blocks * n / width) for n in sizes)
     ring = Ring.plan(evolution)
-    if ring is not None and (cost := ring.cost(evolution)) < (inf if exact else _CHEAP_RING):
-        exact[ring.solve] = cost
+    if ring is not None:
+        cost = ring.cost(evolution)
+        if exact or cost < _CHEAP_RING:
+            exact[ring.solve] = cost
     if exact:
         return min(exact, key=exact.__getitem__)
     if widest_cone <= _SMALL_CONE:
@@ -128,9 +149,14 @@ def _choose_general(evolution: Evolution) -> Engine:
 
 
 def _choose_approximate(evolution: Evolution, widest_cone: int) -> Engine:
+    """Matrix products for a circuit that is close to a chain, and Pauli propagation otherwise.
+
+    The *reach* is how far apart the two qubits of a gate lie, once all qubits are put in a line.
+    """
     reach, swaps = 1, 0
     for line, _ in truncated.lines(evolution):
-        reach, swaps = max(reach, line.reach), swaps + truncated.swaps([line])
+        reach = max(reach, line.reach)
+        swaps = swaps + truncated.swaps([line])
         if reach > _SHORT_REACH:
             break
     if reach > _SHORT_REACH and widest_cone <= dense.MAX_WIDTH:
@@ -143,7 +169,10 @@ def _choose_approximate(evolution: Evolution, widest_cone: int) -> Engine:
 
 
 def _propagation_or_truncated(evolution: Evolution) -> Solution:
-    """Each gate of a lattice's strip takes a matrix product several swaps."""
+    """Pauli propagation and, if that does not converge, a matrix product too.
+
+    Propagation goes first because on a strip of a lattice a matrix product needs many swaps.
+    """
     first = propagation.solve(evolution)
     if first.error <= evolution.request.tolerance:
         return first
@@ -153,14 +182,19 @@ def _propagation_or_truncated(evolution: Evolution) -> Solution:
 
 
 def _propagation_or_aer(evolution: Evolution) -> Solution:
-    solution, noisy, request = propagation.solve(evolution), evolution.noisy, evolution.request
+    solution = propagation.solve(evolution)
+    noisy = evolution.noisy
+    request = evolution.request
     if solution.error > request.tolerance and aer.is_quick(noisy, request):
         return aer.solve(noisy, request, instead_of="Pauli propagation does not converge.")
     return solution
 
 
 def _clifford(evolution: Evolution) -> Solution:
-    """Strong noise that is not of Pauli type can defeat propagation, but not every engine."""
+    """The Clifford engine, or a general one where that is more accurate.
+
+    Strong noise that is not of Pauli type can keep the Clifford engine from converging.
+    """
     solution = clifford.solve(evolution)
     if solution.error <= evolution.request.tolerance:
         return solution
@@ -173,7 +207,10 @@ def _clifford(evolution: Evolution) -> Solution:
 
 
 def _forward_or_cones(evolution: Evolution) -> Solution:
-    """Light cones are exact, but only the whole state knows how terms vary together."""
+    """A matrix-product state if it converges, and otherwise each term's dense light cone.
+
+    The light cones are exact, but only the whole state says how the terms vary together.
+    """
     if evolution.blocks.reach <= 2:
         solution = truncated.solve_forward(evolution)
         if solution is not None and solution.error <= evolution.request.tolerance:

@@ -14,7 +14,7 @@ from quiesce.circuits.injection import Injection
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.noise.noisy import Noisy, Placement
-from quiesce.noise.tape import Tape
+from quiesce.noise.sequence import ChannelSequence
 from quiesce.planning.samples import Sample
 from quiesce.terms import Terms, support
 
@@ -45,9 +45,12 @@ class Request:
         """For each wire, the matrix that turns true Pauli values into measured ones."""
         model, layout = self.placement.model, self.placement.layout
         waits = [0.0] * len(layout) if self.waits is None else self.waits.tolist()
-        flipped, places = self.flip_readout, zip(layout, waits, strict=True)
+        flipped = self.flip_readout
+        places = zip(layout, waits, strict=True)
         matrices = np.array([model.measurement(q, flipped=flipped, wait=t) for q, t in places])
-        for wire in () if self.leaked is None else np.flatnonzero(self.leaked):
+        if self.leaked is None:
+            return matrices
+        for wire in np.flatnonzero(self.leaked):
             matrices[wire, 1:] = 0
             matrices[wire, 1:, 0] = 0 if flipped else 2 * model.misreading(layout[int(wire)])[1] - 1
         return matrices
@@ -62,16 +65,16 @@ class Evolution:
     """A request on a circuit without branches, cut to the light cone of its terms."""
 
     noisy: Noisy
-    tape: Tape
+    sequence: ChannelSequence
     request: Request
     blocks: Blocks  # with the measurement at their end
     wires: list[int]  # the wire behind each qubit of `blocks`
 
     @classmethod
     def build(cls, noisy: Noisy, request: Request) -> Evolution:
-        tape = Tape.of(noisy)
-        whole = tape.noisy(request.measurement)
-        return cls(noisy, tape, request, *whole.cone(support(request.terms)))
+        sequence = ChannelSequence.of(noisy)
+        whole = sequence.noisy(request.measurement)
+        return cls(noisy, sequence, request, *whole.cone(support(request.terms)))
 
     @cached_property
     def terms(self) -> Terms:

@@ -12,7 +12,7 @@ from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, Parameter
 
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.noise.noisy import CLASSICAL, Noisy, unknown
-from quiesce.noise.tape import Tape
+from quiesce.noise.sequence import ChannelSequence
 from quiesce.simulation import classical
 from quiesce.simulation.classical import Assignment, Expression, Parity
 
@@ -50,13 +50,14 @@ class Jump:
 
 @dataclass
 class Step:
-    action: Tape | Measure | Assignment | Choice | Loop | Jump
+    action: ChannelSequence | Measure | Assignment | Choice | Loop | Jump
     # Branches that agree on these parities can never be told apart after this step.
     live: Live = field(default=frozenset())
     live_inside: Live = field(default=frozenset())  # the same between the rounds of a loop
 
 
 def read(noisy: Noisy) -> list[Step]:
+    """The circuit's steps, each marked with the classical values that are read after it."""
     bits = {bit: cell for cell, bit in enumerate(noisy.layered.frame.clbits)}
     marks = [*np.flatnonzero(noisy.where(*CLASSICAL)).tolist(), len(noisy.steps)]
     steps = _read(noisy, marks, 0, bits)[0]
@@ -72,13 +73,15 @@ def _read(
     while True:
         start = marks[at - 1] + 1 if at else 0
         if start < marks[at]:
-            steps.append(Step(Tape.of(noisy, slice(start, marks[at]))))
+            steps.append(Step(ChannelSequence.of(noisy, slice(start, marks[at]))))
         row = noisy.layered.rows[noisy.steps[marks[at], 2]] if at + 1 < len(marks) else None
         if row is None or row["kind"] in (Kind.ELSE, Kind.CLOSE):
             return steps, at
         item = noisy.layered.extras[row["extra"]]
-        cells, bodies = [bits[bit] for bit in item.clbits], []
-        for block in item.operation.blocks if row["kind"] == Kind.OPEN else ():
+        cells = [bits[bit] for bit in item.clbits]
+        bodies = []
+        blocks = item.operation.blocks if row["kind"] == Kind.OPEN else ()
+        for block in blocks:
             inner = dict(zip(block.clbits, cells, strict=True))
             turns = [_read(each, marks, at + 1, inner) for each in _turns(noisy, item, block)]
             bodies += [body for body, _ in turns]
@@ -98,12 +101,16 @@ def _turns(noisy: Noisy, item: CircuitInstruction, block: QuantumCircuit) -> Ite
 
 
 def _assigned(layered: Layered, variable: Parameter, index: int) -> Layered:
+    """The circuit with `index` in place of `variable`. Other parameters stay unbound."""
+
     def value(angle: Any) -> Any:
         if variable not in getattr(angle, "parameters", ()):
             return angle
-        return bound if (bound := angle.assign(variable, index)).parameters else float(bound)
+        bound = angle.assign(variable, index)
+        return bound if bound.parameters else float(bound)
 
-    symbols, rows = [0.0, *map(value, layered.symbols)], layered.rows.copy()
+    symbols = [0.0, *map(value, layered.symbols)]
+    rows = layered.rows.copy()
     numbers = np.array([s if isinstance(s, float) else np.nan for s in symbols])
     angles = np.sign(rows["symbol"]) * numbers[np.abs(rows["symbol"]).astype(int)]
     rows["angle"] += np.nan_to_num(angles)

@@ -19,6 +19,10 @@ _HISTORIES = (16, 256)
 
 
 def solve(noisy: Noisy, request: Request, engine: Callable[[Noisy, Request], Solution]) -> Solution:
+    """Run `engine` without leaks and on some histories with them, and mix the outcomes.
+
+    If the share p of the shots leaks, n histories leave an error of at most about p / (2√n).
+    """
     model = request.placement.model
     share = leakage.any_leak(noisy, model.lifelike.leakage)
     if not share:
@@ -32,8 +36,10 @@ def solve(noisy: Noisy, request: Request, engine: Callable[[Noisy, Request], Sol
         leaky = [engine(history, replace(request, leaked=leaked)) for history, leaked in drawn]
         return [engine(noisy, request), *leaky]
 
-    found = [] if request.exact else [engine(noisy, request)]
-    found = parts(request) if found and sampling.GAUSSIAN not in found[0].engine else []
+    # True shots can be mixed only if the engine draws them for every history.
+    found = []
+    if not request.exact and sampling.GAUSSIAN not in engine(noisy, request).engine:
+        found = parts(request)
     if found and not any(sampling.GAUSSIAN in part.engine for part in found):
         name = found[0].engine
         draws = [_mixed(each, weights) for each in zip(*(p.draws for p in found), strict=True)]
@@ -41,11 +47,13 @@ def solve(noisy: Noisy, request: Request, engine: Callable[[Noisy, Request], Sol
         found = parts(replace(request, exact=True))
         values = weights @ np.array([_values(part) for part in found])
         name, draws = sampling.from_values(request, values, found[0].engine)
-    truncated, sampled = float(weights @ [part.error for part in found]), share / (2 * sqrt(count))
+    truncated = float(weights @ [part.error for part in found])
+    sampled = share / (2 * sqrt(count))
     solution = replace(found[0], engine=name + ", sampled leaks", draws=draws, error=truncated)
     if truncated > sampled:
         return solution
-    cause, advice = f"followed only {count} histories of leaks", "Use less leakage, or fewer gates."
+    cause = f"followed only {count} histories of leaks"
+    advice = "Use less leakage, or fewer gates."
     return replace(solution, error=sampled, cause=cause, advice=advice)
 
 

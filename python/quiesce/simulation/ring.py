@@ -14,8 +14,8 @@ import numpy as np
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 from quiesce.simulation.evolution import Evolution, Solution
+from quiesce.simulation.matrix_product import MatrixProduct
 from quiesce.simulation.sampling import MAX_TABULATED
-from quiesce.simulation.train import Train
 
 _MAX_NUMBERS = 2**25  # over all sites: 256 MiB
 _MAX_BLOCKS_PER_EDGE = 5
@@ -60,7 +60,8 @@ class Ring:
         numbers = 4 * sum(bonds[k - 1] * bond for k, bond in enumerate(bonds))
         if numbers > _MAX_NUMBERS:
             return inf
-        request, width = evolution.request, len(bonds)
+        request = evolution.request
+        width = len(bonds)
         products = 3.0 * width
         for group in request.groups:
             bits = int(group.any(axis=0).sum())
@@ -75,7 +76,7 @@ class Ring:
             _site(state, shares) for state, shares in zip(self.start, self.factors, strict=True)
         ]
         wires = [evolution.wires[qubit] for qubit in self.order]
-        return Train(sites, wires).solve(evolution.request, "exact matrix product")
+        return MatrixProduct(sites, wires).solve(evolution.request, "exact matrix product")
 
 
 def _line(pairs: list[list[int]], width: int) -> list[int] | None:
@@ -100,7 +101,8 @@ def _with_start_absorbed(
     start: Floats, pairs: list[list[int]], matrices: Floats
 ) -> tuple[Floats, Floats]:
     """Feed each qubit's first block its known input, which lowers that block's rank to 4."""
-    start, matrices = start.copy(), matrices.copy()
+    start = start.copy()
+    matrices = matrices.copy()
     unit = np.eye(4)
     fresh = set(range(len(start)))
     for k, pair in enumerate(pairs):

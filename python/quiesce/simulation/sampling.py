@@ -85,7 +85,8 @@ def independent(means: Floats) -> Draw:
 def misread(outcomes: NDArray[np.uint8], readings: Floats, rng: np.random.Generator) -> None:
     """Add readout errors to perfect outcomes. Each bit has its row of a measurement matrix."""
     for bit, (offset, *letters) in enumerate(readings.tolist()):
-        column, mask = outcomes[:, bit // 8], 1 << bit % 8
+        column = outcomes[:, bit // 8]
+        mask = 1 << bit % 8
         # Both outcomes flip alike, and then the likelier mistake is topped up.
         even = (1 - sum(letters) / max(1 - abs(offset), 1e-15)) / 2
         column[_rare_rows(len(column), even, rng)] ^= mask

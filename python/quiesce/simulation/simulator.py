@@ -171,9 +171,8 @@ class Simulator(BackendV2):
             )
         if (device.t1 < 0).any() or (device.t2 < 0).any():
             raise InputError(f"A T1 or T2 of {device.name} is negative. Correct the Target.")
-        self._extras = replace(
-            Extras.of(known := parts.published(device), known), asymmetry=asymmetry
-        )
+        published = parts.published(device)
+        self._extras = replace(Extras.of(published, published), asymmetry=asymmetry)
         device, gaps = parts.completed(device)
         for message in gaps.warnings():
             warn(message)

@@ -16,7 +16,7 @@ from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.simulation import sampling
 from quiesce.simulation.evolution import Evolution, Solution
-from quiesce.simulation.train import Train
+from quiesce.simulation.matrix_product import MatrixProduct
 from quiesce.terms import Terms
 
 # The farthest apart that the two qubits of a gate may lie, once all are put in a line.
@@ -36,12 +36,17 @@ def _truncations(max_bond: int, cutoff: float) -> Iterator[tuple[int, float]]:
     bond = min(_FIRST_BOND, max_bond // 2)
     while 4 * bond <= 3 * max_bond:
         yield bond, cutoff
-        bond, cutoff = 2 * bond if bond < 32 else 3 * bond // 2, max(cutoff / 8, 1e-14)
+        bond = 2 * bond if bond < 32 else 3 * bond // 2
+        cutoff = max(cutoff / 8, 1e-14)
     yield max_bond, cutoff
 
 
 def _error(change: Floats | float, dropped: Floats | float) -> Floats:
-    """Two runs that have both lost much of their norm can agree, and both be wrong."""
+    """The estimated error: the `change` since the last run, or the weight `dropped` if larger.
+
+    Two runs that have both lost much of their norm can agree, and both be wrong. A run that
+    dropped next to nothing needs no second run.
+    """
     estimate = np.minimum(np.maximum(change, dropped), 1.0)
     return np.where(dropped < _NOTHING_DROPPED, np.sqrt(dropped), estimate)
 
@@ -72,7 +77,8 @@ def can_go_forward(evolution: Evolution) -> bool:
 def solve_forward(evolution: Evolution) -> Solution | None:
     """Evolve the state once for all terms. None if that is hopeless."""
     request, blocks = evolution.request, evolution.blocks
-    best, earlier = None, np.full(len(request.terms), np.inf)
+    best = None
+    earlier = np.full(len(request.terms), np.inf)
     largest = _largest_bond(evolution, swaps([blocks]))
     for bond, cutoff in _truncations(largest, 1e-12):
         evolved = liouville.evolve_chain(
@@ -82,15 +88,18 @@ def solve_forward(evolution: Evolution) -> Solution | None:
             if bond > _FIRST_BOND:
                 break
             continue
-        train = Train.from_flat(evolved[0], evolution.wires)
-        values = train.values(request.terms)
-        error = float(_error(abs(values - earlier).max(), evolved[1]))
-        best, earlier = (train, error), values
+        sites, dropped = evolved
+        state = MatrixProduct.from_flat(sites, evolution.wires)
+        values = state.values(request.terms)
+        error = float(_error(abs(values - earlier).max(), dropped))
+        best = state, error
+        earlier = values
         if error <= request.tolerance:
             break
     if best is None:
         return None
-    return best[0].solve(request, "matrix-product state", best[1], _cause(evolution, largest))
+    state, error = best
+    return state.solve(request, "matrix-product state", error, _cause(evolution, largest))
 
 
 def solve_backward(evolution: Evolution) -> Solution | None:
@@ -98,7 +107,8 @@ def solve_backward(evolution: Evolution) -> Solution | None:
     swap_count = swaps(blocks for blocks, _ in lines(evolution))
     if swap_count > MAX_SWAPS:
         return None
-    largest, tolerance = _largest_bond(evolution, swap_count), evolution.request.tolerance
+    largest = _largest_bond(evolution, swap_count)
+    tolerance = evolution.request.tolerance
     parts = [_pull_back(blocks, terms, largest, tolerance) for blocks, terms in lines(evolution)]
     values, errors = np.concatenate(parts, axis=1)
     engine, draws = sampling.from_values(evolution.request, values, "matrix-product operator")

@@ -51,7 +51,8 @@ def _collect_uses(
             read.update(outer[bit] for bit in _bits(instruction.operation.rvalue))
             stored.update(outer[bit] for bit in _bits(instruction.operation.lvalue))
         elif instruction.is_control_flow():
-            if (test := _test(instruction.operation)) is not None:
+            test = _test(instruction.operation)
+            if test is not None:
                 read.update(outer[bit] for bit in _bits(test))
             for block in instruction.operation.blocks:
                 inner = zip(block.clbits, instruction.clbits, strict=True)
@@ -146,7 +147,8 @@ class _Repeater:
             return _Repeater(block, shadows, repeats).build()
 
         operation = map_blocks(instruction.operation, repeated)
-        if (test := _test(operation)) is None:
+        test = _test(operation)
+        if test is None:
             return operation
         test = self._parities(test)
         if isinstance(operation, SwitchCaseOp):
@@ -163,7 +165,8 @@ class _Repeater:
                 copies = self.registers.get(node.var, ())
             return reduce(expr.bit_xor, copies, node)
         if isinstance(node, expr.Binary):
-            left, right = self._parities(node.left), self._parities(node.right)
+            left = self._parities(node.left)
+            right = self._parities(node.right)
             return expr.Binary(node.op, left, right, node.type)
         if isinstance(node, expr.Unary):
             return expr.Unary(node.op, self._parities(node.operand), node.type)

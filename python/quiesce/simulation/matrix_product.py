@@ -18,14 +18,14 @@ _MAX_CORRELATED_TERMS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Train:
+class MatrixProduct:
     """A term's value is the trace of the product of `sites[k][letter]`, up to a common factor."""
 
     sites: list[Floats]  # (4, left bond, right bond); the outer bonds are 1 unless it is a ring
     wires: list[int]  # the wire at each site
 
     @classmethod
-    def from_flat(cls, flat: list[Floats], wires: Iterable[int]) -> Train:
+    def from_flat(cls, flat: list[Floats], wires: Iterable[int]) -> MatrixProduct:
         """An open chain, from the kernel's sites."""
         sites, bond = [], 1
         for numbers in flat:
@@ -48,7 +48,8 @@ class Train:
 
     def values(self, terms: Terms) -> Floats:
         """The values of terms on wires."""
-        terms, step = terms[:, self.wires], self._stack_height
+        terms = terms[:, self.wires]
+        step = self._stack_height
         parts = [self._traces(terms[first : first + step]) for first in range(0, len(terms), step)]
         return np.concatenate(parts) / self._tails[0].trace()
 
@@ -57,9 +58,11 @@ class Train:
         ends = terms.shape[1] - 1 - np.argmax(terms[:, ::-1] > 0, axis=1)
         traces = np.empty(len(terms))
         heads = np.eye(self.sites[0].shape[1])[None]
-        rows, head_of = np.arange(len(terms)), np.zeros(len(terms), dtype=np.intp)
+        rows = np.arange(len(terms))
+        head_of = np.zeros(len(terms), dtype=np.intp)
         for k, site in enumerate(self.sites):
-            letters, ending = terms[rows, k], ends[rows] == k
+            letters = terms[rows, k]
+            ending = ends[rows] == k
             for letter in np.unique(letters[ending]):
                 chosen = ending & (letters == letter)
                 closing = (site[letter] @ self._tails[k + 1]).T.ravel()
@@ -111,7 +114,8 @@ class Train:
         first, second = np.triu_indices(len(group), 1)
         # Letters that two terms share cancel, since each outcome is ±1.
         values = self.values(np.concatenate([group, group[first] ^ group[second]]))
-        means, products = values[: len(group)], np.eye(len(group))
+        means = values[: len(group)]
+        products = np.eye(len(group))
         products[first, second] = products[second, first] = values[len(group) :]
         return sampling.gaussian(means, products - np.outer(means, means))
 

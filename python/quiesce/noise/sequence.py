@@ -27,7 +27,7 @@ class GateSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Tape:
+class ChannelSequence:
     """Gates, resets and noise in order."""
 
     width: int
@@ -36,26 +36,29 @@ class Tape:
     doubles: GateSet
 
     @classmethod
-    def of(cls, noisy: Noisy, part: slice = slice(None)) -> Tape:
+    def of(cls, noisy: Noisy, part: slice = slice(None)) -> ChannelSequence:
         """Some steps of a circuit, none of which measures or branches."""
-        layered, steps, entries = noisy.layered, noisy.steps[part], noisy.transfers.entries
+        layered = noisy.layered
+        steps = noisy.steps[part]
         rows = steps[:, 2]
         offsets = np.where(rows < 0, -1, noisy.transfers.offsets[rows])
-        unbound = layered.rows[rows[(rows >= 0) & (offsets < 0)]]
-        for name in unbound["name"][unbound["kind"] <= Kind.GATE][:1]:
-            raise InputError(f"A parameter of {layered.names[name]!r} has no value. Bind it first.")
-        gates, tables, radix = steps[:, :3].copy(), [], layered.width + 1
+        without_matrix = layered.rows[rows[(rows >= 0) & (offsets < 0)]]
+        unbound = without_matrix["name"][without_matrix["kind"] <= Kind.GATE]
+        if len(unbound):
+            name = layered.names[unbound[0]]
+            raise InputError(f"A parameter of {name!r} has no value. Bind it first.")
+        gates = steps[:, :3].copy()
+        tables = []
+        radix = layered.width + 1
         for width, noise in (1, noisy.singles), (2, noisy.doubles):
             chosen = np.flatnonzero((steps[:, 1] >= 0) == (width == 2))
             first, second, _, channel = steps[chosen].T
+            # Steps with the same matrix, noise and wires share one row of the table.
             keys = ((offsets[chosen] * len(noise) + channel) * radix + first) * radix + second
-            _, examples, gates[chosen, 2] = np.unique(keys, return_index=True, return_inverse=True)
-            starts = offsets[chosen[examples]]
-            ideal = np.tile(np.eye(4**width).ravel(), (len(starts), 1))
-            ideal[starts >= 0] = entries[starts[starts >= 0, None] + np.arange(16**width)]
-            if not np.isfinite(ideal).all():
-                raise InputError("A gate's angle is not finite. Correct the circuit's parameters.")
-            wires, ideal = steps[chosen[examples], :width], ideal.reshape(-1, *noise.shape[1:])
+            _, examples, numbers = np.unique(keys, return_index=True, return_inverse=True)
+            gates[chosen, 2] = numbers
+            ideal = _matrices(noisy.transfers.entries, offsets[chosen[examples]], 4**width)
+            wires = steps[chosen[examples], :width]
             tables.append(GateSet(wires, ideal, noise[channel[examples]]))
         return cls(layered.width, gates, *tables)
 
@@ -74,6 +77,16 @@ class Tape:
         if last is not None:
             wires = np.arange(self.width)
             closing = np.column_stack([wires, np.full(self.width, -1), wires + len(singles)])
-            gates, singles = np.concatenate([gates, closing]), np.concatenate([singles, last])
+            gates = np.concatenate([gates, closing])
+            singles = np.concatenate([singles, last])
         pairs, matrices, lone = liouville.fuse(self.width, gates, singles, doubles)
         return Blocks(pairs.reshape(-1, 2), matrices.reshape(-1, 16, 16), lone.reshape(-1, 4, 4))
+
+
+def _matrices(entries: Floats, starts: NDArray[np.int64], size: int) -> Floats:
+    """The matrices that start at `starts` among `entries`. A start of −1 gives the identity."""
+    flat = np.tile(np.eye(size).ravel(), (len(starts), 1))
+    flat[starts >= 0] = entries[starts[starts >= 0, None] + np.arange(size**2)]
+    if not np.isfinite(flat).all():
+        raise InputError("A gate's angle is not finite. Correct the circuit's parameters.")
+    return flat.reshape(-1, size, size)
