@@ -18,7 +18,7 @@ from qiskit.quantum_info import (
 
 import quiesce as qs
 from quiesce._core.execution import group_commuting, group_qubit_wise
-from quiesce.circuits.diagonal import Diagonaliser
+from quiesce.circuits.diagonal import diagonalising_circuits
 from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.terms import from_labels, to_labels
 from tests.chemistry.hydrogen import ENERGY, near_hartree_fock
@@ -61,7 +61,7 @@ def commuting(width, seed):
 def test_a_group_commutes_qubit_by_qubit_after_its_gates(width, seed):
     terms, rng = commuting(width, seed), np.random.default_rng(seed)
     tree = np.array([(rng.integers(wire), wire) for wire in range(1, width)])
-    circuit = Diagonaliser(width, tree).circuit(terms)
+    (circuit,) = diagonalising_circuits([terms], width, tree)
     after = PauliList(to_labels(terms)).evolve(Clifford(circuit), frame="s")
     assert len(after.group_qubit_wise_commuting()) == 1
     used = {
@@ -73,7 +73,7 @@ def test_a_group_commutes_qubit_by_qubit_after_its_gates(width, seed):
 
 
 def test_wires_that_no_coupler_joins_get_no_gate():
-    assert Diagonaliser(2, np.empty((0, 2), int)).circuit(from_labels(["XX", "ZZ"])) is None
+    assert diagonalising_circuits([from_labels(["XX", "ZZ"])], 2, np.empty((0, 2), int)) == [None]
 
 
 @given(st.integers(1, 4), SEEDS)

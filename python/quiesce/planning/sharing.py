@@ -13,18 +13,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
+from quiesce._core import grouping as kernel
 from quiesce._core.execution import group_qubit_wise
 from quiesce.circuits.layered import Indices, Layered
 from quiesce.circuits.structure import is_dynamic
 from quiesce.noise.propagation import converged, ideal_blocks
 from quiesce.planning.data import Floats
-from quiesce.terms import PHASES, Terms, Z
+from quiesce.terms import Terms
 
 FEWEST_BASES = 6  # with fewer, there is little to gain
 MOST_SHARED = 2500  # terms; the work grows with their cube
 _LARGEST_GROUP = 1500
+_MOST_OBSERVABLES = 64  # with more, the spreads leave out how terms vary together
 _TOLERANCE, _WORK = 0.02, 1e8  # for the Bloch vectors
 _PUREST = 0.9999
 # Variance added to the product state's, for each term: to choose the weights, and the shots.
@@ -64,17 +66,11 @@ class ProductState:
         return self.bloch[np.arange(len(self.bloch)), terms].prod(axis=-1)
 
     def covariance(self, terms: Terms) -> Floats:
-        """Of one shot of terms that commute, once the readout is divided out."""
+        """⟨PQ⟩ − ⟨P⟩⟨Q⟩ for one shot of terms that commute, once the readout is divided out."""
         if len(terms) > _LARGEST_GROUP:
             return np.diag(1 - self.means(terms) ** 2)
-        moments, phases = np.ones((len(terms),) * 2), np.zeros((len(terms),) * 2, dtype=np.uint8)
-        for wire in np.flatnonzero(terms.any(axis=0)):
-            letters, index = terms[:, wire], np.arange(4)
-            table = self.bloch[wire, index[:, None] ^ index]
-            table[index[1:], index[1:]] = self.readout[wire] ** -2
-            moments *= table[letters][:, letters]
-            phases += PHASES[letters][:, letters]
-        return moments * (1.0 - (phases & 2)) - np.outer(*[self.means(terms)] * 2)
+        flat = kernel.product_covariance(terms, self.bloch, self.readout)
+        return flat.reshape(len(terms), len(terms))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,23 +105,14 @@ def sorted_insertion(
     terms: Terms, sizes: Floats, group: Callable[[Terms], NDArray] = group_qubit_wise
 ) -> list[Indices]:
     """Groups in which the largest terms choose first (Crawford et al., Quantum 5, 385)."""
-    order = np.argsort(-sizes, kind="stable")
+    order = largest_first(sizes)
     labels = group(terms[order])
     return np.split(order[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
 
 
-def guests(terms: Terms, group: Indices, sizes: Floats) -> Indices:
-    """The other terms that a group's basis can measure, once its free wires have taken letters."""
-    basis, left = terms[group].max(axis=0), np.argsort(-sizes, kind="stable")
-    left = left[~np.isin(left, group)]
-    while True:
-        left = left[((terms[left] == basis) | (terms[left] == 0) | (basis == 0)).all(axis=1)]
-        widening = left[((terms[left] > 0) & (basis == 0)).any(axis=1)]
-        if not len(widening):
-            return left
-        # A term with X or Y has few bases to choose from, and one of Z alone has many.
-        rare = (terms[widening] % Z > 0).any(axis=1)
-        basis = np.maximum(basis, terms[widening[rare.argmax()]])
+def largest_first(sizes: Floats) -> Indices:
+    """The order in which terms choose their bases."""
+    return np.argsort(-sizes, kind="stable")
 
 
 def qubit_wise(
@@ -138,11 +125,11 @@ def qubit_wise(
         return None
     members = groups
     if len(terms) <= MOST_SHARED:
-        members = [np.append(g, guests(terms, g, sizes))[:_LARGEST_GROUP] for g in groups]
-    covariances = (product_state.covariance(terms[own]) for own in members)
-    return shared(
-        members, list(map(len, groups)), list(covariances), coefficients, product_state.means(terms)
-    )
+        order = largest_first(sizes)
+        members = [np.append(g, kernel.guests(terms, g, order))[:_LARGEST_GROUP] for g in groups]
+    covariances = [product_state.covariance(terms[each]) for each in members]
+    own = [len(group) for group in groups]
+    return shared(members, own, covariances, coefficients, product_state.means(terms))
 
 
 def shared(
@@ -152,48 +139,80 @@ def shared(
     coefficients: csr_array,
     means: Floats,
 ) -> Sharing:
-    """The best weights for given shots, and the best shots for given weights, in turn."""
-    count, flat = coefficients.shape[1], np.concatenate(members)
-    columns = (
-        [coefficients[:, each].toarray() for each in members]
-        if coefficients.shape[0] <= 64
-        else None
-    )
-    sizes = np.sqrt(coefficients.power(2).sum(axis=0))
+    """The best weights for given shots, and the best shots for given weights, in turn.
 
-    def spreads_for(weights: Sequence[Floats]) -> Floats:
-        if columns is None:
-            triples = zip(members, weights, covariances, strict=True)
-            return np.sqrt([(sizes[m] * w) ** 2 @ (k.diagonal() + _FLOOR) for m, w, k in triples])
-        parts = [c * w for c, w in zip(columns, weights, strict=True)]
-        pairs = zip(parts, covariances, strict=True)
-        return np.sqrt([np.sum(x @ k * x) + _FLOOR * np.sum(x**2) for x, k in pairs])
+    Basis b measures the share w of each of its members' coefficients c, with the spread
+    σ_b = √((cw)ᵀ K_b (cw)) for their covariance K_b. Shots in proportion to σ_b are best.
+    """
+    observables, count = coefficients.shape
+    sizes = np.sqrt(coefficients.power(2).sum(axis=0))
+    dense = coefficients.toarray() if observables <= _MOST_OBSERVABLES else None
+
+    def spread(each: Indices, weights: Floats, covariance: Floats) -> float:
+        if dense is None:
+            return np.sqrt((sizes[each] * weights) ** 2 @ (covariance.diagonal() + _FLOOR))
+        parts = dense[:, each] * weights
+        return np.sqrt(np.vdot(parts @ covariance, parts) + _FLOOR * np.vdot(parts, parts))
 
     weights: list[Floats] = [
-        (np.arange(len(m)) < n).astype(float) for m, n in zip(members, own, strict=True)
+        (np.arange(len(each)) < n).astype(float) for each, n in zip(members, own, strict=True)
     ]
-    spreads = spreads_for(weights)
-    # One set of weights serves all observables, so only a single one can have its errors cancel.
-    alone = columns is not None and coefficients.shape[0] == 1 and bool(sizes.all())
-    inverses = [
-        np.linalg.inv(k + _RIDGE * np.eye(len(k)))
-        for k in covariances
-        if alone and len(flat) > count
-    ]
-    for _ in range(_STEPS * (len(flat) > count)):
-        shots = np.maximum(spreads / spreads.mean(), _LEAST_SHARE)
-        if alone:
-            information, wanted = np.zeros((count, count)), coefficients.toarray()[0]
-            for each, inverse, n in zip(members, inverses, shots, strict=True):
-                information[np.ix_(each, each)] += n * inverse
-            prices = cho_solve(cho_factor(information, check_finite=False), wanted)
-            trials = zip(members, inverses, shots, strict=True)
-            weights = [n * (inverse @ prices[m]) / wanted[m] for m, inverse, n in trials]
+    spreads = np.array(list(map(spread, members, weights, covariances)))
+    if sum(map(len, members)) > count:
+        # One set of weights serves all observables, so only a single one can have errors cancel.
+        if observables == 1 and sizes.all():
+            weights_for = _least_variance(members, covariances, coefficients.toarray()[0])
         else:
-            totals = np.bincount(flat, shots.repeat(list(map(len, members))), count)
-            weights = [n / totals[each] for each, n in zip(members, shots, strict=True)]
-        spreads = spreads_for(weights)
+            weights_for = _by_shots(members)
+        for _ in range(_STEPS):
+            weights = weights_for(np.maximum(spreads / spreads.mean(), _LEAST_SHARE))
+            spreads = np.array(list(map(spread, members, weights, covariances)))
     return Sharing(members, own, weights, np.maximum(spreads, _LEAST_SHARE * spreads.mean()), means)
+
+
+def _least_variance(
+    members: Sequence[Indices], covariances: Sequence[Floats], coefficients: Floats
+) -> Callable[[Floats], list[Floats]]:
+    """The weights that minimise one observable's variance, as a function of the shots n_b.
+
+    By Lagrange multipliers λ, basis b takes the part n_b K_b⁻¹ λ of the coefficients c, where
+    (Σ_b n_b K_b⁻¹) λ = c.
+    """
+    count = len(coefficients)
+    inverses = [np.linalg.inv(k + _RIDGE * np.eye(len(k))) for k in covariances]
+    places = [(count * each[:, None] + each).ravel() for each in members]
+    # Column b is K_b⁻¹, set among all the terms and flattened.
+    stacked = csc_array(
+        (
+            np.concatenate([inverse.ravel() for inverse in inverses]),
+            np.concatenate(places),
+            np.cumsum([0, *map(len, places)]),
+        ),
+        shape=(count**2, len(members)),
+    )
+
+    def weights_for(shots: Floats) -> list[Floats]:
+        # The matrix is symmetric, and its transpose is in the order that LAPACK can overwrite.
+        information = (stacked @ shots).reshape(count, count).T
+        factor = cho_factor(information, lower=True, overwrite_a=True, check_finite=False)
+        multipliers = cho_solve(factor, coefficients, check_finite=False)
+        return [
+            n * (inverse @ multipliers[each]) / coefficients[each]
+            for each, inverse, n in zip(members, inverses, shots, strict=True)
+        ]
+
+    return weights_for
+
+
+def _by_shots(members: Sequence[Indices]) -> Callable[[Floats], list[Floats]]:
+    """Weights that pool each term's shots from all its bases, as a function of the shots."""
+    flat, lengths = np.concatenate(members), [len(each) for each in members]
+
+    def weights_for(shots: Floats) -> list[Floats]:
+        totals = np.bincount(flat, shots.repeat(lengths))
+        return [n / totals[each] for each, n in zip(members, shots, strict=True)]
+
+    return weights_for
 
 
 def is_sure(means: Floats) -> NDArray[np.bool_]:

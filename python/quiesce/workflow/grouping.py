@@ -7,13 +7,15 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
+from qiskit.transpiler import generate_preset_pass_manager
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from quiesce._core import pauli as kernel
 from quiesce._core.execution import group_commuting
-from quiesce.circuits.diagonal import Diagonaliser
+from quiesce._core.grouping import guests
+from quiesce.circuits.diagonal import diagonalising_circuits
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Indices, Layered
 from quiesce.circuits.paulis import Transfers
@@ -68,17 +70,14 @@ def regrouped(given: Problem, grouping: str, *, mitigated: bool) -> list[Problem
     covariances = [
         _covariance(product_state, terms[group.members], group.decay) for group in groups
     ]
-    members, own, means = (
-        [g.members for g in groups],
-        [g.own for g in groups],
-        product_state.means(terms),
-    )
+    members = [group.members for group in groups]
+    own = [group.own for group in groups]
+    means = product_state.means(terms)
     found = sharing.shared(members, own, covariances, problem.coefficients, means)
     if not forced:
         plain = sharing.qubit_wise(terms, problem.coefficients, product_state)
-        if plain and _error(problem, groups, found, mitigated) > _WORTHWHILE * _error(
-            problem, [], plain, mitigated
-        ):
+        to_beat = _error(problem, [], plain, mitigated) if plain else np.inf
+        if _error(problem, groups, found, mitigated) > _WORTHWHILE * to_beat:
             return [given]
     return _subproblems(problem, groups, found)
 
@@ -113,54 +112,66 @@ def _on_connected_qubits(problem: Problem) -> Problem:
 
 
 def _groups(problem: Problem, product_state: ProductState, *, forced: bool) -> list[_Group]:
+    """The commuting groups whose gates pay, and then qubit-wise groups of the other terms."""
     terms, sizes, device = problem.wire_terms, problem.importance, problem.device
     layout = np.array(problem.translation.layout)
     errors = np.append(device.coupler_errors, 1)[device.arc_index(layout[:, None], layout)]
-    diagonaliser = Diagonaliser(len(layout), np.argwhere(np.triu(errors < 1)))
-    few, sure = len(terms) <= sharing.MOST_SHARED, sharing.is_sure(product_state.means(terms))
+    couplers = np.argwhere(np.triu(errors < 1))
+    commuting = sharing.sorted_insertion(terms, sizes, group_commuting)
+    circuits = diagonalising_circuits([terms[own] for own in commuting], len(layout), couplers)
+    translator = generate_preset_pass_manager(optimization_level=1, target=device.uncoupled_target)
+    shares_terms = len(terms) <= sharing.MOST_SHARED
+    order = sharing.largest_first(sizes)
+    is_sure = sharing.is_sure(product_state.means(terms))
 
-    def spread(members: Indices, decay: float = 0.0) -> float:
-        columns = problem.coefficients[:, members].toarray()
-        return float(
-            np.sqrt(np.sum(columns @ _covariance(product_state, terms[members], decay) * columns))
-        )
-
-    groups, rest = [], []
-    for own in sharing.sorted_insertion(terms, sizes, group_commuting):
-        circuit = diagonaliser.circuit(terms[own])
+    groups, left_over = [], []
+    for own, circuit in zip(commuting, circuits, strict=True):
         if circuit is None or not circuit.num_nonlocal_gates():
-            rest.append(own)
+            left_over.append(own)
             continue
-        gates = Layered.of(transpile(circuit, target=device.uncoupled_target, optimization_level=1))
-        considered = np.arange(len(terms)) if few else own
+        gates = Layered.of(translator.run(circuit))
+        considered = np.arange(len(terms)) if shares_terms else own
+        places = own if shares_terms else np.arange(len(own))
         flat, signs = kernel.origins(Transfers.of(Layered.of(circuit.inverse())), terms[considered])
         images = flat.reshape(len(considered), -1)
-        places = own if few else np.arange(len(own))
-        decay = (
-            _CROWDED * exposures(gates, images[places]).scores(layout, device, crowded=True).mean()
-        )
-        apart = [own[part] for part in sharing.sorted_insertion(terms[own], sizes[own])]
-        if not forced and spread(own, decay) > _WORTHWHILE * sum(map(spread, apart)):
-            rest.append(own)
+        scores = exposures(gates, images[places]).scores(layout, device, crowded=True)
+        decay = _CROWDED * scores.mean()
+        if not forced and not _gates_pay(problem, product_state, own, decay):
+            left_over.append(own)
             continue
-        if few:
-            guests = sharing.guests(images, own, sizes)
-            places = np.append(own, guests[~sure[guests] | (decay == 0)])
+        if shares_terms:
+            others = guests(images, own, order)
+            places = np.append(own, others[~is_sure[others] | (decay == 0)])
         groups.append(
             _Group(considered[places], len(own), gates, images[places], signs[places], decay)
         )
-    left = np.concatenate([np.empty(0, dtype=np.intp), *rest])
-    for part in sharing.sorted_insertion(terms[left], sizes[left]) if len(left) else ():
-        guests = sharing.guests(terms, left[part], sizes) if few else left[:0]
-        groups.append(_Group(np.append(left[part], guests), len(part)))
+    if left_over:
+        left = np.concatenate(left_over)
+        for part in sharing.sorted_insertion(terms[left], sizes[left]):
+            members = left[part]
+            if shares_terms:
+                members = np.append(members, guests(terms, members, order))
+            groups.append(_Group(members, len(part)))
     return groups
+
+
+def _gates_pay(problem: Problem, product_state: ProductState, own: Indices, decay: float) -> bool:
+    """Whether a group is better measured at once, after noisy gates, than qubit-wise in parts."""
+    terms, columns = problem.wire_terms[own], problem.coefficients[:, own].toarray()
+
+    def spread(part: Indices, decay: float) -> float:
+        covariance = _covariance(product_state, terms[part], decay)
+        return float(np.sqrt(np.sum(columns[:, part] @ covariance * columns[:, part])))
+
+    parts = sharing.sorted_insertion(terms, problem.importance[own])
+    apart = sum(spread(part, 0.0) for part in parts)
+    return spread(np.arange(len(own)), decay) <= _WORTHWHILE * apart
 
 
 def _covariance(product_state: ProductState, terms: Terms, decay: float) -> Floats:
     """Noise in the added gates makes part of the shots random, and the rest must be scaled up."""
-    return product_state.covariance(terms) * np.exp(decay) + np.expm1(2 * decay) * np.eye(
-        len(terms)
-    )
+    added = np.expm1(2 * decay) * np.eye(len(terms))
+    return product_state.covariance(terms) * np.exp(decay) + added
 
 
 def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bool) -> float:
