@@ -40,7 +40,7 @@ def test_a_whole_run_through_ibms_client(mode):
             own = provider_for(context, None, None).sampler
             assert own.mode is context
             assert own.options.twirling.enable_gates is own.options.twirling.enable_measure is False
-            result = first(qs.Estimator(context, **options), ghz(2), "ZZ")
+            result = first(qs.Estimator(context, sampler=own, **options), ghz(2), "ZZ")
     assert len(result.metadata["job_ids"]) == 1
     assert result.data.evs == pytest.approx(0.99, abs=0.07)  # 0.9 without readout mitigation
 
