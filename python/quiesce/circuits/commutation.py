@@ -107,12 +107,16 @@ class Elementary:
 
 
 def with_arbitrary_angles(layered: Layered) -> Layered:
-    """Each unbound angle gets a value of its own. Values for the parameters could be special."""
+    """The circuit with an unrelated value for each unbound angle.
+
+    Binding the parameters instead could give special angles, such as two that cancel.
+    """
     rng = np.random.default_rng(0)
     rows = layered.rows.copy()
     extras = list(layered.extras)
     rows["angle"] += (rows["symbol"] != 0) * rng.uniform(0.2, 1.3, len(rows))
-    rows["extra"][rows["symbol"] != 0], rows["symbol"] = -1, 0
+    rows["extra"][rows["symbol"] != 0] = -1
+    rows["symbol"] = 0
     for index, item in enumerate(extras):
         if item.is_standard_gate() and item.is_parameterized():
             angles = rng.uniform(0.2, 1.3, len(item.params)).tolist()

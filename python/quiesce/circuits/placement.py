@@ -52,7 +52,7 @@ def oriented(circuit: QuantumCircuit | Layered, layout: Sequence[int], device: D
         # The gate's first wire is now the row's second.
         pulses = [turn(1 - step % 2, *angles) for step, angles in enumerate(around)]
         chosen = backward & (rows["kind"] == kind)
-        sizes = np.where(chosen, 13, 1)
+        sizes = np.where(chosen, 1 + sum(map(len, pulses)), 1)
         rows = surround(rows, chosen, np.concatenate(pulses[:2]), np.concatenate(pulses[2:]))
         backward = backward.repeat(sizes)
     return rewritten(layered.with_rows(rows), device)
@@ -79,7 +79,7 @@ def surround(rows: Rows, chosen: NDArray[np.bool_], before: Rows, after: Rows) -
 
 
 def rewritten(layered: Layered, device: Device) -> Layered:
-    """The circuit with those of our own one-qubit gates that the device lacks in its own."""
+    """The circuit, translated if it has a one-qubit gate of ours that the device lacks."""
     if device.target is None or _is_native(layered, device):
         return layered
     target = device.uncoupled_target

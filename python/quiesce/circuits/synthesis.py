@@ -23,7 +23,7 @@ from qiskit.synthesis import synth_clifford_bm
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Kind, Layered, Rows
 from quiesce.circuits.paulis import Floats, unitary
-from quiesce.terms import X, Y, Z
+from quiesce.terms import CLASH, X, Y, Z
 
 # The Pauli about which each gate turns, as an index: its first qubit's letter is the low digit.
 _AXES = {
@@ -132,8 +132,7 @@ def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> Qu
 
 
 def _commute(first: int, second: int) -> bool:
-    letters = ((first & 3, second & 3), (first >> 2, second >> 2))
-    return sum(bool(a and b and a != b) for a, b in letters) % 2 == 0
+    return bool(CLASH[first & 3, second & 3] == CLASH[first >> 2, second >> 2])
 
 
 def write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:

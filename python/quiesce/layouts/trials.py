@@ -80,7 +80,8 @@ class Stages:
         earlier_rates, stages = kept.pop(key, (None, None))
         if earlier_rates != rates:
             stages = cls(config, level, Device.read(config.target))
-        stages.config, kept[key] = config, (rates, stages)
+        stages.config = config
+        kept[key] = (rates, stages)
         if len(kept) > _KEPT_DEVICES:
             del kept[next(iter(kept))]
         return stages
@@ -165,9 +166,8 @@ def required_places(dag: DAGCircuit) -> Tally:
     index = {qubit: position for position, qubit in enumerate(dag.qubits)}
     wires = index.keys() - set(dag.idle_wires(ignore=list(PASSIVE)))
     joined = {node.qargs for node in (*dag.two_qubit_ops(), *dag.multi_qubit_ops())}
-    places = [tuple(map(index.__getitem__, where)) for where in joined] + [
-        (index[q],) for q in wires
-    ]
+    places = [tuple(index[qubit] for qubit in where) for where in joined]
+    places += [(index[qubit],) for qubit in wires]
     return holding({}, Counter(("", where) for where in places))
 
 

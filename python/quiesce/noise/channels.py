@@ -1,20 +1,19 @@
 """Noise as Pauli transfer matrices, in the convention of `circuits/paulis.py`."""
 
 from functools import cache, reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from quiesce.circuits.paulis import (
     ROUND_OFF,
+    Floats,
     from_superoperator,
     paulis,
     unitary,
     without_round_off,
 )
-
-Floats: TypeAlias = NDArray[np.float64]
 
 _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
 

@@ -80,6 +80,7 @@ class NoiseModel:
         return self.hidden.scale * (self.device.layer_factor if factor is None else factor)
 
     def _once(self, build: Callable[..., Any], *arguments: Any) -> Any:
+        """`build(*arguments)`, remembered."""
         key = (build.__name__, *arguments)
         found = self._remembered.get(key)
         if found is None:
@@ -110,7 +111,8 @@ class NoiseModel:
         generator = _GENERATORS.get(name, _ZZ)
         angle, spread = self.hidden.over_rotation, self.lifelike.rotation_spread
         if len(qubits) == 2 and (angle or spread):
-            angle += spread and spread * self._normal(_ROTATION, *sorted(qubits))
+            if spread:
+                angle += spread * self._normal(_ROTATION, *sorted(qubits))
             noise = noise @ channels.pauli_rotation(generator, angle)
         if twirling and name in _CLIFFORD_GATES:
             return channels.twirled(noise)
@@ -121,6 +123,11 @@ class NoiseModel:
     def _stochastic(
         self, name: str, qubits: tuple[int, ...], error: float, excess: float
     ) -> Floats:
+        """A channel of average infidelity `error`, or just relaxation if that alone is worse.
+
+        On d levels, relaxation of infidelity r leaves the depolarizing strength
+        d·(error − r) / (d·(1 − r) − 1) to be added.
+        """
         width = len(qubits)
         size = 2**width
         if self.channel in ("dephasing", "amplitude_damping"):
@@ -156,7 +163,7 @@ class NoiseModel:
     def detuning(self, qubit: int, moment: int) -> float:
         """The hertz by which a qubit is off its calibrated frequency, in one experiment."""
         fixed, wander = self.lifelike.detuning, self.lifelike.wander
-        now = wander and wander * self._normal(_WANDER, qubit, moment)
+        now = wander * self._normal(_WANDER, qubit, moment) if wander else 0.0
         return fixed * self._once(self._normal, _DETUNING, qubit) + now
 
     def idle(self, qubit: int, seconds: float) -> Floats:
@@ -185,7 +192,8 @@ class NoiseModel:
     def _measurement(self, qubit: int, flipped: bool, wait: float) -> Floats:
         zero, one = self.misreading(qubit)
         reading = np.array([one - zero, 0.0, 0.0, 1 - zero - one]) @ self.idle(qubit, wait)
-        reading[0] *= not flipped
+        if flipped:  # random flips average the offset away
+            reading[0] = 0.0
         turned = reading
         # The pulses of a flip make the turn too, and their noise is that of the readout.
         if not flipped and self._turning_gate and self.device.offers(self._turning_gate, (qubit,)):

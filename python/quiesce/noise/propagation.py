@@ -73,10 +73,10 @@ def converged(
         change = abs(new - values[rows]) if cutoff < first else np.ones(len(rows))
         lost = 1 - found.spared[done]
         # A lost share of the norm may take as much of the value, or hide one that was never seen.
-        doubt = np.maximum(change, changes[rows] / _STEP) + cutoff + lost * abs(new)
-        doubt += _LOST_NORM * np.minimum(lost, found.squares[done]) ** 4
+        estimate = np.maximum(change, changes[rows] / _STEP) + cutoff + lost * abs(new)
+        estimate += _LOST_NORM * np.minimum(lost, found.squares[done]) ** 4
         values[rows], changes[rows] = new, change
-        errors[rows] = np.minimum(np.minimum(doubt, found.bounds[done]), 1.0)
+        errors[rows] = np.minimum(np.minimum(estimate, found.bounds[done]), 1.0)
         growth = np.clip(found.work[done] / costs[rows], 1, _STEP**2)
         costs[rows] = found.work[done]
         going = errors[rows] > tolerance

@@ -42,11 +42,18 @@ _MOST_COVARIANT = 2000
 
 
 class Result(Exportable, PubResult):
-    """What `Estimator.run` gives for one pub.
+    """What `Estimator.run` gives for one pub. It prints as a table.
 
-    `data` holds arrays of the pub's broadcast shape: `evs` with their standard errors `stds`
-    (shot noise only), `raw_evs` and `raw_stds` before extrapolation, and `biases`, an estimate
-    of the error that mitigation left behind (NaN where there is no evidence).
+    Quote a value as `evs` ± √(`stds`² + `biases`²).
+
+    Attributes:
+        data: Arrays of the pub's broadcast shape. `evs` are the mitigated values. `stds` are their
+            standard errors from shot noise, √(gᵀCg), for the covariance C of the measured means and
+            the gradient g of the method's fit. `biases` estimate the error that mitigation left,
+            and are NaN where there is no evidence. `raw_evs` and `raw_stds` are the values and
+            errors of the least noisy circuit, before extrapolation.
+        metadata: What ran and what it cost, such as "method", "shots" and "warnings". The squares
+            of its "bias_terms" add up to `biases`².
     """
 
     def __init__(self, record: Record) -> None:
@@ -130,7 +137,11 @@ class Result(Exportable, PubResult):
 
     @cached_property
     def covariance(self) -> Floats:
-        """Of `data.evs`, flattened. Values of different parameter sets count as independent."""
+        """The covariance matrix C of the flattened `data.evs`, from shot noise.
+
+        The error of a combination Σ wᵢ·evsᵢ, such as a gap, is √(wᵀCw). Values of different
+        parameter sets count as independent.
+        """
         stds, places = np.ravel(self.data.stds), self._record.estimand.places
         if len(stds) > _MOST_COVARIANT:
             raise LimitError(
@@ -151,7 +162,7 @@ class Result(Exportable, PubResult):
 
     @property
     def noise(self) -> LearnedNoise | None:
-        """The noise model that the run learned or was given, to use again."""
+        """The noise model that the run learned or was given, or None. You can use it again."""
         return model_of(self._record.plan)
 
     def save(self, path: str | os.PathLike) -> None:

@@ -21,7 +21,6 @@ from quiesce.terms import LETTERS, Terms, support
 _ACCURACY = 1e-3  # of the tolerance: noise that is not of Pauli type makes few strings
 _WORK = 3e8
 _COVARIANCE_SHOTS = 8_192
-_MAX_CORRELATED_TERMS = 500
 
 
 def solve(evolution: Evolution) -> Solution:
@@ -39,7 +38,7 @@ def solve(evolution: Evolution) -> Solution:
         draws = [sampling.exact(part) for part in request.split(values)]
         return Solution(propagation.NAME, draws, error, cause)
     parts = zip(request.split(values), request.groups, _samplers(evolution), strict=True)
-    crowded = any(len(group) > _MAX_CORRELATED_TERMS for group in request.groups)
+    crowded = any(len(group) > sampling.MAX_CORRELATED for group in request.groups)
     suffix = sampling.INDEPENDENT if crowded else sampling.GAUSSIAN
     draws = [_with_covariance_of(sampler, means, group) for means, group, sampler in parts]
     return Solution(propagation.NAME + suffix, draws, error, cause)
@@ -55,13 +54,11 @@ def _stim_can_run(noise: Floats) -> bool:
 
 def _with_covariance_of(sampler: Draw, means: Floats, group: Terms) -> Draw:
     """Gaussian noise about `means`, correlated as the shots of the Pauli-twirled circuit are."""
-    if not 1 < len(group) <= _MAX_CORRELATED_TERMS:
+    if not 1 < len(group) <= sampling.MAX_CORRELATED:
         return sampling.gaussian(means)
     shots = sampler(_COVARIANCE_SHOTS, np.random.default_rng(0))
     assert not isinstance(shots, Moments)
-    members = (group[:, support(group)] > 0).astype(np.float32)
-    bits = np.unpackbits(shots.outcomes, axis=1, count=members.shape[1], bitorder="little")
-    parities = ((bits @ members.T).astype(np.int32) & 1).astype(np.float32)
+    parities = sampling.term_bits(shots, group)
     parities -= parities.mean(axis=0)
     scatter = (parities.T @ parities).astype(float) + 1e-9 * np.eye(len(group))
     rescale = np.sqrt(np.maximum(1 - means**2, 0) / scatter.diagonal())

@@ -12,11 +12,13 @@ from quiesce.errors import LimitError
 from quiesce.noise.channels import Floats
 from quiesce.planning.samples import Moments, Shots
 from quiesce.simulation.evolution import Draw, Request
-from quiesce.terms import Terms
+from quiesce.terms import Terms, support
 
 # A group on this many qubits is drawn from the table of all its outcomes.
 MAX_TABULATED = 16
 MAX_SHOT_BYTES = 2**30
+# The terms of a larger group get no covariance estimated from shots.
+MAX_CORRELATED = 500
 
 # What an engine's name ends in when its shots are not the true ones.
 GAUSSIAN = ", Gaussian shots"
@@ -41,6 +43,13 @@ def basis_of(group: Terms) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
     letters = group.max(axis=0, initial=0)
     qubits = np.flatnonzero(letters)
     return qubits, letters[qubits].astype(np.int64)
+
+
+def term_bits(shots: Shots, group: Terms) -> NDArray[np.float32]:
+    """(outcomes, terms): 1 where a term of the group came out as −1, and otherwise 0."""
+    members = (group[:, support(group)] > 0).astype(np.float32)
+    bits = np.unpackbits(shots.outcomes, axis=1, count=members.shape[1], bitorder="little")
+    return ((bits @ members.T).astype(np.int32) & 1).astype(np.float32)
 
 
 @cache

@@ -13,14 +13,14 @@ from quiesce.noise.channels import Floats
 from quiesce.planning.samples import Sample, Shots
 from quiesce.simulation import engines, sampling
 from quiesce.simulation.evolution import Request, Solution
-from quiesce.terms import Terms, support
+from quiesce.terms import Terms
 
 _MOMENT_SHOTS = 16_384
-_MOST_CORRELATED = 500
 
 
 def solve(layered: Layered, request: Request) -> Solution:
-    injection, rng = request.injection, np.random.default_rng(0)
+    injection = request.injection
+    rng = np.random.default_rng(0)
     assert injection is not None
     exact = engines.solve(layered, replace(request, exact=True))
     means = [getattr(draw(0, rng), "means") / injection.gamma for draw in exact.draws]  # noqa: B009
@@ -28,23 +28,20 @@ def solve(layered: Layered, request: Request) -> Solution:
         return replace(exact, draws=[sampling.exact(own) for own in means])
     unsigned = replace(injection, rates=abs(injection.rates))
     plain = engines.solve(layered, replace(request, injection=unsigned))
-    draws = [
-        sampling.gaussian(
-            own, _second_moments(draw(_MOMENT_SHOTS, rng), group) - np.outer(own, own)
-        )
-        if len(group) <= _MOST_CORRELATED
-        else sampling.gaussian(own)
-        for own, draw, group in zip(means, plain.draws, request.groups, strict=True)
-    ]
+    draws = []
+    for own, draw, group in zip(means, plain.draws, request.groups, strict=True):
+        if len(group) > sampling.MAX_CORRELATED:
+            draws.append(sampling.gaussian(own))
+        else:
+            moments = _second_moments(draw(_MOMENT_SHOTS, rng), group)
+            draws.append(sampling.gaussian(own, moments - np.outer(own, own)))
     return replace(exact, engine=exact.engine + sampling.GAUSSIAN, draws=draws)
 
 
 def _second_moments(sample: Sample, group: Terms) -> Floats:
     if isinstance(sample, Shots):
-        members = group[:, support(group)] > 0
-        bits = np.unpackbits(sample.outcomes, axis=1, count=members.shape[1], bitorder="little")
-        values = 1 - 2 * (bits @ members.T.astype(np.float32) % 2)
-        counts = np.ones(len(bits)) if sample.counts is None else sample.counts
+        values = 1 - 2 * sampling.term_bits(sample, group)
+        counts = np.ones(len(values)) if sample.counts is None else sample.counts
         return (values.T * counts) @ values / counts.sum()
     moments = np.outer(sample.means, sample.means)
     if sample.covariance is not None and sample.covariance.ndim == 2:

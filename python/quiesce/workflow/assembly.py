@@ -25,7 +25,7 @@ from quiesce.reduction.devices import DeviceMean
 from quiesce.reduction.postselection import expanded
 from quiesce.reduction.sums import Sum
 from quiesce.reduction.tree import Branch
-from quiesce.workflow.grouping import regrouped
+from quiesce.workflow.grouping import commuting_groups, regrouped
 from quiesce.workflow.rounds import Prepared
 from quiesce.workflow.variance import gate_decay
 
@@ -57,6 +57,7 @@ class Assembly:
             problem, self._postselection = expanded(problem, options.conserved, proven=proven)
         self._cutter = Cutter(problem, cut=options.cut)
         self._cheapest = cache(self._find_cheapest)
+        self._commuting_groups = cache(commuting_groups)
 
     @property
     def can_spare(self) -> bool:
@@ -121,7 +122,11 @@ class Assembly:
         found = self._cutter.cheapest(mitigated=mitigated)
         if not grouping or len(self._multibackend.devices) > 1 or is_dynamic(self.source.circuit):
             return found
-        return [own for each in found for own in regrouped(each, grouping, mitigated=mitigated)]
+        problems = []
+        for problem in found:
+            groups = self._commuting_groups(problem, grouping)
+            problems += regrouped(problem, groups, mitigated=mitigated)
+        return problems
 
     def _postselected(self, inner: Prepared) -> Prepared:
         """The plan for the source, from that for the strings which postselection needs."""

@@ -37,12 +37,23 @@ _CROWDED = 1.5  # waits add about half to the noise of a few gates
 
 
 class _Group(NamedTuple):
+    """The terms that one basis measures. The first `own` belong to it, and the rest are shared."""
+
     members: Indices
     own: int
     gates: Layered | None = None  # in the device's own
     images: Terms | None = None  # of the members
     signs: Floats | None = None
     decay: float = 0.0  # that the gates add
+
+
+class CommutingGroups(NamedTuple):
+    """One way to measure a problem's terms. It is the same whatever the method."""
+
+    problem: Problem  # on a layout where couplers join the groups' wires
+    groups: list[_Group]
+    sharing: Sharing
+    qubit_wise: Sharing | None  # the alternative that the groups must beat, if there is one
 
 
 def product_state_of(problem: Problem) -> ProductState:
@@ -53,33 +64,38 @@ def product_state_of(problem: Problem) -> ProductState:
     return problem.sweep.product_state(translation.layered, readout).faded(decay)
 
 
-def regrouped(given: Problem, grouping: str, *, mitigated: bool) -> list[Problem]:
-    """A problem for each commuting group, or just the `given` one if they do not pay."""
-    problem, forced = given, grouping == "commuting"
-    terms, sizes = problem.terms, problem.importance
-    bases = len(sharing.sorted_insertion(terms, sizes))
+def commuting_groups(given: Problem, grouping: str) -> CommutingGroups | None:
+    """The terms in commuting groups, or None if there is no reason to add gates for any."""
+    forced = grouping == "commuting"
+    bases = len(sharing.sorted_insertion(given.terms, given.importance))
     if grouping == "qubit-wise" or bases < (2 if forced else _FEWEST_BASES):
-        return [given]
-    if not forced and (problem.precision == 0 or len(terms) > sharing.MOST_SHARED):
-        return [given]
-    problem = _on_connected_qubits(problem)
-    product_state, terms = product_state_of(problem), problem.wire_terms
+        return None
+    if not forced and (given.precision == 0 or len(given.terms) > sharing.MOST_SHARED):
+        return None
+    problem = _on_connected_qubits(given)
+    product_state = product_state_of(problem)
+    terms = problem.wire_terms
     groups = _groups(problem, product_state, forced=forced)
     if all(group.gates is None for group in groups):
-        return [given]
-    covariances = [
-        _covariance(product_state, terms[group.members], group.decay) for group in groups
-    ]
+        return None
     members = [group.members for group in groups]
     own = [group.own for group in groups]
+    covariances = [_covariance(product_state, terms[g.members], g.decay) for g in groups]
     means = product_state.means(terms)
-    found = sharing.shared(members, own, covariances, problem.coefficients, means)
-    if not forced:
-        plain = sharing.qubit_wise(terms, problem.coefficients, product_state)
-        to_beat = _error(problem, [], plain, mitigated) if plain else np.inf
-        if _error(problem, groups, found, mitigated) > _WORTHWHILE * to_beat:
+    shares = sharing.shared(members, own, covariances, problem.coefficients, means)
+    rival = None if forced else sharing.qubit_wise(terms, problem.coefficients, product_state)
+    return CommutingGroups(problem, groups, shares, rival)
+
+
+def regrouped(given: Problem, found: CommutingGroups | None, *, mitigated: bool) -> list[Problem]:
+    """A problem for each commuting group, or just the `given` one if they do not pay."""
+    if found is None:
+        return [given]
+    if found.qubit_wise is not None:
+        error = _error(found.problem, found.groups, found.sharing, mitigated)
+        if error > _WORTHWHILE * _error(found.problem, [], found.qubit_wise, mitigated):
             return [given]
-    return _subproblems(problem, groups, found)
+    return _subproblems(found.problem, found.groups, found.sharing)
 
 
 def _on_connected_qubits(problem: Problem) -> Problem:
@@ -175,6 +191,7 @@ def _covariance(product_state: ProductState, terms: Terms, decay: float) -> Floa
 
 
 def _error(problem: Problem, groups: list[_Group], found: Sharing, mitigated: bool) -> float:
+    """The expected error of a way to measure: its shot noise, and the bias from its gates."""
     sizes = problem.importance * np.hypot(found.means, _HIDDEN)
     lost = [
         g.decay * np.linalg.norm(sizes[g.members] * w)

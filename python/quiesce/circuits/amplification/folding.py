@@ -57,13 +57,16 @@ class Folding:
         style: str = "gate",
         readouts: bool = True,
     ) -> None:
-        self.layered, self.layout, self.device = Layered.of(circuit), layout, device
+        self.layered = Layered.of(circuit)
+        self.layout = layout
+        self.device = device
         layered, rows = self.layered, self.layered.rows
         if style == "auto":
             style = "layer" if layered.layers[1] >= _ENOUGH_LAYERS else "gate"
         self.style = style
         self._free = set(_FRAME_CHANGES & device.free_gates)
-        self._manner, self._owners = "whole" if style == "global" else "bare", np.arange(len(rows))
+        self._manner = "whole" if style == "global" else "bare"
+        self._owners = np.arange(len(rows))  # the row of the site that each row folds with
         if style != "global" and "rz" in self._free:
             self._manner = "sx" if "sx" in device.gates else "rx"
             self._owners = kernel.owners(layered.words, layered.width)
@@ -148,11 +151,14 @@ class Folding:
             return folds + ((middles + draw) % 1 >= 1 - share)
         if self.style == "layer":
             times = _shuffled(self.layered.layers[1] + 1, np.random.default_rng(seed))
-            return folds + _every_so_often(np.argsort(np.argsort(times)), share, draw)[self.units]
+            ranks = np.argsort(np.argsort(times))
+            return folds + _every_so_often(ranks, share, draw)[self.units]
         for kind in np.unique(self.kinds):
             sites = np.flatnonzero(self.kinds == kind)
             if self.style in ("front", "back"):
-                ranks = np.arange(len(sites))[:: 1 if self.style == "front" else -1]
+                ranks = np.arange(len(sites))
+                if self.style == "back":
+                    ranks = ranks[::-1]
                 folds[sites] += ((ranks + 0.5) / len(sites) + draw) % 1 < share
                 continue
             edges = np.sort(self.wires[sites], axis=1)
@@ -215,7 +221,8 @@ def _measurements(layered: Layered) -> Iterator[tuple[int, Clbit]]:
     blocks: list[Iterator[QuantumCircuit]] = []
     chosen = layered.where(Kind.MEASURE, Kind.OPEN, Kind.ELSE, Kind.CLOSE) & ~layered.rows["joined"]
     for row in np.flatnonzero(chosen).tolist():
-        kind, item = layered.rows["kind"][row], layered.extras[layered.rows["extra"][row]]
+        kind = layered.rows["kind"][row]
+        item = layered.extras[layered.rows["extra"][row]]
         if kind == Kind.MEASURE:
             yield row, scopes[-1][item.clbits[0]]
             continue
