@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import lcm, pi
+from math import pi
 from typing import TypeAlias
 
 import numpy as np
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce._core import dressing as kernel
-from quiesce.circuits.delays import in_dt
+from quiesce.circuits.delays import clock_step, in_dt
 from quiesce.circuits.layered import ROW, Indices, Kind, Layered, Mark, Rows, new_rows
 from quiesce.circuits.placement import oriented
 from quiesce.circuits.structure import is_dynamic
@@ -181,7 +181,7 @@ class Boxer:
         """
         target = self.device.target
         pulse = self.device.duration("x", (self.layout[wire],))
-        grid = lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
+        grid = clock_step(target)
         quarter = np.nan_to_num((seconds - 2 * pulse) / target.dt / 4) // grid * grid
         if quarter < max(target.min_length, 1):
             return np.empty(0, ROW)

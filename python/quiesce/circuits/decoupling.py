@@ -7,12 +7,13 @@ cannot remove it. It can remove an echo's own error, which folding multiplies li
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import lcm, pi
+from math import pi
 
 import numpy as np
 from numpy.typing import NDArray
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.delays import clock_step
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import FEED_FORWARD, USUAL_SECONDS, published_durations
 from quiesce.device import Device
@@ -75,7 +76,7 @@ def decouple(
         whole = np.rint(np.nan_to_num(times / target.dt, posinf=_NEVER))
         return np.minimum(whole, _NEVER).astype(np.int64)
 
-    grid = lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
+    grid = clock_step(target)
     timed = kernel.decouple(
         layered.words,
         ticks(seconds),

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import lcm
+from math import ceil, lcm
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Delay, Instruction
 from qiskit.circuit.classical import expr
+from qiskit.transpiler import Target
 
 from quiesce.circuits.layered import Kind, Layered, extend
 from quiesce.circuits.nested import rewrite
@@ -15,13 +16,18 @@ from quiesce.device import Device
 _PACKED = "quiesce_delay"
 
 
+def clock_step(target: Target) -> int:
+    """The shortest time, in `dt`, whose multiples meet all the device's rules of alignment."""
+    return lcm(target.pulse_alignment, target.acquire_alignment, target.granularity)
+
+
 def in_dt(layered: Layered, device: Device) -> Layered:
     """The circuit with each delay of known length as the nearest that the device's clock allows."""
     target = device.target
     if not getattr(target, "dt", None) or not layered.where(Kind.DELAY).any():
         return layered
-    step = lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
-    shortest = -(-target.min_length // step) * step
+    step = clock_step(target)
+    shortest = ceil(target.min_length / step) * step
 
     def aligned(delay: Delay) -> Delay:
         length, unit = delay.duration, delay.unit
@@ -30,7 +36,9 @@ def in_dt(layered: Layered, device: Device) -> Layered:
         if not isinstance(length, int | float):
             return delay
         ticks = length if unit == "dt" else device.seconds(length, unit) / target.dt
-        return Delay(max(round(ticks / step) * step, shortest) if 2 * ticks >= shortest else 0)
+        if 2 * ticks >= shortest:
+            return Delay(max(round(ticks / step) * step, shortest))
+        return Delay(0)
 
     extras = [e.replace(aligned(e.operation)) if e.name == "delay" else e for e in layered.extras]
     return replace(layered, extras=tuple(extras))

@@ -10,7 +10,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, Gate, Qubit
+from qiskit.circuit import (
+    CircuitInstruction,
+    ClassicalRegister,
+    Clbit,
+    ControlFlowOp,
+    Gate,
+    Qubit,
+    SwitchCaseOp,
+)
 from qiskit.circuit.classical import expr
 
 from quiesce.circuits.layered import Indices, Kind, Layered, extend, resized, touched
@@ -75,7 +83,8 @@ def blocks(layered: Layered) -> Iterator[tuple[slice, int, bool]]:
 def tally(circuit: QuantumCircuit | Layered) -> Tally:
     """Count a circuit's instructions. A `for` loop counts in full, any other block once."""
     layered = Layered.of(circuit)
-    rows, (numbers, places) = layered.rows, layered.places
+    rows = layered.rows
+    numbers, places = layered.places
     turns = np.ones(len(rows))
     for inside, count, _ in blocks(layered):
         turns[inside] *= count
@@ -86,7 +95,8 @@ def tally(circuit: QuantumCircuit | Layered) -> Tally:
     counts = Counter({places[k]: int(totals[k]) for k in present[firsts.argsort()].tolist()})
     wide = np.flatnonzero(counted & layered.wide)
     for at in np.split(wide, np.flatnonzero(~rows["joined"][wide]))[1:]:
-        counts[places[numbers[at[0]]][0], tuple(rows["a"][at].tolist())] += int(turns[at[0]])
+        name, _ = places[numbers[at[0]]]
+        counts[name, tuple(rows["a"][at].tolist())] += int(turns[at[0]])
     return counts
 
 
@@ -191,13 +201,25 @@ def _bits_read(instruction: CircuitInstruction, circuit: QuantumCircuit) -> Sequ
         return circuit.clbits
     if not instruction.is_control_flow():
         return ()
-    operation = instruction.operation
-    subject = getattr(operation, "condition", getattr(operation, "target", None))
-    if subject is None:
-        return ()
-    subject = expr.lift(subject[0] if isinstance(subject, tuple) else subject)
-    owners = [node.var for node in expr.iter_vars(subject) if not node.standalone]
-    return [bit for owner in owners for bit in ([owner] if isinstance(owner, Clbit) else owner)]
+    condition = condition_of(instruction.operation)
+    return () if condition is None else list(bits_in(condition))
+
+
+def condition_of(operation: ControlFlowOp) -> expr.Expr | None:
+    """What a control-flow operation evaluates, if anything."""
+    if isinstance(operation, SwitchCaseOp):
+        return expr.lift(operation.target)
+    condition = getattr(operation, "condition", None)
+    return expr.lift_legacy_condition(condition) if isinstance(condition, tuple) else condition
+
+
+def bits_in(node: expr.Expr) -> Iterator[Clbit]:
+    """The classical bits that an expression reads, alone or in a register."""
+    for variable in expr.iter_vars(node):
+        if isinstance(variable.var, Clbit):
+            yield variable.var
+        elif isinstance(variable.var, ClassicalRegister):
+            yield from variable.var
 
 
 def unwrapped(circuit: QuantumCircuit) -> QuantumCircuit:

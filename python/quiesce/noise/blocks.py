@@ -76,7 +76,8 @@ class Blocks:
         return Blocks(self.pairs[::-1].copy(), matrices.copy(), lone.copy())
 
     @cached_property
-    def _lone_qubits(self) -> list[int]:
+    def lone_qubits(self) -> list[int]:
+        """The qubits whose one-qubit channel is not the identity."""
         return np.flatnonzero((self.lone != np.eye(4)).any(axis=(1, 2))).tolist()
 
     def values(self, indices: NDArray[np.int64]) -> Floats:
@@ -86,7 +87,7 @@ class Blocks:
 
     def apply(self, states: Floats) -> Floats:
         """The image of each row of `states`, which is overwritten."""
-        for qubit in self._lone_qubits:
+        for qubit in self.lone_qubits:
             states = on_qubit(self.lone[qubit], states, qubit)
         liouville.apply(states, self.width, self.pairs, self.matrices)
         return states

@@ -18,6 +18,7 @@ from quiesce.circuits.paulis import (
 _COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
 
 GROUND = np.array([1.0, 0.0, 0.0, 1.0])  # the Pauli expectation values of |0⟩
+EXCITED = np.array([1.0, 0.0, 0.0, -1.0])  # and of |1⟩
 
 
 @cache

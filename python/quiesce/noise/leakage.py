@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from quiesce.circuits.layered import Indices, Kind
 from quiesce.circuits.paulis import paulis, unitary
-from quiesce.noise.channels import GROUND, Floats
+from quiesce.noise.channels import EXCITED, GROUND, Floats
 from quiesce.noise.noisy import Noisy
 
-_EXCITED = GROUND * [1, 1, 1, -1]
-_EXCITE = np.outer(_EXCITED, np.eye(4)[0])
+_EXCITE = np.outer(EXCITED, np.eye(4)[0])
 
 
 def _sources(noisy: Noisy) -> Indices:
@@ -87,7 +86,7 @@ def flagged(noisy: Noisy, chance: float) -> Noisy:
 
 def _if_flagged(channel: Floats) -> Floats:
     """`channel` on the second wire, if the first is found to be 1."""
-    down, up = (np.outer(state, state) / 2 for state in (GROUND, _EXCITED))
+    down, up = (np.outer(state, state) / 2 for state in (GROUND, EXCITED))
     return np.kron(np.eye(4), down) + np.kron(channel, up)
 
 

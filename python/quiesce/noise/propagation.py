@@ -92,7 +92,7 @@ def pulled_back(blocks: Blocks, terms: Terms, most: int) -> tuple[Indices, Terms
     Nothing is dropped. None if a term has more than `most` strings.
     """
     # A block with a spare qubit stands for the gates of each qubit that has no other.
-    lone = np.flatnonzero((blocks.lone != np.eye(4)).any(axis=(1, 2)))
+    lone = np.array(blocks.lone_qubits, dtype=np.int64)
     pairs = np.column_stack([lone, np.full(len(lone), blocks.width)])
     matrices = np.array([np.kron(np.eye(4), blocks.lone[qubit]) for qubit in lone])
     figures, letters, weights = liouville.propagate(

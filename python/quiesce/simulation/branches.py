@@ -11,7 +11,7 @@ import numpy as np
 
 from quiesce.errors import InputError, LimitError
 from quiesce.noise.blocks import Blocks, on_qubit
-from quiesce.noise.channels import GROUND, Floats, ground
+from quiesce.noise.channels import EXCITED, GROUND, Floats, ground
 from quiesce.noise.noisy import Placement
 from quiesce.noise.sequence import ChannelSequence
 from quiesce.simulation import dense, flow
@@ -88,15 +88,16 @@ class _Walk:
         if isinstance(action, flow.Loop):
             return self._loop(action, step.live_inside, branches)
         assert isinstance(action, flow.Jump)
-        self.jumped[-1][action.leaves_loop].extend(branches)
+        continuing, leaving = self.jumped[-1]
+        waiting = leaving if action.leaves_loop else continuing
+        waiting.extend(branches)
         return []
 
     def _measure(self, measure: flow.Measure, branches: list[Branch]) -> Iterable[Branch]:
         zero, one = self.placement.model.misreading(
             self.placement.layout[measure.wire], measure.name
         )
-        excited = GROUND * [1, 1, 1, -1]
-        projectors = np.outer(GROUND, GROUND) / 2, np.outer(excited, excited) / 2
+        projectors = np.outer(GROUND, GROUND) / 2, np.outer(EXCITED, EXCITED) / 2
         readings = [
             (1 - zero) * projectors[0] + one * projectors[1],
             zero * projectors[0] + (1 - one) * projectors[1],
@@ -109,7 +110,8 @@ class _Walk:
 
     def _loop(self, loop: flow.Loop, live: flow.Live, branches: list[Branch]) -> list[Branch]:
         done: list[Branch] = []
-        for body in loop.bodies * (_MAX_ROUNDS if loop.condition else 1):
+        rounds = loop.bodies * _MAX_ROUNDS if loop.condition else loop.bodies
+        for body in rounds:
             if loop.condition:
                 done += [b for b in branches if not loop.condition.value(b[0])]
                 branches = [b for b in branches if loop.condition.value(b[0])]

@@ -35,11 +35,11 @@ def solve_product(evolution: Evolution) -> Solution:
 def clusters(evolution: Evolution) -> dict[int, list[int]]:
     """The terms' rows, under the largest light cones that hold them."""
     found: dict[int, list[int]] = {}
-    for row in sorted(
-        range(len(evolution.cones)), key=lambda row: -evolution.cones[row].bit_count()
-    ):
-        cone = evolution.cones[row]
-        found.setdefault(next((m for m in found if m | cone == m), cone), []).append(row)
+    cones = evolution.cones
+    widest_first = sorted(range(len(cones)), key=lambda row: -cones[row].bit_count())
+    for row in widest_first:
+        holders = (mask for mask in found if mask | cones[row] == mask)
+        found.setdefault(next(holders, cones[row]), []).append(row)
     return found
 
 

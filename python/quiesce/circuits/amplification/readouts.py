@@ -28,7 +28,7 @@ from qiskit.circuit.library import XGate
 from quiesce.circuits.layered import extend
 from quiesce.circuits.nested import JUMPS, map_blocks
 from quiesce.circuits.placement import in_device_gates
-from quiesce.circuits.structure import walk
+from quiesce.circuits.structure import bits_in, condition_of, walk
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 
@@ -48,31 +48,15 @@ def _collect_uses(
 ) -> None:
     for instruction in scope.data:
         if instruction.name == "store":
-            read.update(outer[bit] for bit in _bits(instruction.operation.rvalue))
-            stored.update(outer[bit] for bit in _bits(instruction.operation.lvalue))
+            read.update(outer[bit] for bit in bits_in(instruction.operation.rvalue))
+            stored.update(outer[bit] for bit in bits_in(instruction.operation.lvalue))
         elif instruction.is_control_flow():
-            test = _test(instruction.operation)
+            test = condition_of(instruction.operation)
             if test is not None:
-                read.update(outer[bit] for bit in _bits(test))
+                read.update(outer[bit] for bit in bits_in(test))
             for block in instruction.operation.blocks:
                 inner = zip(block.clbits, instruction.clbits, strict=True)
                 _collect_uses(block, {bit: outer[source] for bit, source in inner}, read, stored)
-
-
-def _bits(node: expr.Expr) -> Iterator[Clbit]:
-    for variable in expr.iter_vars(node):
-        if isinstance(variable.var, Clbit):
-            yield variable.var
-        elif isinstance(variable.var, ClassicalRegister):
-            yield from variable.var
-
-
-def _test(operation: ControlFlowOp) -> expr.Expr | None:
-    """What a control-flow operation evaluates, if anything."""
-    if isinstance(operation, SwitchCaseOp):
-        return expr.lift(operation.target)
-    condition = getattr(operation, "condition", None)
-    return expr.lift_legacy_condition(condition) if isinstance(condition, tuple) else condition
 
 
 def repeat_readouts(circuit: QuantumCircuit, folds: Mapping[Clbit, int]) -> QuantumCircuit:
@@ -147,7 +131,7 @@ class _Repeater:
             return _Repeater(block, shadows, repeats).build()
 
         operation = map_blocks(instruction.operation, repeated)
-        test = _test(operation)
+        test = condition_of(operation)
         if test is None:
             return operation
         test = self._parities(test)
