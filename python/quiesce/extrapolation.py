@@ -27,8 +27,8 @@ _OUTSIDE = (
     "bound. Check the bounds, the factors and the errors."
 )
 _SCATTER = (
-    "Values at the same noise factor differ by more than their errors allow, so the error bar is "
-    "too small. Check the errors, and whether the device drifted."
+    "Values at the same noise factor differ by more than their errors allow, so those errors "
+    "were widened to match. Check the errors, and whether the device drifted."
 )
 
 
@@ -143,7 +143,10 @@ def _read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
 
 
 def _pooled(levels: Floats, means: Floats, errors: Floats) -> tuple[Floats, Floats, Floats, bool]:
-    """One point for each distinct row of `levels`, and whether its repeats agree."""
+    """One point for each distinct row of `levels`, and whether its repeats agree.
+
+    Where they do not, the errors grow by the Birge ratio, √(χ² / degrees of freedom).
+    """
     distinct, point = np.unique(levels, axis=0, return_inverse=True)
     members = csr_array((np.ones(len(levels)), (point.ravel(), np.arange(len(levels)))))
     precisions = np.maximum(errors, _EXACT) ** -2
@@ -151,8 +154,12 @@ def _pooled(levels: Floats, means: Floats, errors: Floats) -> tuple[Floats, Floa
     pooled = members @ (weights * means)
     scatter = (precisions * (means - members.T @ pooled) ** 2).sum(axis=0)
     freedom = len(levels) - len(distinct)
-    agree = not freedom or bool(scatter.max() <= chdtri(freedom, _CHANCE / len(scatter)))
-    return distinct, pooled, np.sqrt(members @ (weights * errors) ** 2), agree
+    pooled_errors = np.sqrt(members @ (weights * errors) ** 2)
+    if not freedom:
+        return distinct, pooled, pooled_errors, True
+    disagree = scatter > chdtri(freedom, _CHANCE / len(scatter))
+    widened = np.maximum(pooled_errors, _EXACT) * np.sqrt(scatter / freedom)
+    return distinct, pooled, np.where(disagree, widened, pooled_errors), not disagree.any()
 
 
 def _read(what: str, given: ArrayLike) -> Floats:

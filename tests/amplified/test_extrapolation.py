@@ -127,3 +127,10 @@ def test_bounds_are_a_prior_and_not_a_clip():
 def test_bad_bounds_are_refused(bounds):
     with pytest.raises(qs.QuiesceError, match="bounds"):
         qs.extrapolate([1, 3], [0.8, 0.5], 0.01, bounds=bounds)
+
+
+def test_repeats_that_disagree_widen_the_error_bar():
+    with pytest.warns(qs.QuiesceWarning, match="widened"):
+        found = qs.extrapolate([1, 1, 3, 3], [0.78, 0.82, 0.58, 0.62], 0.001, method="linear")
+    # Each pair's mean has the error 0.02, and the line weighs them by 3/2 and −1/2.
+    assert found.std == pytest.approx(0.02 * np.hypot(1.5, 0.5))
