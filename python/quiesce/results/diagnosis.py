@@ -9,7 +9,7 @@ from quiesce.planning.data import Estimate, Floats
 from quiesce.results.records import Record
 
 _ROUNDING = 1e-9
-_FIT_TOLERANCE = 1e-5  # how closely an iterated fit meets exact values
+_FIT_TOLERANCE = 1e-6  # how closely an iterated fit meets exact values
 _MOST_FIT_WARNINGS = 8  # a sweep over parameters can have one for every set
 
 

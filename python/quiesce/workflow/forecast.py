@@ -29,9 +29,9 @@ _PILOT_SHARE = 0.05  # of the forecast
 _PILOT_SHOTS_PER_PACK = 100
 _LEAST_PILOT = 1000
 # The factors by which the shots spent may fall below and rise above their forecast.
-_AROUND_A_TRIAL = (2.2, 2.7)  # a real device is noisier than its calibration more often than not
-_AROUND_A_KNOWN_STATE = (2.0, 2.9)
-_AROUND_THE_WORST_CASE = (3.7, 1.6)
+_AROUND_A_TRIAL = (1.7, 2.35)  # a real device is noisier than its calibration more often than not
+_AROUND_A_KNOWN_STATE = (1.6, 2.5)
+_AROUND_THE_WORST_CASE = (2.5, 1.6)
 _WIDEST_TRIED, _TRIAL_WORK = 10, 2e10
 _CLIFFORD_WORK = 2e5  # rows times terms
 _LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
