@@ -5,7 +5,7 @@ from qiskit.quantum_info import SparsePauliOp
 import quiesce as qs
 from tests.amplified.circuits import echo
 from tests.amplified.support import line, run
-from tests.warned import BIAS, RANGE, expects, tolerates
+from tests.warned import BIAS, tolerates
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 PAIR = line(2, error=lambda edge: 0.015)
@@ -33,7 +33,6 @@ def test_the_overhead_passes_through_the_papers_point():
 
 
 @pytest.mark.parametrize(("backend", "prefix"), [(PAIR, ""), ([PAIR, PAIR], "device 1, ")])
-@expects(RANGE)
 def test_the_value_against_g_keeps_the_constant(backend, prefix):
     pub = (echo()[0], ["IZ", SparsePauliOp(["ZZ", "II"], [1, 5])])
     result = run(backend, qs.VNS(order=2), pub, 0)
