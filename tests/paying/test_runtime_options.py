@@ -99,6 +99,7 @@ def test_a_sweep_with_all_the_options_of_pea(backend):
     assert (metadata["shots"], metadata["num_randomizations"]) == (19_200, 300)
     each_set = 4 * 19_200 + 3 * 9 * 20 * 128 / 2  # both sets share the learning
     assert metadata["total_shots"] == each_set + 19_200  # the last calibrate the readout
+    assert f"{metadata['total_shots']:,} shots" in str(results[0])
     assert results.metadata["twirling"]["enable_gates"] is True
     assert results.metadata["resilience"]["zne"]["noise_factors"] == [1, 2, 3, 4]
     assert "pec" not in results.metadata["options"]["resilience"]

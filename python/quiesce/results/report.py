@@ -15,7 +15,7 @@ from quiesce.execution.meter import duration
 from quiesce.execution.orders import Options
 from quiesce.methods.combining import curve_of
 from quiesce.results import records, sketches
-from quiesce.results.tables import bias_text, parameters_of, with_error
+from quiesce.results.tables import bias_text, parameters_of, total_shots, with_error
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -150,7 +150,7 @@ def _cost(result: Any) -> dict[str, str]:
     record, metadata = result._record, result.metadata
     seconds = metadata["device_seconds"]
     facts = {
-        "Shots for each parameter set": f"{metadata['shots']:,}",
+        "Shots for each parameter set": f"{total_shots(metadata):,}",
         "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
         "Distinct circuits": f"{len(record.measurements.packs):,}",
         "Sampling overhead": f"{metadata['sampling_overhead']:.3g}",

@@ -68,8 +68,13 @@ def result_table(estimand: Estimand, data: Any, metadata: Mapping[str, Any]) -> 
     notes = list(metadata["warnings"])
     if data.evs.size > len(rows):
         notes.insert(0, f"{data.evs.size - len(rows):,} more rows are in data.evs.")
-    title = f"{metadata['method']} on {metadata['backend']}, {metadata['shots']:,} shots"
+    title = f"{metadata['method']} on {metadata['backend']}, {total_shots(metadata):,} shots"
     return Table(title, headers, rows, notes)
+
+
+def total_shots(metadata: Mapping[str, Any]) -> int:
+    """All the shots of a parameter set. Under `quiesce.runtime`, "shots" are one circuit's."""
+    return metadata.get("total_shots", metadata["shots"])
 
 
 def bias_text(bias: float) -> str:

@@ -93,9 +93,9 @@ class _Reader:
     def flag(self, name: str, default: bool) -> bool:
         return check_flag(name, self.take(name, default))
 
-    def count(self, name: str, default: int | None = None, minimum: int = 1) -> Any:
+    def count(self, name: str, default: int | None = None) -> Any:
         value = self.take(name, default)
-        return None if value is None else check_integer(name, value, minimum=minimum)
+        return None if value is None else check_integer(name, value, minimum=1)
 
     def limit(self, name: str) -> float:
         value = self.take(name)
@@ -224,7 +224,7 @@ def _shot_counts(reader: _Reader, run: RunOptions, max_overhead: float) -> ShotC
 
 
 def _most_layers(reader: _Reader) -> float:
-    most = reader.count("resilience.layer_noise_learning.max_layers_to_learn", minimum=0)
+    most = reader.count("resilience.layer_noise_learning.max_layers_to_learn")
     return math.inf if most is None else most
 
 
