@@ -50,7 +50,7 @@ def test_every_option_of_both_estimators_has_its_name_here():
         tree = (
             dataclasses.asdict(theirs) if dataclasses.is_dataclass(theirs) else theirs.model_dump()
         )
-        public = {name for name in names_in(tree) if name[0] != "_" and "callback" not in name}
+        public = {name for name in names_in(tree) if name[0] != "_"}
         assert public <= ours
         Estimator(FakeManilaV2(), theirs)
 

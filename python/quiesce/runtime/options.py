@@ -87,6 +87,7 @@ class EnvironmentOptions(_Group):
     private: Any = None
     max_execution_time: Any = None
     image: Any = None
+    callback: Any = None  # of older releases
 
 
 @dataclass

@@ -153,8 +153,10 @@ def _check_the_rest(reader: _Reader) -> None:
     for name, value in _FIXED.items():
         if reader.flag(name, value) != value:
             raise _refusal(name, not value, "Leave it unset.")
-    for name, value in reader.unread.items():  # only those of Runtime's own simulator are left
-        raise _refusal(name, value, "Pass a quiesce.Simulator or an AerSimulator as mode=.")
+    for name, value in reader.unread.items():
+        if name.startswith("simulator."):
+            raise _refusal(name, value, "Pass a quiesce.Simulator or an AerSimulator as mode=.")
+        raise _refusal(name, value, "Leave it unset.")
 
 
 def _run_options(reader: _Reader, level: int, method: Method) -> RunOptions:
