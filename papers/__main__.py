@@ -24,9 +24,9 @@ def chapter(name, quick, folder):
             yield markdown(section.table[0], section.table[1:])
         if section.figure:
             label = "-".join(re.findall(r"\w+", section.title.partition(":")[0].lower()))
-            product_state = f"papers/{name.replace('_', '-')}-{label}.png"
-            section.figure.savefig(folder / product_state, dpi=90)
-            yield f"![{section.title}]({product_state})"
+            picture = f"papers/{name.replace('_', '-')}-{label}.png"
+            section.figure.savefig(folder / picture, dpi=90)
+            yield f"![{section.title}]({picture})"
 
 
 def main(arguments=None):

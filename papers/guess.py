@@ -75,7 +75,7 @@ def sections(quick):
         last = 4 if quick else MODELS[model][1] if noise == "plain" else LAST_LIFELIKE
         found[model, name, noise] = list(series(model, name, size, noise, last))
 
-    def product_state(model, names):
+    def picture(model, names):
         figure, axes = panels(len(names), len(NOISES), sharex=True, sharey="row")
         table = [["Observable", "Noise", "Steps", "Raw", *FITS]]
         for ax, (name, noise) in zip(axes.flat, product(names, NOISES), strict=True):
@@ -99,13 +99,13 @@ def sections(quick):
         finds about 10% for GUESS up to step 40, and far more for ZNE. Here folding amplifies as
         asked, so ZNE lacks the fault that GUESS mends. Steps end where the simulation's truncation
         error passes 0.01, and under lifelike noise at 24, past which each takes many minutes.""",
-        *product_state("ising", ["Z", "ZZ"]),
+        *picture("ising", ["Z", "ZZ"]),
     )
     yield Section(
         "Fig. 3: the Heisenberg chain of 100 qubits",
         """The same. The paper finds about 10% up to step 20. Operators spread faster in this model,
         so our simulation does not converge that far, and only the steps that do are shown.""",
-        *product_state("heisenberg", ["Z"]),
+        *picture("heisenberg", ["Z"]),
     )
 
     def outside(case, noise, fit):

@@ -75,7 +75,7 @@ def _mitiq_process():
     return process
 
 
-def _allocation_mitiq(action, *arguments):
+def _ask_mitiq(action, *arguments):
     process = _mitiq_process()
     pickle.dump((action, arguments), process.stdin)
     process.stdin.flush()
@@ -86,8 +86,8 @@ def _allocation_mitiq(action, *arguments):
 
 
 def _mitiq(technique, shared, noise, rng):
-    _allocation_mitiq(technique, shared.narrow_circuit, shared.narrow_observables, noise, rng)
-    return partial(_allocation_mitiq, "estimate")
+    _ask_mitiq(technique, shared.narrow_circuit, shared.narrow_observables, noise, rng)
+    return partial(_ask_mitiq, "estimate")
 
 
 _PEERS = {

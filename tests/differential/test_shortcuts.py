@@ -165,15 +165,15 @@ def test_a_loop_on_one_estimator(compare, record_property):
         kinds = generators.STATIC + ("unbound",) * 6
         circuit = generators.static(random, random.randint(2, 3), pieces=kinds, line=True, most=3)
         estimator = noiseless(random.choice(list(DEVICES)), random.choice(["auto", "none"]))
-        estimands, counts = random.getrandbits(32), Counter()
+        questions, counts = random.getrandbits(32), Counter()
         for step in range(4):
             values = generators.sweep(random, circuit)[-1:] * (step > 0)
             if step == 2:
-                estimands += 1
+                questions += 1
             if step == 3:
                 circuit.ry(0.7, random.randrange(circuit.num_qubits))
             pub, answer = pub_and_answer(
-                Random(estimands), circuit, large=0, local=4, values=values
+                Random(questions), circuit, large=0, local=4, values=values
             )
             taken = compare(estimator, pub, answer)
             # A plan that was kept needs no new light cone.

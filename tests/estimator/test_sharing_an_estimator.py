@@ -137,7 +137,7 @@ def test_a_phase_under_a_control_gets_its_own_plan():
 
 
 def test_each_thread_gets_its_own_value_and_a_rerun_in_any_order_replays(tmp_path):
-    def allocation(shared, scale):
+    def ask(shared, scale):
         pub = (tilted(), SparsePauliOp("IZ", scale))
         shared.plan([pub])
         return float(shared.run([pub], precision=0).result()[0].data.evs)
@@ -149,13 +149,13 @@ def test_each_thread_gets_its_own_value_and_a_rerun_in_any_order_replays(tmp_pat
     sys.setswitchinterval(1e-6)
     try:
         with ThreadPoolExecutor(6) as pool:
-            found = list(pool.map(allocation, [shared] * 36, scales))
+            found = list(pool.map(ask, [shared] * 36, scales))
     finally:
         sys.setswitchinterval(interval)
     assert found == pytest.approx(np.cos(0.9) * np.array(scales))
     stages = []
     later = fresh(progress=lambda *stage: stages.append(stage))
-    assert [allocation(later, scale) for scale in scales[::-5]] == found[::-5]
+    assert [ask(later, scale) for scale in scales[::-5]] == found[::-5]
     assert not stages
 
 

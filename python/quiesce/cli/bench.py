@@ -8,7 +8,7 @@ import typer
 
 from quiesce.cli import options
 from quiesce.cli.backends import load_backend
-from quiesce.cli.destinations import check_product_state, save_product_state
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.output import print_json, print_table, print_text, progress
 from quiesce.errors import ExecutionError, InputError, check_number
 
@@ -48,7 +48,7 @@ def command(
         raise InputError("A file has its own shape and size. Leave out --shape and --size.")
     if not size and shape not in (None, "chain"):
         raise InputError("Only a chain has sizes by default. Add --size, such as --size 12.")
-    check_product_state(plot)
+    check_picture(plot)
     with progress("reading") as update:
         device, name = load_backend(backend), file.name if file else shape or "chain"
         sizes = sorted(set(size or [n for n in _PAPER_SIZES if n <= device.num_qubits] or [2]))
@@ -67,7 +67,7 @@ def command(
     if plot:
         from quiesce.plots.timings import timings as draw
 
-        save_product_state(draw(timings, f"{name} on {device.name}").figure, plot)
+        save_picture(draw(timings, f"{name} on {device.name}").figure, plot)
     if differing:
         named = "; ".join(f"{t.tool}'s {t.step} at {t.qubits} qubits" for t in differing)
         raise ExecutionError(f"These answers differ from quiesce's: {named}. Please report this.")

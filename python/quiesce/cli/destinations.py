@@ -46,7 +46,7 @@ def check_destination(what: str, path: Path | None, inputs: Iterable[Path | None
         ) from None
 
 
-def check_product_state(path: Path | None) -> None:
+def check_picture(path: Path | None) -> None:
     if path is None:
         return
     if path.suffix.lower() not in PICTURES:
@@ -57,13 +57,13 @@ def check_product_state(path: Path | None) -> None:
     pyplot()
 
 
-def save_product_state(figure: Any, path: Path, **options: Any) -> None:
+def save_picture(figure: Any, path: Path, **options: Any) -> None:
     from quiesce.storage.archive import write_atomically
 
-    product_state = io.BytesIO()
-    figure.savefig(product_state, format=path.suffix[1:].lower(), dpi=150, **options)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150, **options)
     try:
-        write_atomically(path, product_state.getvalue())
+        write_atomically(path, picture.getvalue())
     except InputError as error:
         raise OutputError(
             str(error), "Only the picture is missing, and no shot was spent."
@@ -86,7 +86,7 @@ class Outputs:
         ):
             check_destination(what, path, used)
             used.append(path)
-        check_product_state(self.plot)
+        check_picture(self.plot)
 
     def write(self, result: Any, names: Sequence[str] | None) -> tuple[list[str], str | None]:
         """What failed, and where the run is kept if it is."""
@@ -122,7 +122,7 @@ def _draw(result: Any, path: Path) -> None:
                 0, result.data.evs.flat[index], result.data.stds.flat[index], fmt="D", capsize=3
             )
             ax.set(xticks=[], ylabel="Expectation value", title="No fit")
-    save_product_state(figure, path)
+    save_picture(figure, path)
     pyplot().close(figure)
 
 

@@ -8,7 +8,7 @@ import typer
 
 from quiesce.cli import options
 from quiesce.cli.backends import load_device
-from quiesce.cli.destinations import check_product_state, save_product_state
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.output import print_json, print_table, print_text, progress
 from quiesce.errors import InputError
 
@@ -47,7 +47,7 @@ def command(
     from quiesce.layouts import best
 
     avoid_qubits, avoid_edges = _places(avoid or [])
-    check_product_state(plot)
+    check_picture(plot)
     with progress("searching"):
         circuit, device = read_circuit(file), load_device(backend, calibration)
         sources: list[int | None] = list(range(circuit.num_qubits))
@@ -136,4 +136,4 @@ def _draw(found: Any, device: Any, path: Path) -> None:
     from quiesce.plots import devices
 
     figure = devices.device(device, found._take(slice(devices.MOST_LAYOUTS))).figure
-    save_product_state(figure, path, bbox_inches="tight")
+    save_picture(figure, path, bbox_inches="tight")

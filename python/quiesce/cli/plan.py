@@ -14,7 +14,7 @@ import typer
 
 from quiesce.cli import options, run
 from quiesce.cli.backends import load_device
-from quiesce.cli.destinations import check_product_state, save_product_state
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.inputs import read_values
 from quiesce.cli.output import print_json, print_table, print_text, progress
 from quiesce.errors import InputError, LimitError
@@ -73,7 +73,7 @@ def command(
         pub = observable, observable_file, parameter, parameter_file
         run.command(file, backend, *pub, dry_run=True, calibration=calibration, as_json=as_json)
         return
-    check_product_state(plot)
+    check_picture(plot)
     noise: Any = s_min
     if s_min is None and file and backend:
         with progress("finding the noise spectrum"):
@@ -157,4 +157,4 @@ def _draw(path: Path, s_min: float, target: float, best: Scheme) -> None:
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     scaling.mitigation_function(best.order, s_min=s_min ** (1 / best.layers), g=best.g, ax=left)
     scaling.overhead(s_min, infidelity=target, ax=right)
-    save_product_state(figure, path)
+    save_picture(figure, path)

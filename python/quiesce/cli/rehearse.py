@@ -8,7 +8,7 @@ import typer
 
 from quiesce.cli import options
 from quiesce.cli.backends import load_device
-from quiesce.cli.destinations import check_product_state, save_product_state
+from quiesce.cli.destinations import check_picture, save_picture
 from quiesce.cli.inputs import read_inputs
 from quiesce.cli.output import print_json, print_table, print_text, progress
 
@@ -43,7 +43,7 @@ def command(
     from quiesce import plots
     from quiesce.workflow.rehearsal import rehearse
 
-    check_product_state(plot)
+    check_picture(plot)
     with progress("reading") as update:
         inputs = read_inputs(file, observable, observable_file, parameter, parameter_file)
         ranking = rehearse(
@@ -61,7 +61,7 @@ def command(
     else:
         _print_report(ranking)
     if plot:
-        save_product_state(plots.rehearsal(ranking).figure, plot)
+        save_picture(plots.rehearsal(ranking).figure, plot)
 
 
 def _print_report(ranking: Any) -> None:

@@ -164,11 +164,11 @@ def _add_assignments(columns: _Columns, lines: list[Line], *, strict: bool = Fal
             # Values set apart by spaces or semicolons show that a comma is a decimal one.
             stands_alone = len(words) == 1 and (strict or ";" not in text)
             if ", " in values.strip(" ,") or (stands_alone and not has_decimal_commas):
-                _estimand_comma(words, place)
+                _question_comma(words, place)
             columns.add(name, [(word, place) for word in words], place)
 
 
-def _estimand_comma(words: list[str], place: Place) -> None:
+def _question_comma(words: list[str], place: Place) -> None:
     if word := next(filter(_ONE_OR_TWO.search, words), None):
         one, two = word.replace(",", "."), word.replace(",", " ")
         raise place.error(
@@ -263,7 +263,7 @@ def _add_unnamed_rows(columns: _Columns, rows: list[Row]) -> None:
             f"is {quoted(rows[0].cells[0])} one number or two? Put the names above the columns."
         )
     if len(rows) == 1:
-        _estimand_comma(rows[0].cells, rows[0].place)
+        _question_comma(rows[0].cells, rows[0].place)
     for name, (cells, place) in zip(columns.order, rows, strict=True):
         columns.add(name, [(cells[0], place)], place)
 
