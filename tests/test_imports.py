@@ -75,14 +75,15 @@ def test_a_method_touches_no_back_end(sources):
 
 
 def test_the_workflow_knows_no_method_by_name(sources):
-    """Only the frozen reader of old checkpoints may."""
+    """Only the frozen readers of old files may."""
     names = set(quiesce.methods.NAMES)
     for module, source in sources.items():
         if module.startswith(
             ("estimator", "checkpoints", "workflow", "results", "execution", "simulation")
         ):
             constants = {n.value for n in ast.walk(ast.parse(source)) if type(n) is ast.Constant}
-            assert "format1" in module or not names & constants, module
+            reads_old_files = "format1" in module or module == "results.old_designs"
+            assert reads_old_files or not names & constants, module
 
 
 def test_only_the_store_knows_of_old_checkpoints(sources):

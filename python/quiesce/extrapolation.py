@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from quiesce.errors import InputError, check_choice, warn
 from quiesce.fitting.bounded import within
-from quiesce.methods.amplified import KIND
+from quiesce.methods.common.series import AmplifiedDesign
 from quiesce.methods.vns import VNS
 from quiesce.methods.zne import EXTRAPOLATORS, ZNE, check_factors
 from quiesce.planning.data import Data, Floats
@@ -106,7 +106,7 @@ def extrapolate(
         levels.reshape(count, -1), means / units, spreads / units
     )
     data = Data.independent(list(means), list(spreads), coefficients)
-    plan = Plan(KIND, [], {"factors": levels})
+    plan = Plan([], AmplifiedDesign(factors=levels))
     estimate = method._combine(plan, data)
     warnings = (*estimate.warnings, *([] if agree else [_SCATTER]))
     std = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
@@ -117,7 +117,8 @@ def extrapolate(
         bounded = within(estimate.values, std, estimate.bias, low, high)
         found, outside = bounded[:3], bounded[3]
         details = {**details, "bounded": True, "unbounded": estimate.values}
-        warnings = (*warnings, *[_OUTSIDE] * bool(outside.any()))
+        if outside.any():
+            warnings = (*warnings, _OUTSIDE)
     for message in warnings:
         warn(message)
     value, std, bias = (

@@ -67,12 +67,11 @@ class Rescaled(Method):
     """Learns what four gates leave of Z0, as a keyed probe, and divides by that."""
 
     name = "rescaled"
-    _kinds = ()
 
     def _plan(self, problem):
         probe = replace(problem, circuit=turned(0, gates=4))
         learned = probe.variant(probe=True, calibration="four gates", layout=(0, 1))
-        return Plan("rescaled", [problem.variant(layout=(0, 1)), learned])
+        return Plan([problem.variant(layout=(0, 1)), learned])
 
     def _combine(self, plan, data):
         (signal,), (kept,) = data.means

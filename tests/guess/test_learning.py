@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import quiesce as qs
+from quiesce.methods.guess.design import GuessDesign
 from quiesce.planning.data import Data
 from quiesce.planning.plan import Plan
 
@@ -16,19 +18,18 @@ TRUE = np.array([1, 1.4, 2.0])
 def made_up(terms, symmetries, error=0.0, own=None, coefficients=None, gains=NOMINAL, **more):
     terms, symmetries = np.atleast_2d(terms), np.atleast_2d(symmetries)
     count = len(symmetries)
-    details = {
-        "terms": [f"Z{k}" for k in range(len(terms))],
-        "symmetries": [f"Z{k}" for k in range(count)],
-        "gains": gains,
-        "own": np.arange(len(terms)) if own is None else np.array(own),
-        "symmetry_entries": np.tile(np.arange(count), (2, 1)),
-        "symmetry_weights": np.ones(count),
-        **more,
-    }
+    design = GuessDesign(
+        terms=[f"Z{k}" for k in range(len(terms))],
+        symmetries=[f"Z{k}" for k in range(count)],
+        combinations=csr_array(np.eye(count)),
+        own=np.arange(len(terms)) if own is None else np.array(own),
+        gains=np.asarray(gains),
+        weights=np.full(len(gains), 1 / len(gains)),
+    )
     means = [block[:, j] for j in range(terms.shape[1]) for block in (terms, symmetries)]
     errors = [np.full(len(block), error) for block in means]
     coefficients = np.eye(len(terms)) if coefficients is None else coefficients
-    return Plan("guided", [], details), Data.independent(means, errors, coefficients)
+    return Plan([], replace(design, **more)), Data.independent(means, errors, coefficients)
 
 
 def combine(*arrays, method=None, **options):
@@ -160,7 +161,7 @@ def test_a_term_that_fades_into_the_noise_shows_what_the_line_leaves():
 
 def test_a_noisy_middle_factor_does_not_cost_the_exponential_model():
     plan, data = made_up(
-        0.6 * np.exp(-TRUE), np.exp(-0.4 * TRUE), 0.003, weights=[0.6, 1e-3, 0.399]
+        0.6 * np.exp(-TRUE), np.exp(-0.4 * TRUE), 0.003, weights=np.array([0.6, 1e-3, 0.399])
     )
     data.means[2][0], data.errors[2][0] = -0.01, 0.1
     data = Data.independent(data.means, data.errors, data.coefficients)
@@ -205,7 +206,7 @@ def test_a_repeat_replaces_only_an_outlier_that_has_recovered(recovers):
     both = Data.independent(
         [*first.means, *second.means], [*first.errors, *second.errors], first.coefficients
     )
-    plan = replace(plan, details={**plan.details, "remeasured": [2]})
+    plan = replace(plan, design=replace(plan.design, remeasured=[2]))
     estimate = qs.GUESS(remeasure=1)._combine(plan, both)
     assert estimate.details["remeasured"] == {"Z2": "replaced" if recovers else "persists"}
     assert np.isclose(estimate.values[0], 0.55) == recovers

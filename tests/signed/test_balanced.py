@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from scipy.optimize import linprog
 
 import quiesce as qs
-from quiesce.methods.signed import sites
+from quiesce.methods.common.signed import sites
 from tests.devices import Scripted
 from tests.signed.support import (
     chain,

@@ -9,8 +9,8 @@ from qiskit.quantum_info import average_gate_fidelity
 from qiskit_aer.noise import thermal_relaxation_error
 
 from quiesce.device import Device
-from quiesce.methods.signed.sites import Sites
-from quiesce.methods.signed.weighting import weigh
+from quiesce.methods.common.signed.sites import Sites
+from quiesce.methods.common.signed.weighting import weigh
 
 WEIGHTS = np.array([1.0, 0.5, -0.5])
 DAMPING = np.array([[0.1], [0.2], [0.4]])  # which the weights cancel

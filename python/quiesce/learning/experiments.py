@@ -37,6 +37,8 @@ CIRCUITS = 9 + _SHALLOW_BASES + _SINGLE_BASES  # for each layer
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """A layer repeated `depth` times on one product state."""
+
     layer: Layer
     depth: int
     basis: Terms  # (wires,), as prepared
@@ -47,6 +49,7 @@ class Experiment:
 
 
 def design(layer: Layer, boxer: Boxer) -> list[Experiment]:
+    """One layer's experiments: all nine states at an even depth, and a few at lower ones."""
     generators = Generators(len(boxer.layout), boxer.pairs)
     rates, whole = prior.expected(layer, boxer), []
     for basis in _bases(generators):
@@ -61,15 +64,17 @@ def design(layer: Layer, boxer: Boxer) -> list[Experiment]:
         found += [Experiment(layer, shallow, *each, _SHALLOW_WEIGHT) for each in whole[::4]]
     singles = []
     for basis, terms, images, signs in whole:
-        moved = np.flatnonzero(
-            ((terms > 0) != (images > 0)).any(axis=1) & ((terms > 0).sum(1) == 1)
-        )
+        on_one_wire = (terms > 0).sum(axis=1) == 1
+        changes_wires = ((terms > 0) != (images > 0)).any(axis=1)
+        moved = np.flatnonzero(on_one_wire & changes_wires)
         if len(moved):
             kept = moved[group_qubit_wise(images[moved]) == 0]
             single = terms[kept], images[kept], signs[kept]
             singles.append(Experiment(layer, 1, basis, *single, _SINGLE_WEIGHT))
+    if not singles:
+        return found
     seen: set[int] = set()
-    for _ in range(_SINGLE_BASES * bool(singles)):  # each time, the one with most new wires
+    for _ in range(_SINGLE_BASES):  # each time, the one with most new wires
         best = max(singles, key=lambda each: len(set(each.terms.argmax(axis=1).tolist()) - seen))
         seen.update(best.terms.argmax(axis=1).tolist())
         found.append(best)

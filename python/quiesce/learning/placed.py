@@ -68,6 +68,7 @@ class Placed:
 
     @classmethod
     def on(cls, model: LearnedNoise, boxer: Boxer, circuit: Layered) -> Placed:
+        """On the layout of `boxer`. The model must have every layer of the circuit."""
         boxed, wires = boxer.box(circuit), list(map(model.qubits.index, boxer.layout))
         known = {layer: number for number, layer in enumerate(model.gates)}
         layers = [canonical([(k, wires[a], wires[b]) for k, a, b in own]) for own in boxed.layers]
@@ -149,14 +150,14 @@ class Effects:
 
     decay: Floats  # of each term, in e-folds
     # (terms, ways): each term's relative error if the model is off by one σ in each way.
-    doubts: Floats
+    decay_errors: Floats
     unmodelled: Floats  # the decay that is expected from noise of another form than the model's
 
     @classmethod
     def of(cls, placed: Placed, terms: Terms) -> Effects:
         """A term decays by 2·Σ λₖ·rₖ, where rₖ is the share of it that the generator k flips."""
         model, (generators, places) = placed.model, placed._mapping
-        (decay, unmodelled), doubts = np.zeros((2, len(terms))), []
+        (decay, unmodelled), decay_errors = np.zeros((2, len(terms))), []
         beyond = {own: prior.beyond_the_model(own, placed.boxer) for own in placed.boxed.distinct}
         missed = np.reshape([beyond[own] for own in placed.boxed.layers], (-1, len(generators)))
         used = np.unique(placed.numbers[placed.numbers >= 0])
@@ -168,8 +169,8 @@ class Effects:
             slopes = [2 * layers[:, placed.numbers == n].sum(axis=1)[:, places] for n in used]
             prepared = 2 * (reach[:, 0, : 3 * generators.width : 3] - (terms[span] > 0))
             ways = [prepared * model.preparation_errors[placed._wires]]
-            doubts.append(np.hstack([*ways, *map(np.matmul, slopes, roots)]))
-        return cls(decay, _compressed(np.concatenate(doubts)), unmodelled)
+            decay_errors.append(np.hstack([*ways, *map(np.matmul, slopes, roots)]))
+        return cls(decay, _compressed(np.concatenate(decay_errors)), unmodelled)
 
 
 def _root(covariance: Floats, size: int) -> Floats:
@@ -180,9 +181,9 @@ def _root(covariance: Floats, size: int) -> Floats:
     return np.linalg.cholesky(covariance + np.diag(jitter)).astype(float)
 
 
-def _compressed(doubts: Floats) -> Floats:
+def _compressed(decay_errors: Floats) -> Floats:
     """Fewer columns with the same covariance, exactly if the terms are few."""
-    if len(doubts) <= _MOST_SHIFTS:
-        return np.asarray(np.linalg.qr(doubts.T, mode="r")).T
-    signs = np.random.default_rng(0).choice([-1, 1], (doubts.shape[1], _MOST_SHIFTS))
-    return doubts @ signs / np.sqrt(_MOST_SHIFTS)
+    if len(decay_errors) <= _MOST_SHIFTS:
+        return np.asarray(np.linalg.qr(decay_errors.T, mode="r")).T
+    signs = np.random.default_rng(0).choice([-1, 1], (decay_errors.shape[1], _MOST_SHIFTS))
+    return decay_errors @ signs / np.sqrt(_MOST_SHIFTS)

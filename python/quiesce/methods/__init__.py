@@ -1,25 +1,43 @@
-"""The mitigation methods, one to a file."""
+"""The mitigation methods. Each module or folder here is one, and bears its name.
+
+The exceptions are `base`, which says what a method is, `combining`, which applies one to a plan,
+and `common/`, which has the steps that several methods take.
+"""
 
 from importlib import import_module
+from pkgutil import iter_modules
 
 from quiesce.errors import InputError, check_choice
-from quiesce.methods.base import Method
+from quiesce.methods.base import CLASSES, Method
 
-NAMES = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr")
+_FOUND = {module.name for module in iter_modules(__path__)} - {
+    "base",
+    "combining",
+    "common",
+    "injected",
+}
+# Lists of methods show these first, and then any others by the alphabet.
+_FIRST = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr")
+NAMES = (*_FIRST, *sorted(_FOUND.difference(_FIRST)))
+# The methods that "auto" tries, in its order, and what its reason calls each.
+AUTOMATIC = {
+    "zne": "Gate folding",
+    "balanced": "Extrapolating over layouts",
+    "ff": "Extrapolating over layouts",
+}
 
 
 def method_class(name: str) -> type[Method]:
-    """The class of the method called `name`."""
-    check_choice("method", name, NAMES)
-    members = vars(import_module(f"{__name__}.{name}")).values()
-    classes = (item for item in members if isinstance(item, type) and issubclass(item, Method))
-    return next(item for item in classes if getattr(item, "name", None) == name)
+    """The class of the method called `name`: one of `NAMES`, or one defined elsewhere."""
+    if name not in CLASSES:
+        check_choice("method", name, NAMES)
+        import_module(f"{__name__}.{name}")
+    return CLASSES[name]
 
 
 def automatic() -> list[type[Method]]:
     """The methods that "auto" tries, in its order."""
-    kinds = (kind for kind in map(method_class, NAMES) if kind._automatic)
-    return sorted(kinds, key=lambda kind: kind._automatic or ())
+    return [method_class(name) for name in AUTOMATIC]
 
 
 def as_method(method: object) -> Method:

@@ -5,35 +5,48 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from types import NoneType
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
 
+# Whether a method gets the user's whole circuit, in place of light cones and other reductions.
+# "preferred" gives it the whole if that needs no routing, and else the light cone in one piece.
+WholeCircuit: TypeAlias = Literal["no", "preferred", "required"]
+CLASSES: dict[str, type[Method]] = {}  # by name, of the methods that have been imported
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A method is a frozen dataclass of its options, in the file that bears its name.
+    """A design and a fit: `_plan` says what to run, and `_combine` makes values of the means.
+
+    A method is a frozen dataclass of its options, in the module of `methods/` that bears its
+    `name`. What its fit needs to know goes in `Plan.design`, as a frozen dataclass of the class
+    `_design`. Everything else here has a default that suits a method on one layout.
 
     Options that are JSON values or arrays are saved with a run. Others (callables, circuits) come
-    back as their defaults, so `_combine` must find what it needs of them in the plan. Hooks put
+    back as their defaults, so `_combine` must find what it needs of them in the design. Hooks put
     warnings in the `Plan` or `Estimate` that they return; the job raises them for the user.
     """
 
     name: ClassVar[str]
-    _kinds: ClassVar[tuple[str, ...]]  # the kinds of plan that it can combine; empty for any
+    _design: ClassVar[type] = NoneType
     _mitigates: ClassVar[bool] = True  # if not, a bias is what was asked for
-    _spans_devices: ClassVar[bool] = False  # one plan ranges over all devices, not one for each
-    _trusts_rates: ClassVar[bool] = False  # its noise levels and its bias are the calibration's
-    # It takes the whole circuit if that needs no routing, and else its light cone in one piece.
-    _prefers_whole: ClassVar[bool] = False
-    # Its place among the methods that "auto" tries, from 1, and what its reason calls the method.
-    _automatic: ClassVar[tuple[int, str] | None] = None
+    # Its noise levels are those of layouts. So it needs published rates, and one plan may range
+    # over several devices.
+    _varies_layout: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A name stays with its first class, though a notebook may define that class again.
+        if "name" in vars(cls) and CLASSES.get(cls.name, cls).__qualname__ == cls.__qualname__:
+            CLASSES[cls.name] = cls
 
     @property
-    def _needs_whole(self) -> bool:
-        """Whether its options refer to the user's own circuit."""
-        return False
+    def _whole_circuit(self) -> WholeCircuit:
+        """It is "required" if the options refer to the user's own circuit."""
+        return "no"
 
     @property
     def _samples_paulis(self) -> bool:
@@ -53,8 +66,12 @@ class Method(ABC):
         raise NotImplementedError(f"{self.name!r} plans a single round")
 
     def _review(self, plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> Sequence[Plan]:
-        """See all pubs of a run together, and amend their plans' details before `_combine`."""
+        """See all pubs of a run together, and amend their designs before `_combine`."""
         return plans
+
+    def _can_combine(self, design: object) -> bool:
+        """Whether it can fit the circuits of a plan with this design, whichever method made it."""
+        return type(design) is self._design
 
     @abstractmethod
     def _combine(self, plan: Plan, data: Data) -> Estimate:
@@ -63,3 +80,8 @@ class Method(ABC):
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         """The fit behind one row of `data.coefficients`, if there is one to draw."""
         return None
+
+
+def trusts_rates(method: Method) -> bool:
+    """Whether the method knows the noise only from the calibration, and does not measure it."""
+    return method._varies_layout or not method._mitigates

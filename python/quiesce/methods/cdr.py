@@ -2,7 +2,10 @@
 
 Copies of the circuit with most angles rounded have the same gates and timing, and exact values.
 They go through the same extrapolation as the circuit. The share of each term that it recovers on
-them then corrects the circuit's own value.
+them then corrects the circuit's own value. If copy c has the exact value eᶜ and extrapolates to yᶜ,
+least squares through the origin gives
+
+    share = Σ eᶜ·yᶜ / Σ (eᶜ)²,   and the result is y / share.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ from dataclasses import dataclass, replace
 from itertools import count, islice, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.circuits.clifford import stand_ins
@@ -19,9 +23,11 @@ from quiesce.circuits.digest import digest
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.structure import is_dynamic
+from quiesce.codec import saved_as
 from quiesce.errors import LimitError, NotApplicableError, check_integer
-from quiesce.methods.amplified import Amplification
 from quiesce.methods.base import Method
+from quiesce.methods.common.amplified import Amplification
+from quiesce.methods.common.series import AmplifiedDesign
 from quiesce.methods.zne import ZNE, check_factors
 from quiesce.noise.propagation import carry, ideal_blocks
 from quiesce.planning.biases import Bias, joined
@@ -43,9 +49,30 @@ _UNLIKE = 0.4  # of the correction: how far the copies may differ from the circu
 _LEAST_SHARE = 0.02
 
 
+@dataclass(frozen=True, eq=False)
+class TrainingCopy:
+    """A near-Clifford copy of the circuit, which runs at the same noise factors."""
+
+    design: AmplifiedDesign
+    terms: NDArray[np.intp]  # those of the problem's that are far enough from zero to measure
+    values: Floats  # their exact values
+
+
+@saved_as("cdr")
+@dataclass(frozen=True, eq=False)
+class CDRDesign:
+    """The circuit's own variants come first, and then those of each copy."""
+
+    own: AmplifiedDesign
+    copies: Sequence[TrainingCopy]
+
+
 @dataclass(frozen=True, kw_only=True)
 class CDR(Method):
     """Learn the correction from near-Clifford copies of the circuit, whose exact values are known.
+
+    On copies with the exact values e and the extrapolated values y, the share of a term that is
+    recovered is Σ e·y / Σ e². The circuit's own extrapolated value is divided by that share.
 
     Args:
         circuits: The number of copies.
@@ -55,7 +82,7 @@ class CDR(Method):
     """
 
     name = "cdr"
-    _kinds = ("trained",)
+    _design = CDRDesign
 
     circuits: int = 8
     non_cliffords: int = 10
@@ -64,7 +91,8 @@ class CDR(Method):
     def __post_init__(self) -> None:
         limits = {"circuits": (1, MOST_CIRCUITS), "non_cliffords": (0, MOST_NON_CLIFFORDS)}
         for option, (least, most) in limits.items():
-            if (value := check_integer(option, getattr(self, option), minimum=least)) > most:
+            value = check_integer(option, getattr(self, option), minimum=least)
+            if value > most:
                 raise LimitError(f"{option} is {value}, past the limit of {most}. Lower it.")
             object.__setattr__(self, option, value)
         if self.factors is not None:
@@ -74,6 +102,7 @@ class CDR(Method):
             )
 
     def _plan(self, problem: Problem) -> Plan:
+        """The circuit at each noise factor, and then every copy at the same factors."""
         translation = problem.translation
         if is_dynamic(translation.layered):
             raise NotApplicableError(
@@ -96,11 +125,12 @@ class CDR(Method):
             copy = replace(
                 problem,
                 terms=problem.terms[known],
+                unturned_terms=None,
                 coefficients=csr_array(problem.importance[known][None]),
                 translator=lambda *_, fixed=fixed: fixed,
             )
             plan = Amplification(zne, copy).plan(points)
-            trained.append({"details": plan.details, "known": known, "values": values[known]})
+            trained.append(TrainingCopy(plan.design, known, values[known]))
             variants += [
                 replace(
                     variant,
@@ -112,9 +142,9 @@ class CDR(Method):
                 )
                 for variant in plan.variants
             ]
-        details = {"own": own.details, "trained": trained, "gate_decay": amplification.rates}
+        design = CDRDesign(own.design, trained)
         summary = {**own.summary, "training_circuits": len(copies)}
-        return Plan("trained", variants, details, summary, own.warnings)
+        return Plan(variants, design, summary, own.warnings, gate_decay=amplification.rates)
 
     def _copies(self, problem: Problem) -> list[tuple[Layered, Floats]]:
         """Of several candidates, those on which the important terms are farthest from zero."""
@@ -128,17 +158,19 @@ class CDR(Method):
         taught, chosen = np.zeros(len(problem.terms)), []
         for _ in range(self.circuits):
             gains = np.sqrt(taught + squares) @ problem.importance
-            if squares[best := int(gains.argmax())].any():
+            best = int(gains.argmax())
+            if squares[best].any():
                 chosen.append(candidates[best])
                 taught, squares[best] = taught + squares[best], 0
         return chosen
 
     def _candidates(self, problem: Problem) -> Iterator[tuple[Layered, Floats]]:
+        """Clifford roundings with a few of the circuit's angles put back, and exact values."""
         layered, rng = problem.translation.layered, np.random.default_rng(problem.seed)
         layered = problem.sweep.typical(layered)
         order = np.argsort(-problem.importance, kind="stable")
         terms, angles = problem.wire_terms, layered.rows["angle"]
-        rough = np.flatnonzero(
+        non_clifford = np.flatnonzero(
             (layered.rows["kind"] <= Kind.RXX) & (abs(np.sin(2 * angles)) > 1e-9)
         )
         for draw in count():
@@ -147,77 +179,93 @@ class CDR(Method):
             ):
                 rows = stand_in.layered.rows.copy()
                 own = rows[len(rows) - len(angles) :]  # the others prepare a product state
-                size = min(self.non_cliffords, int(_KEPT_SHARE * len(rough)))
-                if draw % _CANDIDATES < _CANDIDATES - 1 and np.array_equal(
-                    own["name"], layered.rows["name"]
-                ):
-                    kept = rng.choice(rough, size, replace=False)
+                size = min(self.non_cliffords, int(_KEPT_SHARE * len(non_clifford)))
+                stays_clifford = draw % _CANDIDATES == _CANDIDATES - 1
+                if not stays_clifford and np.array_equal(own["name"], layered.rows["name"]):
+                    kept = rng.choice(non_clifford, size, replace=False)
                     own["angle"][kept] = angles[kept]
                 copy = stand_in.layered.with_rows(rows)
                 yield copy, carry(ideal_blocks(copy), terms, 1e-9).values
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
-        details, size = plan.details, len(plan.details["own"]["factors"])
-        count, decay = data.coefficients.shape[1], details["gate_decay"]
-        single = size == 1
-        sums, taught, blocks = np.zeros(count), np.zeros(count), []
-        # A copy's preparation may give it gates to fold where the circuit has none.
-        bounds = np.cumsum([size, *(len(c["details"]["factors"]) for c in details["trained"])])
-        for copy, span in zip(details["trained"], pairwise(bounds), strict=True):
-            measured = replace(data.of_variants(*span), hold_back=False)
-            found = _extrapolated(copy["details"], measured)
-            pick = csr_array(eye_array(count))[:, copy["known"]] @ diags_array(copy["values"])
-            sums, taught = sums + pick @ found.values, taught + pick @ copy["values"]
-            blocks.append(pick @ found.gradient)
-        scale = np.divide(1, taught, out=np.zeros(count), where=taught > 0)
-        training = data.of_variants(size, len(plan.variants))
-        slopes = csr_array(diags_array(scale) @ hstack(blocks))
-        expected = np.exp(-np.minimum(decay, 30)) if single else np.ones(count)
-        # Each term's departure from the expected share has a part of its own, and one that all
-        # share.
-        widths = (_AFTER_NONE if single else _AFTER_A_FIT) * expected * (decay + 0.01)
-        noise = np.where(taught > 0, training.variance(slopes) + 1e-18, np.inf)
-        gain, pull = widths**2 / (widths**2 + noise), widths / (widths**2 + noise)
-        pull /= 1 + pull @ widths
-        departures = (sums * scale - expected) * (taught > 0)
-        shares = expected + gain * departures + (1 - gain) * widths * (pull @ departures)
+        """Divide each extrapolated term by the share of it that the copies recover."""
+        design: CDRDesign = plan.design
+        assert plan.gate_decay is not None
+        size, decay = len(design.own.factors), plan.gate_decay
+        single = size == 1  # nothing is folded, so the copies have the whole decay to teach
+        expected = np.exp(-np.minimum(decay, 30)) if single else np.ones(len(decay))
+        prior_std = (_AFTER_NONE if single else _AFTER_A_FIT) * expected * (decay + 0.01)
+        measured, variances, slopes = _regression(design, data.of_variants(size, len(data.means)))
+        trained = np.isfinite(variances)
+
+        # The posterior mean. Each term's departure from the expected share has a part of its own
+        # and a part that all terms have in common, each with the width `prior_std`.
+        departures = (measured - expected) * trained
+        gain = prior_std**2 / (prior_std**2 + variances)
+        pooling = prior_std / (prior_std**2 + variances)
+        pooling /= 1 + pooling @ prior_std
+        by_common = (1 - gain) * prior_std
+        shares = expected + gain * departures + by_common * (pooling @ departures)
         shares = np.maximum(shares, _LEAST_SHARE * expected)
 
         own = data.of_variants(0, size)
         weighted = csr_array(data.coefficients @ diags_array(1 / shares))
-        estimate = _extrapolated(details["own"], own, weighted)
-        parts = csr_array(weighted @ diags_array(_extrapolated(details["own"], own).values))
-        by_share = -parts @ diags_array(1 / shares)
-        shared = csr_array((by_share @ ((1 - gain) * widths))[:, None]) @ csr_array(
-            pull[None] @ slopes
-        )
-        gradient = hstack(
-            [estimate.gradient, by_share @ diags_array(gain) @ slopes + shared], format="csr"
-        )
-        correction = parts @ (1 - shares / expected if not single else 1 - shares)
-        untaught = [
-            "Some terms vanish on every copy, and take their correction from the others. Raise "
-            "circuits."
-        ]
+        estimate = _extrapolated(design.own, own, weighted)
+        by_term = csr_array(weighted @ diags_array(_extrapolated(design.own, own).values))
+        by_share = -by_term @ diags_array(1 / shares)
+        common = csr_array((by_share @ by_common)[:, None]) @ csr_array(pooling[None] @ slopes)
+        by_copies = by_share @ diags_array(gain) @ slopes + common
+        unlike = (_UNLIKE / 2 if single else _UNLIKE) * (by_term @ (1 - shares))
+        warnings = list(estimate.warnings)
+        if single and not trained.all():
+            warnings.append(
+                "Some terms vanish on every copy, and take their correction from the others. "
+                "Raise circuits."
+            )
         return replace(
             estimate,
-            gradient=gradient,
-            biases=joined(
-                estimate.biases, {Bias.EXTRAPOLATION: _UNLIKE / (1 + single) * correction}
-            ),
+            gradient=hstack([estimate.gradient, by_copies], format="csr"),
+            biases=joined(estimate.biases, {Bias.EXTRAPOLATION: unlike}),
             details={
                 **estimate.details,
                 "recovered": shares,
-                "untrained_count": int((taught == 0).sum()),
+                "untrained_count": int((~trained).sum()),
             },
-            warnings=[*estimate.warnings, *untaught * bool(single and not taught.all())],
+            warnings=warnings,
         )
 
 
-def _extrapolated(details: dict, data: Data, coefficients: csr_array | None = None) -> Estimate:
+def _regression(design: CDRDesign, training: Data) -> tuple[Floats, Floats, csr_array]:
+    """Each term's share Σ e·y / Σ e², its variance, and its gradient by the copies' means.
+
+    The variance is infinite for a term that vanishes on every copy.
+    """
+    count = training.coefficients.shape[1]
+    products, squares = np.zeros(count), np.zeros(count)
+    unresolved = np.zeros(count)  # the variance from what the copies' fits held back
+    gradients = []
+    # A copy's preparation may give it gates to fold where the circuit has none.
+    bounds = np.cumsum([0, *(len(copy.design.factors) for copy in design.copies)])
+    for copy, span in zip(design.copies, pairwise(bounds), strict=True):
+        found = _extrapolated(copy.design, training.of_variants(*span))
+        exact = csr_array(eye_array(count))[:, copy.terms] @ diags_array(copy.values)
+        products += exact @ found.values
+        squares += exact @ copy.values
+        gradients.append(exact @ found.gradient)
+        lost = found.biases.get(Bias.LOST_SIGNAL, np.zeros(len(found.values)))
+        unresolved += exact.power(2) @ np.square(lost)
+    scale = np.divide(1, squares, out=np.zeros(count), where=squares > 0)
+    slopes = csr_array(diags_array(scale) @ hstack(gradients))
+    variances = training.variance(slopes) + unresolved * scale**2 + 1e-18
+    return products * scale, np.where(squares > 0, variances, np.inf), slopes
+
+
+def _extrapolated(
+    design: AmplifiedDesign, data: Data, coefficients: csr_array | None = None
+) -> Estimate:
     """The observables at zero noise, or each term by itself. A single level stays as measured."""
     every = csr_array(eye_array(len(data.means[0])))
     data = replace(data, coefficients=every if coefficients is None else coefficients)
     if len(data.means) == 1:
         return data.weighted({0: 1.0}, biases={})
-    return ZNE()._combine(Plan("amplified", [], details), data)
+    return ZNE()._estimate(design, data)

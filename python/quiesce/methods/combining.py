@@ -18,7 +18,7 @@ from quiesce.reduction.tree import Branch, Reduction, chief_leaf, node_of
 
 def can_combine(method: Method, plan: Plan) -> bool:
     """Whether the method can fit the circuits that the plan ran."""
-    return not method._kinds or chief_leaf(plan).kind in method._kinds
+    return method._can_combine(chief_leaf(plan).design)
 
 
 def combine(method: Method, plan: Plan, data: Data) -> Estimate:

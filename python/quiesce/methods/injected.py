@@ -8,15 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
-from quiesce.circuits.boxes import Boxer
+from quiesce.circuits.boxes import Boxer, Layer
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.injection import Injection
+from quiesce.codec import saved_as
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError, check_number
 from quiesce.learning import experiments, fit, prior
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Effects, Placed, boxer_for
-from quiesce.methods.base import Method
+from quiesce.methods.base import Method, WholeCircuit
+from quiesce.methods.common.series import AmplifiedDesign, Decays, Spectrum
 from quiesce.planning.data import Data, Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.reduction.learned import LearnedModel
@@ -29,6 +31,14 @@ _FACTORS = (1.25, 1.5, 2, 3, 4, 6, 9)
 _MOST_ADDED = 1.6  # e-folds; beyond, the draws of the Paulis differ too much from each other
 _MISJUDGED = 0.6  # of the noise that the model has no generators for
 _UNMODELLED = 0.05  # of the decay: what a sparse Pauli model is taken to miss
+
+
+@saved_as("learning")
+@dataclass(frozen=True)
+class LearningDesign:
+    """The round that learns the noise. Its variants are each layer's experiments in turn."""
+
+    layers: Sequence[Layer]
 
 
 class Sampling:
@@ -47,12 +57,14 @@ class Sampling:
         return float(np.average(self.effects.decay, weights=self.problem.importance + 1e-300))
 
     @property
-    def spectrum(self) -> dict[str, float]:
+    def spectrum(self) -> Spectrum:
+        """No Pauli decays by more than 2·Σ rates, and the mean over all Paulis is Σ rates."""
         total = float(self.placed.rates.sum())
-        return {
-            "s_min": float(np.exp(-min(2 * total, 700))),
-            "g_det": float(np.exp(min(total, 700))),
-        }
+        return Spectrum(
+            s_min=float(np.exp(-min(2 * total, 700))),
+            g_det=float(np.exp(min(total, 700))),
+            wires=len(self.placed.boxer.layout),
+        )
 
     def factors(self, rate: float) -> Sequence[float]:
         """Those above 1 that suit the circuit."""
@@ -73,6 +85,7 @@ class Sampling:
         )
 
     def plan(self, points: Sequence[Point]) -> Plan:
+        """For a factor G, Paulis are added at G − 1 times the learned rates."""
         totals, count = self.placed.rates.sum(axis=1), len(points[0].factors)
         shares = (np.cumsum(totals) - totals / 2) / max(totals.sum(), 1e-300)
         stretch = np.minimum(shares * count, count - 1).astype(int)
@@ -92,7 +105,9 @@ class Sampling:
         """The plan that corrects the means of a `series`, and counts the model's own error."""
         corrections = self.placed.corrections(self.problem.wire_terms)
         scales = [corrections * (v.injection.gamma if v.injection else 1) for v in series.variants]
-        node = LearnedModel((), self.placed.model, scales, self.effects.decay, self.effects.doubts)
+        node = LearnedModel(
+            (), self.placed.model, scales, self.effects.decay, self.effects.decay_errors
+        )
         return node.plan(series)
 
     def series(self, variants: Sequence[Variant], factors: Floats) -> Plan:
@@ -100,23 +115,23 @@ class Sampling:
         problem, decay = self.problem, self.effects.decay
         unlearned = fit.last_pulses(self.placed.boxer, problem.wire_terms)
         unlearned = unlearned + _MISJUDGED * self.effects.unmodelled
-        details = {
-            "amplified": True,
-            "factors": factors,
-            "levels": factors.mean(axis=1)[:, None] * np.ones(len(decay)),
-            "level_errors": np.zeros(len(factors)),
-            "rates": decay,
-            "gate_decay": decay,
-            "turn_rates": np.zeros(len(decay)),
-            "asymmetry": np.hypot(_UNMODELLED * decay, unlearned),
-            "many_modes": not is_clifford(self.placed.boxed.layered),
-            "terms": problem.terms,
-            "wires": len(self.placed.boxer.layout),
-            **self.spectrum,
-        }
+        decays = Decays(
+            rates=decay,
+            levels=factors.mean(axis=1)[:, None] * np.ones(len(decay)),
+            level_errors=np.zeros(len(factors)),
+            turn_rates=np.zeros(len(decay)),
+            many_modes=not is_clifford(self.placed.boxed.layered),
+        )
+        design = AmplifiedDesign(
+            factors=factors,
+            decays=decays,
+            spectrum=self.spectrum,
+            asymmetry=np.hypot(_UNMODELLED * decay, unlearned),
+            terms=problem.named_terms,
+        )
         summary = {"factors": (factors if factors.shape[1] > 1 else factors[:, 0]).tolist()}
         warnings = list(problem.translation.warnings)
-        return Plan("amplified", variants, details, summary, warnings, gate_decay=decay)
+        return Plan(variants, design, summary, warnings, gate_decay=decay)
 
 
 def check_twirled(problem: Problem) -> None:
@@ -131,8 +146,6 @@ def check_twirled(problem: Problem) -> None:
 @dataclass(frozen=True, kw_only=True)
 class Learning(Method):
     """The options of the methods that measure the noise first. `PEA` describes them."""
-
-    _prefers_whole = True  # a light cone has more distinct layers
 
     noise: LearnedNoise | None = None
     learning: float | None = None
@@ -149,6 +162,10 @@ class Learning(Method):
         check_number("max_age", self.max_age, above=0, maximum=np.inf)
 
     @property
+    def _whole_circuit(self) -> WholeCircuit:
+        return "preferred"  # a light cone has more distinct layers
+
+    @property
     def _samples_paulis(self) -> bool:
         return True
 
@@ -157,14 +174,12 @@ class Learning(Method):
         raise NotImplementedError
 
     def _plan(self, problem: Problem) -> Plan:
+        """With no model given: a round that learns one, and a forecast of what will follow."""
         check_twirled(problem)
         if self.noise is not None:
             return self._with_model(Sampling(Placed.of(self.noise, problem, self.max_age), problem))
         plan, expected = learning_plan(problem, self.learning)
-        later = replace(
-            problem, shots=problem.shots and max(int(problem.shots * (1 - plan.share)), 1)
-        )
-        foreseen = self._with_model(Sampling(expected, _keeping_layout(later, problem)))
+        foreseen = self._with_model(Sampling(expected, _after_learning(problem, plan)))
         assert foreseen.gate_decay is not None
         overhead = foreseen.overhead or np.exp(min(4 * foreseen.gate_decay.max(), 600))
         return replace(
@@ -175,12 +190,10 @@ class Learning(Method):
         )
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
+        """Fit the model, and plan the rest of the shots under it."""
         model, misfit = learned(plan, problem.device, problem.decoupling, data[0])
-        later = replace(
-            problem, shots=problem.shots and max(int(problem.shots * (1 - plan.share)), 1)
-        )
         placed = Placed.on(model, boxer_for(problem, model.qubits), problem.translation.layered)
-        final = self._with_model(Sampling(placed, _keeping_layout(later, problem)), spent=True)
+        final = self._with_model(Sampling(placed, _after_learning(problem, plan)), spent=True)
         probes = [replace(v, weight=0.0, probe=True) for v in plan.variants]
         node: LearnedModel = final.design
         return replace(
@@ -190,9 +203,12 @@ class Learning(Method):
         )
 
 
-def _keeping_layout(changed: Problem, problem: Problem) -> Problem:
-    vars(changed)["translation"] = problem.translation
-    return changed
+def _after_learning(problem: Problem, learning: Plan) -> Problem:
+    """The problem on the same layout, with the shots that `learning` leaves."""
+    shots = problem.shots and max(int(problem.shots * (1 - learning.share)), 1)
+    later = replace(problem, shots=shots)
+    vars(later)["translation"] = problem.translation
+    return later
 
 
 def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
@@ -237,9 +253,8 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
         Sampling(placed, problem).variant(placed.injection(0.0), _RAW_SHARE, 1.0, "first look")
     )
     summary = {"distinct_layers": len(layers)}
-    return Plan(
-        "learning", variants, {"layers": layers}, summary, problem.translation.warnings, share
-    ), placed
+    plan = Plan(variants, LearningDesign(layers), summary, problem.translation.warnings, share)
+    return plan, placed
 
 
 def learned(
@@ -247,7 +262,7 @@ def learned(
 ) -> tuple[LearnedNoise, float]:
     """The model from the data of `learning_plan`, and its χ² over the expectation."""
     boxer = Boxer(plan.variants[0].layout, device, bool(decoupling))
-    layers = [tuple(map(tuple, layer)) for layer in plan.details["layers"]]
+    layers = plan.design.layers
     measured = zip(data.means, data.errors, strict=True)
     readings = [
         [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer)]
@@ -259,8 +274,10 @@ def learned(
 
 
 def misfit_warnings(misfit: float) -> list[str]:
+    if not misfit > _MISFIT:
+        return []
     return [
         f"The noise model misses the learning data by {misfit**0.5:.1f} standard errors, so the "
         "device has noise that it cannot describe, such as leakage or drift. Its errors were "
         "widened by that factor."
-    ] * (misfit > _MISFIT)
+    ]

@@ -1,11 +1,19 @@
-"""Probabilistic error amplification (Kim et al., Nature 618, 500)."""
+"""Probabilistic error amplification (Kim et al., Nature 618, 500).
+
+Under twirls, a layer's noise is the channel exp(L), with L(ρ) = Σₖ λₖ·(PₖρPₖ − ρ) over Paulis Pₖ on
+one qubit or on a coupled pair. Once the rates λₖ are learned, applying each Pₖ with the probability
+
+    pₖ = (1 − exp(−2·(G − 1)·λₖ)) / 2
+
+makes the channel exp(G·L). The values at several gains G are extrapolated to G = 0, as in ZNE.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from quiesce.methods.amplified import KIND
+from quiesce.methods.common.series import AmplifiedDesign
 from quiesce.methods.injected import Learning, Sampling
 from quiesce.methods.zne import ZNE
 from quiesce.planning.data import Curve, Data, Estimate
@@ -16,7 +24,9 @@ from quiesce.planning.plan import Plan
 class PEA(Learning):
     """Learn each layer's noise, amplify it by sampled Paulis, and extrapolate to zero.
 
-    The Paulis only change angles that twirling varies anyway, so depth and timing stay as they are.
+    A Pauli with the learned rate λ is added with the probability (1 − exp(−2·(G − 1)·λ)) / 2, which
+    multiplies the noise by G. The Paulis only change angles that twirling varies anyway, so depth
+    and timing stay as they are.
 
     Args:
         noise: A model from `learn_noise`. By default the run learns its own.
@@ -27,7 +37,7 @@ class PEA(Learning):
     """
 
     name = "pea"
-    _kinds = (KIND,)
+    _design = AmplifiedDesign
 
     factors: Sequence[float] | None = None
     extrapolator: str | Sequence[str] = "adaptive"

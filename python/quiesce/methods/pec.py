@@ -1,5 +1,9 @@
 """Probabilistic error cancellation (van den Berg et al., Nature Physics 19, 1116).
 
+A layer's noise is exp(L), with L(ρ) = Σₖ λₖ·(PₖρPₖ − ρ). Its inverse is no channel, but is the mean
+of signed ones: apply each Pₖ with the probability (1 − exp(−2λₖ)) / 2, change the outcome's sign if
+it was applied, and multiply the mean by γ = exp(2·Σₖ λₖ). That multiplies the shots by γ².
+
 Only the errors that can reach a term are cancelled, and of those not the ones that barely do: the
 light cone is *shaded* (Eddins et al., arXiv:2409.04401).
 """
@@ -10,9 +14,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quiesce.codec import saved_as
 from quiesce.errors import NotApplicableError, check_flag, check_number
 from quiesce.fitting import decay
 from quiesce.learning.reach import reaches
+from quiesce.methods.common.series import AmplifiedDesign
 from quiesce.methods.injected import Learning, Sampling
 from quiesce.methods.zne import ZNE
 from quiesce.planning.biases import Bias, joined
@@ -26,9 +32,22 @@ _MOST_BIAS = 0.25  # of the error bar, that shading may leave
 _ROUNDING = 1e-12
 
 
+@saved_as("pec")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PECDesign(AmplifiedDesign):
+    """The raw circuit, the one that cancels, and one at the factor 2 if noise is extrapolated."""
+
+    left: Floats  # each term's decay by the errors that are left in
+    bound: Floats  # and a bound on that
+
+
 @dataclass(frozen=True, kw_only=True)
 class PEC(Learning):
     """Learn each layer's noise, and cancel it on average by sampled Paulis with signs.
+
+    A Pauli with the learned rate λ is applied with the probability (1 − exp(−2λ)) / 2, and changes
+    the outcome's sign. The mean is multiplied by γ = exp(2·Σ λ), so an error bar takes γ² times the
+    shots.
 
     Args:
         noise: As for `PEA`, and so are `learning` and `max_age`.
@@ -42,7 +61,7 @@ class PEC(Learning):
     """
 
     name = "pec"
-    _kinds = ("cancelled",)
+    _design = PECDesign
 
     shade: bool = True
     cancel: float = 1.0
@@ -58,6 +77,7 @@ class PEC(Learning):
         check_flag("extrapolate", self.extrapolate)
 
     def _with_model(self, sampling: Sampling, *, spent: bool = False) -> Plan:
+        """Cancelling the share c of each chosen rate leaves the noise factor 1 − c."""
         placed, problem = sampling.placed, sampling.problem
         shots = problem.expected_shots
         chosen, left, bound = self._shaded(sampling, shots)
@@ -89,8 +109,7 @@ class PEC(Learning):
         plain = float(np.exp(min(4 * placed.rates.sum(), 600)))
         cancelling = replace(
             plan,
-            kind="cancelled",
-            details={**plan.details, "left": left, "bound": bound},
+            design=PECDesign(**vars(plan.design), left=left, bound=bound),
             summary={**plan.summary, "overhead": overhead, "unshaded_overhead": plain},
             overhead=overhead,
         )
@@ -123,18 +142,19 @@ class PEC(Learning):
         return chosen.reshape(rates.shape), left, bound
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
-        details = plan.details
+        """The cancelled mean, whose γ is in it already; or its extrapolation to zero noise."""
+        design = plan.design
         whole = len(plan.variants) == 2
         estimate = data.weighted({1: 1.0}, biases={}) if whole else ZNE()._combine(plan, data)
-        sizes = np.clip(data.means[0] * np.exp(np.minimum(details["rates"], 50)), -1, 1)
+        sizes = np.clip(data.means[0] * np.exp(np.minimum(design.decays.rates, 50)), -1, 1)
         left = {
-            Bias.GATE_NOISE: data.coefficients @ (sizes * details["left"]),
-            Bias.AMPLIFICATION: data.coefficients @ (sizes * details["asymmetry"] * whole),
+            Bias.GATE_NOISE: data.coefficients @ (sizes * design.left),
+            Bias.AMPLIFICATION: data.coefficients @ (sizes * design.asymmetry * whole),
         }
         return replace(
             estimate,
             biases=joined(estimate.biases, left),
-            details={**estimate.details, "bias_bound": abs(data.coefficients) @ details["bound"]},
+            details={**estimate.details, "bias_bound": abs(data.coefficients) @ design.bound},
         )
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:

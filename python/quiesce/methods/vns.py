@@ -1,4 +1,14 @@
-"""Virtual noise scaling (arXiv:2601.22785): Taylor mitigation with its noise scaled by g."""
+"""Virtual noise scaling (arXiv:2601.22785): Taylor mitigation with its noise scaled by g.
+
+Taylor mitigation of order m weighs the values at the odd noise factors by Richardson's
+coefficients, aₖ = Πⱼ (2j + 1) / (2j − 2k) over j ≠ k. That is exact where the noise's eigenvalue s
+is 1, and fails as s falls. VNS moves the eigenvalues to g·s, so that they lie on both sides of 1:
+
+    ⟨A⟩ = Σₖ aₖ·g²ᵏ⁺¹·⟨A⟩₂ₖ₊₁,   k = 0, …, m.
+
+With several layers each has its own k, and the weights multiply. The coefficients, the bounds and
+the rules that choose g are in `quiesce.vns`.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +24,9 @@ from scipy.sparse import csr_array
 
 from quiesce.errors import InputError, LimitError, check_choice, check_number
 from quiesce.fitting import fits
-from quiesce.methods.adaptive import judged
-from quiesce.methods.amplified import MOST_SHOTS, Amplifying
-from quiesce.methods.series import Extrapolated, Series
+from quiesce.methods.common.adaptive import judged
+from quiesce.methods.common.amplified import MOST_SHOTS, Amplifying
+from quiesce.methods.common.series import AmplifiedDesign, Extrapolated, Series, Spectrum
 from quiesce.planning.biases import Bias, Budget
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
@@ -99,20 +109,24 @@ class VNS(Amplifying):
         if self.g in RULES and not any(orders):
             raise InputError("Order 0 measures one point, from which no rule can find g. Raise it.")
 
-    def _fixed_g(self, orders: Sequence[int], noise: Any) -> float | None:
-        """g, unless the data are to choose it. `noise` holds the calibration's estimates."""
+    def _s_min(self, spectrum: Spectrum | None) -> float | None:
+        return self.s_min or (spectrum.s_min if spectrum else None)
+
+    def _fixed_g(self, orders: Sequence[int], spectrum: Spectrum | None) -> float | None:
+        """g, unless the data are to choose it. `spectrum` is the calibration's estimate."""
         if not isinstance(self.g, str):
             return self.g
         if self.g not in bounds.FORMULAS:
             return None
-        s_min = self.s_min or noise.get("s_min")
+        s_min = self._s_min(spectrum)
         if s_min is None:
             raise InputError(f"g={self.g!r} needs the noise's smallest eigenvalue. Pass s_min=.")
-        if self.g == "det":
-            return float(noise["g_det"] ** (1 / len(orders)))
+        if self.g == "det" and spectrum:
+            return float(spectrum.g_det ** (1 / len(orders)))
         return bounds.scaling_factor(s_min ** (1 / len(orders)), self.g, order=max(orders))
 
     def _plan(self, problem: Problem) -> Plan:
+        """Every combination of the layers' odd factors, with shots in proportion to |weight|."""
         amplification = self._amplification(problem)
         free = self.g == "variance" and self.layers in (None, 1)
         rate, shots = amplification.typical_rate, problem.expected_shots
@@ -134,13 +148,13 @@ class VNS(Amplifying):
         points = [Point(factors, weight) for factors, weight in zip(grid, weights, strict=True)]
         return amplification.plan(points)
 
-    def _read(self, plan: Plan, data: Data) -> tuple[Series, Polynomial]:
+    def _read(self, design: AmplifiedDesign, data: Data) -> tuple[Series, Polynomial]:
         """The points that the orders need, out of a plan that any method may have made."""
-        factors = np.asarray(plan.details["factors"])
+        factors = design.factors
         wanted = len(self.order) if isinstance(self.order, tuple) else self.layers
         if wanted == 1 and factors.shape[1] > 1:  # only the points that amplify all layers alike
             factors = np.where(np.ptp(factors, axis=1) == 0, factors[:, 0], np.nan)[:, None]
-            plan = replace(plan, details={**plan.details, "factors": factors})
+            design = replace(design, factors=factors)
         highest = [_unbroken_order(column) for column in factors.T]
         if wanted not in (None, len(highest)):
             raise InputError(
@@ -148,11 +162,11 @@ class VNS(Amplifying):
             )
         if self.g == "closed":
             highest = [min(order, 2) for order in highest]
-        orders = self._orders(
-            [max(order, int(not any(highest))) for order in highest], len(highest)
-        )
+        if not any(highest):  # ask for order 1, so that the refusal names the missing factor
+            highest = [1] * len(highest)
+        orders = self._orders(highest, len(highest))
         self._check(orders)
-        series = _grid(plan, data, orders)
+        series = _grid(design, data, orders)
         if len(series) < prod(order + 1 for order in orders):
             measured = np.unique(factors[factors > 0]).round(3).tolist()
             raise InputError(
@@ -162,11 +176,13 @@ class VNS(Amplifying):
         return series, Polynomial(orders, series.factors)
 
     def _mitigate(self, series: Series, polynomial: Polynomial) -> Extrapolated:
+        """Σₖ aₖ·g²ᵏ⁺¹·⟨A⟩₂ₖ₊₁ for each observable, with its g fixed or read from its data."""
         totals, warnings = series.totals.T, []
         extra: Floats | float = 0.0
         if self.g == "closed":
             return _closed_form(series, polynomial)
-        if (fixed := self._fixed_g(polynomial.orders, series.details)) is not None:
+        fixed = self._fixed_g(polynomial.orders, series.design.spectrum)
+        if fixed is not None:
             g = np.full(len(totals), fixed)
             slopes = polynomial.weights(g)
         else:
@@ -189,18 +205,21 @@ class VNS(Amplifying):
         return Extrapolated(values, gradient, extra, details={"g": g}, warnings=warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
-        if not plan.details.get("amplified", True):
-            return Series(plan, data).unamplified()
-        series, polynomial = self._read(plan, data)
+        """The mitigated values, with the paper's bound on their bias among the details."""
+        if not plan.design.amplified:
+            return Series(plan.design, data).unamplified()
+        series, polynomial = self._read(plan.design, data)
         result, orders = self._mitigate(series, polynomial), polynomial.orders
         rule = self.g if isinstance(self.g, str) else "fixed"
         details = {**result.details, "model": "vns", "rule": rule, "order": list(orders)}
-        if s_min := self.s_min or plan.details.get("s_min"):
+        spectrum = plan.design.spectrum
+        s_min = self._s_min(spectrum)
+        if s_min:
             infidelity = bounds.infidelity_bound(orders, s_min, details["g"])
             details.update(s_min=s_min, infidelity_bound=infidelity)
-            if "wires" in plan.details:
+            if spectrum:
                 squares = series.sum_entries(series.coefficients.data)
-                norms = np.sqrt(squares) * 2 ** (plan.details["wires"] / 2)
+                norms = np.sqrt(squares) * 2 ** (spectrum.wires / 2)
                 details["bias_bound"] = infidelity * norms
         result = replace(result, details=details)
         return series.estimate(result, self._bias(series, polynomial, result))
@@ -209,20 +228,20 @@ class VNS(Amplifying):
         """The disagreement with the adaptive fit or, where there are layers, the order below."""
         lower = [max(order - 1, 0) for order in polynomial.orders]
         if len(lower) == 1 or not any(lower):
-            uniform = Series.uniform(series.plan, series.data)
+            uniform = Series.uniform(series.design, series.data)
             if len(uniform) == 1:
                 return {Bias.GATE_NOISE: np.nan}
             variances = series.data.variance(result.gradient) + result.extra_variance
             return judged(uniform, result.values, variances)
-        fewer = _grid(series.plan, series.data, lower)
+        fewer = _grid(series.design, series.data, lower)
         below = self._mitigate(fewer, Polynomial(lower, fewer.factors))
         return {Bias.EXTRAPOLATION: series.disagreement(result, below)}
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         """The model behind VNS: g⁻ˣ times a polynomial in the factor x, through every point."""
-        if not plan.details.get("amplified", True):
+        if not plan.design.amplified:
             return None
-        series, polynomial = self._read(plan, data)
+        series, polynomial = self._read(plan.design, data)
         result = self._mitigate(series, polynomial)
         g, y = result.details["g"][observable], series.totals[:, observable]
 
@@ -246,10 +265,10 @@ class VNS(Amplifying):
         self, plan: Plan, data: Data, observable: int, g: Floats
     ) -> dict[int, tuple[Floats, Floats]]:
         """One observable's mitigated values at each `g`, and their errors, by rising order."""
-        orders, curves = self._read(plan, data)[1].orders, {}
+        orders, curves = self._read(plan.design, data)[1].orders, {}
         for order in range(min(1, max(orders)), max(orders) + 1):
             lower = [min(order, each) for each in orders]
-            series = _grid(plan, data, lower)
+            series = _grid(plan.design, data, lower)
             weights = Polynomial(lower, series.factors).weights(g)
             repeated = csr_array(series.coefficients[[observable] * len(g)])
             variances = data.variance(series.weighted_gradient(weights.T, repeated))
@@ -277,9 +296,11 @@ def _unbroken_order(factors: Floats) -> int:
     return order
 
 
-def _grid(plan: Plan, data: Data, orders: Sequence[int]) -> Series:
-    top = 2 * np.array(orders) + 1
-    return Series.where(plan, data, lambda f: ((f % 2 == 1) & (f <= top)).all(axis=1))
+def _grid(design: AmplifiedDesign, data: Data, orders: Sequence[int]) -> Series:
+    """The points whose factors are among 1, 3, …, 2·order + 1 in every layer."""
+    odd = design.factors % 2 == 1
+    low = design.factors <= 2 * np.array(orders) + 1
+    return Series(design, data, keep=(odd & low).all(axis=1))
 
 
 def _decaying(series: Series) -> fits.Mask:

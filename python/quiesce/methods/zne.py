@@ -1,4 +1,10 @@
-"""Zero-noise extrapolation over folded circuits."""
+"""Zero-noise extrapolation (Temme et al., PRL 119, 180509) over folded circuits.
+
+Each term is measured at the noise factors λ ≥ 1, and a curve through those means is read at λ = 0.
+The curve is a polynomial, which is Richardson's extrapolation if it meets every point, or an
+exponential v·exp(−r·λ). The default is an exponential with priors on its rate and its bend, which
+`adaptive` fits.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +17,10 @@ import numpy as np
 
 from quiesce.errors import InputError, LimitError, check_choice, check_integer
 from quiesce.fitting import decay, fits, ordered
-from quiesce.methods.adaptive import adaptive, judged
-from quiesce.methods.amplified import MOST_SHOTS, Amplification, Amplifying
+from quiesce.methods.common.adaptive import adaptive, judged
+from quiesce.methods.common.amplified import MOST_SHOTS, Amplification, Amplifying
+from quiesce.methods.common.series import AmplifiedDesign, Extrapolated, Series
 from quiesce.methods.injected import Sampling
-from quiesce.methods.series import Extrapolated, Series
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
 from quiesce.reduction.tree import chief_leaf
@@ -30,6 +36,9 @@ _WILD_MAGNIFICATION = 20
 @dataclass(frozen=True, kw_only=True)
 class ZNE(Amplifying):
     """Run the circuit at several noise factors, and extrapolate each term to zero.
+
+    Folding a gate G into G·(G†G)ⁿ multiplies its noise by λ = 2n + 1. By default each term is
+    fitted as v·exp(−r·λ), with some room for the curve to bend, and the result is v.
 
     Args:
         factors: distinct numbers of at least 1. By default the adaptive extrapolator picks three
@@ -51,7 +60,6 @@ class ZNE(Amplifying):
     """
 
     name = "zne"
-    _automatic = (1, "Gate folding")
 
     factors: Sequence[float] | None = None
     extrapolator: str | Sequence[str] = "adaptive"
@@ -105,6 +113,7 @@ class ZNE(Amplifying):
             raise LimitError(f"{len(factors)} factors pass the limit of {MAX_FACTORS}. Use fewer.")
 
     def _points(self, amplification: Amplification | Sampling) -> list[Point]:
+        """The factors to run and their shares of the shots, for the least expected error."""
         shots = min(max(amplification.problem.expected_shots, 1), MOST_SHOTS)
         rate = min(amplification.typical_rate, np.log(shots) / 2)
         if self.factors is None and self.extrapolator == "adaptive":
@@ -124,7 +133,7 @@ class ZNE(Amplifying):
         plan = amplification.plan(self._points(amplification))
         if len(plan.variants) > 1 and (self.factors or self.extrapolator != "adaptive"):
             self._check_enough(
-                np.unique(chief_leaf(plan).details["factors"]),
+                np.unique(chief_leaf(plan).design.factors),
                 "The circuit has too few gates to realise the others: use odd factors",
             )
         return plan
@@ -140,6 +149,7 @@ class ZNE(Amplifying):
         return np.copysign(np.maximum(np.abs(slopes), 0.1 * np.abs(slopes).mean()), slopes)
 
     def _fit(self, levels: Floats, means: Floats, errors: Floats, bound: Any) -> fits.Fit:
+        """Each term's fit by any extrapolator but the adaptive one."""
         if not isinstance(self.extrapolator, str):
             return ordered.first_that_succeeds(self.extrapolator, levels, means, errors, bound)
         if self.extrapolator == "exponential":
@@ -148,6 +158,7 @@ class ZNE(Amplifying):
         return fits.polynomial(levels, means, errors, degrees[self.extrapolator])
 
     def _extrapolate(self, series: Series) -> Extrapolated:
+        """The observables at zero noise, by the extrapolator that was asked for."""
         self._check_enough(series.gains, "Measure more factors, or choose another extrapolator")
         if self.extrapolator == "adaptive":
             return adaptive(series)
@@ -164,8 +175,11 @@ class ZNE(Amplifying):
         return replace(result, details=details, warnings=warnings)
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
-        series = Series.uniform(plan, data)
-        if not plan.details.get("amplified", True):
+        return self._estimate(plan.design, data)
+
+    def _estimate(self, design: AmplifiedDesign, data: Data) -> Estimate:
+        series = Series.uniform(design, data)
+        if not design.amplified:
             return series.unamplified()
         result = self._extrapolate(series)
         if self.extrapolator == "adaptive":
@@ -174,7 +188,7 @@ class ZNE(Amplifying):
         return series.estimate(result, judged(series, result.values, variances))
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
-        series = Series.uniform(plan, data)
+        series = Series.uniform(plan.design, data)
         predict = self._extrapolate(series).predict if len(series) > 1 else None
         return predict and series.curve(predict, observable)
 

@@ -79,21 +79,21 @@ def ends_first(ends: Sequence[int], wires: Iterable[int]) -> list[int]:
 class Plan:
     """The variants to run, and all that `combine` will need besides their data."""
 
-    kind: str  # which methods can combine it, such as "layouts" or "amplified"
     variants: Sequence[Variant]
-    # Saved with the run: JSON values and NumPy arrays, in lists and string-keyed dicts.
-    details: Mapping[str, Any] = field(default_factory=dict)
+    # What the method's fit needs to know: a frozen dataclass of its own, named by `saved_as`.
+    design: Any = None
     summary: Mapping[str, Any] = field(default_factory=dict)  # joins the result's metadata
     warnings: Sequence[str] = ()
     # The share of the shots still unspent that this round takes. Below 1, a round follows.
     share: float = 1.0
-    # What the method's fit needs to know: a frozen dataclass of its own, named by `saved_as`.
-    design: Any = None
     # Each term's predicted −log(noisy value / ideal value), if the method has worked it out.
     gate_decay: NDArray[np.float64] | None = None
     # The factor on the shots, where the forecast cannot find it by combining made-up means.
     overhead: float | None = None
-    terms: Terms | None = None  # the problem's, on the user's qubits, by which a fit names them
+
+    @property
+    def kind(self) -> type:
+        return type(self.design)
 
     @property
     def raw_variant(self) -> int:
@@ -140,6 +140,11 @@ class Problem:
         if self.reading is not None:
             reading = self.reading @ reading
         return replace(self, coefficients=coefficients, reading=reading, **changes)
+
+    @property
+    def named_terms(self) -> Terms:
+        """`terms`, as a result should name them."""
+        return self.terms if self.unturned_terms is None else self.unturned_terms
 
     @cached_property
     def translation(self) -> Translation:

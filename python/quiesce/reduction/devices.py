@@ -44,7 +44,6 @@ class DeviceMean(Reduction):
             branches.append(Branch(with_variants(plan, moved)))
         placed, variants = end_to_end(branches, [1.0] * len(branches))
         return Plan(
-            "device mean",
             variants,
             design=cls(placed),
             summary={"plans": [plan.summary for plan in plans]},

@@ -41,7 +41,6 @@ class LearnedModel(Reduction):
         variants = [*probes, *inner.variants]
         branch = Branch(inner, span=(len(probes), len(variants)))
         return Plan(
-            "learned model",
             variants,
             design=replace(self, branches=[branch]),
             summary=inner.summary,

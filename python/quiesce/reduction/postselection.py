@@ -64,7 +64,6 @@ class Postselection(Reduction):
         branch = Branch(inner, reading, gate_decay, span=(0, len(inner.variants)))
         sizes = abs(reading)
         return Plan(
-            "postselection",
             inner.variants,
             design=replace(self, branches=[branch]),
             summary=inner.summary,

@@ -42,7 +42,6 @@ class Sum(Reduction):
             decays += abs(branch.reading) @ branch.gate_decay
         warnings = [warning for branch in branches for warning in branch.plan.warnings]
         return Plan(
-            "sum",
             variants,
             design=cls(placed),
             summary={**placed[0].plan.summary, "parts": len(placed)},

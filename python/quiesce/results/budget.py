@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from quiesce.methods.base import trusts_rates
 from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
 from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
@@ -40,7 +41,7 @@ def _lacks_rates(record: Record) -> bool:
     if not record.options.readout and unpublished.is_unknown(device, "measure"):
         return True
     circuit = plan.variants[plan.raw_variant].layered
-    return record.method._trusts_rates and bool(unpublished.unknown_gates(circuit, device))
+    return trusts_rates(record.method) and bool(unpublished.unknown_gates(circuit, device))
 
 
 def _without_readout(record: Record, data: Data, estimate: Estimate) -> Budget:
@@ -79,7 +80,7 @@ def _unamplified(
         echoed = echoes and not raw.injection
         sources = Unamplified(plan, record.device, values, echoed, reset_losses)
         for name, shift in sources.shifts().items():
-            counted = record.method._trusts_rates and name in _PUBLISHED
+            counted = trusts_rates(record.method) and name in _PUBLISHED
             for index in (k for k, v in enumerate(plan.variants) if not v.probe):
                 span = slice(offsets[index], offsets[index + 1])
                 decays[name][span] = 0.0 if counted else shift.decay[index]

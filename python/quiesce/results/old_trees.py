@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from quiesce.codec import TYPE
+from quiesce.results.old_designs import leaf_design
 
 Tree = Mapping[str, Any]
 
 
 def nested_plan(plan: Tree) -> Tree:
     """A saved plan in today's form. One that has that form already stays as it is."""
-    if plan.get("design") is not None:
+    if "details" not in plan:
         return plan
     return _converted(plan, len(plan["variants"]))
 
@@ -35,15 +36,18 @@ def _converted(plan: Tree, size: int) -> Tree:
 
 
 def _leaf(plan: Tree) -> Tree:
-    return plan
+    return _with_design(plan, leaf_design(plan["kind"], plan["details"]))
 
 
 def _node(plan: Tree, name: str, **fields: Any) -> Tree:
+    return _with_design(plan, {TYPE: name, **fields})
+
+
+def _with_design(plan: Tree, design: Tree | None) -> Tree:
     details = plan["details"]
     return {
-        **{key: value for key, value in plan.items() if key != "details"},
-        "kind": name,
-        "design": {TYPE: name, **fields},
+        **{key: plan[key] for key in ("variants", "summary", "warnings", "share") if key in plan},
+        "design": design,
         "gate_decay": details.get("gate_decay"),
         "overhead": details.get("overhead"),
     }

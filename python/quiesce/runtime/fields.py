@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from quiesce.fitting.ordered import names_taken
 from quiesce.methods.combining import chief_source
-from quiesce.methods.series import Series
+from quiesce.methods.common.series import Series
 from quiesce.methods.zne import ZNE
 from quiesce.planning.data import Floats
 from quiesce.reduction.learned import LearnedModel
@@ -47,7 +47,7 @@ def runtime_fields(result: Result, settings: Settings) -> dict[str, Floats]:
 def _series(result: Result, parameter_set: int) -> Series:
     record = result._record
     _, plan, data, _ = chief_source(record.method, record.plan, result._data_for(parameter_set), 0)
-    return Series.uniform(plan, data)
+    return Series.uniform(plan.design, data)
 
 
 def _zne_fields(result: Result, index: int, extrapolation: Extrapolation) -> dict[str, Floats]:

@@ -16,6 +16,7 @@ from quiesce.errors import InputError, NotApplicableError
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options
 from quiesce.methods import Method, automatic
+from quiesce.methods.base import trusts_rates
 from quiesce.methods.injected import Learning
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
@@ -102,18 +103,18 @@ class Assembly:
     def _single_problems(self, method: Method) -> list[Problem]:
         """The light cone and the whole circuit, in the order in which the method prefers them."""
         cutter = self._cutter
-        if method._needs_whole or cutter.cut is cutter.whole:
+        if method._whole_circuit == "required" or cutter.cut is cutter.whole:
             return [cutter.whole]
-        if method._prefers_whole and cutter.whole_fits:
+        if method._whole_circuit == "preferred" and cutter.whole_fits:
             return [cutter.whole, cutter.cut]
         return [cutter.cut, cutter.whole]
 
     def _subproblems(self, method: Method) -> list[Problem]:
         """The problems with other terms that cost less than the light cone, if there are any."""
-        if method._needs_whole or method._prefers_whole or not self._splits:
+        if method._whole_circuit != "no" or not self._splits:
             return []
         grouping = self._options.grouping
-        if grouping == "auto" and method._spans_devices:
+        if grouping == "auto" and method._varies_layout:
             grouping = None  # a method that moves the circuit would plan every group by itself
         found = self._cheapest(method._mitigates, grouping)
         return [] if found[0].reading is None else found
@@ -167,7 +168,7 @@ class Assembly:
         """One plan for all the devices if the method can make one, and otherwise their mean."""
         multibackend = self._multibackend
         devices = multibackend.devices
-        if len(devices) == 1 or (method._spans_devices and multibackend.device.target):
+        if len(devices) == 1 or (method._varies_layout and multibackend.device.target):
             own = _assuming(method, problem)
             return Prepared(own, method, _plan(method, own))
         shots = problem.shots and max(problem.shots // len(devices), 1)
@@ -179,9 +180,6 @@ class Assembly:
 
 def _branch(prepared: Prepared, reading: csr_array | None) -> Branch:
     plan, problem = prepared.plan, prepared.problem
-    if problem.unturned_terms is not None:
-        terms = problem.unturned_terms
-        plan = replace(plan, terms=terms, details={**plan.details, "terms": terms})
     return Branch(plan, reading, gate_decay(plan, problem), problem.state)
 
 
@@ -194,7 +192,7 @@ def _assuming(method: Method, problem: Problem) -> Problem:
     if method._samples_paulis:
         problem = _without_fractional_gates(problem)
     device = problem.device
-    if method._trusts_rates or not unpublished.has_unknown_gates(device):
+    if trusts_rates(method) or not unpublished.has_unknown_gates(device):
         return problem
     assumed = unpublished.with_assumed_rates(problem.translation.layered, device)
     if assumed is device:
@@ -221,7 +219,7 @@ def _without_fractional_gates(problem: Problem) -> Problem:
 def _plan(method: Method, problem: Problem) -> Plan:
     """The method's plan, unless it would extrapolate along rates that are not known."""
     device, plan = problem.device, method._plan(problem)
-    if not (method._trusts_rates and method._mitigates):
+    if not method._varies_layout:
         return plan
     if not (unknown := unpublished.unknown_gates(problem.translation.layered, device)):
         return plan

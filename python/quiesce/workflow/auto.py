@@ -15,9 +15,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.errors import QuiesceError
-from quiesce.methods import Method, automatic
+from quiesce.methods import AUTOMATIC, Method, automatic
+from quiesce.methods.common.shrinking import expected_error
 from quiesce.methods.none import Unmitigated
-from quiesce.methods.shrinking import expected_error
 from quiesce.noise import unpublished
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.rounds import Prepared, PubRun
@@ -111,7 +111,7 @@ def _objection(run: PubRun, bias: float, noise: float) -> str:
 
 
 def _benefit(run: PubRun, plain: PubRun, unknown: str) -> str:
-    _, how = run.method._automatic or (0, "")
+    how = AUTOMATIC[run.method.name]
     if unknown:
         return f"No error is published for {unknown}. {how} should measure and undo it."
     lost = np.average(-np.expm1(-plain.forecast.decay), weights=plain.problem.importance)

@@ -126,7 +126,7 @@ class Planner:
 
     def _bound_where_that_pays(self, pub: Pub, device: Device) -> Pub:
         """A pub with one parameter set may need fewer gates once it is bound."""
-        if self._method and (self._method._prefers_whole or self._method._needs_whole):
+        if self._method and self._method._whole_circuit != "no":
             return pub
         circuit, values = pub.circuit, pub.estimand.values
         if (
@@ -156,7 +156,7 @@ class Planner:
                 "Ask for a positive precision, or pass quiesce.Simulator(backend) and no sampler."
             )
         if not len(problem.terms):
-            return Prepared(problem, asked or Unmitigated(), Plan("constant", []))
+            return Prepared(problem, asked or Unmitigated(), Plan([]))
         assembly = Assembly(
             problem, multibackend, self._options, splits=self._splits, proven=proven
         )

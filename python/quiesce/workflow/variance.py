@@ -20,7 +20,7 @@ _STEEPEST = 30  # e-folds; nothing is left to measure long before
 
 def gate_decay(plan: Plan, problem: Problem) -> Floats:
     """Each term's predicted −log(noisy value / ideal value), on the plan's raw variant."""
-    known = plan.details.get("gate_decay", plan.gate_decay)
+    known = plan.gate_decay
     return plan.variants[plan.raw_variant].gate_decay(problem) if known is None else known
 
 

@@ -18,7 +18,7 @@ def forecast(run: PubRun) -> int:
     problem = run.problem
     if not problem.precision:
         return int(problem.shots or 0)
-    decay = run.plan.details.get("gate_decay")
+    decay = run.plan.gate_decay
     if decay is None:  # by the gates alone, at their published errors
         raw = run.plan.variants[run.plan.raw_variant]
         decay = raw.decay(problem.device, None, crowded=False)

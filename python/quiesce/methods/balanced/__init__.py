@@ -9,7 +9,7 @@ If the published rates may have drifted, a quadratic program goes on from there.
 expected squared error from shots, uncancelled rates and drift together.
 
 `masters` solves these programs on a pool of layouts, and `columns` grows the pool by column
-generation. The fit is in `signed`.
+generation. The fit is in `common.signed`.
 """
 
 from __future__ import annotations
@@ -20,14 +20,16 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.codec import saved_as
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.methods.balanced.columns import Columns, Mixture, thin
 from quiesce.methods.balanced.masters import HedgedMaster, LinearMaster, Master
 from quiesce.methods.base import Method
-from quiesce.methods.signed import combining
-from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk, ShotBudget
-from quiesce.methods.signed.sites import Sites, check_room
-from quiesce.methods.signed.weighting import EXTRAPOLATORS
+from quiesce.methods.common.signed import combining
+from quiesce.methods.common.signed.bias import WeightedDesign
+from quiesce.methods.common.signed.risk import TYPICAL_DRIFT, Risk, ShotBudget
+from quiesce.methods.common.signed.sites import Sites, check_room
+from quiesce.methods.common.signed.weighting import EXTRAPOLATORS
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
@@ -39,6 +41,11 @@ _USELESS = 0.95  # shares of the first-order error that are left
 _PARTIAL = 0.2
 
 _PRIOR_SNAPSHOTS = 2  # a few snapshots say little of one part, so the assumed drift joins them
+
+
+@saved_as("balanced")
+class BalancedDesign(WeightedDesign):
+    """The variants are the layouts, by falling weight."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +67,8 @@ class Balanced(Method):
     """
 
     name = "balanced"
-    _spans_devices = _trusts_rates = True
-    _automatic = (2, "Extrapolating over layouts")
-    _kinds = ("balanced",)
+    _varies_layout = True
+    _design = BalancedDesign
 
     max_overhead: float = 3.0
     max_layouts: int = 100
@@ -86,6 +92,7 @@ class Balanced(Method):
         return 1 + (self.max_overhead - 1) * (1 - 1e-6)
 
     def _plan(self, problem: Problem) -> Plan:
+        """Start from the quietest layout, solve the linear program, then hedge and thin out."""
         device = problem.device
         sites, drift = _pooled_sites(problem, self.snapshots, self.drift or TYPICAL_DRIFT)
         check_room(sites, device)
@@ -110,13 +117,12 @@ class Balanced(Method):
                 warnings.append(self._describe_partial(mixture, left))
         order = np.argsort(-mixture.weights, kind="stable")
         return combining.weighted_plan(
-            "balanced",
+            BalancedDesign,
             problem,
             risk,
             mixture.layouts[order],
             mixture.weights[order],
             labels=[f"layout {index}" for index in range(len(order))],
-            details={},
             summary={"uncancelled": left, "pricing_rounds": columns.rounds},
             warnings=warnings,
         )

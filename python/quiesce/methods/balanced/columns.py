@@ -8,8 +8,8 @@ import numpy as np
 
 from quiesce.errors import NotApplicableError
 from quiesce.methods.balanced.masters import Master, Solution
-from quiesce.methods.signed.risk import Risk
-from quiesce.methods.signed.sites import Indices, Placer
+from quiesce.methods.common.signed.risk import Risk
+from quiesce.methods.common.signed.sites import Indices, Placer
 from quiesce.planning.data import Floats
 
 _SEARCHES = 8  # for each sign in a round

@@ -13,8 +13,8 @@ from scipy.linalg import cholesky
 from scipy.optimize import linprog, lsq_linear, nnls
 
 from quiesce.errors import NotApplicableError
-from quiesce.methods.signed.risk import Risk
-from quiesce.methods.signed.sites import Indices
+from quiesce.methods.common.signed.risk import Risk
+from quiesce.methods.common.signed.sites import Indices
 from quiesce.planning.data import Floats
 
 # A bias that is known to be left counts as much as a random error this many times its size.

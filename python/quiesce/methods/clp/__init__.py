@@ -10,27 +10,37 @@ channel c:
 With one more ring than channels, least squares gives E₀ = Σᵣ wᵣ·Ē(r), where w is the first row of
 the pseudoinverse of the design matrix [1, e] (Eq. 10).
 
-`rings` makes the shifts, and `selection` chooses the rings and w. The fit is in `signed`.
+`rings` makes the shifts, and `selection` chooses the rings and w. The fit is in `common.signed`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
+from quiesce.codec import saved_as
 from quiesce.errors import InputError, check_choice, check_integer, check_number
-from quiesce.methods.base import Method
+from quiesce.methods.base import Method, WholeCircuit
 from quiesce.methods.clp.rings import RingPositions
 from quiesce.methods.clp.selection import Selector
-from quiesce.methods.signed import combining
-from quiesce.methods.signed.risk import TYPICAL_DRIFT, Risk
-from quiesce.methods.signed.sites import CHANNELS, Sites, check_room
-from quiesce.methods.signed.weighting import EXTRAPOLATORS
+from quiesce.methods.common.signed import combining
+from quiesce.methods.common.signed.bias import WeightedDesign
+from quiesce.methods.common.signed.risk import TYPICAL_DRIFT, Risk
+from quiesce.methods.common.signed.sites import CHANNELS, Sites, check_room
+from quiesce.methods.common.signed.weighting import EXTRAPOLATORS
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
+
+
+@saved_as("clp")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CyclicDesign(WeightedDesign):
+    """The variants are all the shifts round each ring in turn."""
+
+    ring_size: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +64,8 @@ class Cyclic(Method):
     """
 
     name = "clp"
-    _prefers_whole = True
-    _spans_devices = _trusts_rates = True
-    _kinds = ("rings",)
+    _varies_layout = True
+    _design = CyclicDesign
 
     channels: str | Sequence[str] = "total"
     one_qubit: str = "merged"
@@ -91,7 +100,12 @@ class Cyclic(Method):
         elif self.rings is not None:
             object.__setattr__(self, "rings", _checked_rings(self.rings, self.ring_size))
 
+    @property
+    def _whole_circuit(self) -> WholeCircuit:
+        return "preferred"  # a light cone of a ring is no ring
+
     def _plan(self, problem: Problem) -> Plan:
+        """Every shift round each chosen ring r, with the weight wᵣ / size."""
         sites = Sites.read(problem.translation.layered, problem.device, problem.waits)
         check_room(sites, problem.device)
         positions, risk = RingPositions.of(sites), Risk.of(problem, sites, TYPICAL_DRIFT)
@@ -107,8 +121,8 @@ class Cyclic(Method):
             max_overhead=self.max_overhead,
         ).choose()
         count, size = choice.rings.shape
-        return combining.weighted_plan(
-            "rings",
+        plan = combining.weighted_plan(
+            CyclicDesign,
             problem,
             risk,
             np.concatenate([positions.shifts(ring) for ring in choice.rings]),
@@ -116,7 +130,6 @@ class Cyclic(Method):
             labels=[
                 f"ring {ring}, shift {shift}" for ring in range(count) for shift in range(size)
             ],
-            details={"ring_size": size},
             summary={
                 "rings": choice.rings.tolist(),
                 "ring_errors": dict(zip(choice.names, choice.errors.T.tolist(), strict=True)),
@@ -124,12 +137,13 @@ class Cyclic(Method):
             },
             warnings=choice.warnings,
         )
+        return replace(plan, design=replace(plan.design, ring_size=size))
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         return combining.combine(plan, data, self.extrapolator)
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve:
-        return combining.curve(plan, data, observable, self.extrapolator, plan.details["ring_size"])
+        return combining.curve(plan, data, observable, self.extrapolator, plan.design.ring_size)
 
 
 def _checked_rings(rings: object, size: int | None) -> tuple[tuple[int, ...], ...]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import rustworkx as rx
 
-from quiesce.methods.signed.sites import Indices, Sites
+from quiesce.methods.common.signed.sites import Indices, Sites
 
 
 @dataclass(frozen=True, eq=False)

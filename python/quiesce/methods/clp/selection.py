@@ -14,8 +14,8 @@ from scipy.optimize import linprog
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
 from quiesce.methods.clp.rings import RingAverage, RingPositions, distinct
-from quiesce.methods.signed.risk import Risk
-from quiesce.methods.signed.sites import CHANNELS, Indices, Placer
+from quiesce.methods.common.signed.risk import Risk
+from quiesce.methods.common.signed.sites import CHANNELS, Indices, Placer
 from quiesce.planning.data import Floats
 
 _INSTEAD = ("balanced", "zne")

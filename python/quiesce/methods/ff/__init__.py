@@ -17,7 +17,7 @@ and `choice` picks those to run. The two fits are `line` and `decay`.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.exposure import Exposure, exposures
 from quiesce.circuits.layered import Kind
 from quiesce.circuits.waits import Waits
+from quiesce.codec import saved_as
 from quiesce.errors import InputError, NotApplicableError, check_choice, check_integer, check_number
 from quiesce.layouts.found import Layouts
 from quiesce.layouts.selection import has_three_levels
@@ -39,6 +40,28 @@ from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
 __all__ = ["FoldingFree"]
+
+
+@saved_as("ff probes")
+@dataclass(frozen=True, eq=False)
+class ProbeDesign:
+    """The first round under score="qic". Its variants are the probe on some of the layouts."""
+
+    found: Layouts  # those to choose among afterward
+    probed: NDArray[np.intp]  # the row of `found` under each variant
+
+
+@saved_as("ff")
+@dataclass(frozen=True, eq=False)
+class FoldingFreeDesign:
+    """The layouts that the circuit runs on. Their variants come after any probes."""
+
+    scores: Floats  # (layouts,): the paper's, of the whole circuit
+    score_errors: Floats  # from the shot noise of probes
+    rates: Rates
+    readout: bool  # whether readout errors are mitigated
+    parameters: Sequence[str]  # the names that go with `Data.parameters`
+    waits: Waits | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,9 +95,8 @@ class FoldingFree(Method):
     probe_share: float = 0.25
 
     name = "ff"
-    _spans_devices = _trusts_rates = True
-    _automatic = (3, "Extrapolating over layouts")
-    _kinds = ("ff",)
+    _varies_layout = True
+    _design = FoldingFreeDesign
 
     def __post_init__(self) -> None:
         check_choice("recipe", self.recipe, ("cone", "paper"))
@@ -91,6 +113,7 @@ class FoldingFree(Method):
         check_number("probe_share", self.probe_share, above=0, below=1)
 
     def _plan(self, problem: Problem) -> Plan:
+        """Find candidate layouts, and choose among them now or after a round of probes."""
         exposure = _planning_exposure(problem)
         if self.recipe == "paper":
             found = candidates.all_layouts(problem, self.eta)
@@ -150,13 +173,12 @@ class FoldingFree(Method):
         ]
         if self.recipe == "paper":  # it chooses among the probed layouts alone
             found, rows = replace(probed, complete=False), np.arange(len(rows))
-        details = {"found": {**asdict(found), "gap": 0.0}, "probed": rows}
-        return Plan("ff", variants, details, share=self.probe_share)
+        return Plan(variants, ProbeDesign(replace(found, gap=0.0), rows), share=self.probe_share)
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
         """Score the layouts by what the probes measured, and choose among them."""
         exposure, probe = _planning_exposure(problem), plan.variants[0]
-        found = Layouts(**plan.details["found"])
+        found = plan.design.found
         means, errors = qic.pooled(data)
         if self.recipe == "paper":
             scores, errors = qic.scores(means, errors, probe.layered.width)
@@ -167,9 +189,7 @@ class FoldingFree(Method):
             rates = Rates.published(exposure.sites, found.layouts, problem.device)
             seen = exposures(probe.layered, probe.terms, problem.waits_of(probe))
             probed = Rates.published(seen.sites, found.layouts, problem.device)
-            model = ConeScores(
-                seen, probed.take(plan.details["probed"]), probe.terms, problem.readout
-            )
+            model = ConeScores(seen, probed.take(plan.design.probed), probe.terms, problem.readout)
             rates = qic.measured_rates(rates, model, means, errors)
             final = self._plan_decay(problem, exposure, found, rates)
         spent = [replace(variant, weight=0.0) for variant in plan.variants]
@@ -186,22 +206,21 @@ class FoldingFree(Method):
 
 def _line(plan: Plan, data: Data) -> Line:
     first = sum(variant.probe for variant in plan.variants)
-    return Line(plan.details["scores"], plan.details["score_errors"], data, first)
+    return Line(plan.design.scores, plan.design.score_errors, data, first)
 
 
 def _decay(plan: Plan, data: Data) -> Decay:
-    details, first = plan.details, sum(variant.probe for variant in plan.variants)
-    # Light cones depend on the angles, so each parameter set gets its own.
+    """The exponential fit, with the light cones at this parameter set's angles."""
+    design: FoldingFreeDesign = plan.design
+    first = sum(variant.probe for variant in plan.variants)
     circuit, terms = plan.variants[first].layered, plan.variants[first].terms
-    angles = dict(zip(details["parameters"], data.parameters, strict=False))
+    angles = dict(zip(design.parameters, data.parameters, strict=False))
     if all(parameter.name in angles for parameter in circuit.parameters):
         circuit = circuit.bound({p: float(angles[p.name]) for p in circuit.parameters})
-    exposure = exposures(circuit, terms, Waits(**details["waits"]) if "waits" in details else None)
-    rates = Rates(**details["rates"])
-    model = ConeScores(
-        exposure, rates, terms, details["readout"], bool(circuit.where(Kind.OPEN).any())
-    )
-    return Decay(model, data, first, np.array([v.weight for v in plan.variants[first:]]))
+    exposure = exposures(circuit, terms, design.waits)
+    feeds_forward = bool(circuit.where(Kind.OPEN).any())
+    cones = ConeScores(exposure, design.rates, terms, design.readout, feeds_forward)
+    return Decay(cones, data, first, np.array([v.weight for v in plan.variants[first:]]))
 
 
 def _planning_exposure(problem: Problem) -> Exposure:
@@ -223,15 +242,16 @@ def _final_plan(
     noise: Floats,
     score_errors: Floats,
 ) -> Plan:
+    """The plan that runs on `rows` of the layouts that were `found`."""
     choices = zip(found.layouts[rows], shares.tolist(), noise.tolist(), strict=True)
     variants = [problem.variant(layout=row, weight=share, noise=x) for row, share, x in choices]
-    details = {
-        "scores": found.scores[rows],
-        "score_errors": score_errors,
-        "rates": asdict(rates),
-        "waits": asdict(problem.waits),
-        "readout": problem.readout,
-        "parameters": list(problem.sweep.names),
-    }
+    design = FoldingFreeDesign(
+        scores=found.scores[rows],
+        score_errors=score_errors,
+        rates=rates,
+        readout=problem.readout,
+        parameters=list(problem.sweep.names),
+        waits=problem.waits,
+    )
     summary = {"all_layouts_considered": found.complete, "layouts_considered": len(found)}
-    return Plan("ff", variants, details, summary, [found.reason] if found.reason else [])
+    return Plan(variants, design, summary, [found.reason] if found.reason else [])

@@ -84,11 +84,12 @@ def choose(
 
 
 def _goals(problem: Problem, exposures: Floats, rates: Rates) -> _Goals:
+    """The causes of error that the fit assumes, and the shot noise, on every layout."""
     terms = problem.wire_terms
     sizes, squares = term_shares(problem.coefficients)
     by_place = rates.by_place(sizes @ exposures)
     scores = by_place.sum(axis=2, keepdims=True)
-    causes = [by_place * rates.doubt, scores * rates.common_doubt, scores * rates.device_stds]
+    causes = [by_place * rates.place_stds, scores * rates.common_std, scores * rates.device_stds]
     causes.append(np.moveaxis(rates.idle_errors(sizes @ exposures), 0, 2))
     if not problem.readout:
         causes.append((sizes @ (terms != 0) @ rates.readout.T)[..., None])

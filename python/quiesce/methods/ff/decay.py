@@ -18,9 +18,9 @@ from scipy.sparse import csr_array, diags_array
 from quiesce.fitting import decay
 from quiesce.fitting.decay import DecayFit
 from quiesce.fitting.undoing import undone
+from quiesce.methods.common.shrinking import held_back
 from quiesce.methods.ff.line import points
 from quiesce.methods.ff.rates import ConeScores
-from quiesce.methods.shrinking import held_back
 from quiesce.planning.biases import UNPUBLISHED_SHARE, Bias, Budget, joined, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 
@@ -155,7 +155,7 @@ class Residuals:
     @property
     def probe_variance(self) -> Floats:
         """The variance that the shot noise of probes adds."""
-        return self._by_place**2 @ self.cones.rates.sampling**2
+        return self._by_place**2 @ self.cones.rates.sampling_stds**2
 
     @property
     def drift_variance(self) -> Floats:
@@ -164,7 +164,7 @@ class Residuals:
         by_device = sum(self._effect(decay * stds) ** 2 for stds in rates.device_stds.T)
         by_kind = rates.idle_errors(self.cones.exposure.weights) * self._slope
         common = by_device + sum(self._effect(errors) ** 2 for errors in by_kind)
-        return self._by_place**2 @ (rates.doubt**2 - rates.sampling**2) + common
+        return self._by_place**2 @ (rates.place_stds**2 - rates.sampling_stds**2) + common
 
     def biases(self) -> Budget:
         """The bias budget, with the assumed errors scaled to the scatter about the curves."""

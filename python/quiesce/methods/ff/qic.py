@@ -114,7 +114,7 @@ def measured_rates(rates: Rates, probes: ConeScores, means: Floats, errors: Floa
     return replace(
         rates,
         gates=rates.gates * factors[rates.places],
-        doubt=np.hypot(posterior_std / factors, _PROBE_STD),
-        sampling=np.sqrt(gain**2 @ shot_variance) / factors,
-        common_doubt=_PROBE_COMMON_STD,
+        place_stds=np.hypot(posterior_std / factors, _PROBE_STD),
+        sampling_stds=np.sqrt(gain**2 @ shot_variance) / factors,
+        common_std=_PROBE_COMMON_STD,
     )

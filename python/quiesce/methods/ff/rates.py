@@ -67,17 +67,17 @@ def homes_of(qubits: ArrayLike, device: Device) -> NDArray[np.intp]:
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """Decay rates on some layouts. Every field can be saved with a run."""
+    """Decay rates on some layouts, and their relative errors."""
 
     gates: Floats  # (layouts, sites): of one gate
-    places: NDArray[np.intp]  # (layouts, sites): an index into `doubt`
+    places: NDArray[np.intp]  # (layouts, sites): an index into `place_stds`
     readout: Floats  # (layouts, wires)
-    doubt: Floats  # (places,): the relative error of each place's rate
-    sampling: Floats  # (places,): the part of `doubt` that is the shot noise of probes
-    common_doubt: float = COMMON_STD
+    place_stds: Floats  # (places,): the relative error of each place's rate
+    sampling_stds: Floats  # (places,): the part of `place_stds` that is the shot noise of probes
+    common_std: float = COMMON_STD
     homes: NDArray[np.intp] | None = None  # (layouts,): each one's device, if several
     # (kinds, sites): how far each kind of noise that is no gate's may be off, apart from the gates'
-    idle_doubts: Floats | None = None
+    idle_stds: Floats | None = None
 
     @classmethod
     def published(cls, sites: Sequence[Site], rows: ArrayLike, device: Device) -> Rates:
@@ -92,10 +92,10 @@ class Rates:
             gates=site_rates(sites, layouts, coherence_limited(device), crowded=True),
             places=np.searchsorted(used, pairs),
             readout=site_rates(readouts, layouts, device),
-            doubt=np.full(len(used), PLACE_STD),
-            sampling=np.zeros(len(used)),
+            place_stds=np.full(len(used), PLACE_STD),
+            sampling_stds=np.zeros(len(used)),
             homes=homes_of(layouts[:, 0], device) if len(device.starts) > 1 else None,
-            idle_doubts=stds[stds.any(axis=1)],
+            idle_stds=stds[stds.any(axis=1)],
         )
 
     def take(self, rows: Sequence[int] | NDArray[np.intp]) -> Rates:
@@ -116,13 +116,13 @@ class Rates:
         return _DEVICE_STD * (self.homes[:, None] == np.unique(self.homes))
 
     def idle_errors(self, exposures: Floats) -> Floats:
-        """(kinds, rows, layouts): what each of `idle_doubts` does to the cone scores."""
-        stds = np.zeros((0, exposures.shape[1])) if self.idle_doubts is None else self.idle_doubts
+        """(kinds, rows, layouts): what each of `idle_stds` does to the cone scores."""
+        stds = np.zeros((0, exposures.shape[1])) if self.idle_stds is None else self.idle_stds
         return exposures @ (stds[:, :, None] * self.gates.T)
 
     def by_place(self, exposures: Floats) -> Floats:
         """Cone scores split by place: (rows, layouts, places), from (rows, sites) exposures."""
-        (layouts, sites), places = self.gates.shape, len(self.doubt)
+        (layouts, sites), places = self.gates.shape, len(self.place_stds)
         cells = self.places + places * np.arange(layouts)[:, None]
         scatter = csr_array(
             (self.gates.ravel(), (cells.ravel(), np.tile(np.arange(sites), layouts))),
@@ -162,7 +162,7 @@ class ConeScores:
         """Each place's rate may be off, and so may each kind of idle noise and each device."""
         weights, chunk = self.exposure.weights, 256
         parts = (self.rates.by_place(weights[k : k + chunk]) for k in range(0, len(weights), chunk))
-        drift = [part * self.rates.doubt**2 @ part.swapaxes(1, 2) for part in parts]
+        drift = [part * self.rates.place_stds**2 @ part.swapaxes(1, 2) for part in parts]
         devices = self.rates.device_stds @ self.rates.device_stds.T
         shared = list(self.rates.idle_errors(weights))  # by all layouts
         if not self.readout:
@@ -172,7 +172,7 @@ class ConeScores:
         estimated = _BOUND_STD if self.feeds_forward else _ESTIMATE_STD
         return Prior(
             kappa=0.5 if self.feeds_forward else 1.0,
-            kappa_std=self.rates.common_doubt,
+            kappa_std=self.rates.common_std,
             own_std=np.where(self.inexact, estimated, _EXACT_STD),
             mode_std=_MODE_STD,
             hidden=np.where(self.inexact, _HIDDEN, 0.0),

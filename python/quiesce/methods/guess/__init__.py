@@ -27,8 +27,9 @@ from qiskit import QuantumCircuit
 from quiesce.circuits.loops import unrolled
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.learning.model import LearnedNoise
-from quiesce.methods.base import Method
-from quiesce.methods.guess import design, estimates, guides, outliers
+from quiesce.methods.base import Method, WholeCircuit
+from quiesce.methods.guess import estimates, guides, outliers
+from quiesce.methods.guess.design import GuessDesign, first_pass
 from quiesce.methods.guess.symmetries import refuse_dynamic
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan, Problem
@@ -69,8 +70,7 @@ class GUESS(Method):
     """
 
     name = "guess"
-    _kinds = ("guided",)
-    _prefers_whole = True
+    _design = GuessDesign
 
     factors: Sequence[float] | None = None
     model: str = "exponential"
@@ -116,34 +116,37 @@ class GUESS(Method):
         return self.amplifier is not None
 
     @property
-    def _needs_whole(self) -> bool:
-        return self.twin is not None or self.symmetries is not None
+    def _whole_circuit(self) -> WholeCircuit:
+        return "preferred" if self.twin is None and self.symmetries is None else "required"
 
     def _plan(self, problem: Problem) -> Plan:
-        if (flat := unrolled(problem.circuit)) is not problem.circuit:
+        """Find the symmetries, and measure them beside the circuit at every noise factor."""
+        flat = unrolled(problem.circuit)
+        if flat is not problem.circuit:
             problem = replace(problem, circuit=flat)
         refuse_dynamic(problem.circuit)
         if self.twin is None and self.symmetries is None:
             found = guides.derived(problem, self.max_twins)
         else:
             found = guides.supplied(problem, self.twin, self.symmetries, check=self.check)
-        plan = design.first_pass(problem, found, self.factors, self.amplifier)
+        plan = first_pass(problem, found, self.factors, self.amplifier)
         exact = problem.expected_shots == float("inf")
         return plan if exact else replace(plan, share=1 / (1 + self.remeasure))
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
         """Measure a new pass if any symmetry is an outlier, and else add shots to the last."""
-        passes = plan.details.get("passes", 1)
+        design: GuessDesign = plan.design
+        passes = design.passes
         last = plan.variants[-len(plan.variants) // passes :]
         earlier = [replace(variant, weight=0.0) for variant in plan.variants]
-        suspects = np.flatnonzero(np.any([outliers.suspects(plan, one) for one in data], axis=0))
+        suspects = np.flatnonzero(np.any([outliers.suspects(design, one) for one in data], axis=0))
         if not suspects.size:
             return replace(plan, variants=[*earlier[: -len(last)], *last], share=1.0)
-        remeasured = sorted({*plan.details.get("remeasured", []), *suspects.tolist()})
+        remeasured = sorted({*design.remeasured, *suspects.tolist()})
         return replace(
             plan,
             variants=[*earlier, *last],
-            details={**plan.details, "passes": passes + 1, "remeasured": remeasured},
+            design=replace(design, passes=passes + 1, remeasured=remeasured),
             share=1 / (1 + self.remeasure - passes),
         )
 
@@ -156,23 +159,24 @@ class GUESS(Method):
 
     def _fit(self, plan: Plan, data: Data) -> estimates.Fit:
         return estimates.fit_terms(
-            plan, data, self.model, fallback=self.fallback, prior=self.gain_prior
+            plan.design, data, self.model, fallback=self.fallback, prior=self.gain_prior
         )
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
+        """Σₖ xₖ·Oₖ for each term, with reports on the outliers if those were asked for."""
         fit = self._fit(plan, data)
-        estimate = estimates.estimate(plan, data, fit)
+        estimate = estimates.estimate(plan.design, data, fit)
         if self.remeasure:
-            estimate = outliers.with_remeasurement(plan, data, fit, estimate)
+            estimate = outliers.with_remeasurement(plan.design, data, fit, estimate)
         if self.postselect:
-            if "dropped" not in plan.details:  # one pub, combined again on its own
+            if plan.design.dropped is None:  # one pub, combined again on its own
                 [plan] = self._review([plan], [[data]])
-            estimate = outliers.with_selection(plan, data, fit, estimate)
+            estimate = outliers.with_selection(plan.design, data, fit, estimate)
         return estimate
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
         fit = self._fit(plan, data)
-        return estimates.curve(plan, data, fit, observable, self.model)
+        return estimates.curve(plan.design, data, fit, observable, self.model)
 
 
 def _read_factors(factors: Any) -> tuple[float, ...]:

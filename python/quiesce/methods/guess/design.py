@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from quiesce.circuits.amplification.base import foldable
 from quiesce.circuits.amplification.folding import TWO_QUBIT, Folding, Folds
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import Layered
+from quiesce.codec import saved_as
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
 from quiesce.methods.guess.guides import Guides
@@ -24,6 +26,23 @@ from quiesce.terms import Terms, describe
 
 _ADDED_DECAY = 0.3  # of a symmetry's logarithm, between the default factors
 _INNER_SHARE = 0.06  # of the shots, for the factors between the first and the last
+
+
+@saved_as("guess")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GuessDesign:
+    """A *pass* runs, for each gain in turn, the circuit and then its probes."""
+
+    terms: Sequence[str]  # the names of the problem's
+    symmetries: Sequence[str]
+    combinations: csr_array  # (symmetries, all probes' terms); each row's ideal value is 1
+    own: NDArray[np.intp]  # for each term, its own symmetry, or -1 to learn from all
+    gains: Floats  # as the calibration predicts them
+    weights: Floats  # of each gain in a fit; they sum to 1
+    many_modes: bool = False  # false for a Clifford circuit
+    passes: int = 1
+    remeasured: Sequence[int] = ()  # the symmetries for which passes were added
+    dropped: Mapping[str, str] | None = None  # once post-selection is done: the terms, and why
 
 
 def first_pass(
@@ -106,19 +125,17 @@ def first_pass(
             )
             for number, probe in enumerate(guides.probes)
         ]
-    entries = guides.combinations.tocoo()
-    details = {
-        "terms": names,
-        "gains": np.array([*realised]),
-        "weights": weights,
-        "own": guides.own,
-        "many_modes": not is_clifford(translation.layered),
-        "symmetries": guides.names,
-        "symmetry_entries": np.array(entries.coords),
-        "symmetry_weights": entries.data,
-    }
+    design = GuessDesign(
+        terms=names,
+        symmetries=guides.names,
+        combinations=csr_array(guides.combinations.tocoo()),  # with its indices in order
+        own=guides.own,
+        gains=np.array([*realised]),
+        weights=weights,
+        many_modes=not is_clifford(translation.layered),
+    )
     summary = {"gains": [*realised], "twins": len(circuits) - 1}
-    return Plan("guided", variants, details, summary, warnings)
+    return Plan(variants, design, summary, warnings)
 
 
 def _decay(problem: Problem, on_wire: Floats, terms: Terms, guides: Guides) -> float:

@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.fitting.undoing import UNKNOWN
-from quiesce.methods.adaptive import judged
+from quiesce.methods.common.adaptive import judged
+from quiesce.methods.common.series import Series
 from quiesce.methods.guess import learning
-from quiesce.methods.guess.design import listed
+from quiesce.methods.guess.design import GuessDesign, listed
 from quiesce.methods.guess.learning import Candidate, Mask, measured_gains, with_prior
 from quiesce.methods.guess.readings import Readings, read
-from quiesce.methods.series import Series
 from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan
 
 # Of the correction, for each e-fold: a term that spreads meets other gates than its symmetry does.
 _UNLIKE = 0.08
@@ -48,10 +47,10 @@ class Fit:
         return (abs(coefficients) @ (UNKNOWN * (self.causes == "lost"))) ** 2
 
 
-def fit_terms(plan: Plan, data: Data, model: str, *, fallback: bool, prior: bool) -> Fit:
+def fit_terms(design: GuessDesign, data: Data, model: str, *, fallback: bool, prior: bool) -> Fit:
     """Try `model`, then the other, then the raw value; rescale if there is no line to follow."""
-    own, gains = np.asarray(plan.details["own"]), np.asarray(plan.details["gains"])
-    measured = read(plan, data)
+    own, gains = design.own, design.gains
+    measured = read(design, data)
     readings = with_prior(measured, data, gains) if prior else measured
     log_levels = learning.learn(readings, own, gains, log=True)
     levels = learning.learn(readings, own, gains, log=False)
@@ -113,9 +112,9 @@ def _is_physical(candidate: Candidate, readings: Readings) -> Mask:
     return np.abs(candidate.values) <= 1 + np.minimum(3 * errors + correction / 10, 0.5)
 
 
-def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
+def estimate(design: GuessDesign, data: Data, fit: Fit) -> Estimate:
     """The observables' values, with the evidence of their bias and a report on every term."""
-    readings, names = fit.readings, plan.details["terms"]
+    readings, names = fit.readings, design.terms
     jacobian = fit.chosen.jacobian @ readings.jacobian
     details: dict[str, Any] = {
         "terms": list(names),
@@ -123,9 +122,9 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
         "models": fit.models.tolist(),
         "causes": fit.causes.tolist(),
         "coefficients": fit.chosen.coefficients,
-        "gains": np.asarray(plan.details["gains"]),
+        "gains": design.gains,
         "measured_gains": measured_gains(fit.measured),
-        "symmetries": list(plan.details["symmetries"]),
+        "symmetries": list(design.symmetries),
         "symmetry_values": fit.measured.means[readings.terms :],
         "symmetry_errors": readings.errors[readings.terms :],
     }
@@ -139,7 +138,7 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
     found = data.sum_terms(fit.chosen.values, jacobian, details=details, warnings=warnings)
     lost = fit.lost_variance(data.coefficients)
     means, errors = (each[: readings.terms].T for each in (readings.means, readings.errors))
-    many_modes = plan.details.get("many_modes", False)
+    many_modes = design.many_modes
     series = Series.of_decays(fit.decays.T, means, errors, data.coefficients, many_modes)
     biases = judged(series, found.values, data.variance(found.gradient) + lost)
     depths = np.clip(fit.decays[:, 0], 0, 1)
@@ -148,9 +147,9 @@ def estimate(plan: Plan, data: Data, fit: Fit) -> Estimate:
     return replace(found, extra_variance=lost, biases=joined(biases, unlike))
 
 
-def curve(plan: Plan, data: Data, fit: Fit, observable: int, model: str) -> Curve | None:
+def curve(design: GuessDesign, data: Data, fit: Fit, observable: int, model: str) -> Curve | None:
     """An observable against the mean loss of its terms' symmetries."""
-    readings, own = fit.measured, np.asarray(plan.details["own"])
+    readings, own = fit.measured, design.own
     weights = data.coefficients[[observable]].toarray()[0]
     means, signals = np.split(readings.means, [readings.terms])
     if not weights.any():

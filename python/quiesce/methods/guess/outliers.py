@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.methods.guess.design import listed
+from quiesce.methods.guess.design import GuessDesign, listed
 from quiesce.methods.guess.estimates import Fit
 from quiesce.methods.guess.learning import Mask
 from quiesce.methods.guess.readings import Readings, read
@@ -31,26 +31,26 @@ def _beyond_fence(scores: Floats, classes: NDArray[np.intp], margins: Floats | f
     return scores > fences + margins
 
 
-def _weights(plan: Plan) -> NDArray[np.intp]:
+def _weights(design: GuessDesign) -> NDArray[np.intp]:
     """The number of qubits in each symmetry. Heavier ones decay faster, and so stand apart."""
-    return np.array([len(name.split()) for name in plan.details["symmetries"]])
+    return np.array([len(name.split()) for name in design.symmetries])
 
 
-def noisy(plan: Plan, readings: Readings, *, exact: bool) -> Mask:
+def noisy(design: GuessDesign, readings: Readings, *, exact: bool) -> Mask:
     """The symmetries whose spread from shot to shot, at the first factor, is an outlier."""
     signals, errors = readings.means[readings.terms :, 0], readings.errors[readings.terms :, 0]
     spreads = errors * np.sqrt(readings.shots[readings.terms :])
     if exact:
         spreads = np.sqrt(np.maximum(1 - signals**2, 0.0))
-    return _beyond_fence(spreads, _weights(plan), 1e-6)
+    return _beyond_fence(spreads, _weights(design), 1e-6)
 
 
-def suspects(plan: Plan, data: Data) -> Mask:
+def suspects(design: GuessDesign, data: Data) -> Mask:
     """The symmetries that are outliers by their spread or by their loss."""
-    readings = read(plan, data)
+    readings = read(design, data)
     signals, errors = readings.means[readings.terms :, 0], readings.errors[readings.terms :, 0]
-    faint = _beyond_fence(-signals, _weights(plan), errors)
-    return faint | noisy(plan, readings, exact=not any(data.shots))
+    faint = _beyond_fence(-signals, _weights(design), errors)
+    return faint | noisy(design, readings, exact=not any(data.shots))
 
 
 def postselect(
@@ -61,11 +61,12 @@ def postselect(
     signals: dict[str, list[float]] = defaultdict(list)
     weights: dict[str, int] = {}
     for plan, sets in zip(plans, data, strict=True):
-        names = plan.details["symmetries"]
-        weights.update(zip(names, _weights(plan).tolist(), strict=True))
+        design = plan.design
+        names = design.symmetries
+        weights.update(zip(names, _weights(design).tolist(), strict=True))
         for one in sets:
-            readings = read(plan, one)
-            for row in np.flatnonzero(noisy(plan, readings, exact=not any(one.shots))):
+            readings = read(design, one)
+            for row in np.flatnonzero(noisy(design, readings, exact=not any(one.shots))):
                 dropped[names[row]] = "outlier"
             for name, signal in zip(names, readings.means[readings.terms :, 0], strict=True):
                 signals[name].append(signal)
@@ -74,19 +75,17 @@ def postselect(
         for weight in set(weights.values()):
             peers = [name for name in ranked if weights[name] == weight]
             dropped.update(dict.fromkeys(peers[keep:], "not among the best"))
-    return [
-        replace(plan, details={**plan.details, "dropped": _among(dropped, plan.details["terms"])})
-        for plan in plans
-    ]
+    return [_without(plan, dropped) for plan in plans]
 
 
-def _among(dropped: dict[str, str], names: Sequence[str]) -> dict[str, str]:
-    return {name: dropped[name] for name in names if name in dropped}
+def _without(plan: Plan, dropped: Mapping[str, str]) -> Plan:
+    own = {name: dropped[name] for name in plan.design.terms if name in dropped}
+    return replace(plan, design=replace(plan.design, dropped=own))
 
 
-def with_selection(plan: Plan, data: Data, fit: Fit, whole: Estimate) -> Estimate:
+def with_selection(design: GuessDesign, data: Data, fit: Fit, whole: Estimate) -> Estimate:
     """The estimate of the whole observables, with the averages over the kept terms beside it."""
-    names, dropped = plan.details["terms"], plan.details["dropped"]
+    names, dropped = design.terms, design.dropped or {}
     kept = np.array([name not in dropped for name in names])
     sizes = abs(data.coefficients)
     coverage = sizes @ kept / np.maximum(sizes.sum(axis=1), np.finfo(float).tiny)
@@ -110,12 +109,12 @@ def with_selection(plan: Plan, data: Data, fit: Fit, whole: Estimate) -> Estimat
     return replace(whole, details={**whole.details, "selection": selection}, warnings=warnings)
 
 
-def with_remeasurement(plan: Plan, data: Data, fit: Fit, whole: Estimate) -> Estimate:
+def with_remeasurement(design: GuessDesign, data: Data, fit: Fit, whole: Estimate) -> Estimate:
     """The estimate, with what became of each outlier that was measured again."""
-    names = plan.details["symmetries"]
-    persists = suspects(plan, data)
+    names = design.symmetries
+    persists = suspects(design, data)
     outcomes = np.select([persists, fit.readings.replaced], ["persists", "replaced"], "pooled")
-    report = {names[row]: str(outcomes[row]) for row in plan.details.get("remeasured", [])}
+    report = {names[row]: str(outcomes[row]) for row in design.remeasured}
     warnings = list(whole.warnings)
     if persists.any():
         warnings.append(

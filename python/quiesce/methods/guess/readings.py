@@ -1,7 +1,4 @@
-"""From a run's stacked means to each term and each symmetry at each noise factor.
-
-A *pass* runs, for each factor in turn, the circuit and then its probes. Re-measurement adds passes.
-"""
+"""From a run's stacked means to each term and each symmetry at each noise factor."""
 
 from __future__ import annotations
 
@@ -11,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
+from quiesce.methods.guess.design import GuessDesign
 from quiesce.planning.data import Data, Floats
-from quiesce.planning.plan import Plan
 
 _RESOLUTION = 1e-7  # stands in for the error of an exact value
 _CHANGE = 3.0  # standard errors by which a symmetry must recover for earlier passes to be dropped
@@ -34,13 +31,10 @@ class Readings:
     replaced: NDArray[np.bool_]  # the symmetries whose first pass was dropped
 
 
-def read(plan: Plan, data: Data) -> Readings:
+def read(design: GuessDesign, data: Data) -> Readings:
     """Pool the passes by their shots, except those from which an outlier has since recovered."""
-    details = plan.details
-    terms, factors = len(details["terms"]), len(details["gains"])
-    rows, columns = details["symmetry_entries"]
-    combinations = csr_array((details["symmetry_weights"], (rows, columns)))
-    block = csr_array(block_diag([eye_array(terms), combinations]))
+    terms, factors = len(design.terms), len(design.gains)
+    block = csr_array(block_diag([eye_array(terms), design.combinations]))
     height, width = block.shape
     passes = int(data.offsets[-1]) // (factors * width)
     selection = csr_array(kron(eye_array(passes * factors), block))
@@ -58,10 +52,10 @@ def read(plan: Plan, data: Data) -> Readings:
     shots = np.maximum(shots, 1).reshape(shape)
 
     stale = np.zeros((passes, height), dtype=bool)
-    for row in terms + np.asarray(details.get("remeasured", []), dtype=np.intp):
+    for row in terms + np.asarray(design.remeasured, dtype=np.intp):
         recovery = means[-1, 0, row] - means[:, 0, row]
         stale[:, row] = recovery > _CHANGE * np.sqrt(variances[:, 0, row] + variances[-1, 0, row])
-    own = np.asarray(details["own"])
+    own = design.own
     stale[:, :terms] = stale[:, terms + own] & (own >= 0)
     counted = shots * ~stale[:, None]
     shares = counted / counted.sum(axis=0)
@@ -73,6 +67,6 @@ def read(plan: Plan, data: Data) -> Readings:
         shots=counted[:, 0].sum(axis=0),
         jacobian=pooling @ selection,
         terms=terms,
-        weights=np.asarray(details.get("weights", np.full(factors, 1 / factors))),
+        weights=design.weights,
         replaced=stale[0, terms:],
     )

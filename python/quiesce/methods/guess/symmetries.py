@@ -74,17 +74,19 @@ def _read(circuit: QuantumCircuit) -> tuple[Transfers, list[int]]:
 
 
 def _parts(gate: CircuitInstruction) -> Iterator[CircuitInstruction]:
+    """The gates on one or two qubits that an instruction is made of."""
     if gate.name in PASSIVE:
         return
     known = gate.is_standard_gate() or isinstance(gate.operation, UnitaryGate)
     if (known and len(gate.qubits) < 3) or gate.name == "reset":
         yield gate
-    elif gate.is_control_flow() or (body := getattr(gate.operation, "definition", None)) is None:
+        return
+    body = None if gate.is_control_flow() else getattr(gate.operation, "definition", None)
+    if body is None:
         raise no_twin(repr(gate.name))
-    else:
-        outer: dict[Qubit, Qubit] = dict(zip(body.qubits, gate.qubits, strict=True))
-        for part in body.data:
-            yield from _parts(part.replace(qubits=[outer[qubit] for qubit in part.qubits]))
+    outer: dict[Qubit, Qubit] = dict(zip(body.qubits, gate.qubits, strict=True))
+    for part in body.data:
+        yield from _parts(part.replace(qubits=[outer[qubit] for qubit in part.qubits]))
 
 
 def no_twin(culprit: str) -> NotApplicableError:

@@ -200,7 +200,8 @@ def _aligned(target: Translation, twin: Layered, wires: list[int]) -> Layered:
         if ours.get(turn, (0, None))[1] != gate:
             qubits = [target.layout[both.rows[end][at]] for end in "ab"]
             raise _mismatch(f"it lacks a {gate[0]!r} on the device's qubits {qubits}")
-    if extra := ours.keys() - theirs.keys():
+    extra = ours.keys() - theirs.keys()
+    if extra:
         raise _mismatch(f"it has an extra {ours[min(extra)][1][0]!r}")
     # Each row goes where the next two-qubit gate on its wire does.
     places, coming = np.empty(len(rows), dtype=np.intp), [len(both)] * both.width

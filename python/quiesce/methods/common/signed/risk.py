@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from quiesce.circuits.clifford import is_clifford
 from quiesce.execution.measurements import group_terms
-from quiesce.methods.signed.sites import Indices, Sites
+from quiesce.methods.common.signed.sites import Indices, Sites
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
 

@@ -1,4 +1,4 @@
-"""An amplified plan's data as a series in the noise level, and what both methods do with it."""
+"""The design of an amplified plan, and its data as a series in the noise level."""
 
 from __future__ import annotations
 
@@ -11,17 +11,66 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from quiesce.codec import saved_as
 from quiesce.fitting import fits
 from quiesce.fitting.decay import SLOWEST
 from quiesce.fitting.fits import Mask
 from quiesce.planning.biases import Bias, Budget, joined, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan
-from quiesce.terms import describe
+from quiesce.terms import Terms, describe
 
 _NAMED_TERMS = 20  # in a result's details
 SIGNIFICANT, _CLEAR = 2.0, 4.0  # standard errors
 FOREIGN_BOUND = 30.0  # times the largest value, where the observable's own range is unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Decays:
+    """How each term should decay: as exp(−rate·level), by the calibration or a learned model."""
+
+    rates: Floats  # (terms,)
+    levels: Floats  # (variants, terms): the noise factor, as each term's light cone sees it
+    level_errors: Floats  # (variants,): how far a choice of folds may leave `levels` from the truth
+    turn_rates: Floats  # (terms,): the decay in the change of basis, which is not amplified
+    many_modes: bool  # false for a Clifford circuit, whose terms each decay as one exponential
+
+
+@dataclass(frozen=True, eq=False)
+class FoldedRates:
+    """The part of each term's rate that the folds should multiply."""
+
+    expected: Floats
+    least: Floats  # from the gates' published errors alone, which any device should show
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenvalues of the whole circuit's noise, as the formulas of VNS need them."""
+
+    s_min: float  # the smallest
+    g_det: float  # one over their geometric mean
+    wires: int  # that the noise acts on
+
+
+@saved_as("amplified")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AmplifiedDesign:
+    """One circuit at several noise factors. Another tool's data come with the factors alone."""
+
+    factors: Floats  # (variants, layers), as realised. Variants with the same row are averaged.
+    amplified: bool = True  # false if the circuit has no noisy gate
+    decays: Decays | None = None
+    folded: FoldedRates | None = None
+    spectrum: Spectrum | None = None
+    # Each term's relative bias because the added noise is unlike the circuit's own: from
+    # relaxation, and from gates that turn the idle noise around them into other errors.
+    asymmetry: Floats | None = None
+    turned: Floats | float = 0.0
+    terms: Terms | None = None  # on the user's qubits, to name them in a result
+
+    @property
+    def many_modes(self) -> bool:
+        return self.decays is not None and self.decays.many_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +84,11 @@ class Extrapolated(Estimate):
 class Series:
     """Each term's mean at each *point*: a distinct set of factors, least noisy first."""
 
-    def __init__(self, plan: Plan, data: Data, *, keep: Mask | None = None) -> None:
-        """`keep` picks among the plan's variants."""
-        self.plan, self.data, self.details = plan, data, plan.details
+    def __init__(self, design: AmplifiedDesign, data: Data, *, keep: Mask | None = None) -> None:
+        """`keep` picks among the variants."""
+        self.design, self.data = design, data
         self.coefficients = csr_array(data.coefficients)
-        factors = np.asarray(self.details["factors"])
+        factors = design.factors
         self._variants = np.arange(len(factors)) if keep is None else np.flatnonzero(keep)
         self.factors, points = np.unique(factors[self._variants], axis=0, return_inverse=True)
         self._points = points.reshape(-1)
@@ -64,26 +113,22 @@ class Series:
         decays = np.maximum(decays, SLOWEST)
         levels = decays / decays[0]
         gains = decays.sum(axis=1) / decays[0].sum()
-        details = {
-            "factors": (np.maximum.accumulate(gains) + 1e-6 * np.arange(len(gains)))[:, None],
-            "levels": levels,
-            "level_errors": np.zeros(len(gains)),
-            "rates": decays[0],
-            "turn_rates": np.zeros(means.shape[1]),
-            "many_modes": many_modes,
-        }
-        data = Data.independent(list(means), list(errors), coefficients)
-        return cls(Plan("amplified", [], details), data)
+        factors = np.maximum.accumulate(gains) + 1e-6 * np.arange(len(gains))  # strictly rising
+        forecast = Decays(
+            rates=decays[0],
+            levels=levels,
+            level_errors=np.zeros(len(gains)),
+            turn_rates=np.zeros(means.shape[1]),
+            many_modes=many_modes,
+        )
+        design = AmplifiedDesign(factors=factors[:, None], decays=forecast)
+        return cls(design, Data.independent(list(means), list(errors), coefficients))
 
     @classmethod
-    def where(cls, plan: Plan, data: Data, test: Callable[[Floats], Mask]) -> Series:
-        """The series of the variants whose (variants, layers) factors pass `test`."""
-        return cls(plan, data, keep=test(np.asarray(plan.details["factors"])))
-
-    @classmethod
-    def uniform(cls, plan: Plan, data: Data) -> Series:
+    def uniform(cls, design: AmplifiedDesign, data: Data) -> Series:
         """The points at which all layers are amplified alike."""
-        return cls.where(plan, data, lambda f: (f == f[:, :1]).all(axis=1))
+        factors = design.factors
+        return cls(design, data, keep=(factors == factors[:, :1]).all(axis=1))
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -91,13 +136,13 @@ class Series:
     @cached_property
     def bound(self) -> Floats | float:
         """The largest size that a term's true value is believed to have."""
-        if "rates" in self.details:
+        if self.design.decays:
             return 1.0
         return FOREIGN_BOUND * np.abs(self.means).max(axis=0)
 
-    def averaged(self, key: str) -> Floats:
-        """A detail of the plan that each variant has, for each point."""
-        return self._average @ self.details[key][self._variants]
+    def averaged(self, by_variant: Floats) -> Floats:
+        """The mean over each point's variants."""
+        return self._average @ by_variant[self._variants]
 
     def sum_entries(self, entries: Floats) -> Floats:
         """Sum the last axis, one value for each entry's term, into observables."""
@@ -148,8 +193,8 @@ class Series:
         """How many terms took a fallback, and the names of the first few."""
         terms = np.unique(self.coefficients.indices[entries])
         listing: dict[str, Any] = {f"{kind}_count": len(terms)}
-        if "terms" in self.details:
-            named = self.details["terms"][terms[:_NAMED_TERMS]]
+        if self.design.terms is not None:
+            named = self.design.terms[terms[:_NAMED_TERMS]]
             listing[f"{kind}_terms"] = [describe(term) for term in named]
         return listing
 
@@ -160,31 +205,33 @@ class Series:
         return self.beyond_noise(first.values - second.values, gradient, extra)
 
     def beyond_noise(self, gap: Floats, gradient: csr_array, extra: Floats | float = 0) -> Floats:
+        """The size of `gap`, less two standard errors. `gradient` is that of the gap."""
         noise = np.sqrt(self.data.variance(gradient) + extra)
         return np.maximum(np.abs(gap) - SIGNIFICANT * noise, 0)
 
     def estimate(self, result: Extrapolated, biases: Budget) -> Estimate:
         """The `Estimate`, with the `biases` of the fit joined to those of the amplification."""
-        if "asymmetry" in self.details:
+        if self.design.asymmetry is not None:
             biases = joined(biases, {Bias.AMPLIFICATION: self._uneven_amplification(result)})
-        if "least_rates" in self.details:
-            biases = joined(biases, {Bias.MISSING_GROWTH: self._missing_growth()})
+        if self.design.folded:
+            biases = joined(biases, {Bias.MISSING_GROWTH: self._missing_growth(self.design.folded)})
         return replace(result, biases=biases, predict=None)
 
     @cached_property
-    def _sizes(self) -> Floats:
-        """Each term's least noisy mean, with its forecast decay undone."""
-        growth = np.exp(np.minimum(self.details["rates"] * self.gains[0], 5))
-        return np.clip(self.means[0] * growth, -1, 1)
+    def first_decays(self) -> Floats:
+        """Each term's forecast −log(mean / true value) at the least noisy point."""
+        assert self.design.decays is not None
+        return self.design.decays.rates * self.gains[0]
 
     def _uneven_amplification(self, result: Extrapolated) -> Floats:
-        """Σ cₜ·vₜ·δₜ, where the plan gives the relative error δₜ that its folds leave in term t."""
-        relaxation = self.coefficients @ (self._sizes * self.details["asymmetry"])
-        turned = self.coefficients @ (self._sizes * self.details.get("turned", 0.0))
-        return np.hypot(relaxation, turned * self._share_seen(result, self._sizes))
+        """Σ cₜ·vₜ·δₜ, where the design gives the relative error δₜ that folds leave in term t."""
+        sizes = np.clip(self.means[0] * np.exp(np.minimum(self.first_decays, 5)), -1, 1)
+        relaxation = self.coefficients @ (sizes * self.design.asymmetry)
+        turned = self.coefficients @ (sizes * self.design.turned)
+        return np.hypot(relaxation, turned * self._share_seen(result, sizes))
 
-    def _missing_growth(self) -> Floats:
-        """The forecast correction, times the share of it that `missing_growth` leaves in doubt.
+    def _missing_growth(self, folded: FoldedRates) -> Floats:
+        """The forecast correction, times the share of it that `missing_growth` leaves unproven.
 
         From the first point to the last, the gates' published errors alone should lower term t by
         dₜ. The growth κ is the least-squares factor between the measured drops and these, over the
@@ -193,12 +240,13 @@ class Series:
         first, last = self.means[[0, -1]]
         clear = np.abs(first) > _CLEAR * self.errors[0]
         span = self.gains[-1] - self.gains[0]
-        expected = first * -np.expm1(-self.details["least_rates"] * span) * clear
+        expected = first * -np.expm1(-folded.least * span) * clear
         variances = self.errors[0] ** 2 + self.errors[-1] ** 2 + fits.ROUNDING**2
-        if not (information := np.sum(expected**2 / variances)):
+        information = np.sum(expected**2 / variances)
+        if not information:
             return np.zeros(self.coefficients.shape[0])
         growth = np.sum(expected * (first - last) / variances) / information
-        restored = first * np.exp(np.minimum(self.details["folded_rates"] * self.gains[0], 5))
+        restored = first * np.exp(np.minimum(folded.expected * self.gains[0], 5))
         correction = self.coefficients @ (np.clip(restored, -1, 1) - np.clip(first, -1, 1))
         return np.abs(correction) * missing_growth(growth, information**-0.5)
 

@@ -16,8 +16,15 @@ from quiesce.fitting import fits, observables
 from quiesce.fitting.fits import Floats, Mask
 from quiesce.fitting.observables import SumFit
 from quiesce.fitting.undoing import UNKNOWN, undone
-from quiesce.methods.series import FOREIGN_BOUND, LINEAR, SIGNIFICANT, Extrapolated, Series
-from quiesce.methods.shrinking import held_back
+from quiesce.methods.common.series import (
+    FOREIGN_BOUND,
+    LINEAR,
+    SIGNIFICANT,
+    Decays,
+    Extrapolated,
+    Series,
+)
+from quiesce.methods.common.shrinking import held_back
 from quiesce.planning.biases import Bias, Budget, joined
 from quiesce.planning.data import Estimate
 
@@ -36,14 +43,14 @@ def adaptive(series: Series) -> Extrapolated:
     """Each observable at zero noise, with the bias that the fit's own posterior allows."""
     terms, weights = series.coefficients.indices, series.coefficients.data
     means, errors = series.means, series.errors
-    calibrated = "rates" in series.details
+    forecast = series.design.decays
 
     drop = np.abs(means[0]) - np.abs(means[1:])
     drops = (drop > SIGNIFICANT * np.hypot(errors[0], errors[1:]) + fits.ROUNDING).any(axis=0)
     erratic = fits.grows_or_crosses(series.gains, means, errors, _CLEARLY)
-    if calibrated:
+    if forecast:
         resolved = drops & ~erratic
-        model = _with_forecast_rates(series)
+        model = _with_forecast_rates(series, forecast)
     else:  # with no calibration to fall back on, a term has to show its own decay
         resolved = drops & fits.decays(series.gains, means, errors)
         model = _with_own_rates(series, resolved)
@@ -58,8 +65,13 @@ def adaptive(series: Series) -> Extrapolated:
         curved = model.predict(at[:, None] * np.ones(len(terms)))
         return series.sum_entries(np.where(dropped, plain.predict(at)[:, terms], curved))
 
-    warnings = [LINEAR] * bool(straight.any()) + [_LOST] * bool(model.lost.any())
-    warnings += [_PLAIN] * bool((dropped & ~straight).any())
+    warnings = []
+    if straight.any():
+        warnings.append(LINEAR)
+    if model.lost.any():
+        warnings.append(_LOST)
+    if (dropped & ~straight).any():
+        warnings.append(_PLAIN)
     if _leans_on_shared_rates(series, values, shared, erratic[terms]):
         warnings.append(_SHARED)
     result = Extrapolated(
@@ -76,7 +88,7 @@ def adaptive(series: Series) -> Extrapolated:
         predict=predict,
         biases={Bias.EXTRAPOLATION: np.hypot(model.spread, _bend(series, plain, dropped))},
     )
-    if not calibrated:
+    if not forecast:
         amplification = {Bias.AMPLIFICATION: _foreign_bias(series, values, straight)}
         return _tempered(series, replace(result, biases={**result.biases, **amplification}))
     unfitted = _unfitted_bias(series, values, straight | model.lost)
@@ -96,21 +108,23 @@ def judged(series: Series, values: Floats, variances: Floats) -> Budget:
     return joined(reference.biases, {Bias.EXTRAPOLATION: np.sqrt(np.maximum(beyond, 0))})
 
 
-def _with_forecast_rates(series: Series) -> SumFit:
-    details = series.details
+def _with_forecast_rates(series: Series, forecast: Decays) -> SumFit:
+    """The fit whose priors are centred on the forecast rates."""
     # Exact values that amplification does not move have no decay, whatever the calibration says.
     moves = np.ptp(series.means, axis=0) + series.errors.max(axis=0) > fits.ROUNDING
-    rates = details["rates"] * moves
-    offsets = np.minimum(details["turn_rates"] / np.maximum(rates, 1e-12), _LONGEST_OFFSET)
-    levels = series.averaged("levels") + offsets
-    level_errors = series.averaged("level_errors")[:, None] * np.minimum(rates, 1) * series.means
+    rates = forecast.rates * moves
+    offsets = np.minimum(forecast.turn_rates / np.maximum(rates, 1e-12), _LONGEST_OFFSET)
+    levels = series.averaged(forecast.levels) + offsets
+    level_errors = (
+        series.averaged(forecast.level_errors)[:, None] * np.minimum(rates, 1) * series.means
+    )
 
     def fit_at(at: Floats) -> SumFit:
         points = at, series.means, series.errors
         return observables.fit(*points, rates, series.coefficients, level_errors=level_errors)
 
-    if details.get("many_modes"):
-        model = observables.fit_bent(levels, details["rates"], series.coefficients, fit_at)
+    if forecast.many_modes:
+        model = observables.fit_bent(levels, forecast.rates, series.coefficients, fit_at)
         model = replace(
             model, spread=np.hypot(model.spread, _free_curve_gap(series, model, levels))
         )
@@ -169,16 +183,16 @@ def _unfitted_bias(series: Series, values: Floats, unfitted: Mask) -> Budget:
     Terms that noise has erased are often alike, as the sites of a chain are, so their errors add.
     """
     terms, weights = series.coefficients.indices, series.coefficients.data
-    decays = series.details["rates"] * series.gains[0]
-    many_modes = bool(series.details.get("many_modes"))
-    likely, spread = undone(series.means[0], series.errors[0], decays, many_modes)
+    decays = series.first_decays
+    likely, spread = undone(series.means[0], series.errors[0], decays, series.design.many_modes)
     distances = np.hypot(likely[terms] - values, spread[terms]) * unfitted
     return {Bias.LOST_SIGNAL: series.sum_entries(np.sign(weights) * np.minimum(distances, UNKNOWN))}
 
 
 def _held_back(series: Series, result: Extrapolated) -> Extrapolated:
+    """The result, without the part of its correction that is mostly shot noise."""
     first = series.weighted_gradient(np.eye(len(series), 1) * np.ones(len(result.values)))
-    decays = series.details["rates"] * series.gains[0]
+    decays = series.first_decays
     held = held_back(result, Estimate(series.totals[0], first), series.data, decays)
     return _ending_at(series, held, held.details["held_back"])
 

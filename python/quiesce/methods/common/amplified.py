@@ -1,13 +1,7 @@
-"""Planning the amplified circuits that both "zne" and "vns" run.
+"""Planning the folded circuits that "zne", "vns" and "cdr" run.
 
-The plan's details, all that `series.Series` needs:
-
-- `factors`: (variants, layers), as realised. Variants with the same row are averaged.
-- `levels`: (variants, terms), the same as each term's light cone sees them.
-- `level_errors`: (variants,), how far a choice of folds may leave `levels` from the truth.
-- `rates`, `folded_rates`, `least_rates`, `turn_rates`, `asymmetry`: for each term, as forecast.
-- `many_modes`: false for a Clifford circuit, whose terms each decay as one exponential.
-- `s_min`, `g_det`, `wires`, `terms`: the noise's smallest eigenvalue and its mean, and the sizes.
+Folding a gate G into G·(G†G)ⁿ leaves the ideal circuit as it is, and multiplies the gate's noise by
+2n + 1. Other factors come from folding only some of the gates.
 """
 
 from __future__ import annotations
@@ -31,13 +25,13 @@ from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
-from quiesce.methods.base import Method
+from quiesce.methods.base import Method, WholeCircuit
+from quiesce.methods.common.series import AmplifiedDesign, Decays, FoldedRates, Spectrum
 from quiesce.methods.injected import Sampling
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.terms import X, Y
 
-KIND = "amplified"
 MAX_GATES = 20_000_000  # in all the circuits of a plan
 MOST_SHOTS = 1e7  # to plan for: beyond it, the errors of folding itself outweigh those of a fit
 _ODD_FACTORS = (3, 5, 7, 9, 11, 13)
@@ -56,7 +50,7 @@ _LEVEL_ERROR = 0.03  # of a fractional factor that rests on one choice of gates
 class Amplifying(Method):
     """The options that say how noise is amplified. `ZNE` describes them."""
 
-    _kinds = (KIND,)
+    _design = AmplifiedDesign
     _needs_odd_factors: ClassVar[bool] = False
 
     folding: str = "auto"
@@ -77,8 +71,8 @@ class Amplifying(Method):
             )
 
     @property
-    def _needs_whole(self) -> bool:
-        return self.amplifier is not None
+    def _whole_circuit(self) -> WholeCircuit:
+        return "no" if self.amplifier is None else "required"
 
     @property
     def _samples_paulis(self) -> bool:
@@ -146,22 +140,19 @@ class Amplification:
         """Each term's predicted −log(noisy value / ideal value)."""
         return self._exposure.weights @ self._site_rates
 
-    def _rates_of_folds(self) -> dict[str, Floats]:
-        """The decay that the folds should multiply, as expected and at the least.
-
-        The least is that of the gates' published errors alone, which any device should show.
-        """
+    def _folded_rates(self) -> FoldedRates:
         exposure = self._exposure
         folded = np.array([not name.startswith("measure") for name, _ in exposure.sites], bool)
         published = site_rates(exposure.sites, [self.layout], self.device)[0]
         certain = folded & exposure.of_gates & (not self.problem.rates_assumed)
-        return {
-            "folded_rates": exposure.weights @ (self._site_rates * folded),
-            "least_rates": exposure.weights @ (published * certain),
-        }
+        return FoldedRates(
+            expected=exposure.weights @ (self._site_rates * folded),
+            least=exposure.weights @ (published * certain),
+        )
 
     @property
     def typical_rate(self) -> float:
+        """The mean of `rates`, weighted by the terms' importance."""
         return float(np.average(self.rates, weights=self.problem.importance + 1e-300))
 
     @property
@@ -170,19 +161,21 @@ class Amplification:
 
     @cached_property
     def _stretch(self) -> float:
+        """The noise that a fold adds, over twice the gate's own: 1 unless its inverse differs."""
         stretch = 1.0 if self.method.amplifier else self.folding.stretch
         return 1.0 if abs(stretch - 1) < _EVEN_ENOUGH else stretch
 
     @cached_property
-    def spectrum(self) -> dict[str, float]:
+    def spectrum(self) -> Spectrum:
         """The noise of the gates that any term sees, taken as depolarizing."""
         seen = self._exposure.weights.any(axis=0)
         totals = self._site_rates * self._exposure.counts * seen
         paulis = np.array([4.0 ** len(wires) for _, wires in self._exposure.sites])
-        return {
-            "s_min": float(np.exp(-min(totals.sum(), 700))),
-            "g_det": float(np.exp(min(totals @ (1 - 1 / paulis), 700))),
-        }
+        return Spectrum(
+            s_min=float(np.exp(-min(totals.sum(), 700))),
+            g_det=float(np.exp(min(totals @ (1 - 1 / paulis), 700))),
+            wires=len(self.layout),
+        )
 
     def _turn_rates(self) -> Floats:
         """Each term's decay in the gates that turn X and Y into Z, which come after the folds."""
@@ -243,6 +236,7 @@ class Amplification:
         return factors
 
     def draws(self, factor: float) -> int:
+        """The number of circuits that share this factor's folds out between them."""
         return _DRAWS.get(factor, 1)
 
     def plan(self, points: Sequence[Point]) -> Plan:
@@ -279,22 +273,24 @@ class Amplification:
                 "The circuit has too few gates to tell some of the factors apart, so the fit fell "
                 f"back to the {len(distinct)} that it realises. Odd factors are always exact."
             )
-        details = {
-            "amplified": amplified,
-            "factors": np.array(factors, dtype=float),
-            "levels": np.array([np.broadcast_to(level, len(self.rates)) for level in levels]),
-            "level_errors": np.array(level_errors),
-            "rates": self.rates,
-            **self._rates_of_folds(),
-            "turn_rates": self._turn_rates(),
-            "asymmetry": self._asymmetry(),
-            "turned": self._turned(),
-            "many_modes": not is_clifford(self.folding.layered),
-            "terms": self.problem.terms,
-            "wires": len(self.layout),
-            **self.spectrum,
-        }
-        return Plan(KIND, variants, details, summary, warnings)
+        decays = Decays(
+            rates=self.rates,
+            levels=np.array([np.broadcast_to(level, len(self.rates)) for level in levels]),
+            level_errors=np.array(level_errors),
+            turn_rates=self._turn_rates(),
+            many_modes=not is_clifford(self.folding.layered),
+        )
+        design = AmplifiedDesign(
+            factors=np.array(factors, dtype=float),
+            amplified=amplified,
+            decays=decays,
+            folded=self._folded_rates(),
+            spectrum=self.spectrum,
+            asymmetry=self._asymmetry(),
+            turned=self._turned(),
+            terms=self.problem.named_terms,
+        )
+        return Plan(variants, design, summary, warnings)
 
     def _layers(self, count: int) -> NDArray[np.intp]:
         """The layer of each site: consecutive stretches of equal noise."""
@@ -310,6 +306,7 @@ class Amplification:
         return layers.astype(int)
 
     def _build(self, point: Point, draw: int, layers: NDArray[np.intp]) -> _Built:
+        """One circuit of a point, with the noise factors that it really has."""
         folding, amplifier = self.folding, self.method.amplifier
         if len(point.factors) == 1:
             seed = self.problem.seed
@@ -341,7 +338,7 @@ class Amplification:
         return (self._seen_by_terms(self.folding.apply(once), self.folding.gain(once)) - 1) / 2
 
     def _seen_by_terms(self, folded: Layered, gain: float) -> Floats:
-        """By the gates alone: the waits are taken to stretch as those do."""
+        """Each term's own noise factor. The waits are taken to stretch as the gates do."""
         exposure, gates = exposures(folded, self.problem.wire_terms), self._exposure.of_gates
         scores = exposure.scores([self.layout], self.device, crowded=True)[0]
         rates = self._exposure.weights @ (self._site_rates * gates)

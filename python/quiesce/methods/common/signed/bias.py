@@ -10,40 +10,57 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, null_space
 
+from quiesce.circuits.clifford import is_clifford
 from quiesce.fitting.undoing import undone
-from quiesce.methods.signed.risk import EXPOSURE_STD, Risk
-from quiesce.methods.signed.sites import Indices
-from quiesce.methods.signed.weighting import Weighted
+from quiesce.methods.common.signed.risk import EXPOSURE_STD, Risk, ShotBudget
+from quiesce.methods.common.signed.sites import Indices
+from quiesce.methods.common.signed.weighting import Weighted
 from quiesce.planning.biases import UNPUBLISHED_SHARE, Bias, missing_growth
 from quiesce.planning.data import Data, Floats
+from quiesce.planning.plan import Problem
 
 _SMALLEST_SIGNAL = 0.15  # noise moves a term near zero as if it were this large
 
 _MAX_CHECKS = 16
 
 
-def foresee(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> dict[str, Floats]:
-    """What a plan must keep for `Residuals`."""
-    sites = risk.sites
-    # A term may feel none of a damping or a dephasing, or much more than its share.
-    stds = np.concatenate([EXPOSURE_STD * sites.channels[1:], risk.device_stds])
-    checks = design_checks(risk, layouts, weights, shots)
-    tables = {
-        "rates": sites.gather(sites.rates, layouts),
-        "exposure": risk.exposure,
-        "doubts_left": weights @ sites.gather(stds, layouts),
-        "checks": checks,
-        "idle_factor": np.array(sites.device.idle_factor),
-        "drift_in_value": _drift_covariance(risk, layouts, weights[None]),
-        "drift_in_checks": _drift_covariance(risk, layouts, checks),
-    }
-    # In the order in which they are saved, so that sums round alike before and after.
-    return {name: np.ascontiguousarray(table) for name, table in tables.items()}
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedDesign:
+    """What the fit and its bias need to know of the layouts. The weights are the variants'."""
+
+    rates: Floats  # (layouts, sites)
+    exposure: Floats  # (terms, sites)
+    many_modes: bool  # false for a Clifford circuit, whose terms each decay as one exponential
+    idle_factor: float  # the device's
+    # (causes, sites): the rate that is left if a channel's effect, or a device, is off by one σ.
+    uncancelled_stds: Floats
+    checks: Floats  # (checks, layouts)
+    # (sites, sites): the covariance of the rates that the assumed drift leaves.
+    drift_in_value: Floats
+    drift_in_checks: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, risk: Risk, layouts: Indices, weights: Floats) -> WeightedDesign:
+        """The design for these layouts and weights."""
+        sites, shots = risk.sites, ShotBudget.of(problem, risk, layouts).effective
+        # A term may feel none of a damping or a dephasing, or much more than its share.
+        stds = np.concatenate([EXPOSURE_STD * sites.channels[1:], risk.device_stds])
+        checks = design_checks(risk, layouts, weights, shots)
+        as_saved = np.ascontiguousarray  # so that sums round alike before and after saving
+        return cls(
+            rates=as_saved(sites.gather(sites.rates, layouts)),
+            exposure=as_saved(risk.exposure),
+            many_modes=not is_clifford(problem.translation.layered),
+            idle_factor=sites.device.idle_factor,
+            uncancelled_stds=as_saved(weights @ sites.gather(stds, layouts)),
+            checks=as_saved(checks),
+            drift_in_value=as_saved(_drift_covariance(risk, layouts, weights[None])),
+            drift_in_checks=as_saved(_drift_covariance(risk, layouts, checks)),
+        )
 
 
 def _drift_covariance(risk: Risk, layouts: Indices, weightings: Floats) -> Floats:
@@ -56,7 +73,7 @@ def _drift_covariance(risk: Risk, layouts: Indices, weightings: Floats) -> Float
 class Residuals:
     """What the weights leave in each observable, for one parameter set."""
 
-    details: Any  # of the plan
+    design: WeightedDesign
     weights: Floats
     data: Data
     fit: Weighted
@@ -64,7 +81,7 @@ class Residuals:
     @cached_property
     def _by_site(self) -> Floats:
         """(observables, sites): how fast each observable falls with each site's rate."""
-        return self.data.coefficients @ (self.fit.values[:, None] * self.details["exposure"])
+        return self.data.coefficients @ (self.fit.values[:, None] * self.design.exposure)
 
     def against_forecast(self) -> dict[Bias, Floats]:
         """From noise that all layouts share, which the weights cannot cancel.
@@ -74,7 +91,7 @@ class Residuals:
         half of the shortfall counts as bias, or all if the layouts hardly differ.
         """
         fit, coefficients = self.fit, self.data.coefficients
-        dampings = self.details["rates"] @ self.details["exposure"].T
+        dampings = self.design.rates @ self.design.exposure.T
         best = dampings.argmin(axis=0), np.arange(dampings.shape[1])
         means, errors = np.array(self.data.means)[best], np.array(self.data.errors)[best]
         likely, _ = undone(means, errors, dampings[best], many_modes=False)
@@ -83,23 +100,21 @@ class Residuals:
         restored = coefficients @ (fit.values * dampings[best]) * fit.scale
         return {
             Bias.MISSING_GROWTH: share * np.abs(coefficients @ short),
-            Bias.GATE_NOISE: UNPUBLISHED_SHARE
-            * np.abs(restored)
-            * self.details.get("idle_factor", 1),
+            Bias.GATE_NOISE: UNPUBLISHED_SHARE * np.abs(restored) * self.design.idle_factor,
         }
 
     def uncancelled(self) -> Floats:
         """The variance from the rates Σₗ wₗ·qₛ(l) that are left, whose effect is uncertain."""
         by_site = self._by_site * self.fit.scale
-        left = self.weights @ self.details["rates"]
-        stds = [EXPOSURE_STD * by_site * left, by_site @ self.details["doubts_left"].T]
+        left = self.weights @ self.design.rates
+        stds = [EXPOSURE_STD * by_site * left, by_site @ self.design.uncancelled_stds.T]
         return (np.hstack(stds) ** 2).sum(axis=1)
 
-    def _assumed(self, key: str) -> tuple[Floats, Floats]:
+    def _assumed(self, covariance: Floats) -> tuple[Floats, Floats]:
         """What the assumed drift would do to each term, and to each observable."""
         of_unit_term, by_site = (
-            ((rows @ self.details[key]) * rows).sum(axis=1)
-            for rows in (self.details["exposure"], self._by_site)
+            ((rows @ covariance) * rows).sum(axis=1)
+            for rows in (self.design.exposure, self._by_site)
         )
         floor = _SMALLEST_SIGNAL**2 * of_unit_term
         return (
@@ -114,8 +129,8 @@ class Residuals:
         layouts disagree by more than that explains is taken at its word. `variance` is that of
         the observables, from shots.
         """
-        fit, checks, coefficients = self.fit, self.details["checks"], self.data.coefficients
-        in_terms, in_observables = self._assumed("drift_in_checks")
+        fit, checks, coefficients = self.fit, self.design.checks, self.data.coefficients
+        in_terms, in_observables = self._assumed(self.design.drift_in_checks)
         variances = (fit.gains * np.array(self.data.errors)) ** 2
         ratio = drift_ratio(*failures(checks, fit.corrected, variances), in_terms)
 
@@ -126,7 +141,7 @@ class Residuals:
         values = (coefficients @ fit.corrected.T).T
         shown = beyond_noise(*failures(checks, values, variances))
         own = shown / np.where(in_observables > 0, in_observables, np.inf)
-        return np.maximum(ratio, own) * self._assumed("drift_in_value")[1], ratio
+        return np.maximum(ratio, own) * self._assumed(self.design.drift_in_value)[1], ratio
 
 
 def design_checks(risk: Risk, layouts: Indices, weights: Floats, shots: float) -> Floats:

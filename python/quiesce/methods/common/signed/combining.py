@@ -8,32 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.circuits.clifford import is_clifford
-from quiesce.methods.adaptive import judged
-from quiesce.methods.series import Series
-from quiesce.methods.signed.bias import Residuals, foresee
-from quiesce.methods.signed.risk import Risk, ShotBudget
-from quiesce.methods.signed.sites import Indices
-from quiesce.methods.signed.weighting import MAX_DAMPING, Weighted, weigh
+from quiesce.methods.common.adaptive import judged
+from quiesce.methods.common.series import Series
+from quiesce.methods.common.signed.bias import Residuals, WeightedDesign
+from quiesce.methods.common.signed.risk import Risk
+from quiesce.methods.common.signed.sites import Indices
+from quiesce.methods.common.signed.weighting import MAX_DAMPING, Weighted, weigh
 from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Problem
 
 
 def weighted_plan(
-    kind: str,
+    kind: type[WeightedDesign],
     problem: Problem,
     risk: Risk,
     layouts: Indices,
     weights: Floats,
     *,
     labels: Sequence[str],
-    details: Mapping[str, Any],
     summary: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> Plan:
-    """A plan that `combine` can take. `details` and `summary` gain what all such plans have."""
-    foreseen = foresee(risk, layouts, weights, ShotBudget.of(problem, risk, layouts).effective)
+    """A plan that `combine` can take, with a design of the method's own `kind`."""
+    design = kind.of(problem, risk, layouts, weights)
     if not problem.readout and np.ptp(risk.readout_loss[layouts], axis=0).max() > 1e-3:
         warnings = [
             *warnings,
@@ -43,16 +41,10 @@ def weighted_plan(
     variants = [
         problem.variant(layout=layout, weight=float(weight), noise=float(noise), label=label)
         for layout, weight, noise, label in zip(
-            layouts, weights, foreseen["rates"].sum(axis=1), labels, strict=True
+            layouts, weights, design.rates.sum(axis=1), labels, strict=True
         )
     ]
-    return Plan(
-        kind,
-        variants,
-        details={**foreseen, "many_modes": not is_clifford(problem.translation.layered), **details},
-        summary={"gamma": float(np.abs(weights).sum()), **summary},
-        warnings=warnings,
-    )
+    return Plan(variants, design, {"gamma": float(np.abs(weights).sum()), **summary}, warnings)
 
 
 def _weights(plan: Plan) -> Floats:
@@ -62,7 +54,7 @@ def _weights(plan: Plan) -> Floats:
 
 
 def _weighted(plan: Plan, data: Data) -> Weighted:
-    damping = plan.details["rates"] @ plan.details["exposure"].T
+    damping = plan.design.rates @ plan.design.exposure.T
     return weigh(_weights(plan), damping, np.array(data.means), np.array(data.errors))
 
 
@@ -71,7 +63,7 @@ def _two_points(plan: Plan, data: Data, fit: Weighted) -> Series:
 
     The weights draw a line through these two. Each layout is first moved to its group's damping.
     """
-    weights, damping = _weights(plan), plan.details["rates"] @ plan.details["exposure"].T
+    weights, damping = _weights(plan), plan.design.rates @ plan.design.exposure.T
     groups = np.array([np.abs(weights) * side for side in (weights > 0, weights < 0) if side.any()])
     groups /= groups.sum(axis=1, keepdims=True)
     decays = groups @ damping
@@ -79,8 +71,7 @@ def _two_points(plan: Plan, data: Data, fit: Weighted) -> Series:
     shares = groups[:, :, None] * np.exp(moves)
     means = (shares * data.means).sum(axis=1)
     errors = np.linalg.norm(shares * data.errors, axis=1)
-    many_modes = plan.details.get("many_modes", False)
-    return Series.of_decays(decays, means, errors, data.coefficients, many_modes)
+    return Series.of_decays(decays, means, errors, data.coefficients, plan.design.many_modes)
 
 
 def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
@@ -101,7 +92,7 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
                 f"Noise leaves less than {np.exp(-MAX_DAMPING):.0%} of {fit.capped.sum()} terms on "
                 "some layouts, so their decay is only partly undone. Use a shallower circuit."
             )
-    left = Residuals(plan.details, weights, data, fit)
+    left = Residuals(plan.design, weights, data, fit)
     drift, ratio = left.drift(data.variance(exponential.gradient))
     details["drift_ratio"] = ratio**0.5
     device = {Bias.CALIBRATION: np.sqrt(drift + left.uncancelled()), **left.against_forecast()}
@@ -115,11 +106,11 @@ def curve(plan: Plan, data: Data, observable: int, extrapolator: str, together: 
     row, fit = data.coefficients[[observable]], _weighted(plan, data)
     groups = np.arange(len(plan.variants)).reshape(-1, together).tolist()
     averages = [data.weighted(dict.fromkeys(group, 1 / len(group))) for group in groups]
-    label, noise = "Total gate error of the ring", plan.details["rates"].sum(axis=1)
+    label, noise = "Total gate error of the ring", plan.design.rates.sum(axis=1)
     if together == 1:  # a single layout's total says little about one light cone
         sizes = np.abs(row.toarray()[0]) * (np.abs(fit.values) + 1e-9)
         label = "Gate error that reaches the observable"
-        noise = plan.details["rates"] @ (sizes @ plan.details["exposure"]) / sizes.sum()
+        noise = plan.design.rates @ (sizes @ plan.design.exposure) / sizes.sum()
     x = noise.reshape(-1, together).mean(axis=1)
     line_x = np.linspace(0, x.max(), 50)
     reach = line_x[:, None] / (noise.mean() or 1)

@@ -47,13 +47,14 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
     scale = ignorance / np.maximum(total(biases), ignorance + 1e-300)
 
     notable = (withheld**2 > raw_variance) & (share > _NOTABLE)
+    warnings = [*estimate.warnings, _HELD_BACK] if notable.any() else estimate.warnings
     return replace(
         estimate,
         values=values,
         gradient=csr_array(gradient),
         biases={name: entry * scale for name, entry in biases.items()},
         details={**estimate.details, "held_back": withheld},
-        warnings=[*estimate.warnings, *[_HELD_BACK] * bool(notable.any())],
+        warnings=warnings,
     )
 
 
