@@ -9,14 +9,56 @@ from pathlib import Path
 import pytest
 
 PACKAGES = ["", ".files", ".layouts", ".models", ".plots", ".runtime", ".spectrum", ".vns"]
+# Classes that a user meets only as what a public call returns.
+RETURNED = [
+    "extrapolation.Extrapolation",
+    "results.result.Result",
+    "results.result.Results",
+    "results.variants.MeasuredVariant",
+    "workflow.job.Job",
+    "workflow.preview.Preview",
+    "workflow.preview.Previews",
+    "workflow.rehearsal.Rehearsal",
+    "workflow.rehearsal.Trial",
+]
 
 
-@pytest.mark.parametrize("package", PACKAGES)
+def has_docstring(item):
+    """A dataclass that has none is given its signature, which does not count."""
+    text = item.__doc__ or ""
+    return bool(text) and not (inspect.isclass(item) and text.startswith(f"{item.__name__}("))
+
+
+def undocumented_members(cls):
+    """Public methods without a docstring, and fields that the class's docstring does not name."""
+    own = [base for base in cls.__mro__ if base.__module__.startswith("quiesce")]
+    described = set(re.findall(r"\w+", " ".join(base.__doc__ or "" for base in own)))
+    fields = {name for base in own for name in inspect.get_annotations(base)}
+    missing = fields - described
+    for name in {name for base in own for name in vars(base)} - fields:
+        members = [getattr(base, name) for base in own if name in vars(base)]
+        is_code = inspect.isroutine(members[0]) or inspect.isdatadescriptor(members[0])
+        if is_code and not any(map(has_docstring, members)):
+            missing.add(name)
+    return sorted(name for name in missing if not name.startswith("_"))
+
+
+@pytest.mark.parametrize("package", [*PACKAGES, ".mapomatic", ".transpiler"])
 def test_every_public_name_loads_and_is_documented(package):
     module = import_module(f"quiesce{package}")
-    for name in module.__all__:
+    for name in set(module.__all__) - {"__version__"}:
         item = getattr(module, name)
-        assert not callable(item) or item.__doc__, name
+        assert has_docstring(item), name
+        if inspect.isclass(item):
+            assert undocumented_members(item) == [], name
+
+
+@pytest.mark.parametrize("path", RETURNED)
+def test_what_calls_return_is_documented(path):
+    module, _, name = path.rpartition(".")
+    cls = getattr(import_module(f"quiesce.{module}"), name)
+    assert has_docstring(cls)
+    assert undocumented_members(cls) == []
 
 
 @pytest.mark.parametrize("package", ["", ".plots"])

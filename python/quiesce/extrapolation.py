@@ -34,12 +34,20 @@ _SCATTER = (
 
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
-    """What `extrapolate` found: numbers for one series of values, arrays for several."""
+    """What `extrapolate` found: numbers for one series of values, and arrays for several.
+
+    Attributes:
+        value: The estimate at zero noise.
+        std: Its standard error: the errors that you gave, as the fit magnifies them.
+        bias: An estimate of the error that the fit left. Quote `value` ± √(std² + bias²).
+        fit: The model that was fitted, and any fallbacks.
+        warnings: Reasons not to trust the value.
+    """
 
     value: Any
-    std: Any  # from the errors that were given, as the fit magnifies them
-    bias: Any  # an estimate of what the fit left behind
-    fit: Mapping[str, Any]  # the model, and any fallbacks
+    std: Any
+    bias: Any
+    fit: Mapping[str, Any]
     warnings: tuple[str, ...]
     _source: tuple[ZNE | VNS, Plan, Data] = field(repr=False)
 
