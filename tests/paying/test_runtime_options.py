@@ -83,21 +83,22 @@ def test_a_sweep_with_all_the_options_of_pea(backend):
         "extrapolated_noise_factors": np.linspace(0, 4, 5),
     }
     twirls = {"num_randomizations": 300, "shots_per_randomization": 64}
-    with pytest.warns(qs.QuiesceWarning, match="layer_pair_depths"):
-        results = ran(
-            backend,
-            sweep,
-            resilience={"zne_mitigation": True, "layer_noise_learning": learning, "zne": zne},
-            twirling={**twirls, "strategy": "active-circuit"},
-            environment={"log_level": "INFO", "job_tags": ["sweep"]},
-        )
+    results = ran(
+        backend,
+        sweep,
+        resilience={"zne_mitigation": True, "layer_noise_learning": learning, "zne": zne},
+        twirling={**twirls, "strategy": "active-circuit"},
+        environment={"log_level": "INFO", "job_tags": ["sweep"]},
+    )
+    depths = {v.label for v in results[0].variants if v.label.startswith("learning")}
+    assert depths == {f"learning, depth {depth}" for depth in (1, 4, 16)}
     data, metadata = results[0].data, results[0].metadata
     assert data.evs == pytest.approx(np.tile(np.cos(angles.T), (2, 1)), abs=0.04)
     assert data.evs_extrapolated.shape == (2, 2, 3, 5)
     assert data.evs_extrapolated[:, :, 1, 1:] == pytest.approx(data.evs_noise_factors, abs=0.02)
     assert metadata["resilience"]["zne"]["extrapolator"].tolist() == [["exponential"] * 2] * 2
     assert (metadata["shots"], metadata["num_randomizations"]) == (19_200, 300)
-    each_set = 4 * 19_200 + 3 * 9 * 20 * 128 / 2  # both sets share the learning
+    each_set = 4 * 19_200 + (2 * 9 + 2) * 20 * 128 / 2  # both sets share the learning
     assert metadata["total_shots"] == each_set + 19_200  # the last calibrate the readout
     assert f"{metadata['total_shots']:,} shots" in str(results[0])
     assert results.metadata["twirling"]["enable_gates"] is True
@@ -223,3 +224,18 @@ def test_the_unique_layers_suit_the_noise_learner_and_then_the_run(backend):
     for _ in range(2):
         data = estimator.run(pubs[:1]).result()[0].data
         assert data.evs / data.raw_evs == pytest.approx(np.exp(6 * 2 * 0.02), abs=0.03)
+
+
+@pytest.mark.parametrize("depths", [[], [0], 4, [-1, 2], [1.5], [10**6]])
+def test_depths_that_teach_nothing_are_refused(backend, depths):
+    with pytest.raises(qs.QuiesceError, match="layer_pair_depths"):
+        Estimator(backend, {"resilience": {"layer_noise_learning": {"layer_pair_depths": depths}}})
+
+
+def test_learning_at_given_depths_is_saved(backend, pub, tmp_path):
+    method = qs.PEC(pair_depths=[1, 6])
+    options = {"shots": 10**6, "seed": 0, "checkpoint": tmp_path / "checkpoint"}
+    first, again = (qs.Estimator(backend, method, **options).run([pub]).result()[0] for _ in "12")
+    first.save(tmp_path / "run")
+    assert first.data.evs == pytest.approx(1, abs=0.02)
+    assert qs.load(tmp_path / "run").data.evs == again.data.evs == first.data.evs

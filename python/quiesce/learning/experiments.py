@@ -48,8 +48,14 @@ class Experiment:
     weight: float
 
 
-def design(layer: Layer, boxer: Boxer) -> list[Experiment]:
-    """One layer's experiments: all nine states at an even depth, and a few at lower ones."""
+def design(
+    layer: Layer, boxer: Boxer, pair_depths: Sequence[int] | None = None
+) -> list[Experiment]:
+    """One layer's experiments: all nine states at an even depth, and a few at lower ones.
+
+    With `pair_depths`, all nine run at each of these numbers of pairs of layers. A depth of zero
+    is left out, since the readout calibration measures the same.
+    """
     generators = Generators(len(boxer.layout), boxer.pairs)
     rates, whole = prior.expected(layer, boxer), []
     for basis in _bases(generators):
@@ -59,7 +65,10 @@ def design(layer: Layer, boxer: Boxer) -> list[Experiment]:
     half = _DECAY / 2 / max(np.quantile(decays, 0.8), 1e-9)
     depth = 2 * int(np.clip(round(half), 1, _DEEPEST // 2))
     found = [Experiment(layer, depth, *each, 1.0) for each in whole]
-    if depth > 4:
+    if pair_depths:
+        depths = [2 * pairs for pairs in pair_depths if pairs]
+        found = [Experiment(layer, own, *each, 1.0) for own in depths for each in whole]
+    elif depth > 4:
         shallow = 2 * max(depth // 12, 1)
         found += [Experiment(layer, shallow, *each, _SHALLOW_WEIGHT) for each in whole[::4]]
     singles = []
@@ -79,6 +88,13 @@ def design(layer: Layer, boxer: Boxer) -> list[Experiment]:
         seen.update(best.terms.argmax(axis=1).tolist())
         found.append(best)
     return found
+
+
+def circuit_count(pair_depths: Sequence[int] | None) -> int:
+    """The most experiments that `design` gives one layer."""
+    if not pair_depths:
+        return CIRCUITS
+    return 9 * sum(pairs > 0 for pairs in pair_depths) + _SINGLE_BASES
 
 
 def probes(experiments: Sequence[Experiment], boxer: Boxer, share: float) -> list[Variant]:

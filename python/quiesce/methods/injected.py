@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.injection import Injection
 from quiesce.codec import saved_as
 from quiesce.device import Device
-from quiesce.errors import InputError, NotApplicableError, check_number
+from quiesce.errors import InputError, NotApplicableError, check_integer, check_number
 from quiesce.learning import experiments, fit, prior
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Effects, Placed, boxer_for
@@ -24,6 +25,7 @@ from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.reduction.learned import LearnedModel
 
 MOST_LAYERS = 200
+_MOST_PAIRS = 1000  # of layers, in a learning circuit
 _LEAST_SHOTS = 30  # for each learning circuit
 _RAW_SHARE = 0.01  # of the learning round, for the circuit itself
 _MISFIT = 3.0
@@ -39,6 +41,7 @@ class LearningDesign:
     """The round that learns the noise. Its variants are each layer's experiments in turn."""
 
     layers: Sequence[Layer]
+    pair_depths: tuple[int, ...] | None = None
 
 
 class Sampling:
@@ -150,6 +153,7 @@ class Learning(Method):
     noise: LearnedNoise | None = None
     learning: float | None = None
     max_age: float = DAY
+    pair_depths: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, LearnedNoise | None):
@@ -160,6 +164,8 @@ class Learning(Method):
         if self.learning is not None:
             check_number("learning", self.learning, above=0, below=1)
         check_number("max_age", self.max_age, above=0, maximum=np.inf)
+        if self.pair_depths is not None:
+            object.__setattr__(self, "pair_depths", check_depths("pair_depths", self.pair_depths))
 
     @property
     def _whole_circuit(self) -> WholeCircuit:
@@ -178,7 +184,7 @@ class Learning(Method):
         check_twirled(problem)
         if self.noise is not None:
             return self._with_model(Sampling(Placed.of(self.noise, problem, self.max_age), problem))
-        plan, expected = learning_plan(problem, self.learning)
+        plan, expected = learning_plan(problem, self.learning, self.pair_depths)
         foreseen = self._with_model(Sampling(expected, _after_learning(problem, plan)))
         assert foreseen.gate_decay is not None
         overhead = foreseen.overhead or np.exp(min(4 * foreseen.gate_decay.max(), 600))
@@ -211,13 +217,27 @@ def _after_learning(problem: Problem, learning: Plan) -> Problem:
     return later
 
 
-def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
+def check_depths(name: str, depths: Any) -> tuple[int, ...]:
+    """The distinct numbers of pairs of layers at which to learn, in ascending order."""
+    listed = depths if isinstance(depths, list | tuple | range | np.ndarray) else ()
+    distinct = {check_integer(name, depth, minimum=0) for depth in listed}
+    if not 0 < max(distinct, default=0) <= _MOST_PAIRS:
+        raise InputError(
+            f"{name} must be a list of depths whose largest is from 1 to {_MOST_PAIRS:,}, such as "
+            f"[0, 2, 8], not {depths!r}."
+        )
+    return tuple(sorted(distinct))
+
+
+def learning_plan(
+    problem: Problem, share: float | None, pair_depths: Sequence[int] | None = None
+) -> tuple[Plan, Placed]:
     """The round that learns the circuit's layers, and the model that the calibration expects."""
     boxer = boxer_for(problem)
     boxed = boxer.box(problem.translation.layered)
     layers = boxed.distinct or [()]
     share = share or float(np.clip(0.12 * np.sqrt(len(layers)), 0.2, 0.5))
-    needed = int(_LEAST_SHOTS * experiments.CIRCUITS * len(layers) / share)
+    needed = int(_LEAST_SHOTS * experiments.circuit_count(pair_depths) * len(layers) / share)
     if len(layers) > MOST_LAYERS or needed > (problem.shots or np.inf):
         cost = (
             f"needs {needed:,} shots in all"
@@ -234,7 +254,9 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
     variants = [
         replace(variant, ends=problem.translation.end)
         for layer, weight in zip(layers, weights / weights.sum(), strict=True)
-        for variant in experiments.probes(experiments.design(layer, boxer), boxer, weight)
+        for variant in experiments.probes(
+            experiments.design(layer, boxer, pair_depths), boxer, weight
+        )
     ]
     rates = np.array([prior.expected(layer, boxer) for layer in layers])
     nothing, zeros = np.zeros((len(layers), 0, 0)), np.zeros(len(boxer.layout))
@@ -253,7 +275,8 @@ def learning_plan(problem: Problem, share: float | None) -> tuple[Plan, Placed]:
         Sampling(placed, problem).variant(placed.injection(0.0), _RAW_SHARE, 1.0, "first look")
     )
     summary = {"distinct_layers": len(layers)}
-    plan = Plan(variants, LearningDesign(layers), summary, problem.translation.warnings, share)
+    design = LearningDesign(layers, tuple(pair_depths) if pair_depths else None)
+    plan = Plan(variants, design, summary, problem.translation.warnings, share)
     return plan, placed
 
 
@@ -262,10 +285,10 @@ def learned(
 ) -> tuple[LearnedNoise, float]:
     """The model from the data of `learning_plan`, and its χ² over the expectation."""
     boxer = Boxer(plan.variants[0].layout, device, bool(decoupling))
-    layers = plan.design.layers
+    layers, depths = plan.design.layers, plan.design.pair_depths
     measured = zip(data.means, data.errors, strict=True)
     readings = [
-        [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer)]
+        [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer, depths)]
         for layer in layers
     ]
     found = fit.fit(readings, boxer)

@@ -33,6 +33,8 @@ class PEA(Learning):
         learning: The share of the shots for that: by default from 0.2 to 0.5, by the number of
             distinct layers.
         max_age: The seconds after which `noise` is refused as stale.
+        pair_depths: The numbers of pairs of each layer that the learning circuits hold. By default
+            they suit the layer's published errors.
         factors: As for `ZNE`, and so are `extrapolator` and `degree`.
     """
 

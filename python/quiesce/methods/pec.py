@@ -50,7 +50,7 @@ class PEC(Learning):
     shots.
 
     Args:
-        noise: As for `PEA`, and so are `learning` and `max_age`.
+        noise: As for `PEA`, and so are `learning`, `max_age` and `pair_depths`.
         shade: Leave in the errors that cannot reach the observable, or barely can.
         cancel: The share of the noise to cancel. Below 1 the rest is extrapolated away, and the
             sampling overhead is raised to this power.

@@ -44,12 +44,13 @@ class ZNE(Amplifying):
         factors: distinct numbers of at least 1. By default the adaptive extrapolator picks three
             for the circuit's noise and the shots, and the others use 1, 3, 5, ….
         extrapolator: "adaptive", "linear", "polynomial", "richardson" or "exponential". Or a list
-            of Runtime's "exponential", "linear", "polynomial_degree_k" and "fallback" (the value at
-            the lowest factor). Each term then takes the first that succeeds, and the factors get
-            equal shots.
+            of Runtime's "exponential", "double_exponential", "linear", "polynomial_degree_k" and
+            "fallback" (the value at the lowest factor). Each term then takes the first that
+            succeeds, and the factors get equal shots.
         degree: of the extrapolator "polynomial".
         folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
-            if the circuit has many, and otherwise gates.
+            if the circuit has many, and otherwise gates. "front" and "back" fold gates, and give
+            the extra folds of a factor that is not odd to the first or the last ones.
         amplifier: a function `(circuit, factor) -> circuit` to use in place of folding. It is
             given the circuit on the device's qubits, and must return the device's gates. Or a
             model from `learn_noise`, whose Paulis are then sampled.

@@ -83,7 +83,7 @@ def unique_boxes(problems: Sequence[Problem], *, readouts: bool) -> list[Circuit
 
     Every box spans all of its circuit's active qubits, since all are twirled with each layer.
     """
-    from samplomatic import InjectNoise, Twirl
+    from samplomatic import InjectNoise, Twirl  # type: ignore[import-untyped]
 
     boxes: dict[tuple, CircuitInstruction] = {}
     for problem in problems:

@@ -9,9 +9,9 @@ from typing import Any
 
 from quiesce.errors import InputError, check_choice, check_flag, check_integer, check_number
 from quiesce.fitting.ordered import POINTS
-from quiesce.learning.experiments import CIRCUITS
-from quiesce.learning.model import LearnedNoise
+from quiesce.learning.experiments import circuit_count
 from quiesce.methods import Method
+from quiesce.methods.injected import check_depths
 from quiesce.methods.none import Unmitigated
 from quiesce.methods.pea import PEA
 from quiesce.methods.pec import PEC
@@ -26,7 +26,6 @@ DEFAULT_PRECISION = 1 / 64
 _USUAL_LEARNING_SHOTS = 128  # of each twirl
 _USUAL_FACTORS = (1, 3, 5)
 _USUAL_EXTRAPOLATORS = ("exponential", "linear")
-_LEARNING_BASES = 9  # at each depth
 
 _FOLDINGS = {"gate_folding": "gate", "gate_folding_front": "front", "gate_folding_back": "back"}
 _STRATEGIES = ("active", "active-accum", "active-circuit", "all")
@@ -213,13 +212,14 @@ def _shot_counts(reader: _Reader, run: RunOptions, max_overhead: float) -> ShotC
     readout, layers = "resilience.measure_noise_learning", "resilience.layer_noise_learning"
     learning_twirls = reader.count(f"{layers}.num_randomizations", USUAL_TWIRLS)
     learning_shots = reader.count(f"{layers}.shots_per_randomization", _USUAL_LEARNING_SHOTS)
+    learning_circuits = circuit_count(getattr(run.method, "pair_depths", None))
     return ShotCounts(
         default=reader.count("default_shots") or math.ceil(1 / precision**2),
         twirls=twirls if is_twirled else None,
         per_twirl=per_twirl if is_twirled else None,
         calibration_twirls=reader.count(f"{readout}.num_randomizations"),
         per_calibration_twirl=reader.count(f"{readout}.shots_per_randomization"),
-        per_layer=_learning_circuits(reader, run) * learning_twirls * learning_shots,
+        per_layer=learning_circuits * learning_twirls * learning_shots,
         most_layers=_most_layers(reader),
         max_overhead=max_overhead,
     )
@@ -230,22 +230,10 @@ def _most_layers(reader: _Reader) -> float:
     return math.inf if most is None else most
 
 
-def _learning_circuits(reader: _Reader, run: RunOptions) -> int:
-    """The circuits for each layer whose shots are paid for."""
+def _pair_depths(reader: _Reader) -> tuple[int, ...] | None:
     name = "resilience.layer_noise_learning.layer_pair_depths"
     depths = reader.take(name)
-    if depths is None:
-        return CIRCUITS
-    if not hasattr(depths, "__len__") or not len(depths):
-        raise InputError(f"{name} must be a list of depths, such as [0, 2, 8], not {depths!r}.")
-    for depth in depths:
-        check_integer(name, depth, minimum=0)
-    if learns_noise(run.method):
-        reader.warnings.append(
-            f"quiesce spends the shots that {name} stands for, but at depths that it chooses "
-            "from each layer's published errors."
-        )
-    return _LEARNING_BASES * len(depths)
+    return None if depths is None else check_depths(name, depths)
 
 
 def learns_noise(method: Method | None) -> bool:
@@ -266,15 +254,18 @@ def _method(
     is_named = "resilience.zne.extrapolator" in reader.unread
     extrapolation = _extrapolation(reader)
     gain = reader.take("resilience.pec.noise_gain")
-    noise = read_model(reader.take("resilience.layer_noise_model"))
+    learning: dict[str, Any] = {
+        "noise": read_model(reader.take("resilience.layer_noise_model")),
+        "pair_depths": _pair_depths(reader),
+    }
     if pec:
-        return _cancelling(noise, gain, max_overhead), None
+        return _cancelling(learning, gain, max_overhead), None
     if not zne:
         return Unmitigated(), None
     factors = extrapolation.factors
     extrapolator = extrapolation.names if is_named else "adaptive"
     if amplifier == "pea":
-        return PEA(noise=noise, factors=factors, extrapolator=extrapolator), extrapolation
+        return PEA(**learning, factors=factors, extrapolator=extrapolator), extrapolation
     folding = _FOLDINGS.get(amplifier, "auto")
     return ZNE(folding=folding, factors=factors, extrapolator=extrapolator), extrapolation
 
@@ -296,16 +287,16 @@ def _numbers(reader: _Reader, name: str, default: Sequence[float]) -> tuple[floa
     return tuple(float(check_number(name, number, minimum=0)) for number in given)
 
 
-def _cancelling(noise: LearnedNoise | None, gain: Any, max_overhead: float) -> Method:
+def _cancelling(learning: dict[str, Any], gain: Any, max_overhead: float) -> Method:
     """PEC that scales the learned noise by `gain`. None cancels what `max_overhead` allows."""
     if gain is None:
         limit = max_overhead if math.isfinite(max_overhead) else None
-        return PEC(noise=noise, max_overhead=limit, extrapolate=False)
+        return PEC(**learning, max_overhead=limit, extrapolate=False)
     gain = check_number("resilience.pec.noise_gain", gain, minimum=0)
     if gain < 1:
-        return PEC(noise=noise, cancel=1 - gain, extrapolate=False)
+        return PEC(**learning, cancel=1 - gain, extrapolate=False)
     # Nothing is cancelled: this is PEA's value at one factor. The second only shows the bias.
-    return PEA(noise=noise, factors=(gain, gain + 1), extrapolator=["fallback"])
+    return PEA(**learning, factors=(gain, gain + 1), extrapolator=["fallback"])
 
 
 def _refusal(name: str, value: Any, advice: str) -> InputError:
