@@ -17,7 +17,7 @@ import pytest
 # How many times its usual number of cases each suite takes. The cheap ones take the most.
 SUITES = {
     "tests/differential/test_rewrites.py": 80,
-    "tests/differential/test_shortcuts.py": 80,
+    "tests/differential/test_shortcuts.py": 90,
     "tests/differential/test_differential.py": 10,
     "tests/metamorphic": 8,
 }

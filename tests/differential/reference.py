@@ -41,14 +41,22 @@ def density_matrix(circuit, values):
     return sum(np.outer(state.data, state.data.conj()) for state in states)
 
 
+def mismatch(first, second):
+    """The largest entry by which two circuits' unitaries differ, but for a phase.
+
+    `Operator.equiv` takes the phase from an entry that may be tiny, and so magnifies round-off.
+    """
+    product = Operator(first).data @ Operator(second).data.conj().T
+    return abs(product - product[0, 0] * np.eye(len(product))).max()
+
+
 def distance(translation, circuit):
-    """The largest entry by which the two unitaries differ, but for a phase."""
+    """The mismatch of a circuit and its translation, which may have moved the qubits."""
     width = circuit.num_qubits
     expected = QuantumCircuit(width).compose(circuit, translation.start)
     moves = np.take(translation.start, np.argsort(translation.end))
     expected.append(PermutationGate(moves), range(width))
-    product = Operator(translation.layered.circuit).data @ Operator(expected).data.conj().T
-    return abs(product - product[0, 0] * np.eye(2**width)).max()
+    return mismatch(translation.layered.circuit, expected)
 
 
 def _run(circuit, qubits, cells, known, branches):

@@ -26,6 +26,7 @@ from tests.warned import ROUTING, tolerates
 
 SHOTS = 2000
 LEARNING = {"pea", "pec"}  # they need more shots, and take the last pulses' noise on trust
+COSTLY = {*LEARNING, "cdr"}  # they run many circuits, so theirs are kept small
 ROUNDING = 2e-4  # Qiskit's synthesis rounds a gate to a simpler one within a fidelity of 1e-9
 METHODS = ("auto", *NAMES)
 ALWAYS_APPLY = ("auto", "none")
@@ -116,9 +117,9 @@ def test_the_noiseless_value_is_the_statevectors(method, sampled, record_propert
         kinds = random.choice([vocabulary.STATIC, vocabulary.STATIC + vocabulary.DYNAMIC])
         steps = [(random.choice(kinds), random.randrange(10_000)) for _ in range(6)]
         recipe = {
-            "width": random.randint(2, 4),
+            "width": random.randint(2, 3 if method in COSTLY else 4),
             "bits": random.choice(["plain", "loose", "registers"]),
-            "steps": steps[: random.randint(3, 6)],
+            "steps": steps[: random.randint(3, 4 if method in COSTLY else 6)],
         }
         ending = random.choice(["as it is", "measured", "transpiled"])
         options = {name: random.random() < 0.5 for name in ("twirling", "readout", "pack")}

@@ -4,7 +4,7 @@ from collections import Counter
 from functools import cache
 
 import numpy as np
-from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit.quantum_info import Pauli, Statevector
 
 from quiesce.circuits.rounding import NEGLIGIBLE
 from quiesce.circuits.synthesis import resynthesised
@@ -14,7 +14,7 @@ from quiesce.reduction import cones
 from quiesce.terms import from_labels, to_labels
 from tests.differential import cases, generators
 from tests.differential.devices import device
-from tests.differential.reference import distance
+from tests.differential.reference import distance, mismatch
 
 EXACT = 1e-7
 
@@ -95,7 +95,7 @@ def test_packing_and_synthesis_keep_the_unitary(record_property):
         bind, whole = bound(circuit, random), as_elementary(circuit, line())
         packed = whole.packed()
         written = resynthesised(packed)
-        assert Operator(bind(written.circuit)).equiv(bind(circuit), atol=EXACT)
+        assert mismatch(bind(written.circuit), bind(circuit)) < EXACT
         saved = written is not packed.layered
         return Counter(circuits=1, pack=int(packed is not whole), synthesis=int(saved))
 

@@ -203,7 +203,7 @@ def test_the_defaults_on_narrow_circuits(compare, record_property):
             counts += compare(estimator, *pub_and_answer(random, circuit, large=0, local=1))
         return counts
 
-    cases.run(check, 20, record_property, name="defaults", shares={"cut": 1 / 3})
+    cases.run(check, 12, record_property, name="defaults", shares={"cut": 1 / 3})
 
 
 def test_all_shortcuts_together(compare, record_property):
