@@ -23,6 +23,7 @@ from quiesce.errors import RecordError
 
 T = TypeVar("T")
 TYPE = "$type"  # the key of a dataclass's name
+_SCALARS = (bool, int, float, str, NoneType)
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 
@@ -42,6 +43,8 @@ def saved_as(name: str) -> Callable[[type[T]], type[T]]:
 
 def to_tree(value: Any, annotation: Any = Any) -> Any:
     """The tree from which `from_tree`, given the same annotation, makes the value again."""
+    if isinstance(value, _SCALARS):
+        return value
     annotation = _without_none(annotation)
     if isinstance(value, csr_array):
         parts = {"data": value.data, "indices": value.indices, "indptr": value.indptr}
@@ -50,6 +53,8 @@ def to_tree(value: Any, annotation: Any = Any) -> Any:
         inner = _value_annotation(annotation)
         return {key: to_tree(item, inner) for key, item in value.items()}
     if isinstance(value, tuple | list):
+        if _holds_scalars(annotation):
+            return list(value)
         return list(map(to_tree, value, _item_annotations(annotation)))
     if is_dataclass(value) and not isinstance(value, Layered):  # an archive holds circuits
         return _dataclass_to_tree(value, annotation)
@@ -58,8 +63,8 @@ def to_tree(value: Any, annotation: Any = Any) -> Any:
 
 def from_tree(tree: Any, annotation: Any = Any) -> Any:
     """The value that `to_tree` was given. Tuples that no annotation describes become lists."""
-    if tree is None:
-        return None
+    if isinstance(tree, _SCALARS):
+        return tree
     annotation = _without_none(annotation)
     kind = get_origin(annotation) or annotation
     if isinstance(tree, Mapping) and TYPE in tree:
@@ -79,7 +84,8 @@ def from_tree(tree: Any, annotation: Any = Any) -> Any:
         inner = _value_annotation(annotation)
         return {key: from_tree(item, inner) for key, item in tree.items()}
     if isinstance(tree, tuple | list):
-        items = map(from_tree, tree, _item_annotations(annotation))
+        plain = _holds_scalars(annotation)
+        items = tree if plain else map(from_tree, tree, _item_annotations(annotation))
         return tuple(items) if kind is tuple else list(items)
     return tree
 
@@ -128,6 +134,13 @@ def _without_none(annotation: Any) -> Any:
 
 def _value_annotation(annotation: Any) -> Any:
     return get_args(annotation)[1] if get_origin(annotation) in (dict, Mapping) else Any
+
+
+@cache
+def _holds_scalars(annotation: Any) -> bool:
+    """Whether a sequence needs no look at its items. A plan may have thousands of layouts."""
+    arguments = set(get_args(annotation)) - {Ellipsis}
+    return bool(arguments) and arguments.issubset(_SCALARS)
 
 
 def _item_annotations(annotation: Any) -> Any:

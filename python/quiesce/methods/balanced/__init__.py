@@ -116,12 +116,13 @@ class Balanced(Method):
             if left > _PARTIAL:
                 warnings.append(self._describe_partial(mixture, left))
         order = np.argsort(-mixture.weights, kind="stable")
+        layouts, weights = mixture.layouts[order], mixture.weights[order]
         return combining.weighted_plan(
-            BalancedDesign,
+            BalancedDesign.of(problem, risk, layouts, weights),
             problem,
             risk,
-            mixture.layouts[order],
-            mixture.weights[order],
+            layouts,
+            weights,
             labels=[f"layout {index}" for index in range(len(order))],
             summary={"uncancelled": left, "pricing_rounds": columns.rounds},
             warnings=warnings,

@@ -16,7 +16,7 @@ the pseudoinverse of the design matrix [1, e] (Eq. 10).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -40,7 +40,7 @@ from quiesce.planning.plan import Plan, Problem
 class CyclicDesign(WeightedDesign):
     """The variants are all the shifts round each ring in turn."""
 
-    ring_size: int = 1
+    ring_size: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,12 +121,14 @@ class Cyclic(Method):
             max_overhead=self.max_overhead,
         ).choose()
         count, size = choice.rings.shape
-        plan = combining.weighted_plan(
-            CyclicDesign,
+        layouts = np.concatenate([positions.shifts(ring) for ring in choice.rings])
+        weights = np.repeat(choice.weights / size, size)
+        return combining.weighted_plan(
+            CyclicDesign.of(problem, risk, layouts, weights, ring_size=size),
             problem,
             risk,
-            np.concatenate([positions.shifts(ring) for ring in choice.rings]),
-            np.repeat(choice.weights / size, size),
+            layouts,
+            weights,
             labels=[
                 f"ring {ring}, shift {shift}" for ring in range(count) for shift in range(size)
             ],
@@ -137,7 +139,6 @@ class Cyclic(Method):
             },
             warnings=choice.warnings,
         )
-        return replace(plan, design=replace(plan.design, ring_size=size))
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         return combining.combine(plan, data, self.extrapolator)

@@ -97,24 +97,8 @@ class Amplification:
     def __init__(self, method: Amplifying, problem: Problem) -> None:
         self.method, self.problem = method, problem
         self.device, self.layout = problem.device, problem.translation.layout
-        circuit, resets = problem.translation.layered, method.resets
-        self._left_out: list[str] = []
-        places = np.unique(circuit.rows["a"][circuit.where(Kind.RESET)]).tolist()
-        if resets is None:
-            resets = "if_else" in self.device.target.operation_names and any(
-                self._error("reset", self.layout[wire]) for wire in places
-            )
-        if (
-            not method.readouts
-            and circuit.where(Kind.MEASURE).any()
-            and fed_forward(circuit.circuit)
-        ):
-            self._left_out.append("readouts")
-        if places and not resets:
-            self._left_out.append("resets")
-        if (places and resets) or method.preparation:
-            options = {"resets": resets, "preparation": method.preparation}
-            circuit = Layered.of(with_measured_resets(circuit.circuit, self.device, **options))
+        self._left_out: list[str] = []  # the kinds of noise that are not amplified
+        circuit = self._with_foldable_resets(problem.translation.layered)
         own = method.amplifier is not None
         self.folding = Folding(
             foldable(circuit, self.layout, self.device, twirling=problem.twirling, merge=not own),
@@ -131,6 +115,23 @@ class Amplification:
         gates = exposure.of_gates
         if not self._site_rates[gates].any() and len(self.folding):  # assume the usual
             self._site_rates[gates] = self.folding.noise.sum() / exposure.counts[gates].sum()
+
+    def _with_foldable_resets(self, circuit: Layered) -> Layered:
+        """With the resets to amplify as a readout and a conditional X. Notes what is left out."""
+        method, resets = self.method, self.method.resets
+        reset_wires = np.unique(circuit.rows["a"][circuit.where(Kind.RESET)]).tolist()
+        if resets is None:
+            can_branch = "if_else" in self.device.target.operation_names
+            resets = can_branch and any(self._error("reset", self.layout[w]) for w in reset_wires)
+        measures = circuit.where(Kind.MEASURE).any()
+        if not method.readouts and measures and fed_forward(circuit.circuit):
+            self._left_out.append("readouts")
+        if reset_wires and not resets:
+            self._left_out.append("resets")
+        if not (reset_wires and resets) and not method.preparation:
+            return circuit
+        options = {"resets": resets, "preparation": method.preparation}
+        return Layered.of(with_measured_resets(circuit.circuit, self.device, **options))
 
     def _error(self, name: str, qubit: int) -> float:
         return self.device.error(name, (qubit,)) if self.device.offers(name, (qubit,)) else 0.0
@@ -216,18 +217,21 @@ class Amplification:
 
     def _turned(self) -> Floats:
         """The same from gates that turn the dephasing and ZZ around them into other errors."""
+        if self.method.amplifier is not None:
+            return np.zeros(len(self.rates))
         sites = self._exposure.sites
         turning = [len(wires) == 2 and name not in _DIAGONAL for name, wires in sites]
         met = self._exposure.weights @ np.array(turning, dtype=float) > 0
-        folded = self.method.amplifier is None
-        return _TURNED * np.minimum(self.rates, 1) * met * self.device.idle_factor * folded
+        return _TURNED * np.minimum(self.rates, 1) * met * self.device.idle_factor
 
     def factors(self, rate: float) -> Sequence[float]:
         """Those above 1 that suit the circuit."""
         folding, own = self.folding, self.method.amplifier is not None
         # Untwirled errors add up coherently, and repeated readouts leave the other qubits waiting.
         top = 5 if own or not self.problem.twirling else np.inf
-        top = min(top, 7 if self.repeats_readouts else top, _MOST_GATES / max(len(folding), 1))
+        if self.repeats_readouts:
+            top = min(top, 7)
+        top = min(top, _MOST_GATES / max(len(folding), 1))
         factors = [factor for factor in _ODD_FACTORS if factor <= max(top, 5)]
         # Folding some gates of a layer keeps the other qubits waiting as long as folding all would.
         divisible = folding.style != "gate" or self.method.folding == "gate"

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, null_space
@@ -44,8 +45,10 @@ class WeightedDesign:
     drift_in_checks: Floats
 
     @classmethod
-    def of(cls, problem: Problem, risk: Risk, layouts: Indices, weights: Floats) -> WeightedDesign:
-        """The design for these layouts and weights."""
+    def of(
+        cls, problem: Problem, risk: Risk, layouts: Indices, weights: Floats, **own: Any
+    ) -> WeightedDesign:
+        """The design for these layouts and weights. `own` has a subclass's further fields."""
         sites, shots = risk.sites, ShotBudget.of(problem, risk, layouts).effective
         # A term may feel none of a damping or a dephasing, or much more than its share.
         stds = np.concatenate([EXPOSURE_STD * sites.channels[1:], risk.device_stds])
@@ -60,6 +63,7 @@ class WeightedDesign:
             checks=as_saved(checks),
             drift_in_value=as_saved(_drift_covariance(risk, layouts, weights[None])),
             drift_in_checks=as_saved(_drift_covariance(risk, layouts, checks)),
+            **own,
         )
 
 

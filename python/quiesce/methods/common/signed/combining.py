@@ -20,7 +20,7 @@ from quiesce.planning.plan import Plan, Problem
 
 
 def weighted_plan(
-    kind: type[WeightedDesign],
+    design: WeightedDesign,
     problem: Problem,
     risk: Risk,
     layouts: Indices,
@@ -30,8 +30,7 @@ def weighted_plan(
     summary: Mapping[str, Any],
     warnings: Sequence[str],
 ) -> Plan:
-    """A plan that `combine` can take, with a design of the method's own `kind`."""
-    design = kind.of(problem, risk, layouts, weights)
+    """A plan that `combine` can take."""
     if not problem.readout and np.ptp(risk.readout_loss[layouts], axis=0).max() > 1e-3:
         warnings = [
             *warnings,
