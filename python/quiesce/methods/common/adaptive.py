@@ -103,7 +103,8 @@ def judged(series: Series, values: Floats, variances: Floats) -> Budget:
     of that are put down to chance.
     """
     reference = adaptive(series)
-    noise = series.data.variance(reference.gradient)
+    # The first point's own noise is in every estimate, and so in `variances` already.
+    noise = np.maximum(series.data.variance(reference.gradient) - series.total_errors[0] ** 2, 0)
     beyond = (values - reference.values) ** 2 + noise - SIGNIFICANT**2 * variances
     return joined(reference.biases, {Bias.EXTRAPOLATION: np.sqrt(np.maximum(beyond, 0))})
 
