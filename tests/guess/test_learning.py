@@ -215,6 +215,6 @@ def test_a_repeat_replaces_only_an_outlier_that_has_recovered(recovers):
 
 def test_a_symmetry_that_the_folds_erase_leaves_the_factors_as_asked():
     term, symmetry = 0.35 * np.exp(-0.1 * NOMINAL), np.array([0.1, 0.02, 0.01])
-    estimate, _ = combine(term, symmetry, 0.005)
+    estimate, _ = combine(term, symmetry, 0.005, many_modes=True)
     assert estimate.details["models"] == ["exponential"]
     assert estimate.values[0] == pytest.approx(0.35)

@@ -54,7 +54,7 @@ def fit_terms(design: GuessDesign, data: Data, model: str, *, fallback: bool, pr
     readings = with_prior(measured, data, gains) if prior else measured
     log_levels = learning.learn(readings, own, gains, log=True)
     levels = learning.learn(readings, own, gains, log=False)
-    if prior:
+    if prior and design.many_modes:  # a Clifford circuit is its own twin
         log_levels = learning.or_nominal(log_levels, readings, own, gains)
         levels = learning.or_nominal(levels, readings, own, gains)
     candidates = {
