@@ -30,7 +30,6 @@ class Pass:
     squares: Floats  # the sum of their squares
     spared: Floats  # the share of the squared norm that was not dropped, whatever noise took
     work: Floats  # in about a nanosecond of one core, counted so that it repeats exactly
-    strings: Floats  # the most at one time
 
 
 def ideal_blocks(circuit: QuantumCircuit | Layered) -> Blocks:
@@ -48,7 +47,7 @@ def carry(blocks: Blocks, terms: Terms, cutoffs: Floats | float, work: float = i
         np.full(len(terms), cutoffs, dtype=float),
         (work, _MAX_BYTES // (blocks.width // 4 + 24)),
     )[0]
-    return Pass(*figures.reshape(-1, 7).T[:6])
+    return Pass(*figures.reshape(-1, 7).T[:5])
 
 
 def converged(

@@ -5,7 +5,7 @@ A plan is a tree, whose leaves are the plans of methods. `tree` defines its node
 | Reduction | Smaller problems | Way back |
 |---|---|---|
 | Cut, absorb, split | `cones`, `cutting` | `sums.Sum` |
-| Commuting groups | `workflow.grouping` | `sums.Sum` |
+| Commuting groups | `grouping` | `sums.Sum` |
 | Spare the hopeless | `workflow.auto` | `sums.Sum` |
 | Several devices | The same problem on each | `devices.DeviceMean` |
 | A learned noise model | The same problem, after the probes | `learned.LearnedModel` |

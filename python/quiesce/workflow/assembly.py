@@ -23,10 +23,10 @@ from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem
 from quiesce.reduction.cutting import Cutter, spreads
 from quiesce.reduction.devices import DeviceMean
+from quiesce.reduction.grouping import commuting_groups, regrouped
 from quiesce.reduction.postselection import expanded
 from quiesce.reduction.sums import Sum
 from quiesce.reduction.tree import Branch
-from quiesce.workflow.grouping import commuting_groups, regrouped
 from quiesce.workflow.rounds import Prepared
 from quiesce.workflow.variance import gate_decay
 
@@ -35,9 +35,10 @@ _SPARED_SHARE = 0.02  # of the shots, for the terms that no method can recover
 
 
 class Assembly:
-    """Unless it `splits`, a plan has one circuit. The work on that is shared by all methods.
+    """Builds the tree of reductions for a problem, with any method's plans at its leaves.
 
-    `proven` says whether the circuit is known to keep its conserved operators.
+    The work of cutting and grouping is shared by all methods. Unless it `splits`, a plan has one
+    circuit. `proven` says whether the circuit is known to keep its conserved operators.
     """
 
     def __init__(
@@ -66,8 +67,10 @@ class Assembly:
         return self._splits and self._postselection is None
 
     def prepared(self, method: Method) -> Prepared:
-        """The plan of the first reduction that the method accepts, or its first refusal of the
-        problem with its own terms."""
+        """The method's plan for the first reduction that it accepts.
+
+        If it accepts none, the refusal is that of the first problem with the pub's own terms.
+        """
         subproblems = self._subproblems(method)
         if subproblems:
             with suppress(InputError, NotApplicableError):
@@ -221,7 +224,8 @@ def _plan(method: Method, problem: Problem) -> Plan:
     device, plan = problem.device, method._plan(problem)
     if not method._varies_layout:
         return plan
-    if not (unknown := unpublished.unknown_gates(problem.translation.layered, device)):
+    unknown = unpublished.unknown_gates(problem.translation.layered, device)
+    if not unknown:
         return plan
     lack = f"{device.name} publishes no error for {', '.join(map(repr, unknown))}"
     advice = "Pass calibration=, or use 'zne', which needs no rates."

@@ -20,7 +20,7 @@ from quiesce.execution.orders import Options
 from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.methods import NAMES, Method, as_method
 from quiesce.planning.symmetry import read_conserved
-from quiesce.workflow.grouping import GROUPINGS
+from quiesce.reduction.grouping import GROUPINGS
 from quiesce.workflow.rounds import MOST_SHOTS
 
 

@@ -95,7 +95,8 @@ class Planner:
         """The plan of an earlier pub that differs only in its values, if that suits these too."""
         device, conserved = multibackend.device, self._options.conserved
         proven = not conserved or claims.check(pub, conserved, device)
-        if (bound := self._bound_where_that_pays(pub, device)) is not pub:
+        bound = self._bound_where_that_pays(pub, device)
+        if bound is not pub:
             # At a special point a method may find too few gates left to work with.
             with suppress(NotApplicableError):
                 return self._kept_or_new(bound, multibackend, shots, proven=proven)
