@@ -1,4 +1,7 @@
 import os
+import tempfile
+import uuid
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -7,6 +10,9 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("QISKIT_PARALLEL", "FALSE")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # Aer's idle threads would spin
 os.environ.setdefault("MPLBACKEND", "Agg")
+# No test may write to the real home folder, not even in a fixture that outlives one test.
+_HOME = tempfile.TemporaryDirectory(prefix="quiesce-home-")
+os.environ["QUIESCE_HOME"] = _HOME.name
 
 settings.register_profile(
     "seeded",
@@ -22,6 +28,15 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # A test expects the warnings that it should get. See tests/warned.py.
     config.addinivalue_line("filterwarnings", "error::quiesce.QuiesceWarning")
+
+
+@pytest.fixture(autouse=True)
+def home(monkeypatch):
+    """Each test has a home of its own, so that none takes over another's unfinished run."""
+    folder = Path(_HOME.name, uuid.uuid4().hex)
+    monkeypatch.setenv("QUIESCE_HOME", str(folder))
+    monkeypatch.setattr("quiesce.execution.providers.receipts.PAUSES", (0, 0, 0))
+    return folder
 
 
 def _fake(name):

@@ -81,7 +81,10 @@ class Scripted(BaseSamplerV2):
         return job
 
     def job(self, job_id):
-        return self.jobs[job_id]
+        job = self.jobs[job_id]
+        if job.fate == "lose":  # the connection is back
+            job.fate = None
+        return job
 
 
 class ScriptedJob:
@@ -106,7 +109,6 @@ class ScriptedJob:
         if self.fate in ("fail", "cancelled"):
             raise RuntimeError("the fridge warmed up; token SECRET-TOKEN")
         if self.fate == "lose":
-            self.fate = None
             raise ConnectionError("the connection dropped")
         return self._aer.run(self.pubs).result()
 

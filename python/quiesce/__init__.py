@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from quiesce.circuits.trotter import trotter as trotter
     from quiesce.estimator import Estimator as Estimator
     from quiesce.estimator import learn_noise as learn_noise
+    from quiesce.estimator import resume as resume
     from quiesce.extrapolation import extrapolate as extrapolate
     from quiesce.learning.model import LearnedNoise as LearnedNoise
     from quiesce.methods.balanced import Balanced as Balanced
@@ -67,6 +68,7 @@ _HOMES = {
     "learn_noise": "estimator",
     "load": "results.result",
     "rehearse": "workflow.rehearsal",
+    "resume": "estimator",
     "trotter": "circuits.trotter",
 }
 

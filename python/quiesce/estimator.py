@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 import os
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
@@ -19,17 +18,21 @@ from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
 
 from quiesce.checkpoints.identity import Request
+from quiesce.checkpoints.requests import Extension, Resumption, journal_of
+from quiesce.checkpoints.run import Run
 from quiesce.checkpoints.store import CheckpointStore, StoredRun
+from quiesce.checkpoints.tickets import RunTicket
 from quiesce.circuits.structure import active_qubits
 from quiesce.errors import (
     InputError,
+    check_integer,
     check_path,
     panics_as_errors,
     warn,
 )
-from quiesce.execution.meter import ENTRY, Meter
+from quiesce.execution.control import Control, Progress
+from quiesce.execution.meter import Meter
 from quiesce.execution.multibackend import MultiBackend
-from quiesce.execution.orders import Control, Progress
 from quiesce.execution.pools import check_executor
 from quiesce.execution.providers import device_of
 from quiesce.learning.model import LearnedNoise
@@ -38,18 +41,20 @@ from quiesce.methods.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results import records
 from quiesce.results.result import Result, Results
-from quiesce.storage.journal import Unwritable
-from quiesce.workflow import calibrations
+from quiesce.storage import home
+from quiesce.storage.journal import CheckpointFile
+from quiesce.storage.locks import ThreadLock
+from quiesce.workflow import calibrations, leaving
 from quiesce.workflow.connection import Connection
-from quiesce.workflow.forecast import running_seconds
+from quiesce.workflow.extension import check_extensible
 from quiesce.workflow.job import Job, Queue
 from quiesce.workflow.learning import OnlyLearning, every_coupler
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import DEFAULT_PRECISION
 from quiesce.workflow.preview import Previews
 from quiesce.workflow.progress import bar
-from quiesce.workflow.rounds import PubRun, review, run_rounds
-from quiesce.workflow.starting import Starter
+from quiesce.workflow.rounds import PubRun
+from quiesce.workflow.starting import SizedPub, Starter
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
@@ -98,7 +103,8 @@ class Estimator(BaseEstimatorV2):
         job_tags: For IBM's jobs.
         rep_delay: The seconds between shots, on IBM's devices.
         seed: Makes every random choice repeat, and on the simulator the shots too.
-        checkpoint: A file that holds each job as it ends. The same program resumes from it.
+        checkpoint: A file that holds all the estimator's runs, so that the same program replays
+            or resumes them. Without it, runs on real devices are journalled in your data folder.
         check: Spend a fifth of the shots on a Clifford stand-in, to measure the bias that is left.
         pack: Run disjoint layouts side by side in one circuit.
         job_shots: The most shots in one job.
@@ -143,10 +149,7 @@ class Estimator(BaseEstimatorV2):
         check_executor(executor)
         if checkpoint is not None:
             check_path("checkpoint", checkpoint)
-        if not (callable(progress) or isinstance(progress, bool | None)):
-            raise InputError(
-                f"progress must be True or a function of (stage, done, total), not {progress!r}."
-            )
+        _check_progress(progress)
         self._set_up(backend, options, sampler, calibration, executor, checkpoint, progress)
 
     def _set_up(
@@ -164,7 +167,7 @@ class Estimator(BaseEstimatorV2):
         self._connection = Connection(backend, sampler, calibration, options, executor)
         self._meter = Meter(options.max_seconds or math.inf, billing=self._connection.billing)
         self._store = CheckpointStore(checkpoint, options, self._connection)
-        self._progress, self._queue, self._planning = progress, Queue(), _Lock()
+        self._progress, self._queue, self._planning = progress, Queue(), ThreadLock()
         self._owner: tuple[int, int] | None = None
         self._follow(options)
 
@@ -206,20 +209,44 @@ class Estimator(BaseEstimatorV2):
         return int(sequence.generate_state(1)[0] >> 1)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Job:
-        """Start a job, and return it at once. An estimator's jobs run one after another.
+        """Start a job, and return it at once.
 
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
+
+        If the program ends first, a real device is still given the jobs, and `resume` fetches them.
         """
-        request, control = self._store.request(pubs, precision), Control(None, self._meter)
+        return self._start(self._store.request(pubs, precision))
+
+    def extend(self, results: Result | Iterable[Result], *, shots: int) -> Job:
+        """Start a job that adds shots to finished or loaded results, and gives the pooled ones.
+
+        `shots` is the further total for each parameter set. They go to the same circuits, and to a
+        fresh readout calibration. If they disagree with the earlier shots, the error bars widen.
+        """
+        given = [results] if isinstance(results, Result) else results
+        given = list(given) if isinstance(given, Iterable) else []
+        if not (given and all(isinstance(result, Result) for result in given)):
+            raise InputError("Pass what job.result() or quiesce.load returned, as the results.")
+        earlier = [result._record for result in given]
+        connection = self._connection
+        check_extensible(earlier, connection.names, simulated=connection.is_simulated)
+        return self._start(Extension(earlier, check_integer("shots", shots, minimum=1)))
+
+    def _start(self, request: Request, listing: home.Listing | None = None) -> Job:
+        control = Control(None, self._meter)
         held = self._connection.hold()
+        ticket = self._store.ticket(request, control, listing)
         shown = bar() if self._progress is True else nullcontext(self._progress or control.progress)
 
         def work() -> Results:
             with shown as control.progress:
-                return self._work(request, control)
+                return self._work(ticket)
 
-        return self._queue.start(work, control, held)
+        job = self._queue.start(work, ticket, held)
+        if ticket.is_paid:
+            leaving.submit_before_exit(job)
+        return job
 
     def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
@@ -231,17 +258,22 @@ class Estimator(BaseEstimatorV2):
             calibrations.pool([run for group in groups for run in group])
             return Previews(groups, self._meter)
 
-    def _work(self, request: Request, control: Control) -> Results:
-        with self._store.open(request, control) as stored:
+    def _work(self, ticket: RunTicket) -> Results:
+        with self._store.open(ticket) as stored:
+            return self._results(self._run(stored).collect(), ticket.request)
+
+    def _run(self, stored: StoredRun) -> Run:
+        with self._planning:
             if stored.options is not self._run_options:
-                with self._planning:
-                    self._follow(stored.options)
-            if (saved := stored.journal.get("records")) is not None:
-                finished = [records.record_from_tree(tree) for tree in saved]
-            else:
-                finished = self._measure(stored, control)
-                self._keep(stored, finished, control)
-            return self._results(finished, request)
+                self._follow(stored.options)
+            starter, seed = self._starter, self._draw_seed(stored.number)
+        sized = stored.ticket.request.sized
+        if sized and (earlier := sized[0].earlier):
+            # A seeded estimator must not repeat the draws of the run that it extends.
+            seed = self._draw_seed(stored.number, len(earlier.rounds))
+            starter = starter.extending(earlier)
+        origin = {"seed": str(self._entropy), "run": stored.number, "versions": records.versions()}
+        return Run(stored, self._store, starter, self._sized, self._planning, seed, origin)
 
     def _results(self, finished: list[records.Record], request: Request) -> Results:
         return Results(map(Result, finished), metadata={"version": 2})
@@ -250,74 +282,70 @@ class Estimator(BaseEstimatorV2):
         """The pub as it is to run, and its shots for each parameter set if it has no precision."""
         return pub, self._run_options.shots
 
-    def _keep(self, stored: StoredRun, finished: list[records.Record], control: Control) -> None:
-        if file := self._store.file:
-            trees = [records.record_to_tree(record) for record in finished]
-            stored.journal.finish(
-                {"job": self._store.job(stored), "records": trees, ENTRY: control.bill.entry}
-            )
-            try:
-                file.flush()
-            except Unwritable as error:
-                shots = sum(int(r.rounds.sum()) for own in finished for r in (own, own.check) if r)
-                finished[0].sample_set.warnings.append(
-                    f"The run is whole, but the checkpoint {file.path} lacks some of its "
-                    f"{shots:,} shots: {error}. Keep them with result.save(), on a disk with room."
-                )
+    def _sized(self, pub: Pub, multibackend: MultiBackend) -> SizedPub:
+        return SizedPub(*self._budgeted(pub.synthesisable(multibackend.devices[0].target)))
 
-    def _measure(self, stored: StoredRun, control: Control) -> list[records.Record]:
-        with self._planning:
-            groups, start, opening = self._start(stored, control)
-        runs = [run for group in groups for run in group]
-        run_rounds(runs, runs[0].multibackend, start["seed"], stored.journal, control, opening)
-        review([group[0] for group in groups])
-        with self._planning:
-            for pub, group in zip(stored.request.pubs, groups, strict=True):
-                self._starter.planner.remember(pub, group[0])
-        shares = np.array(
-            [
-                sum(running_seconds(r, sum(r.round_shots) / len(r.bindings)).sum() for r in g)
-                for g in groups
-            ]
+    def _runs_for(self, pub: Pub, multibackend: MultiBackend) -> list[PubRun]:
+        return self._starter.runs(self._sized(pub, multibackend), multibackend)
+
+
+def resume(
+    job_id: str,
+    backend: Any,
+    *,
+    sampler: BaseSamplerV2 | Sequence[BaseSamplerV2] | None = None,
+    max_seconds: float | None = None,
+    progress: Progress | bool | None = None,
+) -> Job:
+    """Go on with a run on a real device, in any later process, and return its job at once.
+
+    The device's jobs are fetched, and any rounds that are left are run. A run that has finished
+    gives its results again. The circuits and options come from the run's journal.
+
+    Args:
+        job_id: From `job.job_id()`, or from `quiesce jobs`.
+        backend: The device of the run, or the list of them. It brings your credentials.
+        sampler: As for `Estimator`, if the run had one.
+        max_seconds: A new cap on the whole run's device time, in place of the one that it had.
+        progress: As for `Estimator`.
+    """
+    _check_progress(progress)
+    cap = RunOptions.read(max_seconds=max_seconds).max_seconds
+    if live := leaving.unread_job(job_id):
+        return live
+    listing = home.find(job_id)
+    request = Resumption(listing)
+    options = replace(request.options, max_seconds=cap or request.options.max_seconds)
+    _connection_for(listing, backend, sampler)  # first: another backend may refuse the options
+    estimator = Estimator.__new__(Estimator)
+    estimator._set_up(backend, options, sampler, progress=progress)
+    return estimator._start(request, listing)
+
+
+def cancel_run(job_id: str, backend: Any) -> None:
+    """Cancel a journalled run's jobs, with no risk of sending any that it had yet to send."""
+    listing = home.find(job_id)
+    connection, file = _connection_for(listing, backend, None), CheckpointFile(listing.journal)
+    with file.held():
+        connection.cancel_jobs(journal_of(listing))
+
+
+def _connection_for(listing: home.Listing, backend: Any, sampler: Any) -> Connection:
+    connection = Connection(backend, sampler, None, RunOptions(), None)
+    if connection.names != listing.backends or not connection.is_paid:
+        given = " + ".join(connection.names) + ("" if connection.is_paid else ", simulated")
+        raise InputError(
+            f"The run {listing.id} is on {' + '.join(listing.backends)}, not on {given}. "
+            f"Pass its own backend. {home.summary()}"
         )
-        seconds = control.bill.seconds * shares / (shares.sum() or 1)
-        origin = {"seed": str(self._entropy), "run": stored.number, "versions": records.versions()}
-        return [
-            replace(
-                run.record(),
-                check=check[0].record() if check else None,
-                origin={**origin, "seconds": own},
-            )
-            for (run, *check), own in zip(groups, seconds.tolist(), strict=True)
-        ]
+    return connection
 
-    def _start(self, stored: StoredRun, control: Control) -> tuple[list[list[PubRun]], dict, dict]:
-        """Each pub's runs, how they started, and the entries to write before the first shot."""
-        pubs, start, opening = stored.request.pubs, stored.journal.get("start"), {}
-        if start is None:
-            devices = self._connection.devices()
-            multibackend = self._connection.multibackend(devices)
-            start = opening["start"] = {
-                "seed": self._draw_seed(stored.number),
-                "devices": [records.device_to_tree(device) for device in devices],
-            }
-            if self._store.file:
-                opening["job"] = self._store.job(stored)
-        else:
-            multibackend = self._starter.multibackend_as_saved(start["devices"])
-        groups: list[list[PubRun]] = []
-        for pub, saved in zip(pubs, start.get("plans", [()] * len(pubs)), strict=True):
-            control.check()
-            control.progress("planning", len(groups), len(pubs))
-            groups.append(self._runs_for(pub, multibackend, saved))
-        start["plans"] = [[run.first_plan() for run in group] for group in groups]
-        return groups, start, opening
 
-    def _runs_for(
-        self, pub: Pub, multibackend: MultiBackend, saved: Sequence[Any] = ()
-    ) -> list[PubRun]:
-        pub = pub.synthesisable(multibackend.devices[0].target)
-        return self._starter.runs(*self._budgeted(pub), multibackend, saved)
+def _check_progress(progress: Any) -> None:
+    if not (callable(progress) or isinstance(progress, bool | None)):
+        raise InputError(
+            f"progress must be True or a function of (stage, done, total), not {progress!r}."
+        )
 
 
 def learn_noise(
@@ -348,22 +376,6 @@ def learn_noise(
     for message in misfit_warnings(misfit):
         warn(message)
     return model
-
-
-class _Lock:
-    """A lock whose copy is a fresh one, so that an estimator can be copied or pickled."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
-
-    def __reduce__(self) -> tuple:
-        return _Lock, ()
 
 
 _RUN_OPTIONS = [field.name for field in fields(RunOptions)]

@@ -277,12 +277,12 @@ def test_a_failed_device_gives_status_1(run, monkeypatch):
     assert run(f"{BELL} -o Z0", status=1).err == "Error: It failed.\n"
 
 
-@pytest.mark.parametrize(("flags", "cancelled"), [("", True), ("--checkpoint progress", False)])
-def test_ctrl_c_cancels_jobs_unless_they_can_be_resumed(run, monkeypatch, flags, cancelled):
-    job = Mock(result=Mock(side_effect=KeyboardInterrupt))
+def test_ctrl_c_leaves_the_jobs_to_be_fetched(run, monkeypatch):
+    job = Mock(result=Mock(side_effect=KeyboardInterrupt), job_id=lambda: "an-id")
     monkeypatch.setattr(estimator.Estimator, "run", Mock(return_value=job))
-    run(f"{BELL} -o Z0 {flags}", status=130)
-    assert job.cancel.called == cancelled
+    monkeypatch.setattr("quiesce.workflow.connection.Connection.is_paid", True)
+    assert "quiesce fetch an-id" in run(f"{BELL} -o Z0", status=130).err
+    assert not job.cancel.called
 
 
 @pytest.mark.parametrize("name", ["fake_manila", "FakeManilaV2", "FAKE-MANILA"])

@@ -130,7 +130,7 @@ def _stop(name, path):
     services = [Service(fates={lost: "lose", lost + 1: "refuse"}), Service(seed=1)]
     with suppress(qs.QuiesceError):
         run(name, path, services)
-    job = services[0].submitted[lost]
+    job = Scripted.job(services[0], services[0].submitted[lost].job_id())
     arrays = [list(item.data.items())[-1] for item in job.result()]
     flying = {job.job_id(): [(a.array.tolist(), a.num_bits, key) for key, a in arrays]}
     paid = [service.shots for service in services]

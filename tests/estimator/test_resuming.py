@@ -108,7 +108,7 @@ def test_format_1_is_converted_once(tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt), monkeypatch.context() as patch:  # noqa: PT012
-        patch.setattr("quiesce.estimator.run_rounds", stop)
+        patch.setattr("quiesce.checkpoints.run.run_rounds", stop)
         interrupted.run("precise", path, [service := Service(then["flying"])])
     assert not service.submitted
     monkeypatch.delattr("quiesce.checkpoints.format1.conversion.convert")

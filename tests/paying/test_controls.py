@@ -2,7 +2,7 @@
 
 import sys
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import ANY, Mock
 
 import pytest
 from qiskit import transpile
@@ -54,7 +54,7 @@ def test_the_number_of_twirls(twirls):
 def test_tags_and_the_delay_between_shots_reach_ibm():
     ibm = IBM("manila")
     first(ibm.backend(), lopsided(), "ZYX", job_tags=["thesis"], rep_delay=4e-4)
-    assert [job.request["job_tags"] for job in ibm.received] == [["thesis"]]
+    assert [job.request["job_tags"] for job in ibm.received] == [["thesis", ANY]]  # and our own
     with pytest.raises(qs.QuiesceError, match="job_tags must be a list"):
         qs.Estimator(ibm.backend(), job_tags="thesis")
 

@@ -1,5 +1,7 @@
 """Scripts written for Runtime's Estimator, with only the import changed."""
 
+from unittest.mock import ANY
+
 import numpy as np
 import pytest
 import qiskit_ibm_runtime
@@ -204,7 +206,7 @@ def test_a_script_in_a_batch_or_a_session(mode, pub):
         job = estimator.run([pub])
     assert job.result()[0].data.evs == pytest.approx(IDEAL, abs=0.07)
     (sent,) = ibm.received
-    assert (sent.session, sent.request["job_tags"]) == (opened.session_id, ["scan"])
+    assert (sent.session, sent.request["job_tags"]) == (opened.session_id, ["scan", ANY])
     assert sent.request["max_execution_time"] <= 100
     assert job.usage() > 2
 

@@ -4,6 +4,8 @@ import json
 import re
 
 from botocore.exceptions import ClientError
+from botocore.session import Session
+from botocore.validate import validate_parameters
 from braket.aws import AwsDevice, AwsSession
 from braket.default_simulator import StateVectorSimulator
 from braket.ir.openqasm import Program
@@ -11,10 +13,16 @@ from qiskit_braket_provider import BraketAwsBackend
 
 PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 MOST_PROGRAMS, MOST_SET_SHOTS, LEAST_SHOTS, MOST_SHOTS = 100, 20_000, 10, 5000
+_MODEL = Session().get_service_model("braket")
 
 
 def _header(name):
     return {"braketSchemaHeader": {"name": f"braket.{name}", "version": "1"}}
+
+
+def refusal(code, status, operation):
+    response = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+    return ClientError(response, operation)
 
 
 class Braket:
@@ -27,6 +35,9 @@ class Braket:
         self.fidelities = {"1-2": 0.98, "2-3": 0.99, "3-4": 0.995}
         self.programs, self.tasks, self.offline = [], {}, False
         self.failing, self._made = set(), 0
+        self.tags, self.states = {}, {}  # by task
+        self.first_state = "COMPLETED"
+        self.braket_client = self
         monkeypatch.setattr(AwsSession, "copy_session", lambda session, *a, **kw: session)
 
     def backend(self):
@@ -95,11 +106,12 @@ class Braket:
         sources = [program["source"] for program in action.get("programs", [action])]
         each = shots // len(sources)
         if len(sources) > MOST_PROGRAMS or shots > MOST_SET_SHOTS:
-            raise ClientError({"Error": {"Code": "ValidationException"}}, "CreateQuantumTask")
+            raise refusal("ValidationException", 400, "CreateQuantumTask")
         assert LEAST_SHOTS <= each <= MOST_SHOTS
         self.programs += [(source, each) for source in sources]
         self._made += 1
         arn = f"arn:aws:braket:{self.region}:0:quantum-task/{self._made}"
+        self.tags[arn], self.states[arn] = options.get("tags", {}), self.first_state
         results = [self._run(source, each) for source in sources]
         if "programs" in action:
             self.tasks[arn] = PROGRAM_SET, _set_result(arn, action, results, shots)
@@ -118,15 +130,33 @@ class Braket:
 
     def get_quantum_task(self, arn):
         if arn not in self.tasks:
-            raise ClientError({"Error": {"Code": "ResourceNotFoundException"}}, "GetQuantumTask")
+            raise refusal("ResourceNotFoundException", 404, "GetQuantumTask")
         return {
             "quantumTaskArn": arn,
-            "status": "FAILED" if arn in self.failing else "COMPLETED",
+            "status": "FAILED" if arn in self.failing else self.states[arn],
             "failureReason": "The fridge is warm" if arn in self.failing else None,
             "actionMetadata": {"actionType": self.tasks[arn][0]},
+            "queueInfo": {
+                "queue": "QUANTUM_TASKS_QUEUE",
+                "position": "1",
+                "queuePriority": "Normal",
+            },
             "outputS3Bucket": "bucket",
             "outputS3Directory": arn,
         }
+
+    def search_quantum_tasks(self, **query):
+        """Two tasks at a time. The request is checked against the SDK's model of the service."""
+        validate_parameters(query, _MODEL.operation_model("SearchQuantumTasks").input_shape)
+        start, arns = int(query.get("nextToken", 0)), list(self.tasks)
+        tasks = [{"quantumTaskArn": arn, "tags": self.tags[arn]} for arn in arns[start : start + 2]]
+        more = {"nextToken": str(start + 2)} if start + 2 < len(arns) else {}
+        return {"quantumTasks": tasks, **more}
+
+    def cancel_quantum_task(self, arn):
+        if self.states[arn] != "QUEUED":
+            raise refusal("ConflictException", 409, "CancelQuantumTask")
+        self.states[arn] = "CANCELLED"
 
     def retrieve_s3_object_body(self, bucket, key):
         if self.offline:

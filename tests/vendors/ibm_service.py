@@ -149,6 +149,14 @@ class IBM:
         program = {"id": job.program_id}
         return {"id": job_id, "backend": job.backend, "program": program, "state": job.state}
 
+    def jobs_get(self, *, job_tags, **filters):
+        self._answer()
+        tagged = [k for k, job in self.jobs.items() if {*job_tags} <= {*job.request["job_tags"]}]
+        return {"jobs": [IBM.job_get(self, job_id) for job_id in tagged], "count": len(tagged)}
+
+    def job_cancel(self, job_id):
+        self.jobs[job_id].state = {"status": "Cancelled"}
+
     def job_metadata(self, job_id):
         seconds = self.price(self.jobs[job_id])
         status = "completed" if seconds else "pending"

@@ -3,6 +3,7 @@
 import io
 import json
 from collections import Counter
+from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import requests
@@ -46,7 +47,7 @@ class IonQ:
 
     def _send(self, request):
         response = requests.Response()
-        response.status_code, body = self._answer(request, request.path_url.split("/")[1:])
+        response.status_code, body = self._answer(request, urlsplit(request.url).path.split("/"))
         response.request, response.raw = request, io.BytesIO(json.dumps(body).encode())
         return response
 
@@ -55,12 +56,26 @@ class IonQ:
             return 200, {"qubits": 4}
         if request.method == "POST":
             return self._accept(json.loads(request.body))
+        if path[-1] == "jobs":
+            return 200, self._page(parse_qs(urlsplit(request.url).query))
+        return self._read(path)
+
+    def _read(self, path):
         job_id, *rest = path[path.index("jobs") + 1 :]
         if job_id not in self.jobs:
             return 404, {"statusCode": 404, "error": "Not Found", "message": "No such job"}
+        if rest[-1:] == ["cancel"]:
+            self.jobs[job_id]["status"]["status"] = "canceled"
+            return 200, {"id": job_id, "status": "canceled"}
         if rest and self.offline:
             return 500, {"statusCode": 500, "message": "Try later"}
         return 200, self.jobs[job_id]["probabilities" if rest else "status"]
+
+    def _page(self, query):
+        """One job at a time, so that a search has to turn pages."""
+        place, jobs = int(query.get("next", [0])[0]), [job["status"] for job in self.jobs.values()]
+        more = str(place + 1) if place + 1 < len(jobs) else None
+        return {"jobs": jobs[place : place + 1], "next": more}
 
     def _accept(self, job):
         if job["shots"] > 10_000:

@@ -8,6 +8,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 import quiesce as qs
+from tests.vendors.faults import KINDS, Faults, check_every_fault
 from tests.vendors.support import LABELS, echo, first, ideal, lopsided
 from tests.workloads import ghz
 
@@ -118,3 +119,55 @@ def test_few_twirls_are_sent_where_each_is_a_task(monkeypatch):
     plan = estimator.plan([(ghz(2), "ZZ")])
     assert estimator.run([(ghz(2), "ZZ")]).result()[0].data.evs == 1
     assert plan.billed_circuits == len(braket.tasks) == 8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("sets", [False, True])
+@pytest.mark.filterwarnings("ignore:The run is whole")
+def test_no_fault_loses_a_shot_or_pays_for_one_twice(braket, monkeypatch, sets, kind):
+    braket.sets, faults = sets, Faults(monkeypatch)
+    backend = braket.backend()
+    calls = "create_quantum_task", "get_quantum_task", "retrieve_s3_object_body"
+    faults.watch(braket, ConnectionError(), *calls)
+    # Two program sets, or a task for each of the two bases.
+    options = {"shots": 240, "job_shots": 120} if sets else {"shots": 40, "readout": False}
+
+    def start():
+        braket.programs, braket.tasks = [], {}
+        return (
+            backend,
+            {"twirls": 1 + sets, **options},
+            lambda: [each for _, each in braket.programs],
+        )
+
+    check_every_fault(faults, start, "create_quantum_task", kind)
+
+
+def test_the_tasks_before_a_refused_one_are_kept(braket):
+    braket.sets, create = False, braket.create_quantum_task
+
+    def up_to_the_quota(**task):
+        if len(braket.tasks) == 49:
+            raise service.refusal("ServiceQuotaExceededException", 402, "CreateQuantumTask")
+        return create(**task)
+
+    braket.create_quantum_task = up_to_the_quota
+    estimator = qs.Estimator(braket.backend(), "none", shots=600, twirls=60, readout=False, seed=0)
+    job = estimator.run([(ghz(2), "YY")])
+    with pytest.raises(qs.ExecutionError, match=f"resume..{job.job_id()}"):
+        job.result()
+    braket.create_quantum_task, braket.search_quantum_tasks = create, None
+    assert qs.resume(job.job_id(), braket.backend()).result()[0].data.evs == -1
+    assert len(braket.tasks) == 60
+
+
+@pytest.mark.parametrize("sets", [False, True])
+def test_cancel_ends_every_task_that_is_still_queued(braket, sets):
+    braket.sets, braket.first_state = sets, "QUEUED"
+    options = {"shots": 240, "job_shots": 120, "twirls": 2}
+    job = qs.Estimator(braket.backend(), "none", **options).run([(ghz(2), "YY")])
+    job._ticket.wait_until_submitted()
+    done, *queued = braket.tasks
+    braket.states[done] = "COMPLETED"
+    assert job.cancel()
+    assert {braket.states[arn] for arn in queued} == {"CANCELLED"}

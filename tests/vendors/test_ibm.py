@@ -139,7 +139,7 @@ def test_results_can_be_read_after_the_session_has_ended(ibm, mode, through_samp
     assert values == pytest.approx([np.cos(1), np.sin(1)], abs=0.08)
     assert len(ibm.received) > 2  # each run has a pilot
     assert {job.session for job in ibm.received} == {"session-0"}
-    estimator._queue.last._idle.wait(10)
+    estimator._queue.last._ticket.idle.wait(10)
     assert ibm.sessions == {"session-0": "closed"}
 
 

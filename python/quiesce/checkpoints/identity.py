@@ -18,11 +18,12 @@ from quiesce.execution.orders import Options
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results.records import frozen, method_to_tree
 from quiesce.workflow.options import RunOptions
+from quiesce.workflow.starting import SizedPub
 
 # The options that shape a run, besides its method. A seed or a limit on shots does not.
 _MEASURING = [field.name for field in fields(Options)]
 _BUDGETING = ["shots", "check", "job_shots"]
-_LASTING = "1"  # the name of the digest that never changes
+LASTING = "1"  # the name of the digest that never changes
 
 
 def settings(options: RunOptions) -> dict[str, Any]:
@@ -83,6 +84,8 @@ def as_given(pub: Any) -> tuple[QuantumCircuit, Any]:
 class Request:
     """The pubs of one call to `run`, both read and as they were given."""
 
+    sized: list[SizedPub] | None = None  # if the pubs come with their budgets
+
     def __init__(self, pubs: Any, precision: float | None) -> None:
         given = listed(pubs)
         self.pubs: list[Pub] = read_pubs(given, precision)
@@ -90,11 +93,22 @@ class Request:
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        circuits = {_LASTING: [circuit_digest(circuit).hex() for circuit in self._circuits]}
+        circuits = {LASTING: [circuit_digest(circuit).hex() for circuit in self._circuits]}
         digests = [digest.digest(circuit) for circuit in self._circuits]
         if all(map(digest.is_repeatable, digests)):
             circuits[digest.SCHEME] = [each.hex() for each in digests]
-        return {"questions": [_estimand_digest(pub) for pub in self.pubs], "circuits": circuits}
+        return {"questions": [estimand_digest(pub) for pub in self.pubs], "circuits": circuits}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Quicker than the identity in a checkpoint, but it holds only within a release."""
+        return hashlib.blake2b(b"".join(pub.digest for pub in self.pubs)).hexdigest()
+
+    def key(self, options: RunOptions, *place: Any) -> str:
+        """Equal for calls that ask for the same run in the same `place`."""
+        chosen = [options.seed, options.job_tags, options.rep_delay, options.avoid]
+        text = _text([self.fingerprint, settings(options), chosen, place])
+        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
     def to_tree(self, began: RunOptions, asked: RunOptions, backends: list) -> dict[str, Any]:
         """The "job" entry of a run that goes by the options `began`, in a program that `asked`."""
@@ -107,7 +121,7 @@ class Request:
         Defaults may have changed since. Settings that the program chose, then or now, may not.
         """
         own, theirs = self._identity["circuits"], job["circuits"]
-        scheme = digest.SCHEME if digest.SCHEME in own.keys() & theirs.keys() else _LASTING
+        scheme = digest.SCHEME if digest.SCHEME in own.keys() & theirs.keys() else LASTING
         now = [self._identity["questions"], own[scheme], backends, settings(asked)["method"]]
         if now != [job["questions"], theirs[scheme], job["backends"], job["settings"]["method"]]:
             return None
@@ -117,7 +131,7 @@ class Request:
         return self._identity == other._identity
 
 
-def _estimand_digest(pub: Pub) -> str:
+def estimand_digest(pub: Pub) -> str:
     """Whatever the order of the terms."""
     estimand = pub.estimand
     order = np.lexsort(estimand.terms.T)
@@ -132,7 +146,8 @@ def _estimand_digest(pub: Pub) -> str:
 
 
 def _differ(one: Any, other: Any) -> bool:
-    def text(value: Any) -> str:
-        return json.dumps(value, default=lambda item: getattr(item, "tolist", item.__repr__)())
+    return _text(one) != _text(other)
 
-    return text(one) != text(other)
+
+def _text(value: Any) -> str:
+    return json.dumps(value, default=lambda item: getattr(item, "tolist", item.__repr__)())

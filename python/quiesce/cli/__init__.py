@@ -19,7 +19,18 @@ from quiesce.errors import ExecutionError, QuiesceError, QuiesceWarning, panics_
 
 __all__ = ["main"]
 
-SUBCOMMANDS = ("run", "show", "rehearse", "layouts", "bench", "plan")
+SUBCOMMANDS = (
+    "run",
+    "jobs",
+    "fetch",
+    "cancel",
+    "clear",
+    "show",
+    "rehearse",
+    "layouts",
+    "bench",
+    "plan",
+)
 FAILED, BAD_INPUT = 1, 2
 # Click's, which newer releases of Typer hold a copy of.
 _USAGE_ERROR: Any = typer.BadParameter.__base__

@@ -28,6 +28,20 @@ def load_backend(name: str) -> Any:
     raise InputError(f"Unknown backend {name!r}. {hint} Real devices are named ibm_NAME.")
 
 
+def backend_of_run(run_id: str) -> Any:
+    """The device or devices of a journalled run, opened with the saved IBM account."""
+    from quiesce.storage import home
+
+    names = home.find(run_id).backends
+    if not all(name.startswith("ibm_") for name in names):
+        raise InputError(
+            f"The run is on {' + '.join(names)}, and the command can open only IBM's devices. "
+            f"In Python, make the backend and call quiesce.resume({run_id!r}, backend)."
+        )
+    backends = [load_backend(name) for name in names]
+    return backends if len(backends) > 1 else backends[0]
+
+
 def load_rates(calibration: Path | None, backend: Any) -> Any:
     from quiesce.files import read_calibration
 

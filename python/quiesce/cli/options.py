@@ -74,6 +74,7 @@ Shots = Annotated[
 Seed = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Makes a simulated run repeat exactly.")
 ]
+RunId = Annotated[str, typer.Argument(metavar="ID", help="A run's id, from quiesce jobs.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write a report, as one HTML file.")

@@ -10,7 +10,14 @@ from quiesce.cli import options
 from quiesce.cli.backends import load_backend, load_rates
 from quiesce.cli.destinations import OutputError, Outputs, rescue
 from quiesce.cli.inputs import Inputs, read_conserved, read_inputs, read_places
-from quiesce.cli.output import flush_results, print_json, print_table, print_text, progress
+from quiesce.cli.output import (
+    flush_results,
+    print_json,
+    print_message,
+    print_table,
+    print_text,
+    progress,
+)
 from quiesce.errors import check_choice
 
 ARRAYS = ("raw_evs", "raw_stds", "evs", "stds", "biases")
@@ -148,8 +155,12 @@ def command(
         try:
             result = job.result()[0]
         except KeyboardInterrupt:
-            if checkpoint is None:  # with one, the same command fetches the device's jobs later
-                job.cancel()
+            if estimator._connection.is_paid:
+                run_id = job.job_id()
+                ways = (
+                    f"`quiesce fetch {run_id}` collects them, `quiesce cancel {run_id}` ends them."
+                )
+                print_message("Note", f"The device keeps any jobs that it has. {ways}")
             raise
     _deliver(result, inputs, outputs, as_json)
 

@@ -1,7 +1,7 @@
 """`quiesce show`: open a saved run, fit it again, and report it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,7 +9,7 @@ from quiesce.cli import options
 from quiesce.cli.destinations import OutputError, Outputs
 from quiesce.cli.output import print_json, print_text
 from quiesce.cli.run import ARRAYS, JSON_METADATA
-from quiesce.errors import check_choice
+from quiesce.errors import InputError, check_choice
 
 
 def command(
@@ -32,29 +32,34 @@ def command(
     """Open a saved run, fit it again, and report it. No shot is spent."""
     from quiesce.methods import NAMES
     from quiesce.methods.zne import EXTRAPOLATORS, ZNE
-    from quiesce.results.result import load
-    from quiesce.results.tables import observable_name
+    from quiesce.results.result import Results, load
 
     outputs = Outputs(save, report, csv, plot)
     outputs.check([file])
     result = load(file)
+    if isinstance(result, Results):
+        if len(result) > 1:
+            raise InputError(
+                f"{file} holds {len(result)} pubs, and this command shows one. Open it in Python, "
+                "with quiesce.load."
+            )
+        result = result[0]
     if method is not None:
         check_choice("method", method := method.lower(), (*NAMES, *EXTRAPOLATORS))
         result = result.combine(method=method if method in NAMES else ZNE(extrapolator=method))
     faults, _ = outputs.write(result, None)
-    if as_json:
-        estimand, metadata = result._record.estimand, result.metadata
-        print_json(
-            {
-                "observables": [
-                    observable_name(estimand, k) for k in range(len(estimand.constants))
-                ],
-                "parameters": estimand.given,
-                **{key: result.data[key] for key in ARRAYS},
-                **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},
-            }
-        )
-    else:
-        print_text(result)
+    print_json(as_document(result)) if as_json else print_text(result)
     if faults:
         raise OutputError(" ".join(faults))
+
+
+def as_document(result: Any) -> dict[str, Any]:
+    from quiesce.results.tables import observable_name
+
+    estimand, metadata = result._record.estimand, result.metadata
+    return {
+        "observables": [observable_name(estimand, k) for k in range(len(estimand.constants))],
+        "parameters": estimand.given,
+        **{key: result.data[key] for key in ARRAYS},
+        **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},
+    }

@@ -17,6 +17,7 @@ _LIMIT_MARGIN = 1.25  # an estimate that is 20% too low must still fit
 class Billing:
     """What the services of one estimator do with the time that its jobs take."""
 
+    is_paid: bool = False  # a real device takes the shots
     ends_jobs: bool = False  # a job that reaches the cap is ended, and its shots are lost
     by_wall_clock: bool = False  # as in a dedicated session
 

@@ -235,6 +235,14 @@ class Bill:
         total = self.charges.get(_SESSION, {}).get("seconds", 0.0) + seconds
         self.amend(_SESSION, seconds=total, estimate=0.0, reported=False, whole=True)
 
+    def owe(self, key: str, estimate: float) -> None:
+        """Charge for a job that turns out to have been accepted, unless that is done already."""
+        with self.meter._lock:
+            if key not in self.charges:
+                need = estimate * self.meter.price_ratio
+                self.amend(key, seconds=need, estimate=estimate, reported=False, whole=True)
+                self.save()
+
     def refund(self, key: str) -> None:
         """The job was not accepted."""
         with self.meter._lock:

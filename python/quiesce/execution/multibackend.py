@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from qiskit.transpiler import InstructionProperties, Target
 
 from quiesce.device import Device, GateTable
 from quiesce.execution.billing import JOB_OVERHEAD
+from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan
-from quiesce.execution.orders import Backend, Control, SampleSet, ShotOrder
+from quiesce.execution.orders import Backend, SampleSet, ShotOrder
 from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.storage.journal import Journal
 
@@ -76,20 +78,39 @@ class MultiBackend(Backend):
     def measure(
         self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
     ) -> list[SampleSet]:
+        keys = [f"{key}/device {part}" for part in range(len(self._backends))]
+        control.sending(keys)
+
         def on(part: int) -> list[SampleSet]:
             shares = [self._share(order, part) for order in orders]
-            return self._backends[part].measure(shares, journal, f"{key}/device {part}", control)
+            try:
+                return self._backends[part].measure(shares, journal, keys[part], control)
+            finally:
+                control.sent(keys[part], waiting=False)
 
         if len(self._backends) == 1:
             return on(0)
-        # Leaving the pool waits for all, so one device's failure loses nothing of another's.
-        with ThreadPoolExecutor(len(self._backends)) as pool:
-            futures = [pool.submit(on, part) for part in range(len(self._backends))]
+        futures = [_in_background(partial(on, part)) for part in range(len(self._backends))]
+        wait(futures)  # for all, so that one device's failure loses nothing of another's
         sample_sets, *others = (future.result() for future in futures)
         for other in others:
             for sample_set, more in zip(sample_sets, other, strict=True):
                 sample_set.absorb(more)
         return sample_sets
+
+
+def _in_background(work: Callable[[], list[SampleSet]]) -> Future:
+    """On a daemon thread. A thread pool would keep the program alive until the device answers."""
+    future: Future = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,14 +12,12 @@ from numpy.typing import NDArray
 
 from quiesce.circuits.dressing import Dressed, dress
 from quiesce.device import Device
+from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan, Setting
-from quiesce.execution.meter import Bill, Meter
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
 from quiesce.planning.symmetry import Conserved
 from quiesce.storage.journal import Journal
-
-Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,38 +96,6 @@ class SampleSet:
         self.engines = list(dict.fromkeys([*self.engines, *other.engines]))
         self.warnings = list(dict.fromkeys([*self.warnings, *other.warnings]))
         self.truncation_error = max(self.truncation_error, other.truncation_error)
-
-
-class Control:
-    """A running job's link with its user: progress and charges out, cancellation in."""
-
-    def __init__(self, progress: Progress | None = None, meter: Meter | None = None) -> None:
-        self.bill = Bill(meter)
-        self.progress: Progress = progress or (lambda stage, done, total: None)
-        self.cancelled = False
-        self._lock = threading.Lock()
-        self._hooks: list[Callable[[], None]] = []
-
-    def check(self) -> None:
-        if self.cancelled:
-            raise CancelledError
-
-    def cancel(self) -> None:
-        with self._lock:
-            self.cancelled = True
-            hooks = list(self._hooks)
-        for hook in hooks:
-            hook()
-
-    @contextmanager
-    def on_cancel(self, hook: Callable[[], None]) -> Iterator[None]:
-        with self._lock:
-            self._hooks.append(hook)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._hooks.remove(hook)
 
 
 class Backend(ABC):

@@ -16,10 +16,11 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
 from quiesce.execution.billing import JOB_OVERHEAD
+from quiesce.execution.control import Control
 from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import Loads, check_unit, job_count
 from quiesce.execution.measurements import CALIBRATION
-from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
+from quiesce.execution.orders import Backend, Options, SampleSet, ShotOrder
 from quiesce.execution.programs import REGISTER, Programs, check_rzz_angles
 from quiesce.execution.providers import Provider
 from quiesce.execution.twirling import Template
@@ -144,11 +145,8 @@ class SampledBackend(Backend):
         self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
     ) -> list[SampleSet]:
         jobs = self._jobs(orders, journal, key)
-        builders = {
-            f"{key}/job {number}": partial(self._submission, orders, job, number)
-            for number, job in jobs.items()
-        }
-        outcomes = run_jobs(self._provider, builders, journal, control)
+        builders = {n: partial(self._submission, orders, job, n) for n, job in jobs.items()}
+        outcomes = run_jobs(self._provider, builders, journal, key, control)
         sample_sets = [SampleSet() for _ in orders]
         for job, outcome in zip(jobs.values(), outcomes, strict=True):
             for piece, bits in zip(job, outcome.bits, strict=True):

@@ -18,9 +18,10 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.angles import NOT_AN_ANGLE
 from quiesce.execution.billing import JOB_OVERHEAD
+from quiesce.execution.control import Control
 from quiesce.execution.costs import pack_seconds
 from quiesce.execution.measurements import CALIBRATION
-from quiesce.execution.orders import Backend, Control, Options, SampleSet, ShotOrder
+from quiesce.execution.orders import Backend, Options, SampleSet, ShotOrder
 from quiesce.execution.pools import map_on
 from quiesce.execution.sampled import JOB_SHOTS
 from quiesce.planning.samples import Experiment, Outcome

@@ -126,7 +126,8 @@ class Measured:
         trusted = np.clip(_READOUT_SIGMAS * np.sqrt(variances[reference]), _READOUT_FLOOR, 1)
         factors = np.ones(len(measurements.signal))
         factors[calibrated] = np.maximum(raw[reference], trusted)
-        self.unreadable = int(np.count_nonzero(raw[reference] < trusted))
+        self.unreadable_means = np.zeros(len(factors), dtype=bool)
+        self.unreadable_means[calibrated] = raw[reference] < trusted
         self.means = measurements.mixing @ raw / factors
         slopes = -(self.means / factors)[calibrated]
         by_reference = csr_array((slopes, (calibrated, reference)), shape=measurements.mixing.shape)

@@ -50,6 +50,7 @@ class Record:
     check: Record | None = None  # the same method's run of a stand-in with known values
     # The estimator's `seed`, the number of its `run`, the `versions`, and the pub's `seconds`.
     origin: Mapping[str, Any] = field(default_factory=dict)
+    sittings: tuple[int, ...] = ()  # the first sample of each that `Estimator.extend` added
 
 
 @cache
@@ -58,12 +59,16 @@ def versions() -> dict[str, str]:
     return {"quiesce": __version__, **{name: release(name) for name in names}}
 
 
-def save(record: Record, path: str | os.PathLike) -> None:
-    tree = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    archive.write_atomically(path, archive.dumps({**tree, "run": record_to_tree(record)}))
+def save(saved: Record | list[Record], path: str | os.PathLike) -> None:
+    tree: dict[str, Any] = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    if isinstance(saved, Record):
+        tree["run"] = record_to_tree(saved)
+    else:
+        tree["runs"] = list(map(record_to_tree, saved))
+    archive.write_atomically(path, archive.dumps(tree))
 
 
-def load(path: str | os.PathLike) -> Record:
+def load(path: str | os.PathLike) -> Record | list[Record]:
     path = Path(path)
     try:
         data = path.read_bytes()
@@ -86,7 +91,10 @@ def load(path: str | os.PathLike) -> Record:
                 f"{path} comes from a newer release of quiesce (format {header['version']}; "
                 f"this one reads up to {VERSION}). Upgrade quiesce."
             )
-        return record_from_tree(archive.loads(data)["run"])
+        tree = archive.loads(data)
+        if "runs" in tree:
+            return list(map(record_from_tree, tree["runs"]))
+        return record_from_tree(tree["run"])
     except QuiesceError:
         raise
     except Exception as error:  # ZIP, zlib, JSON and QPY each have their own
@@ -114,6 +122,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "samples": samples_to_tree(sample_set.samples),
         **_take(sample_set, "job_ids engines warnings truncation_error"),
         "rounds": record.rounds,
+        "sittings": record.sittings,
         "origin": record.origin,
         "check": record.check and record_to_tree(record.check),
     }
@@ -136,6 +145,7 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
             samples, tree["job_ids"], tree["engines"], tree["warnings"], tree["truncation_error"]
         ),
         rounds=tree["rounds"],
+        sittings=tuple(tree.get("sittings", ())),
         origin=tree.get("origin", {}),
         check=tree["check"] and record_from_tree(tree["check"]),
     )

@@ -21,7 +21,8 @@ from quiesce.errors import (
     check_path,
     warn,
 )
-from quiesce.execution.statistics import Measured, tally
+from quiesce.execution.sittings import measured_by_set
+from quiesce.execution.statistics import Measured
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method, as_method, combining
 from quiesce.planning.biases import Bias, Budget, excess, total
@@ -49,9 +50,10 @@ class Result(Exportable, PubResult):
     Attributes:
         data: Arrays of the pub's broadcast shape. `evs` are the mitigated values. `stds` are their
             standard errors from shot noise, √(gᵀCg), for the covariance C of the measured means and
-            the gradient g of the method's fit. `biases` estimate the error that mitigation left,
-            and are NaN where there is no evidence. `raw_evs` and `raw_stds` are the values and
-            errors of the least noisy circuit, before extrapolation.
+            the gradient g of the method's fit. After `extend` they include any drift between the
+            sittings. `biases` estimate the error that mitigation left, and are NaN where there is
+            no evidence. `raw_evs` and `raw_stds` are the values and errors of the least noisy
+            circuit, before extrapolation.
         metadata: What ran and what it cost, such as "method", "shots" and "warnings". The squares
             of its "bias_terms" add up to `biases`².
     """
@@ -59,8 +61,10 @@ class Result(Exportable, PubResult):
     def __init__(self, record: Record) -> None:
         self._record = record
         estimand, plan = record.estimand, record.plan
-        tallies = tally(record.measurements, record.sample_set.samples, len(estimand.values))
-        self._measured = [Measured(record.measurements, own) for own in tallies if plan.variants]
+        self._measured: list[Measured] = []
+        if plan.variants:
+            samples, sets = record.sample_set.samples, len(estimand.values)
+            self._measured = measured_by_set(record.measurements, samples, record.sittings, sets)
         columns = np.zeros((len(_FIELDS), estimand.places.size))
         budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(estimand.shape))
         estimates, overhead = [], 1.0
@@ -83,7 +87,7 @@ class Result(Exportable, PubResult):
         if check is not None:
             budget = _with_stand_in(budget, np.abs(arrays["evs"]) * check[estimand.observable_at])
         arrays["biases"] = np.asarray(np.zeros(estimand.shape) + total(budget))
-        unreadable = any(measured.unreadable for measured in self._measured)
+        unreadable = any(measured.unreadable_means.any() for measured in self._measured)
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
         for key in ("evs", "raw_evs"):
             arrays[key] += estimand.constants[estimand.observable_at]
@@ -211,6 +215,11 @@ class Results(Exportable, PrimitiveResult):
     def _pubs(self) -> Sequence[Result]:
         return list(self)
 
+    def save(self, path: str | os.PathLike) -> None:
+        """Write all the pubs to one file, which `load` opens as `Results` again."""
+        check_path("path", path)
+        records.save([result._record for result in self], path)
+
 
 def _metadata(
     record: Record, estimates: Sequence[Estimate], budget: Budget, overhead: float
@@ -269,8 +278,8 @@ def _check_errors(check: Result) -> Floats:
     return np.where(check._record.estimand.constants == 0, np.nan, excess)
 
 
-def load(path: str | os.PathLike) -> Result:
-    """Open a result that `result.save` wrote, in this release or an earlier one.
+def load(path: str | os.PathLike) -> Any:
+    """Open the `Result` or `Results` that `save` wrote, in this release or an earlier one.
 
     The values are fitted again from the saved shots. The run's warnings are not raised again, but
     are in `metadata["warnings"]`.
@@ -278,7 +287,9 @@ def load(path: str | os.PathLike) -> Result:
     check_path("path", path)
     record = records.load(path)
     try:
-        return Result(record)
+        if isinstance(record, Record):
+            return Result(record)
+        return Results(map(Result, record), metadata={"version": 2})
     except QuiesceError:
         raise
     except (LookupError, TypeError, ValueError) as error:  # its parts do not fit together

@@ -18,9 +18,9 @@ from typing import Any
 
 from quiesce.errors import QuiesceError, RecordError
 from quiesce.storage import archive
-from quiesce.storage.locks import exclusively
+from quiesce.storage.locks import SharedLock
 
-VERSION = 2
+VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"QSCE")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 # The faults of the disk, not of the file.
@@ -70,7 +70,7 @@ class Checkpoint(Journal):
     """The entries of an estimator's `run`-th run, in a file."""
 
     def __init__(self, file: CheckpointFile, run: int) -> None:
-        self._file, self._run = file, run
+        self._file, self._run, self.path = file, run, file.path
 
     def get(self, key: str) -> Any:
         return self._file.read(self._run, key)
@@ -100,12 +100,13 @@ class CheckpointFile:
         self._unwritten: dict[tuple[int, str], bytes] = {}
         self._replaced: set[int] = set()  # runs whose entries in the file are to go
         self._verified = False
+        self._lock = SharedLock(self.path)
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep every other estimator, in any process, off the file."""
         try:
-            with exclusively(self.path):
+            with self._lock:
                 self._verify()
                 yield
         except Unwritable as error:
@@ -124,20 +125,27 @@ class CheckpointFile:
             self._verified = True
 
     def runs(self) -> list[int]:
-        found = self._select("SELECT DISTINCT run FROM entries")
-        return sorted({*found, *(run for run, _ in self._unwritten)})
+        with _WRITING:
+            found = self._select("SELECT DISTINCT run FROM entries")
+            return sorted({*found, *(run for run, _ in self._unwritten)})
 
     def keys(self, run: int) -> list[str]:
-        found = self._select("SELECT key FROM entries WHERE run = ?", run)
-        unwritten = [key for own, key in self._unwritten if own == run]
-        return list(dict.fromkeys(found * (run not in self._replaced) + unwritten))
+        with _WRITING:
+            found = self._select("SELECT key FROM entries WHERE run = ?", run)
+            unwritten = [key for own, key in self._unwritten if own == run]
+            return list(dict.fromkeys(found * (run not in self._replaced) + unwritten))
 
     def read(self, run: int, key: str) -> Any:
-        if (run, key) in self._unwritten:
-            return archive.loads(self._unwritten[run, key])
-        found = self._select("SELECT value FROM entries WHERE run = ? AND key = ?", run, key)
+        with _WRITING:
+            if (run, key) in self._unwritten:
+                found = [self._unwritten[run, key]]
+            elif run in self._replaced:
+                found = []
+            else:
+                query = "SELECT value FROM entries WHERE run = ? AND key = ?"
+                found = self._select(query, run, key)
         try:
-            return archive.loads(found[0]) if found and run not in self._replaced else None
+            return archive.loads(found[0]) if found else None
         except Exception as error:  # ZIP, zlib, JSON and QPY each have their own
             raise self._damaged(error) from error
 
@@ -229,7 +237,7 @@ class CheckpointFile:
         )
 
 
-_WRITING = threading.RLock()  # each of several devices writes from a thread of its own
+_WRITING = threading.RLock()  # each run, and each of its devices, has a thread of its own
 
 
 @contextmanager

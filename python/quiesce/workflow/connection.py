@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
@@ -15,6 +16,7 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.avoidance import Avoided
 from quiesce.execution.billing import Billing
+from quiesce.execution.jobs import cancel_jobs
 from quiesce.execution.multibackend import MultiBackend, offsets_of
 from quiesce.execution.orders import Backend
 from quiesce.execution.providers import (
@@ -32,6 +34,7 @@ from quiesce.execution.simulated import SimulatedBackend
 from quiesce.files.calibrations import as_rates
 from quiesce.noise.lifelike import Lifelike
 from quiesce.simulation import Simulator
+from quiesce.storage.journal import Journal
 from quiesce.workflow.options import RunOptions
 
 
@@ -82,6 +85,7 @@ class Connection:
         providers = [provider for provider in self._providers if provider]
         modes = [*self._backends, *(getattr(each.sampler, "mode", None) for each in providers)]
         return Billing(
+            is_paid=self.is_paid,
             ends_jobs=any(provider.takes_limit for provider in providers),
             by_wall_clock=any(map(is_dedicated, modes)),
         )
@@ -101,6 +105,16 @@ class Connection:
             else "sampler"
             for backend, provider in zip(self._backends, self._providers, strict=True)
         ]
+
+    @property
+    def is_paid(self) -> bool:
+        """Whether any shots come from a real device."""
+        return any(provider.is_paid for provider in self._providers if provider)
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether all shots come from our own simulator."""
+        return not any(self._providers)
 
     def _one_each(self, what: str, items: Any) -> list:
         if items is None:
@@ -123,6 +137,18 @@ class Connection:
     def use(self, options: RunOptions) -> None:
         """Measure with other options from now on."""
         self._options, self._multibackend = options, None
+
+    def with_options(self, options: RunOptions) -> Connection:
+        """The same devices, for a run that measures with other options."""
+        other = copy.copy(self)
+        other._executor = self._executor
+        other.use(options)
+        return other
+
+    def cancel_jobs(self, journal: Journal) -> None:
+        for part, provider in enumerate(self._providers):
+            if provider and provider.is_paid:
+                cancel_jobs(provider, journal, part)
 
     def hold(self) -> ExitStack:
         """Keep the backends' sessions open from now until the returned context ends."""

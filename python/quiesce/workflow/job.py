@@ -12,35 +12,59 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from quiesce.errors import panics_as_errors
-from quiesce.execution.orders import Control
+from quiesce.execution.control import Control
 
 _SIGNAL_POLL = 0.2  # seconds; a wait with no timeout ignores Ctrl-C on Windows
+_TURN_POLL = 0.02  # seconds
+
+
+class Ticket:
+    """What a job and the store of its run know of each other."""
+
+    def __init__(self, control: Control, *, is_paid: bool = False) -> None:
+        self.id = str(uuid.uuid4())
+        self.control, self.is_paid = control, is_paid
+        self.idle = threading.Event()  # the job's thread has let go of the estimator
+        self.abandoned = False  # the user has stopped waiting for the job
+
+    def abandon(self) -> None:
+        self.abandoned = True
+
+    def deliver(self) -> None:
+        """The user has the results."""
+
+    def wait_until_submitted(self) -> None:
+        """Or until the job has ended."""
+        while not self.idle.wait(_TURN_POLL):
+            if self.control.resting.is_set() and not self.control.cancelled:
+                return
 
 
 class Job(BasePrimitiveJob):
     """What `Estimator.run` returns. The run goes on in the background until you ask for `result`.
 
-    A job starts once the estimator's previous one has ended.
+    A job starts once the estimator's previous one has ended or, on a real device, has joined the
+    device's queue.
     """
 
     def __init__(
         self,
         work: Callable[[], PrimitiveResult],
-        control: Control,
+        ticket: Ticket,
         after: Job | None,
         held: AbstractContextManager,
     ) -> None:
-        super().__init__(str(uuid.uuid4()))
-        self._control, self._held = control, held  # `held` is left however the work ends
+        super().__init__(ticket.id)
+        self._ticket, self._control = ticket, ticket.control
+        self._held = held  # it is left however the work ends
         self._status = JobStatus.QUEUED
         self._lock = threading.Lock()
         self._settled = threading.Event()  # the status is final
-        self._idle = threading.Event()  # and the thread has let go of the estimator
         self._outcome: PrimitiveResult | BaseException = CancelledError("The job was cancelled.")
-        self._warned = False
-        turn = after and after._idle
-        # A daemon, so that Ctrl-C ends the program even while a device keeps us waiting.
-        threading.Thread(target=self._run, args=(work, turn), daemon=True).start()
+        self._read = False
+        previous = after and after._ticket
+        # A daemon, so that the program can end while a device keeps us waiting.
+        threading.Thread(target=self._run, args=(work, previous), daemon=True).start()
 
     def __getstate__(self) -> tuple:
         """A copy waits for the job to end, as Qiskit's own jobs do, and then holds its outcome."""
@@ -50,43 +74,57 @@ class Job(BasePrimitiveJob):
     def __setstate__(self, state: tuple) -> None:
         job_id, self._status, self._outcome, entry = state
         super().__init__(job_id)
-        self._control, self._warned = Control(), False
+        self._control, self._read = Control(), False
+        self._ticket = Ticket(self._control)
         self._control.bill.entry = entry
         self._lock, self._settled = threading.Lock(), threading.Event()
         self._settled.set()
 
-    def _run(self, work: Callable[[], PrimitiveResult], turn: threading.Event | None) -> None:
+    def _run(self, work: Callable[[], PrimitiveResult], previous: Ticket | None) -> None:
         try:
             with self._held, panics_as_errors():
-                if turn:
-                    turn.wait()
+                if previous and previous.is_paid:
+                    previous.wait_until_submitted()
+                elif previous:
+                    previous.idle.wait()
                 with self._lock:
-                    self._control.check()
-                    self._status = JobStatus.RUNNING
+                    if not self._control.cancelled:
+                        self._status = JobStatus.RUNNING
                 outcome = work()
             self._settle(JobStatus.DONE, outcome)
         except BaseException as error:
             self._settle(JobStatus.ERROR, error)
         finally:
-            self._idle.set()
+            self._ticket.idle.set()
 
     def _settle(self, status: JobStatus, outcome: PrimitiveResult | BaseException) -> None:
         with self._lock:
             if not self._control.cancelled:
+                if status is JobStatus.ERROR:
+                    self._ticket.abandon()
                 self._status, self._outcome = status, outcome
                 self._settled.set()
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait for the results, and raise their warnings. A timeout leaves the job running."""
-        if timeout is not None and not self._settled.wait(timeout):
-            raise TimeoutError(
-                f"The job is still running after {timeout} s. Wait again, or cancel."
-            )
-        self._wait()
+        """Wait for the results, and raise their warnings.
+
+        A timeout or Ctrl-C leaves the job running. After Ctrl-C you can wait again, or run the same
+        pubs again, which takes over the device's jobs.
+        """
+        try:
+            if timeout is not None and not self._settled.wait(timeout):
+                raise TimeoutError(
+                    f"The job is still running after {timeout} s. Wait again, or cancel."
+                )
+            self._wait()
+        except KeyboardInterrupt:
+            self._ticket.abandon()
+            raise
+        first_time, self._read = not self._read, True
         if isinstance(self._outcome, BaseException):
             raise self._outcome
-        if not self._warned:
-            self._warned = True
+        if first_time:
+            self._ticket.deliver()
             for result in self._outcome:
                 result._warn(stacklevel=2)
         return self._outcome
@@ -101,6 +139,7 @@ class Job(BasePrimitiveJob):
             if self._settled.is_set():
                 return False
             self._control.cancelled, self._status = True, JobStatus.CANCELLED
+        self._ticket.abandon()
         self._control.cancel()
         self._settled.set()
         return True
@@ -132,17 +171,17 @@ class Job(BasePrimitiveJob):
 
 
 class Queue:
-    """An estimator's jobs, which run one after another. A copy of it is empty."""
+    """An estimator's jobs, which start one after another. A copy of it is empty."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self.last: Job | None = None
 
     def start(
-        self, work: Callable[[], PrimitiveResult], control: Control, held: AbstractContextManager
+        self, work: Callable[[], PrimitiveResult], ticket: Ticket, held: AbstractContextManager
     ) -> Job:
         with self._lock:
-            self.last = Job(work, control, self.last, held)
+            self.last = Job(work, ticket, self.last, held)
             return self.last
 
     def __reduce__(self) -> tuple:

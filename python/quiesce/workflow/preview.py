@@ -17,7 +17,7 @@ from quiesce.planning.translation import SWAP_GATES
 from quiesce.results.tables import Table
 from quiesce.workflow.forecast import billed_circuits, device_seconds, total_shots
 from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
-from quiesce.workflow.spending import LARGE_BILL, uncapped
+from quiesce.workflow.spending import LARGE_BILL, uncapped, unsized_refusal
 
 _FAINT = 0.6  # of the signal
 
@@ -46,6 +46,7 @@ class Preview:
         depth: The layers of two-qubit gates in those two circuits.
         swaps: The circuit's own swaps, and those that routing adds.
         overhead: For "pec", the factor γ² by which its signs multiply the shots. Otherwise None.
+        trips: The rounds to expect, each of which waits in the device's queue.
         billed_circuits: The circuits sent, twirls included, if the service bills each circuit.
         signals: For each observable, the share of its value that gate noise should leave.
     """
@@ -64,6 +65,7 @@ class Preview:
     depth: tuple[int, int] = (0, 0)
     swaps: tuple[int, int] = (0, 0)
     overhead: float | None = None
+    trips: int = 1
     billed_circuits: int = 0
     signals: Floats = field(default_factory=lambda: np.empty(0), compare=False)
 
@@ -76,6 +78,7 @@ class Preview:
             rows=[[*(f"{cell:,}" for cell in cells), duration(self.device_seconds)]],
             notes=[
                 *_range_notes(self.shots_range, self.device_seconds_range, " for each set"),
+                *_trip_notes(self.trips),
                 *_billing_notes(self.billed_circuits),
                 *self._circuit(),
                 *self.warnings,
@@ -133,6 +136,8 @@ class Previews(list[Preview]):
         if not meter.fits(self.device_seconds):
             fate = "may end early" if meter.fits(least) else "would be refused"
             note = f"{meter.shortfall(self.device_seconds, 'The run')}, so it {fate}."
+        elif refusal := unsized_refusal(runs, meter):
+            note = f"run() would refuse this. {refusal}"
         elif not meter.capped and most > LARGE_BILL:
             note = uncapped(most)
         if note:
@@ -154,6 +159,20 @@ def _range_notes(shots: tuple[int, int], seconds: tuple[float, float], each: str
         return []
     times = " to ".join(map(duration, seconds))
     return [f"Expect {shots[0]:,} to {shots[1]:,} shots{each}, and {times}."]
+
+
+def _trips(run: PubRun) -> int:
+    if not run.plan.variants:
+        return 0
+    probes = run.plan.share < 1
+    pilots = bool(run.problem.precision) and not run.warm_start
+    return 1 + probes + pilots
+
+
+def _trip_notes(trips: int) -> list[str]:
+    if trips < 2:
+        return []
+    return [f"Expect {trips} trips through the queue, since later shots depend on earlier ones."]
 
 
 def _billing_notes(circuits: int) -> list[str]:
@@ -196,6 +215,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         warnings=notes,
         shots_range=(low, high),
         device_seconds_range=(seconds.low, seconds.high),
+        trips=max(map(_trips, runs)),
         billed_circuits=sum(map(billed_circuits, runs)),
         overhead=run.plan.summary.get("overhead"),
         **sizes,

@@ -15,8 +15,9 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.structure import is_dynamic
 from quiesce.device import Device
 from quiesce.errors import InputError, QuiesceError, check_flag, check_integer, warn
+from quiesce.execution.control import Control, Progress
 from quiesce.execution.multibackend import MultiBackend
-from quiesce.execution.orders import Control, Options, Progress
+from quiesce.execution.orders import Options
 from quiesce.execution.pools import check_executor, map_on
 from quiesce.execution.providers import device_of
 from quiesce.execution.simulated import SimulatedBackend

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
 from quiesce.execution.budget import apportion, shots_for_precision
+from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.multibackend import MultiBackend
-from quiesce.execution.orders import Control, Options, SampleSet, ShotOrder
+from quiesce.execution.orders import Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method

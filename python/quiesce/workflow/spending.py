@@ -1,11 +1,13 @@
-"""Which of a run's rounds the cap on device time can pay for."""
+"""Which of a run's rounds can be paid for: under the cap on device time, or the default one."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import ceil
+from operator import add
 from typing import TYPE_CHECKING, Any
 
-from quiesce.errors import warn
+from quiesce.errors import LimitError, warn
 from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.meter import Meter, duration
 from quiesce.planning.data import Floats
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 _WORTHWHILE = 0.25  # of the shots that a precision lacks: they halve what is missed at worst
 _TRIMS = 6
 LARGE_BILL = 600.0  # seconds
+_QUICK_LOOK = 0.25  # of a large bill: the calibration alone seldom falls further below a trial
+_LEAST_SHARE = 0.01  # of the shots that are lacking; fewer are not worth a trip through the queue
 _USUAL_SHOT = 350e-6  # seconds, by IBM's quick formula
 
 
@@ -27,20 +31,76 @@ def uncapped(seconds: float) -> str:
     )
 
 
-def _warn_of_large_bill(runs: Sequence[PubRun], meter: Meter) -> None:
-    """At once, and not with the result, so that the user can still cancel."""
+def _unsized(runs: Sequence[PubRun], meter: Meter) -> list[PubRun]:
+    """The runs that cost money, and whose cost the user has set no bound to."""
+    if meter.capped or not meter.billing.is_paid:
+        return []
+    return [run for run in runs if run.problem.precision]
+
+
+def unsized_refusal(runs: Sequence[PubRun], meter: Meter) -> str:
+    """The reason for refusing work that nobody has sized and that is forecast to be large."""
+    unsized = _unsized(runs, meter)
+    if not (unsized and _may_be_large(unsized)) or device_seconds(unsized).likely <= LARGE_BILL:
+        return ""
+    _, likely, high = device_seconds(runs)
+    allowance = ceil(high * meter.markup)
+    return (
+        f"The run is forecast to take {duration(likely)} of device time. More than "
+        f"{LARGE_BILL / 60:.0f} minutes are spent only if you size the run. To allow it, write "
+        f"Estimator(backend, max_seconds={allowance}), or --max-seconds {allowance} on the command "
+        "line. Or ask for less precision, or give shots= in its place."
+    )
+
+
+def _may_be_large(runs: Sequence[PubRun]) -> bool:
+    """A quick look, since the whole forecast may take a simulation."""
+    return usage(runs, [run.forecast.budget for run in runs]) > LARGE_BILL * _QUICK_LOOK
+
+
+def _check_size(runs: Sequence[PubRun], meter: Meter) -> None:
+    """A warning comes at once, and not with the result, so that the user can still cancel."""
     if meter.capped or runs[0].multibackend.offers_exact_values:
         return
-    if usage(runs, [run.forecast.budget for run in runs]) > LARGE_BILL:  # worth a closer look
+    if refusal := unsized_refusal(runs, meter):
+        raise LimitError(f"Nothing was run. {refusal}")
+    if len(_unsized(runs, meter)) < len(runs) and _may_be_large(runs):
         seconds = device_seconds(runs).high
         if seconds > LARGE_BILL:
             warn(uncapped(seconds))
+
+
+def _within_default_cap(
+    runs: Sequence[PubRun], wanted: Sequence[Floats | None], meter: Meter
+) -> list[Floats | None]:
+    """Unsized runs also stop at `LARGE_BILL` if their pilots show that the forecast was low."""
+    unsized, more = _unsized(runs, meter), dict(zip(runs, wanted, strict=True))
+    further = {r: own for r in unsized if r.last_rounds and (own := more[r]) is not None}
+    if not further:
+        return list(wanted)
+    rounds = max(len(run.round_shots) for run in unsized) + 1
+    so_far = [sum(run.round_shots) / len(run.bindings) for run in unsized]
+    added = [further[run].sum(axis=0).mean() if run in further else 0.0 for run in unsized]
+    spent = usage(unsized, so_far, rounds)
+    whole = usage(unsized, list(map(add, so_far, added)), rounds)
+    if whole <= LARGE_BILL:
+        return list(wanted)
+    share = (LARGE_BILL - spent) / max(whole - spent, 1e-9)
+    for run, own in further.items():
+        more[run] = own * share if share >= _LEAST_SHARE else None
+        run.stop(
+            f"The precision needs about {duration(whole)} of device time, which is more than was "
+            f"forecast. Without max_seconds a run ends at {LARGE_BILL / 60:.0f} minutes, so the "
+            "error bars are wider. Add shots with estimator.extend(results, shots=...)."
+        )
+    return list(more.values())
 
 
 def affordable(
     runs: Sequence[PubRun], wanted: Sequence[Floats | None], meter: Meter
 ) -> list[ShotAllocation | None]:
     """A round's asks. Shots that only sharpen an answer are cut to the cap; others are refused."""
+    wanted = _within_default_cap(runs, wanted, meter)
 
     def allocations_for(share: float) -> list[ShotAllocation | None]:
         return [
@@ -60,7 +120,7 @@ def affordable(
 
     allocations = allocations_for(1.0)
     if any(allocations) and not any(run.round_shots for run in runs):
-        _warn_of_large_bill(runs, meter)
+        _check_size(runs, meter)
     if not (meter.capped and any(allocations)):
         return allocations
     meter.catch_up(whole := quote(allocations))

@@ -4,17 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from quiesce.errors import InputError
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.planning.pubs import Pub
-from quiesce.results.records import device_from_tree, estimand_from_tree
+from quiesce.results.records import Record, device_from_tree, device_to_tree, estimand_from_tree
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
+from quiesce.workflow.extension import ExtendedRun, extending
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.rounds import LEAST_SHOTS, Prepared, PubRun
+
+
+class SizedPub(NamedTuple):
+    """A pub as it is to run."""
+
+    pub: Pub
+    shots: int | None  # for each parameter set, unless the pub has a precision
+    earlier: Record | None = None  # the finished run that these shots are added to
 
 
 class Starter:
@@ -29,6 +38,18 @@ class Starter:
     def __reduce__(self) -> tuple:
         return Starter, (self._connection, self._options, self._seed)  # a copy plans afresh
 
+    def extending(self, record: Record) -> Starter:
+        """A starter that measures as a finished run did."""
+        options = extending(self._options, record)
+        return Starter(self._connection.with_options(options), options, self._seed)
+
+    def multibackend(self, sized: Sequence[SizedPub] | None = None) -> MultiBackend:
+        """The devices as they stand, or as a run saw them whose pulses are to be repeated."""
+        earlier = sized[0].earlier if sized else None
+        if earlier and len(self._connection.names) == 1:
+            return self.multibackend_as_saved([device_to_tree(earlier.device)])
+        return self._connection.multibackend(self._connection.devices())
+
     def multibackend_as_saved(self, trees: Sequence[Mapping[str, Any]]) -> MultiBackend:
         """The devices under the calibration by which a run's shots were shared out."""
         pairs = zip(trees, self._connection.devices(), strict=True)
@@ -36,10 +57,14 @@ class Starter:
         return self._connection.multibackend(devices)
 
     def runs(
-        self, pub: Pub, budget: int | None, multibackend: MultiBackend, saved: Sequence[Any] = ()
+        self, sized: SizedPub, multibackend: MultiBackend, saved: Sequence[Any] = ()
     ) -> list[PubRun]:
         """The pub's run, and its check's if there is one. `saved` holds their `first_plan`s."""
-        options = self._options
+        options, (pub, budget, earlier) = self._options, sized
+        if earlier:
+            self._connection.avoided.check(earlier.plan.variants)
+            problem = self.planner.problem(pub, multibackend.device, budget)
+            return [ExtendedRun(earlier, problem, multibackend)]
         if saved:
             pub = replace(pub, estimand=estimand_from_tree(saved[0]["question"]))
         checked = options.check and len(pub.estimand.terms)

@@ -10,14 +10,14 @@ from quiesce.checkpoints import identity
 from quiesce.checkpoints.format1 import checks, digests
 from quiesce.checkpoints.format1.delays import flag_lost_units
 from quiesce.checkpoints.format1.jobs import Recall
-from quiesce.execution.orders import Control
+from quiesce.execution.control import Control
 from quiesce.planning.pubs import Pub
 from quiesce.results.records import estimand_to_tree, plan_from_tree
 from quiesce.storage.journal import Checkpoint, CheckpointFile
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.rounds import PubRun, run_rounds
-from quiesce.workflow.starting import Starter
+from quiesce.workflow.starting import SizedPub, Starter
 
 
 def is_old(job: Any) -> bool:
@@ -69,7 +69,7 @@ def convert(
     for pub, saved in zip(pubs, start.get("plans") or [()] * len(pubs), strict=True):
         if saved:
             _complete(saved, pub, starter.planner.problem(pub, multibackend.device, None))
-        groups.append(starter.runs(pub, options.shots, multibackend, saved))
+        groups.append(starter.runs(SizedPub(pub, options.shots), multibackend, saved))
     plans = [[run.first_plan() for run in group] for group in groups]
     journal.put("start", {**start, "plans": plans})
     runs = [run for group in groups for run in group]

@@ -94,6 +94,8 @@ def provider_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) 
         provider = _vendor_provider(runs_on, None, sampler._options)
     else:
         provider = Provider(sampler)
+        simulates = descends_from(sampler, _AER, "qiskit.primitives.statevector_sampler")
+        provider.is_paid = not simulates and _is_real(runs_on or device)
     provider.bounds_rzz |= is_runtime(device, "IBMBackend") or is_fake(device)
     provider.is_backend = is_runtime(device, "IBMBackend") and is_runtime(sampler, "Sampler")
     return provider
@@ -134,7 +136,16 @@ def _vendor_provider(
         return IonQProvider(backend, seed, options)
     if descends_from(backend, braket.PROVIDER):
         return braket.BraketProvider(backend, seed, options)
-    return VendorProvider(backend, seed, options)
+    provider = VendorProvider(backend, seed, options)
+    provider.is_paid = _is_real(backend)
+    return provider
+
+
+def _is_real(device: Any) -> bool:
+    """Any backend that is not known to be a simulator or a snapshot counts as a real device."""
+    if is_runtime(device, "IBMBackend"):
+        return True
+    return isinstance(device, BackendV2) and not descends_from(device, *_IBM_OR_SIMULATED)
 
 
 def _backend_of(sampler: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError
+from quiesce.execution.providers.receipts import Receipts, Search
 
 _WIDEST_STATE = 30  # qubits: 16 GiB
 
@@ -33,6 +35,7 @@ class Provider:
 
     bounds_rzz = False
     is_hardware = False  # for certain: other samplers may be simulators
+    is_paid = False  # a real device or a billed service, as far as we can tell
     is_backend = False  # the backend itself takes the shots, and not a sampler in its place
     takes_limit = False  # the service can end a job after so many whole seconds
     bills_circuits = False  # each circuit has a fee or a minimum price, so each twirl has too
@@ -102,19 +105,36 @@ class Provider:
             return None
         return seconds if 0 < seconds < np.inf else None  # IBM says zero until it knows
 
-    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
+    @property
+    def search(self) -> Search | None:
+        """The way to find a job by its tag, if the service has one."""
+        return None
+
+    def part_count(self, pubs: Sequence[SamplerPub], shots: int) -> int:
+        """The number of the service's jobs that one of ours becomes."""
+        return 1
+
+    def submit(self, pubs: Sequence[SamplerPub], shots: int, receipts: Receipts) -> Any:
+        """Send a job, or those of its parts for which there is no good receipt."""
+        return receipts.send(0, partial(self._run_sampler, pubs, shots), self.retrieve)
+
+    def _run_sampler(self, pubs: Sequence[SamplerPub], shots: int, tag: str) -> Any:
         return self.sampler.run(pubs, shots=shots)
 
-    def resubmit(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
-        """`submit` in place of a job that failed, keeping any part of it that did not."""
-        return self.submit(pubs, shots)
+    def fetch(self, ids: Sequence[Any], pubs: Sequence[SamplerPub], shots: int) -> Any:
+        """The job whose parts have these ids, or None if it cannot be found again."""
+        return self.retrieve(ids[0])
 
-    def fetch(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
-        """The job with this id, or None if this sampler's jobs cannot be found again."""
+    def retrieve(self, job_id: str) -> Any:
+        """One of the service's jobs, or None if it cannot be found again."""
         for owner in (self.sampler, getattr(self.sampler, "_service", None)):
             if callable(find := getattr(owner, "job", None)):
                 return find(job_id)
         return None
+
+    def cancel(self, job_id: str) -> None:
+        if (job := self.retrieve(job_id)) is not None:
+            job.cancel()
 
     def reason(self, error: BaseException) -> str:
         """Why a job failed. Only the type, since a client's messages can hold its credentials."""
@@ -156,6 +176,6 @@ class StatevectorProvider(Provider):
             )
         self._seeds = np.random.default_rng(sampler.seed)
 
-    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
+    def _run_sampler(self, pubs: Sequence[SamplerPub], shots: int, tag: str) -> Any:
         stream = np.random.default_rng(self._seeds.integers(2**63))
         return StatevectorSampler(seed=stream).run(pubs, shots=shots)

@@ -7,21 +7,27 @@ import math
 import re
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from quiesce.circuits.structure import walk
 from quiesce.errors import InputError
 from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.providers.base import Provider, is_from
 from quiesce.execution.providers.feedback import broadcast_load
+from quiesce.execution.providers.receipts import TAG_PREFIX, Search
 
 _ENDINGS = ("RuntimeJobFailureError", "RuntimeJobMaxTimeoutError", "RuntimeInvalidStateError")
 _LONGEST_JOB = 3 * 3600  # seconds
 _LONGEST_REASON = 500
+_MOST_TAGS = 8  # of a job
+# A job's tag and time limit are set in its sampler's options, which several runs may share.
+_SENDING: WeakKeyDictionary[Any, threading.Lock] = WeakKeyDictionary()
 
 
 def is_runtime(item: Any, *names: str) -> bool:
@@ -98,7 +104,7 @@ def check_options(sampler: Any) -> None:
 class IBMProvider(Provider):
     """A sampler whose jobs go to a real device."""
 
-    bounds_rzz = is_hardware = takes_limit = True
+    bounds_rzz = is_hardware = is_paid = takes_limit = True
 
     def __init__(self, sampler: Any) -> None:
         super().__init__(sampler)
@@ -123,14 +129,36 @@ class IBMProvider(Provider):
 
     @contextmanager
     def limited(self, seconds: float) -> Iterator[None]:
-        options = self.sampler.options
-        before, own = options.max_execution_time, option(self.sampler, "max_execution_time")
-        if seconds < (own or _LONGEST_JOB):
-            options.max_execution_time = int(seconds)
+        with _SENDING.setdefault(self.sampler, threading.Lock()):
+            options = self.sampler.options
+            before, own = options.max_execution_time, option(self.sampler, "max_execution_time")
+            if seconds < (own or _LONGEST_JOB):
+                options.max_execution_time = int(seconds)
+            try:
+                yield
+            finally:
+                options.max_execution_time = before
+
+    def _run_sampler(self, pubs: Sequence[SamplerPub], shots: int, tag: str) -> Any:
+        environment = self.sampler.options.environment
+        before = environment.job_tags
+        if self.search:
+            environment.job_tags = [*(before or ()), tag]
         try:
-            yield
+            return self.sampler.run(pubs, shots=shots)
         finally:
-            options.max_execution_time = before
+            environment.job_tags = before
+
+    @property
+    def search(self) -> Search | None:
+        tags = self.sampler.options.environment.job_tags or ()
+        own = [tag for tag in tags if not tag.startswith(TAG_PREFIX)]
+        return self._find if len(own) < _MOST_TAGS else None
+
+    def _find(self, tag: str, since: float) -> str | None:
+        backend = self.sampler.backend()
+        jobs = backend.service.jobs(limit=1, job_tags=[tag], instance=backend._instance)
+        return jobs[0].job_id() if jobs else None
 
     def hold(self) -> AbstractContextManager:
         check_options(self.sampler)  # they can be set at any time

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -19,8 +20,7 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.providers import ions
 from quiesce.execution.providers.base import BadResultError, Provider, has_failed, is_forgotten
-
-_ID_SEPARATOR = " + "
+from quiesce.execution.providers.receipts import ID_SEPARATOR, Receipts
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,13 @@ class VendorProvider(Provider):
     def bound(self, pub: SamplerPub, row: int) -> QuantumCircuit:
         return pub.parameter_values.bind(pub.circuit, (row,))
 
-    def run(self, circuits: list[QuantumCircuit], shots: int) -> Any:
+    def run(self, circuits: list[QuantumCircuit], shots: int, tag: str) -> Any:
         options = {**self.options, "shots": shots, "memory": True}
         if self._seeds is not None and hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = int(self._seeds.integers(2**31))
         return self.backend.run(circuits, **options)
 
-    def retrieve(self, job_id: str, circuits: int) -> Any:
+    def retrieve(self, job_id: str) -> Any:
         find = getattr(self.backend, "retrieve_job", None)
         return find(job_id) if find else None
 
@@ -91,44 +91,38 @@ class VendorProvider(Provider):
                 filled += loads[index]
             yield _Part(rows[start:], share)
 
-    def submit(self, pubs: Sequence[SamplerPub], shots: int) -> Any:
-        return self.resubmit("", pubs, shots)
+    def part_count(self, pubs: Sequence[SamplerPub], shots: int) -> int:
+        return sum(1 for _ in self._parts(pubs, shots))
 
-    def resubmit(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
-        parts = list(self._parts(pubs, shots))
-        jobs = [
-            None if job is None or has_failed(job) or job.job_id() in self._spoilt else job
-            for job in self._found(job_id, parts)
-        ]
-        new = []
-        try:
-            for number, part in enumerate(parts):
-                if jobs[number] is None:
-                    bound = [self.bound(pubs[index], row) for index, row in part.rows]
-                    jobs[number] = self.run(bound, len(part.shots))
-                    new.append(jobs[number])
-        except BaseException:
-            _cancel(new)  # nothing records them
-            raise
-        return _VendorJob(jobs, lambda: self._collect(jobs, parts, pubs, shots), self._spoilt)
+    def submit(self, pubs: Sequence[SamplerPub], shots: int, receipts: Receipts) -> Any:
+        parts, jobs = list(self._parts(pubs, shots)), []
+        for number, job_id in enumerate(receipts.ids(len(parts))):
+            job = job_id and self._retrieved(job_id)
+            if job is None or has_failed(job) or job_id in self._spoilt:
+                bound = [self.bound(pubs[index], row) for index, row in parts[number].rows]
+                create = partial(self.run, bound, len(parts[number].shots))
+                job = receipts.send(number, create, self.retrieve)
+            jobs.append(job)
+        return self._as_one(jobs, parts, pubs, shots)
 
-    def fetch(self, job_id: str, pubs: Sequence[SamplerPub], shots: int) -> Any:
-        parts = list(self._parts(pubs, shots))
-        jobs = self._found(job_id, parts)
+    def fetch(self, ids: Sequence[Any], pubs: Sequence[SamplerPub], shots: int) -> Any:
+        jobs = list(map(self._retrieved, ids))
         if any(job is None for job in jobs):
             return None
-        return _VendorJob(jobs, lambda: self._collect(jobs, parts, pubs, shots), self._spoilt)
+        return self._as_one(jobs, list(self._parts(pubs, shots)), pubs, shots)
 
-    def _found(self, job_id: str, parts: Sequence[_Part]) -> list[Any]:
-        jobs: list[Any] = [None] * len(parts)
-        if job_id and len(ids := job_id.split(_ID_SEPARATOR)) == len(parts):
-            for number, part in enumerate(parts):
-                try:
-                    jobs[number] = self.retrieve(ids[number], len(part.rows))
-                except Exception as error:
-                    if not is_forgotten(error):
-                        raise
-        return jobs
+    def _retrieved(self, job_id: str) -> Any:
+        try:
+            return self.retrieve(job_id)
+        except Exception as error:
+            if is_forgotten(error):
+                return None
+            raise
+
+    def _as_one(
+        self, jobs: Sequence[Any], parts: Sequence[_Part], pubs: Sequence[SamplerPub], shots: int
+    ) -> _VendorJob:
+        return _VendorJob(jobs, partial(self._collect, jobs, parts, pubs, shots), self._spoilt)
 
     def _collect(
         self, jobs: Sequence[Any], parts: Sequence[_Part], pubs: Sequence[SamplerPub], shots: int
@@ -209,13 +203,6 @@ def _whole(counts: NDArray, shots: int) -> NDArray[np.int64]:
     return np.diff(np.rint(np.cumsum(counts) * shots / counts.sum()), prepend=0).astype(np.int64)
 
 
-def _cancel(jobs: Sequence[Any]) -> None:
-    for job in jobs:
-        with suppress(Exception):  # it may have ended
-            if not job.in_final_state():
-                job.cancel()
-
-
 class _VendorJob:
     """The backend's jobs as one of a sampler's."""
 
@@ -223,11 +210,13 @@ class _VendorJob:
         self._jobs, self.result, self._spoilt = jobs, result, spoilt
 
     def job_id(self) -> str:
-        return _ID_SEPARATOR.join(str(job.job_id()) for job in self._jobs)
+        return ID_SEPARATOR.join(str(job.job_id()) for job in self._jobs)
 
     def status(self) -> Any:
         failed = any(job.job_id() in self._spoilt or has_failed(job) for job in self._jobs)
         return "ERROR" if failed else self._jobs[-1].status()
 
     def cancel(self) -> None:
-        _cancel(self._jobs)
+        for job in self._jobs:
+            with suppress(Exception):  # it may have ended
+                job.cancel()

@@ -1,0 +1,79 @@
+"""A further sitting: more shots on the circuits of a finished run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+
+from quiesce.errors import InputError
+from quiesce.execution.multibackend import MultiBackend
+from quiesce.execution.orders import Options, SampleSet
+from quiesce.planning.data import Floats
+from quiesce.planning.plan import Problem
+from quiesce.results.records import Record
+from quiesce.workflow.options import RunOptions
+from quiesce.workflow.rounds import Prepared, PubRun
+
+
+class ExtendedRun(PubRun):
+    """One round on the final plan of an `earlier` run, with a readout calibration of its own."""
+
+    def __init__(self, earlier: Record, problem: Problem, multibackend: MultiBackend) -> None:
+        prepared = Prepared(problem, earlier.method, earlier.plan, earlier.measurements)
+        budget = int(problem.shots or 0)
+        super().__init__(prepared, earlier.estimand, multibackend, earlier.options, budget)
+        self._earlier = earlier
+
+    def wanted(self) -> Floats | None:
+        wanted = super().wanted()
+        if wanted is not None:
+            self.spent[wanted == 0] = 1  # probes have served their purpose, and get no more shots
+        return wanted
+
+    def record(self) -> Record:
+        earlier, pooled = self._earlier, SampleSet()
+        if not self.round_shots:
+            return earlier
+        pooled.absorb(earlier.sample_set)
+        pooled.absorb(self.sample_set)
+        return replace(
+            earlier,
+            sample_set=pooled,
+            rounds=np.append(earlier.rounds, self.round_shots),
+            sittings=(*earlier.sittings, len(earlier.sample_set.samples)),
+        )
+
+
+def check_extensible(records: Sequence[Record], names: Sequence[str], *, simulated: bool) -> None:
+    """Refuse runs whose shots could not be pooled with those of the devices of these `names`."""
+    name = " + ".join(names)
+    for record in records:
+        if record.device.name != name:
+            raise InputError(
+                f"The run was made on {record.device.name}, and this estimator is for {name}. "
+                "Extend it with an estimator on the same backend."
+            )
+        if record.precision == 0:
+            raise InputError("The run has exact values, so more shots would add nothing.")
+        if record.plan.variants and simulated == bool(record.sample_set.job_ids):
+            raise InputError(
+                "Shots from quiesce's simulator cannot be pooled with those of a device or a "
+                "sampler. Extend the run with an estimator like the one that made it."
+            )
+        if _measuring(record) != _measuring(records[0]):
+            raise InputError(
+                "The runs were measured with different options. Extend each by itself."
+            )
+
+
+def extending(options: RunOptions, record: Record) -> RunOptions:
+    """An estimator's options, with the way of measuring that a run had."""
+    measuring = {**_measuring(record), "cut": False}  # its circuits are cut already
+    return replace(options, method=None, check=False, **measuring)
+
+
+def _measuring(record: Record) -> dict:
+    options = {field.name: getattr(record.options, field.name) for field in fields(Options)}
+    return {**options, "conserved": ()}  # the plan holds what is conserved
