@@ -7,6 +7,7 @@ import pytest
 from qiskit import transpile
 from qiskit_ibm_runtime import Batch, RuntimeJobV2, exceptions
 
+import quiesce as qs
 from quiesce.runtime import Estimator
 from tests.vendors.ibm_service import IBM
 from tests.workloads import ghz
@@ -81,3 +82,27 @@ def test_a_dry_run_sends_nothing(ibm):
     assert job.result()[0].data.evs == pytest.approx(1, abs=0.2)
     assert job.usage() == pytest.approx(3 + 400 * 260e-6, abs=0.01)
     assert not ibm.received
+
+
+@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"resilience_level": 0, "twirling": {"enable_measure": True}},
+        {"resilience": {"pec_mitigation": True, "layer_noise_learning": {"num_randomizations": 2}}},
+    ],
+)
+def test_a_resumed_job_spends_what_it_would_have(options):
+    def run(ibm):
+        backend = ibm.backend()
+        estimator = Estimator(backend, {"default_shots": 500, "seed_estimator": 1, **options})
+        return estimator.run([(transpile(ghz(2), backend, optimization_level=0), "IIIZZ")])
+
+    whole, broken = IBM("manila"), IBM("manila")
+    run(whole).result()
+    broken.states.append({"status": "Failed", "reason": "Too warm"})
+    job = run(broken)
+    job.wait_for_final_state()
+    qs.resume(job.job_id(), broken.backend()).result()
+    assert [sent.shots for sent in broken.received[1:]] == [sent.shots for sent in whole.received]
