@@ -108,7 +108,7 @@ class InstantBackend(FakeFez):
 def our_twirls(circuit, device, count=1000):
     basis, wires = np.full(circuit.num_qubits, Z, dtype=np.uint8), range(circuit.num_qubits)
     dressed = dress(Layered.of(circuit), wires, device, twirling=True, basis=basis, flip=True)
-    template = Template.of(dressed.layered, basis, twirling=True, flip=True, memo={})
+    template = Template.of(dressed.layered, basis, twirling=True, flip=True, compiled={})
     slots = template.filled(ParameterVector("twirl", len(template)).params).circuit.num_parameters
     step = _JOB_ANGLES // slots  # in jobs, as the executor draws them
     for start in range(0, count, step):

@@ -65,6 +65,14 @@ def test_it_can_be_planned(estimator):
     assert (preview.method, preview.shots) == ("toy", 100_000)
 
 
+def test_it_is_saved_and_opened(result, tmp_path):
+    result.save(tmp_path / "run")
+    loaded = qs.load(tmp_path / "run")
+    assert loaded._record.method == Toy(strength=0.9)
+    np.testing.assert_array_equal(loaded.data.evs, result.data.evs)
+    np.testing.assert_array_equal(loaded.data.stds, result.data.stds)
+
+
 def test_no_other_method_takes_its_design(result):
     with pytest.raises(qs.QuiesceError, match="'zne' cannot combine"):
         result.combine(method="zne")

@@ -18,7 +18,7 @@ class Sent:
         self.dressed, self.warnings = dress(
             layered, layout, device, twirling=twirling, basis=basis, flip=flip, **options
         )
-        self.template = Template.of(self.dressed, basis, twirling=twirling, flip=flip, memo={})
+        self.template = Template.of(self.dressed, basis, twirling=twirling, flip=flip, compiled={})
         slots = ParameterVector("slot", len(self.template)).params
         self.circuit = rewritten(self.template.filled(slots), device).circuit
 

@@ -55,7 +55,7 @@ def test_each_row_of_angles_is_the_circuit_with_its_paulis(gate, seed, flip):
     dressed = dress(
         found.layered, (0, 1, 2), device, twirling=True, basis=basis, flip=flip, boxed=True
     )
-    template = Template.of(dressed.layered, basis, twirling=True, flip=flip, memo={})
+    template = Template.of(dressed.layered, basis, twirling=True, flip=flip, compiled={})
     injection = Injection(
         PAIRS, np.random.default_rng(seed).normal(0, 0.02, (2 * len(found.layers) + 1, 27))
     )

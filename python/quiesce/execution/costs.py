@@ -6,13 +6,14 @@ The wait is the device's `rep_delay`, and at least 5 µs.
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import USUAL_SECONDS, durations, schedule
 from quiesce.device import Device
+from quiesce.execution.caches import Caches
 from quiesce.execution.measurements import CALIBRATION, MeasurementPlan
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
@@ -64,12 +65,17 @@ def _slowest(name: str, layout: Sequence[int], device: Device) -> float:
     return float(np.nan_to_num(seconds, nan=USUAL_SECONDS[name]).max())
 
 
+@dataclass
+class _SecondsCache:
+    by_pack_count: dict[int, Floats] = field(default_factory=dict)
+
+
 def pack_seconds(
-    variants: Sequence[Variant], measurements: MeasurementPlan, device: Device, memo: dict
+    variants: Sequence[Variant], measurements: MeasurementPlan, device: Device, caches: Caches
 ) -> Floats:
     """The seconds of one shot of each pack, which are those of its slowest circuit."""
-    key = "seconds", len(measurements.packs)
-    if key not in memo:
+    known, count = caches.of(_SecondsCache).by_pack_count, len(measurements.packs)
+    if count not in known:
         by_variant = [cost(variant.layered, variant.layout, device).seconds for variant in variants]
         by_setting = [
             _seconds_around_circuit(setting.layout, device)
@@ -77,5 +83,5 @@ def pack_seconds(
             else by_variant[setting.variant]
             for setting in measurements.settings
         ]
-        memo[key] = np.array([max(by_setting[k] for k in pack) for pack in measurements.packs])
-    return memo[key]
+        known[count] = np.array([max(by_setting[k] for k in pack) for pack in measurements.packs])
+    return known[count]

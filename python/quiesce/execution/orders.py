@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from quiesce.circuits.dressing import Dressed, dress
 from quiesce.device import Device
+from quiesce.execution.caches import Caches
 from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan, Setting
 from quiesce.planning.plan import Variant
@@ -72,7 +73,7 @@ class ShotOrder:
     bindings: Sequence[Mapping[str, float]]  # each parameter set's values by name
     seed: int
     exact: bool = False  # if so, `shots` only marks what is wanted
-    memo: dict[Any, Any] = field(default_factory=dict)  # for circuits, as long as the plan lives
+    caches: Caches = field(default_factory=Caches)
 
     def seed_for(self, *path: int) -> int:
         """A seed for one piece of the order. Far apart, as Aer needs."""

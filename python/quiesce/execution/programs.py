@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import pi
 
 import numpy as np
@@ -17,6 +17,7 @@ from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import blank
 from quiesce.device import Device
 from quiesce.errors import InputError, LimitError
+from quiesce.execution.angles import Expressions
 from quiesce.execution.costs import Cost, cost
 from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Options, ShotOrder
@@ -40,6 +41,17 @@ class Program:
     warnings: Sequence[str]
 
 
+@dataclass
+class _ProgramCache:
+    """By pack. Only the first packs keep their templates and circuits, up to `_KEPT_ROWS`."""
+
+    programs: dict[int, Program] = field(default_factory=dict)
+    templates: dict[int, list[Template]] = field(default_factory=dict)
+    circuits: dict[int, tuple[QuantumCircuit, tuple[str, ...]]] = field(default_factory=dict)
+    kept_rows: int = 0
+    compiled: dict[tuple[int, ...], Expressions] = field(default_factory=dict)  # for `Template.of`
+
+
 class Programs:
     """`offset` is the number that the device's first qubit has in layouts.
 
@@ -51,7 +63,8 @@ class Programs:
 
     def outline(self, order: ShotOrder, pack: int) -> Program:
         """A pack's sizes and cost. The first call checks it against the `Target`."""
-        if ("program", pack) not in order.memo:
+        cache = order.caches.of(_ProgramCache)
+        if pack not in cache.programs:
             templates, warnings = self._dress(order, pack)
             placed = list(zip(templates, self._layouts(order, pack), strict=True))
             for template, layout in placed:
@@ -62,7 +75,7 @@ class Programs:
             )
             is_gate = (rows["kind"] <= Kind.GATE) | (rows["kind"] == Kind.BARRIER)
             is_users_own = rows["extra"] >= 0
-            order.memo["program", pack] = Program(
+            cache.programs[pack] = Program(
                 rows=len(rows),
                 slots=sum(map(len, templates)),
                 cost=Cost(max(c.seconds for c in costs), max(c.instructions for c in costs)),
@@ -70,21 +83,21 @@ class Programs:
                 has_rzz=any(len(template.rzz_slots) for template in templates),
                 warnings=warnings,
             )
-            kept_rows = order.memo.get("kept rows", 0) + len(rows)
-            if kept_rows <= _KEPT_ROWS:
-                order.memo["kept rows"] = kept_rows
-                order.memo["templates", pack] = templates
-        return order.memo["program", pack]
+            if cache.kept_rows + len(rows) <= _KEPT_ROWS:
+                cache.kept_rows += len(rows)
+                cache.templates[pack] = templates
+        return cache.programs[pack]
 
     def templates(self, order: ShotOrder, pack: int) -> list[Template]:
-        return order.memo.get(("templates", pack)) or self._dress(order, pack)[0]
+        return order.caches.of(_ProgramCache).templates.get(pack) or self._dress(order, pack)[0]
 
     def circuit(
         self, order: ShotOrder, pack: int, templates: Sequence[Template]
     ) -> tuple[QuantumCircuit, tuple[str, ...]]:
         """A device-wide circuit with the templates' slots and readouts, and the slots' names."""
-        if ("circuit", pack) in order.memo:
-            return order.memo["circuit", pack]
+        cache = order.caches.of(_ProgramCache)
+        if pack in cache.circuits:
+            return cache.circuits[pack]
         slots = ParameterVector("twirl", sum(map(len, templates))).params
         bits = ClassicalRegister(sum(len(template.measured) for template in templates), REGISTER)
         # A circuit that uses classical bits is alone in its pack.
@@ -104,8 +117,8 @@ class Programs:
         if self._local and circuit.has_control_flow_op():
             _read_branch_qubits(circuit, set(measured))
         built = circuit, tuple(f"twirl[{slot}]" for slot in range(start))
-        if ("templates", pack) in order.memo:
-            order.memo["circuit", pack] = built
+        if pack in cache.templates:
+            cache.circuits[pack] = built
         return built
 
     def _layouts(self, order: ShotOrder, pack: int) -> list[list[int]]:
@@ -114,6 +127,7 @@ class Programs:
 
     def _dress(self, order: ShotOrder, pack: int) -> tuple[list[Template], list[str]]:
         templates, warnings = [], []
+        compiled = order.caches.of(_ProgramCache).compiled
         twirling, flip = self._options.twirling, self._options.flips
         for index, layout in zip(
             order.measurements.packs[pack], self._layouts(order, pack), strict=True
@@ -125,7 +139,7 @@ class Programs:
             if self._local and layered.frame.num_stretches:  # Aer cannot work them out
                 layered = in_dt(resolve_stretches(layered, layout, self._device), self._device)
             templates.append(
-                Template.of(layered, setting.basis, twirling=twirling, flip=flip, memo=order.memo)
+                Template.of(layered, setting.basis, twirling=twirling, flip=flip, compiled=compiled)
             )
             warnings += dressed.warnings
         return templates, warnings

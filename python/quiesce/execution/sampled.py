@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil, sqrt
 from operator import itemgetter
@@ -47,6 +47,11 @@ class _Piece:
     order: int
     pack: int
     rows: NDArray[np.int64]  # for each parameter set
+
+
+@dataclass
+class _AdmissionCache:
+    broadcasts: dict[int, float] = field(default_factory=dict)  # by pack
 
 
 class SampledBackend(Backend):
@@ -107,10 +112,11 @@ class SampledBackend(Backend):
     def _loads(self, order: ShotOrder, pack: int) -> Loads:
         """The share of a job that one unit of a pack's shots fills, by each limit on a job."""
         program = self._programs.outline(order, pack)
-        if ("broadcasts", pack) not in order.memo:
-            order.memo["broadcasts", pack] = 0.0 if program.is_plain else self._admit(order, pack)
+        broadcasts = order.caches.of(_AdmissionCache).broadcasts
+        if pack not in broadcasts:
+            broadcasts[pack] = 0.0 if program.is_plain else self._admit(order, pack)
         return Loads(
-            conditions=self._unit_rows * order.memo["broadcasts", pack],
+            conditions=self._unit_rows * broadcasts[pack],
             time=order.unit * program.cost.seconds / self._provider.job_seconds,
             shots=1 / max(self._job_shots // order.unit, 1),
             angles=self._unit_rows * program.slots / _JOB_ANGLES,

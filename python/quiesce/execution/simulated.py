@@ -5,6 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,12 @@ from quiesce.storage.journal import Journal
 
 # One evolution: an order, the settings that share a circuit, a parameter set, and their shots.
 _Task = tuple[int, list[int], int, list[int]]
+
+
+@dataclass
+class _VariantCache:
+    checked: set[int] = field(default_factory=set)  # the variants that the simulator accepts
+    dressed: dict[int, tuple[Dressed, int]] = field(default_factory=dict)
 
 
 class SimulatedBackend(Backend):
@@ -58,20 +65,21 @@ class SimulatedBackend(Backend):
         """What the device would charge, so that a dry run shows the cost and meets the cap."""
         taken = [order for order in orders if not order.exact and order.shots.any()]
         running = (
-            pack_seconds(o.variants, o.measurements, self._whole, o.memo) @ o.shots.sum(axis=1)
+            pack_seconds(o.variants, o.measurements, self._whole, o.caches) @ o.shots.sum(axis=1)
             for o in taken
         )
         jobs = -(-sum(int(order.shots.sum()) for order in taken) // self._job_shots)
         return float(sum(running)) + JOB_OVERHEAD * jobs
 
     def check(self, order: ShotOrder) -> None:
+        checked = order.caches.of(_VariantCache).checked
         for _, settings, parameter_set, shots in _tasks(0, order):
             variant = order.measurements.settings[settings[0]].variant
-            if variant != CALIBRATION and ("checked", variant) not in order.memo:
+            if variant != CALIBRATION and variant not in checked:
                 trial = self._experiment(order, settings, parameter_set, shots)
                 terms = order.variants[variant].terms
                 self._simulator._check(trial.circuit, trial.layout, terms, trial.twirling)
-                order.memo["checked", variant] = True
+                checked.add(variant)
 
     def measure(
         self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
@@ -132,13 +140,14 @@ class SimulatedBackend(Backend):
 
     def _dressed(self, order: ShotOrder, index: int) -> tuple[Dressed, int]:
         """What a sampler is sent for a variant, up to the readout, and a token that names it."""
-        if ("dressed", index) not in order.memo:
+        known = order.caches.of(_VariantCache).dressed
+        if index not in known:
             variant = order.variants[index]
             layout = [qubit - self._offset for qubit in variant.layout]
             layered, warnings = self._options.dress(variant, layout, self._device)
             dressed = Dressed(rewritten(layered, self._device), warnings)
-            order.memo["dressed", index] = dressed, uuid.uuid4().int
-        return order.memo["dressed", index]
+            known[index] = dressed, uuid.uuid4().int
+        return known[index]
 
 
 def _simulate(simulator: Any, experiment: Experiment) -> Outcome:

@@ -35,9 +35,15 @@ class Template:
 
     @classmethod
     def of(
-        cls, dressed: Layered, basis: NDArray, *, twirling: bool, flip: bool, memo: dict
+        cls,
+        dressed: Layered,
+        basis: NDArray,
+        *,
+        twirling: bool,
+        flip: bool,
+        compiled: dict[tuple[int, ...], Expressions],
     ) -> Template:
-        """`memo` lets the templates of one circuit share the work on its parameters."""
+        """`compiled` lets the templates of one circuit share the work on its parameters."""
         rows, words, twirls = kernel.template(dressed.words, dressed.width, twirling)
         layered, slots = dressed.with_rows(rows), words.view(ROW)
         expressions, extra_slots = list(dressed.symbols), {}
@@ -53,10 +59,10 @@ class Template:
                 extra_slots[extra] = own
         added = np.arange(len(dressed.symbols), len(expressions)) + 1
         numbers = np.append(slots["angle"], np.zeros(len(added)))
-        key = ("expressions", *map(id, expressions))
-        if key not in memo:
-            memo[key] = Expressions(expressions)
-        angles = numbers, np.append(slots["symbol"], added), memo[key]
+        key = tuple(map(id, expressions))
+        if key not in compiled:
+            compiled[key] = Expressions(expressions)
+        angles = numbers, np.append(slots["symbol"], added), compiled[key]
         rzz = np.flatnonzero(slots["kind"] == Kind.RZZ)
         return cls(layered, twirls, *angles, np.flatnonzero(basis), flip, rzz, extra_slots)
 

@@ -92,10 +92,6 @@ class Plan:
     overhead: float | None = None
 
     @property
-    def kind(self) -> type:
-        return type(self.design)
-
-    @property
     def raw_variant(self) -> int:
         """The least noisy of the least amplified variants that measure the problem."""
         levels = [(v.probe, v.gain, v.noise) for v in self.variants]

@@ -20,6 +20,7 @@ from quiesce.errors import QuiesceError, RecordError
 from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.orders import Options, SampleSet
 from quiesce.methods import NAMES, Method, method_class
+from quiesce.methods.base import CLASSES
 from quiesce.planning.plan import Plan
 from quiesce.planning.pubs import Estimand
 from quiesce.planning.samples import Moments, Sample, Shots
@@ -198,7 +199,7 @@ def method_to_tree(method: Method) -> dict[str, Any]:
 
 def method_from_tree(tree: Mapping[str, Any]) -> Method:
     options = {name: frozen(value) for name, value in tree["options"].items()}
-    kind = method_class(tree["name"]) if tree["name"] in NAMES else None
+    kind = method_class(tree["name"]) if tree["name"] in (*NAMES, *CLASSES) else None
     if kind is None or not options.keys() <= {each.name for each in fields(kind)}:
         raise RecordError(
             f"The run used {tree['name']!r} as a newer release of quiesce has it. Upgrade quiesce."

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import ceil, sqrt
 from typing import TYPE_CHECKING, NamedTuple
@@ -46,6 +47,14 @@ class Range(NamedTuple):
     high: float
 
 
+@dataclass
+class _ForecastCache:
+    decay: Floats | None = None
+    # By the terms' importance, and the parameter sets that each pack serves.
+    shares: dict[tuple[bytes, bytes], Floats] = field(default_factory=dict)
+    variance_per_shot: dict[bool, float] = field(default_factory=dict)  # by `at_best`
+
+
 class Forecast:
     """For a run's present plan. Counts of shots are for each parameter set.
 
@@ -60,9 +69,10 @@ class Forecast:
     def decay(self) -> Floats:
         """Each term's −log(noisy value / ideal value)."""
         run = self._run
-        if "gate decay" not in run.memo:
-            run.memo["gate decay"] = gate_decay(run.plan, run.problem)
-        return run.memo["gate decay"]
+        cache = run.caches.of(_ForecastCache)
+        if cache.decay is None:
+            cache.decay = gate_decay(run.plan, run.problem)
+        return cache.decay
 
     @property
     def signals(self) -> Floats:
@@ -99,18 +109,19 @@ class Forecast:
         run = self._run
         served = np.where(run.measurements.shared, len(run.bindings), 1.0)
         served[list(run.served)] = list(run.served.values())
-        key = ("shares", importance.tobytes(), served.tobytes())
-        if key not in run.memo:
+        known = run.caches.of(_ForecastCache).shares
+        key = importance.tobytes(), served.tobytes()
+        if key not in known:
             sizes, device = importances(run.plan, importance), run.problem.device
-            run.memo[key] = prior_shares(run.measurements, run.plan.variants, sizes, device, served)
-        return run.memo[key]
+            known[key] = prior_shares(run.measurements, run.plan.variants, sizes, device, served)
+        return known[key]
 
     def _variance_per_shot(self, *, at_best: bool = False) -> float:
         run = self._run
-        key = ("variance per shot", at_best)
-        if key not in run.memo:
+        known = run.caches.of(_ForecastCache).variance_per_shot
+        if at_best not in known:
             shares = self._shares_for(run.problem.importance)
-            run.memo[key] = variance_per_shot(
+            known[at_best] = variance_per_shot(
                 run.method,
                 run.plan,
                 run.problem,
@@ -119,7 +130,7 @@ class Forecast:
                 self.decay,
                 at_best=at_best,
             )
-        return run.memo[key]
+        return known[at_best]
 
     @property
     def error_bar(self) -> float:
@@ -232,7 +243,7 @@ def running_seconds(run: PubRun, shots: float) -> Floats:
     """Each device's time for `shots` of each parameter set, without the overhead of jobs."""
     if not run.plan.variants:
         return np.zeros(len(run.multibackend.devices))
-    each = pack_seconds(run.plan.variants, run.measurements, run.multibackend.device, run.memo)
+    each = pack_seconds(run.plan.variants, run.measurements, run.multibackend.device, run.caches)
     homes = run.multibackend.homes(run.measurements)
     seconds = shots * each * run.forecast.shares().sum(axis=1)
     return np.bincount(homes, seconds, len(run.multibackend.devices)).astype(float)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
 from quiesce.execution.budget import apportion, shots_for_precision
+from quiesce.execution.caches import Caches
 from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.multibackend import MultiBackend
@@ -76,7 +77,7 @@ class Prepared:
     method: Method
     plan: Plan
     measurements: MeasurementPlan = field(default_factory=MeasurementPlan)
-    memo: dict[Any, Any] = field(default_factory=dict)
+    caches: Caches = field(default_factory=Caches)
     source: Problem | None = None  # before it was cut
     portions: Sequence[Problem] = ()  # those that the plan was made for, if not `problem`
 
@@ -88,6 +89,11 @@ class Prepared:
             problem = replace(problem, translator=lambda circuit, device: routed)
         method = method or method_from_tree(tree["method"])
         return cls(problem, method, plan_from_tree(tree["plan"]))
+
+
+@dataclass
+class _WarmStartCache:
+    latest: WarmStart | None = None
 
 
 class PubRun:
@@ -108,13 +114,13 @@ class PubRun:
             options,
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
-        self.prepared, self.memo = prepared, prepared.memo
+        self.prepared, self.caches = prepared, prepared.caches
         self.bindings = [
             dict(zip(estimand.names, row, strict=True)) for row in estimand.values.tolist()
         ]
         self.measurements = prepared.measurements = self._covering(prepared.measurements)
         self.sample_set = SampleSet()
-        self.warm_start: WarmStart | None = self.memo.get("warm start")
+        self.warm_start = self.caches.of(_WarmStartCache).latest
         self._goals: Floats | None = None
         self.round_shots: list[int] = []
         self.spent = np.zeros((len(self.measurements.packs), len(self.bindings)), dtype=np.int64)
@@ -233,7 +239,7 @@ class PubRun:
         """Go on with a measurement plan that begins with the one measured so far."""
         measured = self.spent[: len(self.measured_measurements.packs)]
         self.spent = np.pad(measured, ((0, len(measurements.packs) - len(measured)), (0, 0)))
-        self.measurements, self.memo, self.served = measurements, {}, {}
+        self.measurements, self.caches, self.served = measurements, Caches(), {}
 
     def allocate(self, wanted: Floats) -> ShotAllocation:
         """In whole units, with some for each circuit that has had none."""
@@ -268,7 +274,7 @@ class PubRun:
             bindings,
             seed,
             self.exact,
-            self.memo,
+            self.caches,
         )
 
     def spend(self, allocation: ShotAllocation, seed: int) -> ShotOrder:
@@ -337,8 +343,8 @@ class PubRun:
 
     def leave_warm_start(self) -> None:
         """For the next run of the same plan. A plan of several rounds starts afresh."""
-        if self._goals is not None and self.memo is self.prepared.memo:
-            self.memo["warm start"] = WarmStart(self._goals)
+        if self._goals is not None and self.caches is self.prepared.caches:
+            self.caches.of(_WarmStartCache).latest = WarmStart(self._goals)
 
     def record(self) -> Record:
         return Record(
@@ -421,7 +427,7 @@ def _shots_on_a_simulator(run: PubRun) -> int:
     lifelike = bool(device.idle_factor)
     likely = Simulator(Lifelike.read(lifelike).completed(device)[0], lifelike=lifelike, seed=0)
     multibackend = MultiBackend([device], [SimulatedBackend(likely, device, run.options)])
-    prepared = replace(run.prepared, memo={}, measurements=MeasurementPlan())
+    prepared = replace(run.prepared, caches=Caches(), measurements=MeasurementPlan())
     trial = PubRun(prepared, estimand, multibackend, run.options, run.max_shots)
     trial.forecast = Forecast(trial, None)
     run_rounds([trial], multibackend, 0, Journal(), Control())
@@ -470,10 +476,8 @@ def review(runs: Sequence[PubRun]) -> None:
     """Let each method see all of its pubs together."""
     pending = [run for run in runs if run.plan.variants]
     while pending:
-        method = pending[0].method
-        peers = [
-            run for run in pending if run.method is method and run.plan.kind == pending[0].plan.kind
-        ]
+        method, kind = pending[0].method, type(pending[0].plan.design)
+        peers = [run for run in pending if run.method is method and type(run.plan.design) is kind]
         pending = [run for run in pending if run not in peers]
         if type(method)._review is not Method._review:
             plans = reviewed(method, [r.plan for r in peers], [r.data() for r in peers])
