@@ -109,7 +109,12 @@ class Sampling:
         corrections = self.placed.corrections(self.problem.wire_terms)
         scales = [corrections * (v.injection.gamma if v.injection else 1) for v in series.variants]
         node = LearnedModel(
-            (), self.placed.model, scales, self.effects.decay, self.effects.decay_errors
+            (),
+            self.placed.model,
+            scales,
+            self.effects.decay,
+            self.effects.decay_errors,
+            many_modes=not is_clifford(self.placed.boxed.layered),
         )
         return node.plan(series)
 

@@ -123,7 +123,7 @@ def or_nominal(levels: Levels, readings: Readings, own: NDArray[np.intp], gains:
     noise at the last factor, and says nothing of the gains.
     """
     erased = (has_signal(readings) & ~has_logarithm(readings))[own] & (own >= 0) & (len(gains) > 1)
-    nominal = losses(readings, own)[:, :1] * gains
+    nominal = np.maximum(losses(readings, own)[:, :1], _LEAST_ERROR) * gains
     measured = diags_array(np.repeat(1.0 * ~erased, len(gains)))
     return Levels(
         values=np.where(erased[:, None], nominal, levels.values),
