@@ -37,7 +37,7 @@ from quiesce.execution.pools import check_executor
 from quiesce.execution.providers import device_of
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method
-from quiesce.methods.injected import learned, misfit_warnings
+from quiesce.methods.common.injected import learned, misfit_warnings
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results import records
 from quiesce.results.result import Result, Results

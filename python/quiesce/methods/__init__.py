@@ -10,12 +10,8 @@ from pkgutil import iter_modules
 from quiesce.errors import InputError, check_choice
 from quiesce.methods.base import CLASSES, Method
 
-_FOUND = {module.name for module in iter_modules(__path__)} - {
-    "base",
-    "combining",
-    "common",
-    "injected",
-}
+_NO_METHODS = {"base", "combining", "common"}
+_FOUND = {module.name for module in iter_modules(__path__)} - _NO_METHODS
 # Lists of methods show these first, and then any others by the alphabet.
 _FIRST = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr")
 NAMES = (*_FIRST, *sorted(_FOUND.difference(_FIRST)))

@@ -13,8 +13,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from quiesce.methods.common.injected import Learning, Sampling
 from quiesce.methods.common.series import AmplifiedDesign
-from quiesce.methods.injected import Learning, Sampling
 from quiesce.methods.zne import ZNE
 from quiesce.planning.data import Curve, Data, Estimate
 from quiesce.planning.plan import Plan

@@ -18,8 +18,8 @@ from quiesce.codec import saved_as
 from quiesce.errors import NotApplicableError, check_flag, check_number
 from quiesce.fitting import decay
 from quiesce.learning.reach import reaches
+from quiesce.methods.common.injected import Learning, Sampling
 from quiesce.methods.common.series import AmplifiedDesign
-from quiesce.methods.injected import Learning, Sampling
 from quiesce.methods.zne import ZNE
 from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Curve, Data, Estimate, Floats

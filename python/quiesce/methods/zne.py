@@ -19,8 +19,8 @@ from quiesce.errors import InputError, LimitError, check_choice, check_integer
 from quiesce.fitting import decay, fits, ordered
 from quiesce.methods.common.adaptive import adaptive, judged
 from quiesce.methods.common.amplified import MOST_SHOTS, Amplification, Amplifying
+from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Extrapolated, Series
-from quiesce.methods.injected import Sampling
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
 from quiesce.reduction.tree import chief_leaf

@@ -11,7 +11,7 @@ from quiesce.errors import InputError, check_choice, check_flag, check_integer, 
 from quiesce.fitting.ordered import POINTS
 from quiesce.learning.experiments import circuit_count
 from quiesce.methods import Method
-from quiesce.methods.injected import check_depths
+from quiesce.methods.common.injected import check_depths
 from quiesce.methods.none import Unmitigated
 from quiesce.methods.pea import PEA
 from quiesce.methods.pec import PEC

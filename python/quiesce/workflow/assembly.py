@@ -17,7 +17,7 @@ from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options
 from quiesce.methods import Method, automatic
 from quiesce.methods.base import trusts_rates
-from quiesce.methods.injected import Learning
+from quiesce.methods.common.injected import Learning
 from quiesce.methods.none import Unmitigated
 from quiesce.noise import unpublished
 from quiesce.planning.plan import Plan, Problem

@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 from quiesce.circuits.layered import Kind
 from quiesce.device import Device
 from quiesce.errors import InputError
-from quiesce.methods.injected import check_twirled, learning_plan
+from quiesce.methods.common.injected import check_twirled, learning_plan
 from quiesce.methods.none import Unmitigated
 from quiesce.planning.plan import Plan, Problem
 

@@ -26,8 +26,8 @@ from quiesce.errors import InputError, LimitError, NotApplicableError, check_cho
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
 from quiesce.methods.base import Method, WholeCircuit
+from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Decays, FoldedRates, Spectrum
-from quiesce.methods.injected import Sampling
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.terms import X, Y

@@ -18,8 +18,8 @@ from quiesce.circuits.layered import Layered
 from quiesce.codec import saved_as
 from quiesce.learning.model import DAY, LearnedNoise
 from quiesce.learning.placed import Placed
+from quiesce.methods.common.injected import check_twirled
 from quiesce.methods.guess.guides import Guides
-from quiesce.methods.injected import check_twirled
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Problem, Variant
 from quiesce.terms import Terms, describe
