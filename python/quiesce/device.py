@@ -107,7 +107,7 @@ class Device:
     layer_factor: float = nan
     # The share of what T1 and T2 say that a wait costs. Only a simulator may state that it is zero.
     idle_factor: float = 1.0
-
+    is_hardware: bool = False  # for certain; only then are errors of preparation assumed
     dt: float = nan  # seconds; the target's, kept here since a saved device has no target
 
     def __post_init__(self) -> None:

@@ -97,7 +97,8 @@ def compare(kind, method, sampled, recipe, ending, options):
                 raise
             continue
         # Few shots cannot overrule the calibration, but the estimated bias must then say so.
-        left = 5 * data.stds + 2 * np.nan_to_num(data.biases)
+        # To a learned model, no noise in the last pulses is exactly two deviations from its prior.
+        left = 5 * data.stds + (3 if method in LEARNING else 2) * np.nan_to_num(data.biases)
         for values, errors in ((data.raw_evs, 5 * data.raw_stds), (data.evs, left)):
             allowed = errors + 20 / SHOTS if sampled else ROUNDING
             allowed = allowed + left * (method in LEARNING and not sampled)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import PassManager
@@ -15,6 +16,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import quiesce as qs
+from quiesce.execution.providers import Provider
 from quiesce.planning.biases import missing_growth
 from tests.devices import Scripted, line
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, UNPUBLISHED, tolerates
@@ -147,6 +149,48 @@ def test_a_reset_is_measured_apart_from_the_readout(method, chance):
 def test_a_perfect_reset_adds_less_than_the_shot_noise():
     result = run(line(2), (after_a_reset(), "IZ"), sampler=Scripted(), shots=20_000)
     assert result.data.biases < result.data.stds
+
+
+class StartsExcited(Scripted):
+    """Each qubit starts in |1⟩ with the chance 0.015, which is 15% of its readout error."""
+
+    def run(self, pubs, *, shots=None):
+        flip = pauli_error([("X", 0.015), ("I", 0.985)])
+        flipped = []
+        for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
+            circuit = pub.circuit.copy_empty_like()
+            for qubit in circuit.qubits:
+                circuit.append(flip, [qubit])
+            flipped.append((circuit.compose(pub.circuit), pub.parameter_values, pub.shots))
+        return super().run(flipped)
+
+
+def test_errors_of_preparation_count_on_hardware_but_not_for_the_qubits_read(monkeypatch, tmp_path):
+    circuit = QuantumCircuit(4)
+    for qubit in range(3):
+        circuit.cx(qubit, qubit + 1)
+    pub, target = (circuit, ["ZIII", "IIIZ"]), line(4, error=lambda edge: 1e-5, readout=0.1)
+    simulated = run(target, pub, "zne", sampler=StartsExcited(), shots=2000)
+    assert "preparation" not in simulated.metadata["bias_terms"]
+    monkeypatch.setattr(Provider, "is_hardware", True)
+    result = run(target, pub, "zne", sampler=StartsExcited(), shots=20_000)
+    assert result.data.evs == pytest.approx([0.97**3, 1], abs=0.02)
+    entry = result.metadata["bias_terms"]["preparation"]
+    assert entry == pytest.approx([1 - 0.97**3, 0], abs=0.015)
+    result.save(tmp_path / "run")
+    assert qs.load(tmp_path / "run").metadata["bias_terms"]["preparation"] == pytest.approx(entry)
+
+
+@tolerates("too little of some terms")
+def test_a_term_too_faint_to_calibrate_is_not_vouched_for():
+    circuit = QuantumCircuit(12)
+    circuit.x(range(12))
+    device = qs.Simulator(line(12, error=lambda edge: 1e-3, readout=0.25))
+    data = run(device, (circuit, ["Z" * 12, "I" * 11 + "Z"]), "zne", shots=4000).data
+    assert abs(data.evs[0] - 1) > 0.4
+    assert abs(data.evs[0] - 1) < 2 * np.hypot(data.stds, data.biases)[0]
+    assert data.biases[0] > 0.5
+    assert data.biases[1] < 0.02
 
 
 def test_a_measurement_that_steers_and_is_not_repeated_counts():

@@ -20,6 +20,7 @@ from quiesce.terms import X, Y, Z
 
 DEPHASING, RELAXATION, ZZ, ECHO = "(dephasing)", "(relaxation)", "(zz)", "(echo)"
 FLIP, OVER_ROTATION = "(flip)", "(over-rotation)"  # after a reset, and at a fractional gate
+START = "(start)"  # before a qubit's first gate
 IDLE = (DEPHASING, RELAXATION, ZZ)  # an echo's error is that of a gate
 _PHASES, _ANY = 1 << X | 1 << Y, 1 << X | 1 << Y | 1 << Z
 # For each kind of entry: the name of its site, and a bit for each letter that it damps.
@@ -32,8 +33,9 @@ KINDS = (
     (FLIP, 1 << Z),
     (OVER_ROTATION, _PHASES),
     (OVER_ROTATION, 1 << Y | 1 << Z),
+    (START, 1 << Z),
 )
-_ZZ_KIND, _FLIP_KIND, _RZZ_KIND, _RXX_KIND = range(4, 8)
+_ZZ_KIND, _FLIP_KIND, _RZZ_KIND, _RXX_KIND, _START_KIND = range(4, 9)
 
 _SHORTEST = 1e-10  # seconds; the rest is round-off
 _LEAST_ZZ = 1e-5  # of a term, lost in one gate's time
@@ -97,8 +99,10 @@ class Waits:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def with_faults(self, layered: Layered) -> Waits:
-        """With an entry after each reset, and one on each qubit of each fractional gate."""
-        parts = [astuple(self)]
+        """With entries at each wire's start, after each reset, and at each fractional gate."""
+        wires = np.arange(layered.width)
+        starts = np.full_like(wires, _START_KIND), 0 * wires, wires, wires, np.ones(len(wires))
+        parts = [astuple(self), starts]
         for kind, gate, ends in (
             (_FLIP_KIND, Kind.RESET, "a"),
             (_RZZ_KIND, Kind.RZZ, "ab"),

@@ -141,6 +141,7 @@ def _union(devices: Sequence[Device], offsets: Sequence[int]) -> Device:
         zz=np.concatenate([device.zz for device in devices]),
         layer_factor=float(np.mean(factors)) if factors else np.nan,
         idle_factor=max(device.idle_factor for device in devices),
+        is_hardware=any(device.is_hardware for device in devices),
         dt=float(np.fmax.reduce([device.dt for device in devices])),
     )
     common = set.intersection(*(set(device.target.operation_names) for device in devices))

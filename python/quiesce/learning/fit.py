@@ -19,10 +19,10 @@ from quiesce.circuits.boxes import Boxer
 from quiesce.circuits.injection import Generators
 from quiesce.learning import prior
 from quiesce.learning.experiments import Experiment
+from quiesce.planning.biases import PREPARATION_SHARE
 from quiesce.planning.data import Floats
 
 _VISIBLE = 3.0  # standard errors; a smaller mean only shows that the decay is at least so large
-_PREPARATION = 0.15  # of the readout error: the prior's width on an error of preparation
 _EXACT = 1e-6  # the relative error given to exact values, since the model is not exact
 _PULSE_STD = 0.5  # of the last pulses' published decay
 _REWEIGHTINGS, _WIDENING = 2, 1.5
@@ -57,7 +57,7 @@ def fit(readings: Sequence[Sequence[Reading]], boxer: Boxer) -> Fitted:
     """
     generators = Generators(len(boxer.layout), boxer.pairs)
     layers = [_Layer(own, boxer, generators) for own in readings]
-    widths = _PREPARATION * prior.on_wires("measure", boxer) + 1e-5
+    widths = PREPARATION_SHARE * prior.on_wires("measure", boxer) + 1e-5
     precision, pull = np.diag(widths**-2), np.zeros(len(widths))
     for layer in layers:
         for by_rate, by_preparation, decays in layer.odd_depths:

@@ -21,6 +21,8 @@ _AS_WRITTEN, _COMPILED, _COMPILING_ODDS = (1.0, 0.25), (0.0, 0.1), 0.05
 # Of the noise that a calibration forecasts: more noise that it leaves out, such as crosstalk. That
 # is alike on all layouts, so no comparison of layouts can show it.
 UNPUBLISHED_SHARE = 0.05
+PREPARATION_SHARE = 0.15  # of a published readout error: the part that may be of preparation
+UNKNOWN_VALUE = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
 
 
 class Bias(StrEnum):
@@ -36,7 +38,8 @@ class Bias(StrEnum):
     RESET = "reset"
     FEED_FORWARD = "feed_forward"  # wrong outcomes of measurements that steer the circuit
     GATE_ANGLE = "gate_angle"  # the over-rotation of fractional gates, which no twirl removes
-    READOUT = "readout"  # only without readout mitigation
+    PREPARATION = "preparation"  # qubits that start in |1⟩
+    READOUT = "readout"  # without readout mitigation, or where its calibration is too faint
     SELECTION = "selection"  # the shift by `conserved=`, if its claim could not be proven
     DEVICES = "devices"  # their disagreement, beyond the other entries
     STAND_IN = "stand_in"  # the error that `check=True` measured, beyond the other entries

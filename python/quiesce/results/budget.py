@@ -7,10 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from quiesce.execution.statistics import Measured
 from quiesce.methods.base import trusts_rates
 from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
-from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
+from quiesce.planning.biases import UNKNOWN_VALUE, Bias, Budget, Floats, excess, joined, total
 from quiesce.planning.data import Data, Estimate
 from quiesce.reduction import tree
 from quiesce.results.records import Record
@@ -23,11 +24,14 @@ _PUBLISHED = (Bias.IDLE, Bias.FEED_FORWARD)
 
 
 def whole_budget(
-    record: Record, data: Data, estimate: Estimate, reset_losses: Mapping[int, float]
+    record: Record, measured: Measured, data: Data, estimate: Estimate
 ) -> dict[Bias, Floats]:
     """For one parameter set. No total is larger than the observable's range allows."""
     own = estimate.biases if record.options.readout else _without_readout(record, data, estimate)
-    budget = joined(own, _unamplified(record, data, estimate, reset_losses))
+    budget = joined(own, _unamplified(record, data, estimate, measured.reset_losses()))
+    if measured.unreadable_means.any():  # such a mean is too small by an unknown factor
+        weights = abs(tree.raw(record.plan, data).gradient) @ measured.unreadable_means
+        budget = joined(budget, {Bias.READOUT: UNKNOWN_VALUE * weights})
     if _lacks_rates(record):
         budget[Bias.CALIBRATION] = np.full(len(estimate.values), np.nan)
     farthest = np.abs(estimate.values) + abs(data.coefficients).sum(axis=1)
@@ -75,7 +79,7 @@ def _unamplified(
     echoes = bool(record.options.decoupling) and np.isfinite(record.device.dt)
     for first, plan in tree.leaves(record.plan):
         offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
-        if not has_sources(raw.layered):
+        if not has_sources(raw.layered, record.device):
             continue
         echoed = echoes and not raw.injection
         sources = Unamplified(plan, record.device, values, echoed, reset_losses)

@@ -32,7 +32,10 @@ from quiesce.storage.journal import is_sqlite
 FORMAT = "quiesce run"
 VERSION = 3
 # A device's other fields come from the backend, or do not bear on the values.
-_DEVICE = ("name", "num_qubits", "gates", "t1", "t2", "zz", "layer_factor", "idle_factor", "dt")
+_DEVICE = (
+    *("name", "num_qubits", "gates", "t1", "t2", "zz"),
+    *("layer_factor", "idle_factor", "is_hardware", "dt"),
+)
 
 
 @dataclass(frozen=True, eq=False)

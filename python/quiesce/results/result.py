@@ -74,8 +74,7 @@ class Result(Exportable, PubResult):
             raw = tree.raw(plan, data)
             stds = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
             raw_stds = np.sqrt(data.variance(raw.gradient))
-            reset_losses = self._measured[index].reset_losses()
-            for name, entry in whole_budget(record, data, estimate, reset_losses).items():
+            for name, entry in whole_budget(record, self._measured[index], data, estimate).items():
                 budget[name].flat[estimand.places[index]] = entry
             row = (estimate.values, stds, raw.values, raw_stds)
             columns[:, estimand.places[index]] = np.broadcast_arrays(*row)

@@ -1,4 +1,4 @@
-"""The noise that no method amplifies or cancels: waits, resets, feed-forward and gate angles.
+"""The noise that no method amplifies or cancels: waits, resets, feed-forward, and the like.
 
 Each source is a site at which an error of known or assumed size may strike. A term, followed back
 to the site, is a sum of Paulis, and a share r of their weight feels that error. If the site takes
@@ -22,14 +22,13 @@ from quiesce.circuits.decoupling import DETUNING
 from quiesce.circuits.exposure import Exposure, Site, exposures, site_rates
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.structure import tally
-from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, Waits
+from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, START, Waits
 from quiesce.device import Device
 from quiesce.noise import unpublished
-from quiesce.planning.biases import Bias, Floats
+from quiesce.planning.biases import PREPARATION_SHARE, UNKNOWN_VALUE, Bias, Floats
 from quiesce.planning.plan import Plan, Variant
 
 ANGLE_ERROR = 0.02  # radians; no device publishes it
-_UNKNOWN = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
 _PAUSES = (Kind.DELAY, Kind.MEASURE, Kind.RESET, Kind.OPEN)
 _FRACTIONAL = (Kind.RZZ, Kind.RXX)
 
@@ -42,8 +41,8 @@ class Shift:
     scatter: Floats  # (terms,): a further error, of unknown sign
 
 
-def has_sources(circuit: Layered) -> bool:
-    return bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
+def has_sources(circuit: Layered, device: Device) -> bool:
+    return device.is_hardware or bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +61,7 @@ class Unamplified:
             Bias.RESET: self._resets(),
             Bias.FEED_FORWARD: self._feed_forward(),
             Bias.GATE_ANGLE: self._gate_angles(),
+            Bias.PREPARATION: self._preparation(),
         }
         return {name: shift for name, shift in found.items() if shift is not None}
 
@@ -80,7 +80,7 @@ class Unamplified:
         moves = -np.expm1(-seconds * rates[self.plan.raw_variant]) * self._sites(RELAXATION)
         if self.device.idle_factor and not self.echoed:
             moves += np.minimum(2 * np.pi * DETUNING * seconds, 1) * self._sites(DEPHASING)
-        moved = _UNKNOWN * np.sqrt(self._reach @ moves**2)
+        moved = UNKNOWN_VALUE * np.sqrt(self._reach @ moves**2)
         return replace(shift, scatter=np.hypot(shift.scatter, moved))
 
     def _resets(self) -> Shift | None:
@@ -120,14 +120,31 @@ class Unamplified:
         circuit = self._bound(self.plan.variants[self.plan.raw_variant])
         angle = np.abs(circuit.rows["angle"][circuit.where(*_FRACTIONAL)]).mean()
         runs = np.clip(1 / max(angle, ANGLE_ERROR), 1, np.maximum(self._exposure.counts / 2, 1))
-        scatter = ANGLE_ERROR * _UNKNOWN * np.sqrt(self._exposure.weights @ (sites * runs) / 2)
+        scatter = ANGLE_ERROR * UNKNOWN_VALUE * np.sqrt(self._exposure.weights @ (sites * runs) / 2)
         return Shift(np.zeros((len(self._layouts), len(scatter))), scatter)
+
+    def _preparation(self) -> Shift | None:
+        """A qubit that starts in |1⟩ with the chance p takes the share 2p of Z.
+
+        Readout mitigation takes that for an error of readout, and divides it out for the qubits
+        that a term reads. A learned model has it right.
+        """
+        raw = self.plan.variants[self.plan.raw_variant]
+        if raw.injection or not self.device.is_hardware:
+            return None
+        sites = self._sites(START)
+        wires = [where[0] for _, where in self._exposure.sites]
+        read = [("measure", (wire,)) for wire in wires]
+        rates = PREPARATION_SHARE * site_rates(read, self._layouts, self.device)
+        shift = self._shift(sites, rates)
+        support = raw.terms[:, wires] > 0
+        return replace(shift, decay=shift.decay - (rates * sites) @ support.T)
 
     def _shift(self, sites: NDArray[np.bool_], rates: Floats) -> Shift:
         """From the (variants, sites) decay rates of one unit of the chosen `sites`."""
         losses = rates * self._exposure.counts * self._left * sites
         lost = -np.expm1(-losses[self.plan.raw_variant])
-        scatter = _UNKNOWN * np.sqrt(self._reach * (1 - self._reach) @ lost**2)
+        scatter = UNKNOWN_VALUE * np.sqrt(self._reach * (1 - self._reach) @ lost**2)
         return Shift(losses @ self._reach.T, scatter)
 
     def _sites(self, *names: str) -> NDArray[np.bool_]:

@@ -212,6 +212,8 @@ def _read(backend: Any, provider: Provider | None) -> Device:
         return Lifelike().published(Device.read(backend))
     provider.staleness = refresh(backend)
     device = provider.read(backend)
+    if provider.is_hardware:
+        return replace(device, is_hardware=True)
     if not (provider.is_backend and _is_ideal(backend)):
         return device
     gates = {n: replace(t, published=np.nan_to_num(t.published)) for n, t in device.gates.items()}
