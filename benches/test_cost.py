@@ -43,7 +43,7 @@ def test_the_shots_spent_lie_in_the_range():
             widths.append(high / low)
     FIGURES.add("Runs that end within `shots_range`", f"{sum(inside)} of {len(inside)}")
     FIGURES.add("Its widest ratio of high to low", max(widths))
-    assert max(widths) <= 6
+    assert max(widths) <= 4
     if 0.9 <= np.mean(inside) < 0.95:
         pytest.xfail("Wide circuits on Sherbrooke decay far faster than the calibration says.")
     assert np.mean(inside) >= 0.95

@@ -1,0 +1,1 @@
+"""How often the error bars cover the truth, from weak noise to strong."""
