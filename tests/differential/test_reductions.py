@@ -10,11 +10,11 @@ from qiskit.quantum_info import Pauli, Statevector
 
 import quiesce as qs
 from quiesce.planning.pubs import read_pub
-from quiesce.reduction.checks import discrepancy
 from quiesce.reduction.tree import node_of
 from quiesce.results.records import plan_from_tree, plan_to_tree
 from tests.differential import cases, generators
 from tests.differential.devices import device
+from tests.differential.trees import discrepancy
 
 ROUNDING = 2e-4  # the most that resynthesis may shift a value
 

@@ -1,4 +1,4 @@
-"""A tree checked against state vectors. This is for tests: no run simulates the user's circuit."""
+"""A tree of reductions, checked against state vectors."""
 
 from __future__ import annotations
 
