@@ -79,11 +79,36 @@ def test_relaxation_moves_a_value_that_should_be_zero(manila):
     assert_counted(run(manila, (waiting(np.pi / 2), "Z"), "zne"), 0, "idle")
 
 
-def test_each_length_of_a_swept_delay_has_its_own_bias(manila):
+@pytest.mark.parametrize("method", ["zne", "auto", "none"])
+def test_each_length_of_a_swept_delay_has_its_own_bias(manila, method):
     circuit = waiting(1.0, Parameter("t"))
-    result = run(manila, (circuit, "X", [[10], [40]]), "zne")
+    result = run(manila, (circuit, "X", [[10], [40]]), method)
     assert_counted(result, sin(1), "idle")
     assert result.data.biases[1] > 2 * result.data.biases[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "ff"])
+def test_a_swept_delay_gets_no_echoes_so_its_phases_count(fez, method):
+    circuit = QuantumCircuit(2)
+    circuit.ry(1, 0)
+    circuit.cx(0, 1)
+    circuit.delay(Parameter("t"), 0, unit="us")
+    circuit.cx(0, 1)
+    circuit.ry(0.2, 1)
+    device = qs.Simulator(fez, lifelike=True, seed=2)
+    assert_counted(run(device, (circuit, "IX", [[20], [40]]), method), sin(1), "idle")
+
+
+@pytest.mark.parametrize("method", ["auto", "zne", "none"])
+def test_a_stretch_counts_for_as_long_as_it_lasts(manila, method):
+    circuit = QuantumCircuit(2)
+    circuit.ry(1, 0)
+    circuit.barrier()
+    circuit.delay(circuit.add_stretch("s"), 0)
+    circuit.x(1)
+    circuit.delay(20, 1, unit="us")
+    circuit.barrier()
+    assert_counted(run(manila, (circuit, "IX"), method, cut=False), sin(1), "idle")
 
 
 def test_a_delay_that_the_term_cannot_feel_adds_nothing(manila):

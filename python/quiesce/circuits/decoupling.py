@@ -43,10 +43,9 @@ def decouple(
     """The circuit with every wait spelled out, and echoed where that gains; and any warnings."""
     if not len(layered) or (sequence == "auto" and not device.idle_factor):
         return layered, []
-    seconds = published_durations(layered, layout, device)
-    usual = np.isnan(seconds) & layered.where(Kind.MEASURE, Kind.RESET, Kind.RZ)
-    seconds[usual] = np.where(layered.where(Kind.RZ)[usual], 0.0, USUAL_SECONDS["measure"])
-    x, sx = (np.array([device.duration(n, (int(q),)) for q in layout]) for n in ("x", "sx"))
+    seconds = _durations(layered, layout, device)
+    x = _pulse_durations("x", layout, device)
+    sx = _pulse_durations("sx", layout, device)
     obstacle = _obstacle(layered, device, seconds, x)
     if obstacle:
         if sequence != "auto":
@@ -88,6 +87,23 @@ def decouple(
         (int(ticks(FEED_FORWARD)), grid, target.min_length),
     )
     return (layered if timed is None else layered.with_rows(timed)), warnings
+
+
+def can_decouple(layered: Layered, layout: Sequence[int], device: Device) -> bool:
+    seconds = _durations(layered, layout, device)
+    return not _obstacle(layered, device, seconds, _pulse_durations("x", layout, device))
+
+
+def _durations(layered: Layered, layout: Sequence[int], device: Device) -> NDArray[np.float64]:
+    """Each row's seconds. A measurement, a reset and an `rz` need no published one."""
+    seconds = published_durations(layered, layout, device)
+    usual = np.isnan(seconds) & layered.where(Kind.MEASURE, Kind.RESET, Kind.RZ)
+    seconds[usual] = np.where(layered.where(Kind.RZ)[usual], 0.0, USUAL_SECONDS["measure"])
+    return seconds
+
+
+def _pulse_durations(name: str, layout: Sequence[int], device: Device) -> NDArray[np.float64]:
+    return np.array([device.duration(name, (int(qubit),)) for qubit in layout])
 
 
 def _gains(

@@ -19,8 +19,6 @@ from quiesce.results.unamplified import Unamplified, has_sources
 
 _FAINTEST_READOUT = 1e-3
 _DEEPEST = 30.0  # e-folds
-# A method that plans by the calibration has these in its noise levels, or in its own entries.
-_PUBLISHED = (Bias.IDLE, Bias.FEED_FORWARD)
 
 
 def whole_budget(
@@ -76,18 +74,18 @@ def _unamplified(
     decays: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     values = dict(zip(record.estimand.names, data.parameters.tolist(), strict=True))
-    echoes = bool(record.options.decoupling) and np.isfinite(record.device.dt)
+    decoupling = bool(record.options.decoupling)
     for first, plan in tree.leaves(record.plan):
         offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
         if not has_sources(raw.layered, record.device):
             continue
-        echoed = echoes and not raw.injection
-        sources = Unamplified(plan, record.device, values, echoed, reset_losses)
+        sources = Unamplified(plan, record.device, values, decoupling, reset_losses)
+        # A method that plans by the calibration has these in its noise levels, or its own entries.
+        counted = sources.foreseen() if trusts_rates(record.method) else set()
         for name, shift in sources.shifts().items():
-            counted = trusts_rates(record.method) and name in _PUBLISHED
             for index in (k for k, v in enumerate(plan.variants) if not v.probe):
                 span = slice(offsets[index], offsets[index + 1])
-                decays[name][span] = 0.0 if counted else shift.decay[index]
+                decays[name][span] = 0.0 if name in counted else shift.decay[index]
                 scatters[name][span] = shift.scatter
     if not decays:
         return {}

@@ -18,10 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.circuits.boxes import between_layers
-from quiesce.circuits.decoupling import DETUNING
+from quiesce.circuits.decoupling import DETUNING, can_decouple
+from quiesce.circuits.delays import in_dt
 from quiesce.circuits.exposure import Exposure, Site, exposures, site_rates
 from quiesce.circuits.layered import Kind, Layered
-from quiesce.circuits.structure import tally
+from quiesce.circuits.schedule import published_durations
+from quiesce.circuits.stretches import resolve_stretches
+from quiesce.circuits.structure import is_dynamic, tally
 from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, START, Waits
 from quiesce.device import Device
 from quiesce.noise import unpublished
@@ -52,7 +55,7 @@ class Unamplified:
     plan: Plan
     device: Device
     values: Mapping[str, float]  # of the parameters
-    echoed: bool  # whether waiting qubits get echoes
+    decoupling: bool  # whether it was asked for
     reset_losses: Mapping[int, float]  # as measured, where none are published
 
     def shifts(self) -> dict[Bias, Shift]:
@@ -64,6 +67,18 @@ class Unamplified:
             Bias.PREPARATION: self._preparation(),
         }
         return {name: shift for name, shift in found.items() if shift is not None}
+
+    def foreseen(self) -> set[Bias]:
+        """The sources whose decay the plan could take from the calibration.
+
+        A plan serves all parameter sets, so it gives no time to a delay that is a parameter, nor
+        to a stretch.
+        """
+        raw = self.plan.variants[self.plan.raw_variant]
+        seconds = published_durations(raw.layered, raw.layout, self.device)
+        if np.isnan(seconds[raw.layered.where(Kind.DELAY)]).any():
+            return {Bias.FEED_FORWARD}
+        return {Bias.FEED_FORWARD, Bias.IDLE}
 
     def _idle(self) -> Shift | None:
         """A wait of t dephases X and Y by t/T2, and relaxes Z by t/T1.
@@ -78,7 +93,7 @@ class Unamplified:
         shift = self._shift(sites, rates)
         seconds = self._exposure.counts * self._left
         moves = -np.expm1(-seconds * rates[self.plan.raw_variant]) * self._sites(RELAXATION)
-        if self.device.idle_factor and not self.echoed:
+        if self.device.idle_factor and not self._is_echoed:
             moves += np.minimum(2 * np.pi * DETUNING * seconds, 1) * self._sites(DEPHASING)
         moved = UNKNOWN_VALUE * np.sqrt(self._reach @ moves**2)
         return replace(shift, scatter=np.hypot(shift.scatter, moved))
@@ -151,6 +166,17 @@ class Unamplified:
         return np.array([name in names for name, _ in self._exposure.sites], dtype=bool)
 
     @cached_property
+    def _is_echoed(self) -> bool:
+        """Whether waiting qubits got echoes, which takes a circuit whose timing is known."""
+        raw = self.plan.variants[self.plan.raw_variant]
+        if raw.injection or not self.decoupling:
+            return False
+        circuit = raw.layered
+        if not is_dynamic(circuit):
+            circuit = resolve_stretches(circuit, raw.layout, self.device)
+        return can_decouple(in_dt(circuit, self.device), raw.layout, self.device)
+
+    @cached_property
     def _layouts(self) -> NDArray[np.intp]:
         """Each variant's layout. A probe may have another width, and takes the raw variant's."""
         raw = self.plan.variants[self.plan.raw_variant]
@@ -196,7 +222,8 @@ class Unamplified:
 
     def _bound(self, variant: Variant) -> Layered:
         circuit = variant.layered
-        return circuit.bound({p: self.values[p.name] for p in circuit.parameters})
+        bound = circuit.bound({p: self.values[p.name] for p in circuit.parameters})
+        return resolve_stretches(bound, variant.layout, self.device)
 
     def _waits(self, variant: Variant, circuit: Layered) -> Waits:
         """The waits that remain if gates take no time."""
