@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, generate_preset_pass_manager
+from qiskit.circuit import Gate
+from qiskit.circuit.library import Initialize
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import InstructionProperties, PassManager, Target
 from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
@@ -131,10 +133,16 @@ def binding_saves_gates(circuit: Layered, device: Device) -> bool:
 
 def _gate_names(circuit: QuantumCircuit, device: Device) -> set[str]:
     """The device's instructions in which this circuit may be written."""
-    names = set(device.target.operation_names)
+    names = {name for name in device.target.operation_names if not _has_any_width(name, device)}
     if circuit.num_parameters and names & _CLIFFORD_PAIRS:
         names.discard("rzz")  # an unknown angle cannot be folded into the gate's range
     return names
+
+
+def _has_any_width(name: str, device: Device) -> bool:
+    """Whether this is a gate such as a simulator's `unitary`, which no layout or twirl can take."""
+    operation = device.target.operation_from_name(name)
+    return isinstance(operation, type) and issubclass(operation, Gate | Initialize)
 
 
 def _forms(circuit: QuantumCircuit, *, rewrite: bool) -> list[QuantumCircuit]:
