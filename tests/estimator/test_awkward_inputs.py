@@ -6,7 +6,8 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.classical import expr
 from qiskit.primitives import StatevectorSampler
-from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit.quantum_info import DensityMatrix, SparseObservable, SparsePauliOp, random_unitary
+from qiskit_aer import AerSimulator
 
 import quiesce as qs
 from tests.devices import Scripted, line
@@ -180,3 +181,29 @@ def test_a_box_does_not_change_the_best_layout(torino):
     boxed.box(ghz(3), range(3), [])
     found, expected = (qs.layouts.best(each, torino) for each in (boxed, ghz(3)))
     assert found.scores == pytest.approx(expected.scores)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["unitary", "initialize"])
+def test_aers_gates_of_any_width_are_written_out(kind, width):
+    matrix = random_unitary(2**width, seed=width).data
+    circuit = QuantumCircuit(3)
+    circuit.ry(0.7, range(3))
+    circuit.cx(0, 1)
+    getattr(circuit, kind)(matrix if kind == "unitary" else matrix[:, 0], range(width))
+    circuit.cx(1, 2)
+    circuit.ry(0.3, range(3))
+    truth = DensityMatrix(circuit).expectation_value(SparsePauliOp("ZZZ")).real
+    estimator = qs.Estimator(AerSimulator(), shots=4000, cut=False, twirling=False, seed=1)
+    data = first(estimator, circuit, "ZZZ").data
+    assert data.evs == pytest.approx(truth, abs=0.06)
+
+
+def test_aer_without_noise_has_no_bias_from_waits_or_angles():
+    circuit = QuantumCircuit(2)
+    for _ in range(3):
+        circuit.rx(0.4, [0, 1])
+        circuit.rzz(0.3, 0, 1)
+        circuit.delay(50, unit="us")
+    circuit.rx(0.4, [0, 1])
+    assert first(qs.Estimator(AerSimulator(), shots=1000, seed=1), circuit, "XY").data.biases == 0

@@ -217,7 +217,7 @@ def _read(backend: Any, provider: Provider | None) -> Device:
     if not (provider.is_backend and _is_ideal(backend)):
         return device
     gates = {n: replace(t, published=np.nan_to_num(t.published)) for n, t in device.gates.items()}
-    return replace(device, gates=gates)
+    return replace(device, gates=gates, idle_factor=0.0)
 
 
 def _is_ideal(backend: Any) -> bool:
