@@ -59,6 +59,7 @@ def test_the_plots(tmp_path, s_min):
         ("pair.qasm", "--backend"),
         ("pair.qasm -b fake_manila --s-min 0.5", "either"),
         ("pair.qasm -b fake_manila", "unbound"),
+        ("pair.qasm -b fake_manila -p a=1 --infidelity 1e-9 --g 1.41", "say what you will measure"),
         ("--s-min 1.5", "(0, 1]"),
         ("--s-min nan", "(0, 1]"),
         ("--s-min 0.5 --infidelity 0", "infidelity"),

@@ -85,8 +85,10 @@ def command(
     except LimitError as error:
         if file is None:
             raise
-        advice = "That is the worst case: add --observable to plan what you will measure."
-        raise LimitError(f"{error} {advice}") from error
+        raise LimitError(
+            'To plan a run, say what you will measure, as in --observable "Z0 Z1". Without that, '
+            f"the plan is for virtual noise scaling of the worst case, which fails here. {error}"
+        ) from error
     try:
         taylor = vns.plan(noise, infidelity, layers=1, g=1)
     except LimitError:
