@@ -145,8 +145,8 @@ def test_a_precision_that_the_cap_cuts_short_keeps_its_values():
 
     whole = run()[0].usage()
     with pytest.warns(qs.QuiesceWarning, match="what was measured"):
-        estimator, result = run(max_seconds=0.7 * whole)
-    assert estimator.usage() <= 0.7 * whole
+        estimator, result = run(max_seconds=0.65 * whole)
+    assert estimator.usage() <= 0.65 * whole
     assert 0.001 < result.data.stds < 0.002
     assert result.data.evs == pytest.approx(np.sin(0.9) * np.cos(0.4), abs=0.05)
 

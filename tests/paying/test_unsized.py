@@ -56,3 +56,5 @@ def test_the_plan_tells_of_a_second_trip_through_the_queue():
     (sized,), (precise,) = estimator.plan(PUBS), estimator.plan(PUBS, precision=0.02)
     assert (sized.trips, precise.trips) == (1, 2)
     assert ("trips" in str(sized), "2 trips" in str(precise)) == (False, True)
+    probing = qs.Estimator(ibm.backend(), qs.FoldingFree(score="qic", probes=3), shots=2000)
+    assert probing.plan(PUBS)[0].trips == 2

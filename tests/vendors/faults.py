@@ -49,7 +49,7 @@ class Faults:
         def step(*arguments, **options):
             with self._lock:
                 if self.dead:
-                    raise Killed
+                    raise error if name == "list" else Killed  # a run that ends updates the list
                 self.counts[name] += 1
                 strikes = (name, self.counts[name]) == self._fault
                 if strikes:
@@ -88,7 +88,6 @@ def check_every_fault(faults, start, paying, kind):
         with suppress(Killed, qs.QuiesceError):
             (result,) = job.result()
         job._ticket.idle.wait()
-        job._ticket.abandon()
         assert faults.struck, step
         faults.arm(None)
         if kind.startswith("error") and step[0] not in ("write", "list"):

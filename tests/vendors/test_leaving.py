@@ -8,6 +8,8 @@ import subprocess
 import sys
 import zipfile
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 
@@ -22,6 +24,7 @@ import quiesce as qs
 from quiesce.cli import main
 from quiesce.storage import home as runs
 from quiesce.storage.journal import CheckpointFile
+from quiesce.storage.locks import exclusively
 from quiesce.workflow.job import Job
 from tests.estimator.interrupted import _ornate
 from tests.estimator.test_sharing_an_estimator import Turn, controlled_phase, holding
@@ -210,6 +213,15 @@ def test_another_program_takes_over_no_run(ibm, change):
     assert job.job_id() != run_id
 
 
+@pytest.mark.parametrize("alive", [False, True])
+def test_a_run_that_another_process_will_read_is_not_taken_over(ibm, home, alive):
+    run_id = stopped(ibm, estimator(ibm))
+    runs.write(replace(runs.find(run_id), process="another"))
+    with exclusively(home / "processes" / "another") if alive else nullcontext():
+        estimator(ibm).run(PUBS).result()
+    assert len(ibm.received) == 1 + alive
+
+
 def test_a_lost_reply_is_found_later_if_the_service_cannot_be_searched_at_once(ibm):
     accept = ibm.program_run
 
@@ -263,7 +275,7 @@ def test_simulated_and_refused_runs_leave_nothing(ibm, home):
     assert not home.exists()
     with pytest.raises(qs.QuiesceError, match="cannot cover"):
         first(ibm.backend(), ghz(2), ["XX", "YY", "ZZ"], shots=3)
-    assert not [path for path in home.rglob("*") if path.is_file()]
+    assert not list(home.glob("[fju]*/*"))
 
 
 def test_a_home_that_cannot_be_written_stops_the_run_before_any_shot(ibm, home, tmp_path):
@@ -308,4 +320,4 @@ def test_the_commands_list_fetch_cancel_and_clear(ibm, home, tmp_path, monkeypat
     listed = command("jobs")
     assert (fetched in listed, cancelled in listed) == (False, True)
     command("clear", cancelled)
-    assert not [path for path in home.rglob("*") if path.is_file()]
+    assert not list(home.glob("[fju]*/*"))

@@ -15,6 +15,7 @@ from quiesce.checkpoints.identity import LASTING, Request, estimand_digest, resu
 from quiesce.errors import RecordError
 from quiesce.execution import meter
 from quiesce.planning.pubs import Pub
+from quiesce.planning.samples import Shots
 from quiesce.results import records
 from quiesce.results.records import Record
 from quiesce.storage import archive
@@ -45,7 +46,8 @@ class Extension(Request):
             assert earlier is not None
             state.update(f"{estimand_digest(pub)} {shots}".encode())
             for *_, sample in earlier.sample_set.samples:
-                state.update(getattr(sample, "outcomes", getattr(sample, "means", None)).tobytes())
+                measured = sample.outcomes if isinstance(sample, Shots) else sample.means
+                state.update(measured.tobytes())
         return state.hexdigest()
 
 

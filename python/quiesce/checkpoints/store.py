@@ -180,6 +180,7 @@ class CheckpointStore:
             self._home_files.pop(ticket.id, None)
             if ticket.listing:
                 home.unlist(ticket.listing)
+                ticket.listing = None
             if not ticket.checkpoint:
                 home.journal_path(ticket.id).unlink(missing_ok=True)
 

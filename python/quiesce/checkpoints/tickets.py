@@ -78,6 +78,8 @@ class RunTicket(Ticket):
                 continue
             if listing.checkpoint:
                 return listing
+            if home.is_awaited_elsewhere(listing):
+                continue
             if listing.id in replaced or not is_locked(listing.journal):
                 _LOG.warning(
                     "Going on with the unfinished run %s, begun at %s, so that no shot is paid for "
@@ -100,12 +102,13 @@ class RunTicket(Ticket):
             description=f"{_counted(len(pubs), 'pub')}, {_counted(values, 'value')}",
             stage=Stage.PLANNED,
             bill=self.control.bill.entry["id"],
-            checkpoint=self.checkpoint and str(self.checkpoint),
+            checkpoint=str(self.checkpoint) if self.checkpoint else None,
             number=(self.number or 0) if self.checkpoint else 0,
         )
         if self.listing and self.listing.bill == listing.bill:
-            return
+            listing = self.listing
         try:
+            listing = replace(listing, process=home.this_process())
             home.write(listing)
             self.listing = listing
         except OSError as error:
@@ -113,9 +116,9 @@ class RunTicket(Ticket):
                 raise no_home(error) from None
 
     def reach(self, stage: Stage) -> None:
-        if self.listing and self.listing.stage not in (stage, Stage.COMBINED):
-            self.listing = replace(self.listing, stage=stage)
-            with suppress(OSError):  # the journal is what counts
+        with _LOCK, suppress(OSError):  # the journal is what counts
+            if self.listing and self.listing.stage not in (stage, Stage.COMBINED):
+                self.listing = replace(self.listing, stage=stage)
                 (home.finish if stage is Stage.COMBINED else home.write)(self.listing)
 
     def abandon(self) -> None:
@@ -124,6 +127,10 @@ class RunTicket(Ticket):
                 return
             self.abandoned = True
             _CLAIMED.discard(self.id)
+            if self.listing and self.listing.process and self.listing.stage != Stage.COMBINED:
+                self.listing = replace(self.listing, process=None)
+                with suppress(OSError):
+                    home.write(self.listing)
             ended = [other for other in _ABANDONED if other.idle.is_set()]
             for other in ended[:-_KEPT]:
                 _ABANDONED.remove(other)

@@ -19,14 +19,17 @@ from qiskit import QuantumCircuit, qpy
 from quiesce.circuits import delays
 from quiesce.circuits.layered import Layered
 from quiesce.errors import InputError, LimitError
+from quiesce.storage import rows
 
 MAX_UNPACKED_BYTES = 16 * 2**30
 _NUMERIC = "biufc"
 
 
-def dumps(tree: Any) -> bytes:
+def dumps(tree: Any, *, quickly: bool = False) -> bytes:
+    """If `quickly`, plain circuits are saved as `{"$rows": ...}`, which only quiesce reads."""
     arrays = io.BytesIO()
     circuits: dict[int, tuple[int, QuantumCircuit]] = {}
+    plain: dict[int, Layered] = {}
 
     def encode(item: Any) -> Any:
         if isinstance(item, np.ndarray) and item.dtype.kind in _NUMERIC:
@@ -35,6 +38,11 @@ def dumps(tree: Any) -> bytes:
             return {"$array": [item.dtype.str, item.shape, offset]}
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
+        if isinstance(item, Layered) and quickly and rows.is_plain(item):
+            if id(item) in plain:  # variants share their circuits
+                return {"$rows": list(plain).index(id(item))}
+            plain[id(item)] = item
+            return {"$rows": rows.to_tree(item)}
         if isinstance(item, Layered):
             item = item.circuit
         if isinstance(item, QuantumCircuit):
@@ -71,12 +79,19 @@ def loads(data: bytes, *, shallow: bool = False) -> Any:
         circuits = qpy.load(io.BytesIO(archive.read("circuits.qpy"))) if has_circuits else []
         circuits = [delays.unpacked(circuit) for circuit in circuits]
 
+    plain: list[QuantumCircuit] = []
+
     def decode(item: dict) -> Any:
         if "$array" in item:
             dtype, shape, offset = item["$array"]
             if np.dtype(dtype).kind not in _NUMERIC:
                 raise ValueError(f"an array has the type {dtype!r}")
             return np.ndarray(shape, dtype, arrays, offset).copy()
+        if "$rows" in item:
+            if isinstance(item["$rows"], int):
+                return plain[item["$rows"]]
+            plain.append(rows.from_tree(item["$rows"]))
+            return plain[-1]
         return circuits[item["$circuit"]] if "$circuit" in item else item
 
     return json.loads(text, object_hook=decode)

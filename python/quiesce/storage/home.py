@@ -3,23 +3,27 @@
     unfinished/ID.KEY.json   a run whose results nobody has read yet
     finished/ID.KEY.json     any other run
     journals/ID.checkpoint   its entries, unless the program named a checkpoint of its own
+    processes/NAME.lock      locked while a process that lists runs is alive
 
 Only the owner can read any of it.
 """
 
 from __future__ import annotations
 
+import atexit
 import json
 import os
 import tempfile
+import uuid
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
 
 from quiesce.errors import InputError
-from quiesce.storage.locks import exclusively
+from quiesce.storage.locks import exclusively, is_locked
 
 _SHOWN_RUNS = 10  # in a message
 
@@ -46,6 +50,7 @@ class Listing:
     bill: str  # the id of its "usage" entry, which tells it from a later run in the same place
     checkpoint: str | None = None  # the program's own
     number: int = 0  # its place in that checkpoint
+    process: str | None = None  # the name of the one that means to read its results
 
     @property
     def journal(self) -> Path:
@@ -76,6 +81,32 @@ def create_journal(run_id: str) -> Path:
     _make(path.parent)
     path.touch(0o600)
     return path
+
+
+def this_process() -> str:
+    return _named_process(folder(), os.getpid())
+
+
+@cache
+def _named_process(home: Path, pid: int) -> str:
+    name, held = uuid.uuid4().hex, ExitStack()
+    _make(home / "processes")
+    (home / "processes" / f"{name}.lock").touch(0o600)
+    held.enter_context(exclusively(home / "processes" / name))
+
+    @atexit.register
+    def release() -> None:
+        if os.getpid() == pid:  # a forked child shares the lock
+            held.close()
+
+    return name
+
+
+def is_awaited_elsewhere(listing: Listing) -> bool:
+    """Whether another process is alive that means to read the run's results."""
+    if listing.process is None or listing.process == this_process():
+        return False
+    return is_locked(folder() / "processes" / listing.process)
 
 
 def write(listing: Listing) -> None:

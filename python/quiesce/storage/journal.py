@@ -150,7 +150,7 @@ class CheckpointFile:
             raise self._damaged(error) from error
 
     def write(self, run: int, entries: dict[str, Any], *, replacing: bool = False) -> None:
-        rows = {(run, key): archive.dumps(value) for key, value in entries.items()}
+        rows = {(run, key): archive.dumps(value, quickly=True) for key, value in entries.items()}
         with _WRITING:
             if replacing:
                 self._replaced.add(run)

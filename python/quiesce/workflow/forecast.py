@@ -26,7 +26,7 @@ from quiesce.workflow.variance import TYPICAL_MEAN, gate_decay, variance_per_sho
 if TYPE_CHECKING:
     from quiesce.workflow.rounds import PubRun
 
-_PILOT_SHARE = 0.05  # of the forecast
+_PILOT_SHARE = 0.1  # of the forecast
 _PILOT_SHOTS_PER_PACK = 100
 _LEAST_PILOT = 1000
 # The factors by which the shots spent may fall below and rise above their forecast.

@@ -69,6 +69,8 @@ class Job(BasePrimitiveJob):
     def __getstate__(self) -> tuple:
         """A copy waits for the job to end, as Qiskit's own jobs do, and then holds its outcome."""
         self._wait()
+        if self.done():
+            self._ticket.deliver()
         return self.job_id(), self._status, self._outcome, self._control.bill.entry
 
     def __setstate__(self, state: tuple) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quiesce.errors import InputError, LimitError
-from quiesce.execution.budget import apportion, shots_for_precision
+from quiesce.execution.budget import apportion
 from quiesce.execution.caches import Caches
 from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan
@@ -20,7 +20,7 @@ from quiesce.execution.orders import Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method
-from quiesce.methods.combining import combine, reviewed
+from quiesce.methods.combining import reviewed
 from quiesce.noise import unpublished
 from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Data, Floats
@@ -47,14 +47,13 @@ from quiesce.simulation import Simulator
 from quiesce.storage.journal import Journal
 from quiesce.workflow import calibrations
 from quiesce.workflow.bases import sharings
+from quiesce.workflow.follow_ups import follow_up
 from quiesce.workflow.forecast import Forecast
 from quiesce.workflow.spending import affordable
 from quiesce.workflow.variance import gate_decay
 from quiesce.workflow.warm_start import WarmStart
 
 LEAST_SHOTS = 2  # for each setting: one shot has no spread
-_MARGIN = 1.15  # on the shots that a measured variance asks for, which is itself noisy
-_CAUTION = 0.1  # share of further shots that follow the plan rather than the measured variances
 _FOLLOW_UPS = 3
 _TRIED_SETS = 3
 MOST_SHOTS = 10**15  # for one pub; a float still counts them one by one
@@ -301,45 +300,11 @@ class PubRun:
         return [measured.data(self.estimand.coefficients, values) for measured, values in pairs]
 
     def _still_needed(self, precision: float) -> Floats:
-        """The further shots that would bring every error bar down to `precision`."""
-        first = [pack[0] for pack in self.measurements.packs]
-        shared = self.measurements.shared
-        shares, wanted = self.forecast.shares(), np.zeros(self.spent.shape)
-        goals = np.zeros(len(shared))
-        for index, measured in enumerate(self.measured()):
-            data = measured.data(self.estimand.coefficients_for(index), self.estimand.values[index])
-            estimate = combine(self.method, self.plan, replace(data, hold_back=False))
-            parts = measured.variance_by_pack(estimate.gradient)
-            linear = parts.sum(axis=1)
-            variances = linear + estimate.extra_variance
-            have = np.array([measured.tallies[setting].shots for setting in first])
-            scale = np.divide(variances, linear, np.ones(len(linear)), where=linear > 0)
-            goal = _MARGIN * shots_for_precision(parts * scale[:, None] * have, precision)
-            # No error bar depends on the tests of resets, so they keep their planned share.
-            planned = (
-                np.where(self.measurements.tests_resets[first], 1.0, _CAUTION) * shares[:, index]
-            )
-            goal = np.maximum(goal, goal.sum() * planned)
-            wanted[:, index] = np.maximum(goal - have, 0) * (variances.max() > precision**2)
-            goals = np.maximum(goals, goal)
-        self._goals = goals
-        # A calibration serves every set: take what the neediest asks, and share the cost.
-        asking = wanted.any(axis=0)
-        wanted[shared] = wanted[shared].max(axis=1, keepdims=True) * asking / max(asking.sum(), 1)
-        totals = self.spent.sum(axis=0) + wanted.sum(axis=0)
-        if self.capped:
-            room = np.maximum(self.max_shots - self.spent.sum(axis=0), 0)
-            room[room < _CAUTION * self.max_shots] = 0  # not worth a round
-            return wanted * np.minimum(room / np.maximum(wanted.sum(axis=0), 1), 1)
-        refused = asking & (totals > self.max_shots)
-        if refused.any():
-            self._goals, self.shortfall = None, int(wanted[:, refused].sum())
-            self.sample_set.warnings.append(
-                f"The shots so far show that a precision of {precision:g} needs about "
-                f"{totals.max():,.0f} for a parameter set, and max_shots is {self.max_shots:,}, "
-                "so no more were spent on it. Ask for less precision, or raise max_shots."
-            )
-        return wanted * ~refused
+        wanted, self._goals, shortfall, warning = follow_up(self, precision)
+        if warning:
+            self.shortfall = shortfall
+            self.sample_set.warnings.append(warning)
+        return wanted
 
     def leave_warm_start(self) -> None:
         """For the next run of the same plan. A plan of several rounds starts afresh."""

@@ -20,8 +20,10 @@ _STEEPEST = 30  # e-folds; nothing is left to measure long before
 
 def gate_decay(plan: Plan, problem: Problem) -> Floats:
     """Each term's predicted −log(noisy value / ideal value), on the plan's raw variant."""
-    known = plan.gate_decay
-    return plan.variants[plan.raw_variant].gate_decay(problem) if known is None else known
+    if plan.gate_decay is not None:
+        return plan.gate_decay
+    raw = plan.variants[plan.raw_variant]
+    return problem.gate_decay if raw.probe else raw.gate_decay(problem)  # a probe has other terms
 
 
 def variance_per_shot(
