@@ -14,8 +14,9 @@ from quiesce.methods import NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
 
-FIRST_SEED = 10_000  # the bias budget was calibrated on the seeds below 240
+FIRST_SEED = 20_000  # the bias budget was calibrated on the seeds below 240
 CASES = 16  # in each band, for each kind of noise
+CDR_CASES = 5  # its training circuits are slow to simulate
 BANDS = list(pairwise((0.95, 0.75, 0.5, 0.25, 0.1)))
 NOISES = {"gates": False, "lifelike": True}
 COLUMNS = ["Method", "Noise", *(f"{high:.0%} to {low:.0%}" for high, low in BANDS)]
@@ -24,8 +25,8 @@ PAGE = Page(
     "Coverage of the error bars",
     f"""Ising, Heisenberg, Floquet, echo and variational circuits on 4 to 6 qubits, on four Herons
     and an Eagle whose rates are off by about 30%, at 3 × 10⁴ to 10⁶ shots. The columns are the
-    share of the signal that a raw run leaves. Each cell has {CASES} circuits with three observables
-    each, less any that the method refuses, so a share of 90% is uncertain by 5% or more. The bias
+    share of the signal that a raw run leaves. Each cell has {CASES} circuits ({CDR_CASES} for CDR) with
+    three observables each, less any that the method refuses, so a share of 90% is uncertain by 5% or more. The bias
     budget was calibrated on other seeds of the same families.""",
 )
 COVERED = PAGE.table(
@@ -60,7 +61,7 @@ def cases_by_band(lifelike):
 def measured(method, cases):
     """The errors, the stated widths and the raw errors, on the cases that the method takes."""
     rows = []
-    for seed, own, raw_errors in cases:
+    for seed, own, raw_errors in cases[: CDR_CASES if method == "cdr" else CASES]:
         estimator = qs.Estimator(own.simulator, method, shots=own.shots, seed=seed)
         try:
             data = estimator.run([own.pub]).result()[0].data

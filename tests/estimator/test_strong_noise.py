@@ -27,6 +27,22 @@ def test_a_long_evolution_is_covered():
     assert np.abs(evs - ideal).mean() < 0.5 * abs(raw.mean() - ideal)
 
 
+@tolerates(BIAS, HELD_BACK, RANGE)
+def test_a_faint_observable_is_mitigated_if_that_beats_its_raw_value():
+    circuit = QuantumCircuit(4)
+    circuit.ry(0.4, circuit.qubits)
+    for step in range(70):
+        circuit.cz(2, 3)
+        if step < 10:
+            circuit.cz(0, 1)
+        circuit.barrier()
+    device = qs.Simulator(line(4, error=lambda edge: 0.02), seed=0)
+    result = qs.Estimator(device, shots=50_000).run([(circuit, ["IIIZ", "ZZII"])]).result()[0]
+    assert "hopeless" not in result.metadata
+    assert result.data.raw_evs[1] < 0.2
+    assert result.data.evs[1] == pytest.approx(np.cos(0.4) ** 2, abs=0.25)
+
+
 @tolerates(BIAS, RANGE)
 def test_a_hopeless_observable_takes_nothing_from_the_others():
     circuit = QuantumCircuit(4)

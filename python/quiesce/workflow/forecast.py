@@ -36,7 +36,7 @@ _AROUND_THE_WORST_CASE = (2.5, 1.6)
 _WIDEST_TRIED, _TRIAL_WORK = 10, 2e10
 _CLIFFORD_WORK = 2e5  # rows times terms
 _LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
-_FAINT, _USELESS = 0.25, 0.2  # of an observable's size: what noise leaves, and the error bar
+_FAINT = 0.25  # of an observable's size, left by noise
 
 
 class Range(NamedTuple):
@@ -88,12 +88,12 @@ class Forecast:
 
     @property
     def hopeless(self) -> NDArray[np.bool_]:
-        """Whether any extrapolation would leave each observable's error bar near its own size."""
+        """Whether any extrapolation would give each observable an error bar wider than its range."""
         run, decay = self._run, np.minimum(self.decay, 100)
         squares, shots = run.problem.coefficients.power(2), run.problem.shots or run.max_shots
         variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
         faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
-        return faint & (variance > _USELESS**2 * squares.sum(axis=1)) & (not run.exact)
+        return faint & (variance > squares.sum(axis=1)) & (not run.exact)
 
     def shares(self) -> Floats:
         """(packs, parameter sets). A set spends little on observables it is not paired with."""
