@@ -48,7 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             flush_results()
             return status or 0
         except _USAGE_ERROR as error:
-            print_message("Error", f"{error.format_message()} See --help.")
+            message = error.format_message()
+            full_stop = "" if message.endswith((".", "?", ")")) else "."
+            print_message("Error", f"{message}{full_stop} See --help.")
             return BAD_INPUT
         except QuiesceError as error:
             print_message("Error", error)

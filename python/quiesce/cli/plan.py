@@ -59,7 +59,11 @@ def command(
     observable: options.Observables = None,
     observable_file: options.ObservableFiles = None,
 ) -> None:
-    """Plan the run of some observables or, with none, the cheapest virtual noise scaling."""
+    """Plan the run of some observables or, with none, the cheapest virtual noise scaling.
+
+    Observables are planned with the default method and precision. To choose those, use
+    quiesce run --dry-run.
+    """
     from quiesce import vns
 
     if observable or observable_file:
