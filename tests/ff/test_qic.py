@@ -96,3 +96,14 @@ def test_a_circuit_with_no_two_qubit_gate_is_refused(torino):
     circuit.h(0)
     with pytest.raises(qs.QuiesceError, match="score='calibration'"):
         run(torino, QIC, circuit, "X")
+
+
+@both_recipes
+@pytest.mark.parametrize("observables", ["IZZ", ["IIZ", "IZI", "ZII"], ["IIZ", "IZZ"]])
+def test_the_forecast_is_of_the_circuit_and_not_of_its_probes(recipe, observables):
+    def signals(method):
+        estimator = qs.Estimator(chain_device(20), method, shots=5000, seed=0, cut=False)
+        return estimator.plan([(uneven(), observables)])[0].signals
+
+    probed = signals(qs.FoldingFree(recipe=recipe, score="qic"))
+    assert probed == pytest.approx(signals("none"))
