@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 
 ROUNDING = 1e-12  # exact values below this count as zero
 _ERROR_FLOOR = 0.02  # of a term's largest error: a mean of exactly ±1 reports no error at all
-_STEEPEST = 30.0  # e-folds from zero noise to the last point; a steeper fit has failed
+STEEPEST = 30.0  # e-folds from zero noise to the last point; a steeper fit has failed
 _NEWTON_STEPS = 40
 
 
@@ -169,7 +169,7 @@ def _least_squares_exponential(x: Floats, y: Floats, weights: Floats) -> Fit:
     u = x / reach
     sizes = np.maximum(np.abs(y), ROUNDING)
     in_logs = linear(u, np.log(sizes), 1 / (np.sqrt(weights) * sizes))
-    rate = np.clip(in_logs.values - in_logs.predict(np.ones(1))[0], -_STEEPEST, _STEEPEST)
+    rate = np.clip(in_logs.values - in_logs.predict(np.ones(1))[0], -STEEPEST, STEEPEST)
     for _ in range(_NEWTON_STEPS):
         shape = np.exp(-rate * u)
         amplitude = total(y * shape) / total(shape**2)
@@ -178,7 +178,7 @@ def _least_squares_exponential(x: Floats, y: Floats, weights: Floats) -> Fit:
         step = np.clip(-ratio(total(lever * residuals), total(lever**2)), -1, 1)
         if np.abs(step).max(initial=0) < 1e-12:
             break
-        rate = np.clip(rate + step, -_STEEPEST, _STEEPEST)
+        rate = np.clip(rate + step, -STEEPEST, STEEPEST)
 
     # The implicit function theorem, on the normal equations in (amplitude, rate).
     by_rate = -amplitude * u * shape

@@ -10,10 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from quiesce.fitting.fits import Fit, Floats, fit_weights
+from quiesce.fitting.fits import STEEPEST, Fit, Floats, fit_weights
 
 _GRID = (0.0, 0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0)  # e-folds from zero noise to the last point
-_STEEPEST = 30.0
 _STEPS = 100
 _SINGULAR = 1e-10  # of the largest singular value
 
@@ -51,7 +50,7 @@ def double_exponential(levels: Floats, means: Floats, errors: Floats) -> Fit:
         curvature = slopes.transpose(0, 2, 1) @ slopes
         curvature[:, [2, 3], [2, 3]] += damping[:, None]
         step = np.linalg.pinv(curvature) @ slopes.transpose(0, 2, 1) @ residuals
-        tried = np.clip(rates + step[:, 2:, 0], 0, _STEEPEST)
+        tried = np.clip(rates + step[:, 2:, 0], 0, STEEPEST)
         better = misfit(tried) < misfit(rates)
         rates = np.where(better[:, None], tried, rates)
         damping = np.where(better, damping / 10, damping * 10).clip(1e-15, 1.0)

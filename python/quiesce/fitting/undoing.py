@@ -7,7 +7,7 @@ import numpy as np
 from quiesce.fitting.decay import CAUTION, Prior
 from quiesce.fitting.fits import Floats
 
-UNKNOWN = 3**-0.5  # the spread of a value of which only the range, −1 to 1, is known
+UNKNOWN_VALUE = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
 _DEEPEST = 30.0  # e-folds
 
 
@@ -23,7 +23,7 @@ def undone(
     decays = np.clip(decays, 0, _DEEPEST)
     growth = np.exp(decays)
     noise = (errors * growth) ** 2 + many_modes * (CAUTION * Prior().hidden_drift(decays)) ** 2
-    trust = UNKNOWN**2 / (UNKNOWN**2 + noise)
+    trust = UNKNOWN_VALUE**2 / (UNKNOWN_VALUE**2 + noise)
     values = means * (1 + trust * (growth - 1))
     room = np.maximum(np.abs(means), 1)
     return np.clip(values, -room, room), np.sqrt(np.maximum(trust * noise - errors**2, 0))

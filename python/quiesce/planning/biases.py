@@ -22,7 +22,6 @@ _AS_WRITTEN, _COMPILED, _COMPILING_ODDS = (1.0, 0.25), (0.0, 0.1), 0.05
 # is alike on all layouts, so no comparison of layouts can show it.
 UNPUBLISHED_SHARE = 0.05
 PREPARATION_SHARE = 0.15  # of a published readout error: the part that may be of preparation
-UNKNOWN_VALUE = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
 
 
 class Bias(StrEnum):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.codec import saved_as
-from quiesce.fitting.undoing import UNKNOWN
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.learning.model import LearnedNoise
 from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Data, Estimate, Floats
@@ -69,7 +69,7 @@ class LearnedModel(Reduction):
         terms = np.clip(raw_means * np.exp(np.minimum(self.decay, _DEEPEST)), -1, 1)
         shifts = data.coefficients @ (terms[:, None] * self.decay_errors)
         hidden = (1 - terms**2) * (self.decay_errors**2).sum(axis=1) * self.many_modes
-        bias = UNKNOWN * np.sqrt(data.coefficients.power(2) @ hidden)
+        bias = UNKNOWN_VALUE * np.sqrt(data.coefficients.power(2) @ hidden)
         return replace(
             estimate,
             biases=joined(estimate.biases, {Bias.AMPLIFICATION: bias}),

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from quiesce.execution.statistics import Measured
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.methods.base import trusts_rates
 from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
-from quiesce.planning.biases import UNKNOWN_VALUE, Bias, Budget, Floats, excess, joined, total
+from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
 from quiesce.planning.data import Data, Estimate
 from quiesce.reduction import tree
 from quiesce.results.records import Record

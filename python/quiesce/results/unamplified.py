@@ -27,8 +27,9 @@ from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import is_dynamic, tally
 from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, START, Waits
 from quiesce.device import Device
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.noise import unpublished
-from quiesce.planning.biases import PREPARATION_SHARE, UNKNOWN_VALUE, Bias, Floats
+from quiesce.planning.biases import PREPARATION_SHARE, Bias, Floats
 from quiesce.planning.plan import Plan, Variant
 
 ANGLE_ERROR = 0.02  # radians; no device publishes it

@@ -18,6 +18,8 @@ from quiesce.noise.sequence import ChannelSequence
 from quiesce.planning.samples import Sample
 from quiesce.terms import Terms, support
 
+USUAL_BOND = 128  # the `max_bond` for which the engines' limits on work are set
+
 # Measures one group with a given number of shots.
 Draw: TypeAlias = Callable[[int, np.random.Generator], Sample]
 

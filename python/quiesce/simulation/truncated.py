@@ -15,7 +15,7 @@ from quiesce.errors import LimitError
 from quiesce.noise.blocks import Blocks
 from quiesce.noise.channels import Floats
 from quiesce.simulation import sampling
-from quiesce.simulation.evolution import Evolution, Solution
+from quiesce.simulation.evolution import USUAL_BOND, Evolution, Solution
 from quiesce.simulation.matrix_product import MatrixProduct
 from quiesce.terms import Terms
 
@@ -24,7 +24,6 @@ MAX_REACH = 12
 # Distant qubits are swapped together. This many swaps at a bond of 32 take a few minutes.
 MAX_SWAPS = 250_000
 _SWAP_BOND = 32
-_USUAL_BOND = 128
 _FIRST_BOND = 16
 _NOTHING_DROPPED = 1e-10
 # A state that has lost this share of its norm is not worth finishing while terms can go backward.
@@ -60,7 +59,7 @@ def _largest_bond(evolution: Evolution, swap_count: int) -> int:
     """Less than `max_bond` where swaps would take hours. Raising `max_bond` raises it too."""
     asked = evolution.request.max_bond
     affordable = _SWAP_BOND * (MAX_SWAPS / max(swap_count, 1)) ** (1 / 3)
-    return min(asked, max(int(affordable * max(asked / _USUAL_BOND, 1)), _SWAP_BOND))
+    return min(asked, max(int(affordable * max(asked / USUAL_BOND, 1)), _SWAP_BOND))
 
 
 def _cause(evolution: Evolution, bond: int) -> str:

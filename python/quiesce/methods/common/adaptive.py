@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from quiesce.fitting import fits, observables
 from quiesce.fitting.fits import Floats, Mask
 from quiesce.fitting.observables import SumFit
-from quiesce.fitting.undoing import UNKNOWN, undone
+from quiesce.fitting.undoing import UNKNOWN_VALUE, undone
 from quiesce.methods.common.series import (
     FOREIGN_BOUND,
     LINEAR,
@@ -187,7 +187,11 @@ def _unfitted_bias(series: Series, values: Floats, unfitted: Mask) -> Budget:
     decays = series.first_decays
     likely, spread = undone(series.means[0], series.errors[0], decays, series.design.many_modes)
     distances = np.hypot(likely[terms] - values, spread[terms]) * unfitted
-    return {Bias.LOST_SIGNAL: series.sum_entries(np.sign(weights) * np.minimum(distances, UNKNOWN))}
+    return {
+        Bias.LOST_SIGNAL: series.sum_entries(
+            np.sign(weights) * np.minimum(distances, UNKNOWN_VALUE)
+        )
+    }
 
 
 def _held_back(series: Series, result: Extrapolated) -> Extrapolated:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.fitting.undoing import UNKNOWN
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.planning.biases import Bias, joined, total
 from quiesce.planning.data import Data, Estimate, Floats
 
@@ -39,11 +39,11 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
     values = estimate.values - withheld
     gradient = diags_array(1 - share) @ estimate.gradient + diags_array(share) @ raw.gradient
 
-    most = UNKNOWN * abs(data.coefficients) @ -np.expm1(-2 * decays)
+    most = UNKNOWN_VALUE * abs(data.coefficients) @ -np.expm1(-2 * decays)
     hidden = share * np.minimum(np.sqrt(correction**2 + noise), most)
     kept = {name: (1 - share) * entry for name, entry in estimate.biases.items()}
     biases = joined(kept, {Bias.LOST_SIGNAL: hidden})
-    ignorance = np.hypot(values, UNKNOWN * reach)  # the error of a value that says nothing
+    ignorance = np.hypot(values, UNKNOWN_VALUE * reach)  # the error of a value that says nothing
     scale = ignorance / np.maximum(total(biases), ignorance + 1e-300)
 
     notable = (withheld**2 > raw_variance) & (share > _NOTABLE)

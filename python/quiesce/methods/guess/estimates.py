@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.fitting.undoing import UNKNOWN
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.methods.common.adaptive import judged
 from quiesce.methods.common.series import Series
 from quiesce.methods.guess import learning
@@ -44,7 +44,7 @@ class Fit:
 
     def lost_variance(self, coefficients: csr_array) -> Floats:
         """What the terms whose symmetry is lost add to each observable's variance."""
-        return (abs(coefficients) @ (UNKNOWN * (self.causes == "lost"))) ** 2
+        return (abs(coefficients) @ (UNKNOWN_VALUE * (self.causes == "lost"))) ** 2
 
 
 def fit_terms(design: GuessDesign, data: Data, model: str, *, fallback: bool, prior: bool) -> Fit:
