@@ -88,7 +88,7 @@ class Forecast:
 
     @property
     def hopeless(self) -> NDArray[np.bool_]:
-        """Whether any extrapolation would give each observable an error bar wider than its range."""
+        """For each observable, whether any extrapolation gives an error bar beyond its range."""
         run, decay = self._run, np.minimum(self.decay, 100)
         squares, shots = run.problem.coefficients.power(2), run.problem.shots or run.max_shots
         variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
