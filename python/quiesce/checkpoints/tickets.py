@@ -21,12 +21,13 @@ from quiesce.workflow.job import Ticket
 _LOG = logging.getLogger("quiesce")
 _LOCK = threading.RLock()
 # This process's runs whose results the user may still read, and those at work that nobody awaits.
-_CLAIMED: set[str] = set()
+_CLAIMED: dict[str, RunTicket] = {}
 _ABANDONED: list[RunTicket] = []
 _KEPT = 16  # abandoned runs that have ended
 
 if hasattr(os, "register_at_fork"):  # their threads stay with the parent
     os.register_at_fork(after_in_child=_ABANDONED.clear)
+    os.register_at_fork(after_in_child=_CLAIMED.clear)
 
 
 class RunTicket(Ticket):
@@ -57,22 +58,30 @@ class RunTicket(Ticket):
     def take_over(self, listing: Listing | None = None) -> None:
         """Take the place of the run that is listed so, or else of any unfinished one like this."""
         with _LOCK:
-            self.replaced = [other for other in _ABANDONED if self._displaces(other)]
-            for other in self.replaced:
-                _ABANDONED.remove(other)
-                other.control.stop()
+            for other in list(_CLAIMED.values()):
+                if other.interrupted and (other.key == self.key or self._needs_file_of(other)):
+                    other.abandon()
+            alike = [other for other in _ABANDONED if other.key == self.key]
+            self._replace([other for other in alike if not other.listing])
+            self._replace(list(filter(self._needs_file_of, _ABANDONED)))
             if self.is_paid:
-                self.listing = listing or self._unfinished()
+                self.listing = listing or self._unfinished({other.id for other in alike})
                 self.id = self.listing.id if self.listing else self.id
-                _CLAIMED.add(self.id)
+                _CLAIMED[self.id] = self
+                # A program may ask for the same run several times, and each call takes one.
+                self._replace([other for other in _ABANDONED if other.id == self.id])
 
-    def _displaces(self, other: RunTicket) -> bool:
-        if self.checkpoint and other.checkpoint == self.checkpoint and other.owner != self.owner:
-            return True  # it holds the file
-        return other.key == self.key
+    def _needs_file_of(self, other: RunTicket) -> bool:
+        shared = self.checkpoint is not None and other.checkpoint == self.checkpoint
+        return shared and other.owner != self.owner
 
-    def _unfinished(self) -> Listing | None:
-        replaced = {other.id for other in self.replaced}
+    def _replace(self, others: list[RunTicket]) -> None:
+        self.replaced += others
+        for other in others:
+            _ABANDONED.remove(other)
+            other.control.stop()
+
+    def _unfinished(self, abandoned_here: set[str]) -> Listing | None:
         for listing in home.unfinished(self.key):
             if listing.id in _CLAIMED or not listing.journal.exists():
                 continue
@@ -80,7 +89,9 @@ class RunTicket(Ticket):
                 return listing
             if home.is_awaited_elsewhere(listing):
                 continue
-            if listing.id in replaced or not is_locked(listing.journal):
+            # A notebook keeps the lock after Ctrl-C. To be refused is better than to pay again.
+            given_up = listing.id in abandoned_here or listing.process is None
+            if given_up or not is_locked(listing.journal):
                 _LOG.warning(
                     "Going on with the unfinished run %s, begun at %s, so that no shot is paid for "
                     "twice. To measure afresh next time, delete it with `quiesce clear`.",
@@ -126,7 +137,7 @@ class RunTicket(Ticket):
             if self.abandoned:
                 return
             self.abandoned = True
-            _CLAIMED.discard(self.id)
+            _CLAIMED.pop(self.id, None)
             if self.listing and self.listing.process and self.listing.stage != Stage.COMBINED:
                 self.listing = replace(self.listing, process=None)
                 with suppress(OSError):
@@ -139,7 +150,7 @@ class RunTicket(Ticket):
     def deliver(self) -> None:
         with _LOCK:
             self.reach(Stage.COMBINED)
-            _CLAIMED.discard(self.id)
+            _CLAIMED.pop(self.id, None)
             if self in _ABANDONED:
                 _ABANDONED.remove(self)
 

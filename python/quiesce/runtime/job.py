@@ -81,12 +81,13 @@ class RuntimeJob(BasePrimitiveJob):
         """Wait until the job has ended, in any way. A timeout leaves it running."""
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         pause = 0.001  # a short run in a loop should not wait for a whole interval
-        while not self.in_final_state():
-            if time.monotonic() >= deadline:
-                error = TimeoutError(f"The job is still running after {timeout} s. Wait again.")
-                raise _runtime_error("RuntimeJobTimeoutError", error)
-            time.sleep(pause)
-            pause = min(1.2 * pause, poll_interval or _POLL)
+        with self._job._ticket.awaited():
+            while not self.in_final_state():
+                if time.monotonic() >= deadline:
+                    error = TimeoutError(f"The job is still running after {timeout} s. Wait again.")
+                    raise _runtime_error("RuntimeJobTimeoutError", error)
+                time.sleep(pause)
+                pause = min(1.2 * pause, poll_interval or _POLL)
 
     def cancel(self) -> None:
         """Stop, and cancel the device's jobs. As in Runtime, a job that has ended raises."""

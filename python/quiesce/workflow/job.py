@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
@@ -21,11 +22,30 @@ _TURN_POLL = 0.02  # seconds
 class Ticket:
     """What a job and the store of its run know of each other."""
 
+    _interrupted_waits = 0  # for any job of this process
+
     def __init__(self, control: Control, *, is_paid: bool = False) -> None:
         self.id = str(uuid.uuid4())
         self.control, self.is_paid = control, is_paid
         self.idle = threading.Event()  # the job's thread has let go of the estimator
         self.abandoned = False  # the user has stopped waiting for the job
+        self._before = Ticket._interrupted_waits, _uncaught_interrupt()
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C has stopped the program since the job began, wherever it stood."""
+        waits, interrupt = self._before
+        return waits != Ticket._interrupted_waits or _uncaught_interrupt() not in (None, interrupt)
+
+    @contextmanager
+    def awaited(self) -> Iterator[None]:
+        """The user waits for the job, and may press Ctrl-C."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            Ticket._interrupted_waits += 1
+            self.abandon()
+            raise
 
     def abandon(self) -> None:
         self.abandoned = True
@@ -38,6 +58,12 @@ class Ticket:
         while not self.idle.wait(_TURN_POLL):
             if self.control.resting.is_set() and not self.control.cancelled:
                 return
+
+
+def _uncaught_interrupt() -> KeyboardInterrupt | None:
+    """Python and notebooks both keep the last error that reached the user."""
+    error = getattr(sys, "last_value", None)
+    return error if isinstance(error, KeyboardInterrupt) else None
 
 
 class Job(BasePrimitiveJob):
@@ -113,15 +139,12 @@ class Job(BasePrimitiveJob):
         A timeout or Ctrl-C leaves the job running. After Ctrl-C you can wait again, or run the same
         pubs again, which takes over the device's jobs.
         """
-        try:
+        with self._ticket.awaited():
             if timeout is not None and not self._settled.wait(timeout):
                 raise TimeoutError(
                     f"The job is still running after {timeout} s. Wait again, or cancel."
                 )
             self._wait()
-        except KeyboardInterrupt:
-            self._ticket.abandon()
-            raise
         first_time, self._read = not self._read, True
         if isinstance(self._outcome, BaseException):
             raise self._outcome

@@ -9,7 +9,6 @@ from __future__ import annotations
 import concurrent.futures.thread  # noqa: F401 (see the last lines)
 import logging
 import os
-import sys
 import threading
 from contextlib import suppress
 
@@ -45,10 +44,9 @@ def _is_settled(job: Job) -> bool:
 
 
 def _leave() -> None:
-    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
     for job in list(_UNREAD):
         # After Ctrl-C nothing more is sent, but a cancellation still has to reach the device.
-        if job.cancelled() or not (interrupted or job._ticket.abandoned):
+        if job.cancelled() or not (job._ticket.interrupted or job._ticket.abandoned):
             job._ticket.wait_until_submitted()
         if _is_settled(job):
             continue
