@@ -24,6 +24,7 @@ from quiesce.checkpoints.store import CheckpointStore, StoredRun
 from quiesce.checkpoints.tickets import RunTicket
 from quiesce.circuits.structure import active_qubits
 from quiesce.errors import (
+    ExecutionError,
     InputError,
     check_integer,
     check_path,
@@ -161,12 +162,13 @@ class Estimator(BaseEstimatorV2):
         executor: Executor | None = None,
         checkpoint: str | os.PathLike | None = None,
         progress: Progress | bool | None = None,
+        sizing: Any = None,
     ) -> None:
         if options.seed is None:  # a seeded simulator repeats by itself
             options = replace(options, seed=getattr(device_of(backend), "_seed", None))
         self._connection = Connection(backend, sampler, calibration, options, executor)
         self._meter = Meter(options.max_seconds or math.inf, billing=self._connection.billing)
-        self._store = CheckpointStore(checkpoint, options, self._connection)
+        self._store = CheckpointStore(checkpoint, options, self._connection, sizing)
         self._progress, self._queue, self._planning = progress, Queue(), ThreadLock()
         self._owner: tuple[int, int] | None = None
         self._follow(options)
@@ -229,8 +231,7 @@ class Estimator(BaseEstimatorV2):
         if not (given and all(isinstance(result, Result) for result in given)):
             raise InputError("Pass what job.result() or quiesce.load returned, as the results.")
         earlier = [result._record for result in given]
-        connection = self._connection
-        check_extensible(earlier, connection.names, simulated=connection.is_simulated)
+        check_extensible(earlier, self._connection)
         return self._start(Extension(earlier, check_integer("shots", shots, minimum=1)))
 
     def _start(self, request: Request, listing: home.Listing | None = None) -> Job:
@@ -272,7 +273,12 @@ class Estimator(BaseEstimatorV2):
             # A seeded estimator must not repeat the draws of the run that it extends.
             seed = self._draw_seed(stored.number, len(earlier.rounds))
             starter = starter.extending(earlier)
-        origin = {"seed": str(self._entropy), "run": stored.number, "versions": records.versions()}
+        origin: dict[str, Any] = {
+            "seed": str(self._entropy),
+            "run": stored.number,
+            "versions": records.versions(),
+        }
+        origin["real_device"] = self._connection.is_paid
         return Run(stored, self._store, starter, self._sized, self._planning, seed, origin)
 
     def _results(self, finished: list[records.Record], request: Request) -> Results:
@@ -311,12 +317,18 @@ def resume(
     """
     _check_progress(progress)
     cap = RunOptions.read(max_seconds=max_seconds).max_seconds
+    job_id = str(job_id).strip()  # it may come from a file
     if live := leaving.unread_job(job_id):
         return live
     listing = home.find(job_id)
     request = Resumption(listing)
     options = replace(request.options, max_seconds=cap or request.options.max_seconds)
     _connection_for(listing, backend, sampler)  # first: another backend may refuse the options
+    if listing.stage == home.Stage.CANCELLED and cap is None:
+        raise InputError(
+            f"The run {listing.id} was cancelled, so you may have to pay for new jobs. To go on "
+            "all the same, give max_seconds=, or --max-seconds. Shots already taken are kept."
+        )
     estimator = Estimator.__new__(Estimator)
     estimator._set_up(backend, options, sampler, progress=progress)
     return estimator._start(request, listing)
@@ -327,7 +339,12 @@ def cancel_run(job_id: str, backend: Any) -> None:
     listing = home.find(job_id)
     connection, file = _connection_for(listing, backend, None), CheckpointFile(listing.journal)
     with file.held():
-        connection.cancel_jobs(journal_of(listing))
+        if not connection.cancel_jobs(journal_of(listing)):
+            raise ExecutionError(
+                f"The service did not answer, so jobs of {listing.id} may still run. Try again."
+            )
+        if listing.stage in (home.Stage.PLANNED, home.Stage.SUBMITTED):
+            home.write(replace(listing, stage=home.Stage.CANCELLED))
 
 
 def _connection_for(listing: home.Listing, backend: Any, sampler: Any) -> Connection:

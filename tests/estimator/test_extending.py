@@ -127,6 +127,21 @@ def test_an_extension_that_stops_is_resumed(tmp_path, named):
     )
 
 
+def test_a_run_is_not_extended_on_parts_that_have_died():
+    (before,) = simulated(cut=False).run([(ghz(2), "XX")]).result()
+    pair = tuple(before.variants[0].layout)
+    (gate,) = {"cx", "cz", "ecr"} & set(device().operation_names)
+    for options in [
+        {"calibration": {("measure", pair[:1]): 1.0}},
+        {"calibration": {(gate, pair): 1.0, (gate, pair[::-1]): 1.0}},
+        {"avoid": [pair]},
+    ]:
+        with pytest.raises(qs.QuiesceError, match="now dead"):
+            simulated(**options).extend(before, shots=100).result()
+    spare = min({*range(4)} - {*pair})
+    assert simulated(avoid=[spare]).extend(before, shots=100).result()[0].metadata["shots"] == 4100
+
+
 def test_what_cannot_be_pooled_is_refused(torino):
     estimator = simulated()
     before = estimator.run([PUB]).result()

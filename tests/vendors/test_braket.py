@@ -8,6 +8,7 @@ import pytest
 from qiskit import QuantumCircuit
 
 import quiesce as qs
+from quiesce.estimator import cancel_run
 from tests.vendors.faults import KINDS, Faults, check_every_fault
 from tests.vendors.support import LABELS, echo, first, ideal, lopsided
 from tests.workloads import ghz
@@ -171,3 +172,7 @@ def test_cancel_ends_every_task_that_is_still_queued(braket, sets):
     braket.states[done] = "COMPLETED"
     assert job.cancel()
     assert {braket.states[arn] for arn in queued} == {"CANCELLED"}
+    job._ticket.idle.wait()
+    braket.states[queued[0]] = "QUEUED"
+    cancel_run(job.job_id(), braket.backend())  # as a later process would
+    assert braket.states[queued[0]] == "CANCELLED"

@@ -12,16 +12,20 @@ from contextlib import nullcontext
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import quiesce as qs
+from quiesce.checkpoints import tickets
 from quiesce.cli import main
+from quiesce.runtime import Estimator as RuntimeEstimator
 from quiesce.storage import home as runs
 from quiesce.storage.journal import CheckpointFile
 from quiesce.storage.locks import exclusively
@@ -185,6 +189,70 @@ def test_ctrl_c_and_a_second_run_pay_once(
     assert len(ibm.received) == 1
 
 
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("in_result", [False, True])
+def test_ctrl_c_gives_up_all_the_runs_of_a_cell(ibm, tmp_path, monkeypatch, named, in_result):
+    def cell():
+        own = estimator(ibm, checkpoint=tmp_path / "run" if named else None)
+        return [queued(ibm, own, [(ghz(2), label)]) for label in ("XX", "YY", "YY")]
+
+    jobs = cell()
+    if in_result:
+        press_ctrl_c(jobs[0], monkeypatch)
+    else:  # in a loop of the user's own, after which a notebook notes the error
+        monkeypatch.setattr(sys, "last_value", KeyboardInterrupt(), raising=False)
+    again = cell()
+    assert len(ibm.received) == 3
+    later = queued(ibm, estimator(ibm))  # the old Ctrl-C has no hold on the new runs
+    release(ibm)
+    assert [job.result()[0].data.evs for job in (*again, later)] == [1, -1, -1, -1]
+    assert [job.job_id() for job in again] == [job.job_id() for job in jobs]
+    assert len(ibm.received) == 4
+
+
+def test_a_run_that_an_interrupted_notebook_still_holds_is_not_paid_for_again(ibm):
+    listing = runs.find(stopped(ibm, estimator(ibm)))
+    tickets._ABANDONED.clear()  # as in another process
+    with exclusively(listing.journal), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("quiesce.storage.locks._PATIENCE", 0)
+        with pytest.raises(qs.QuiesceError, match="Another estimator"):
+            estimator(ibm).run(PUBS).result()
+    assert estimator(ibm).run(PUBS).result()[0].metadata["job_ids"] == ["job-0"]
+
+
+@pytest.mark.parametrize(("shots", "jobs"), [(100, 1), (200, 2)])
+def test_runtimes_estimator_takes_over_after_ctrl_c_unless_its_shots_differ(
+    ibm, monkeypatch, shots, jobs
+):
+    def start(shots):
+        options = {"resilience_level": 0, "default_shots": shots}
+        return RuntimeEstimator(ibm.backend(), options).run(PUBS)
+
+    ibm.states = [{"status": "Queued"}]
+    job = start(100)
+    job._job._ticket.wait_until_submitted()
+    monkeypatch.setattr(job, "in_final_state", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        job.result()
+    again = start(shots)
+    release(ibm)
+    assert again.result()[0].metadata["total_shots"] == shots
+    assert len(ibm.received) == jobs
+    if jobs == 2:
+        assert job._job.result()[0].metadata["total_shots"] == 100
+
+
+def test_a_job_that_is_cancelled_at_the_service_during_a_resume_is_not_sent_again(ibm):
+    ibm.states = [{"status": "Queued"}]
+    job = qs.resume(stopped(ibm, estimator(ibm)), ibm.backend())
+    job._ticket.wait_until_submitted()
+    ibm.job_cancel("job-0")
+    with pytest.raises(qs.ExecutionError, match="job-0"):
+        job.result()
+    assert len(ibm.received) == 1
+    assert qs.resume(job.job_id(), ibm.backend()).result()[0].data.evs == -1
+
+
 def test_after_ctrl_c_the_same_job_can_be_waited_for_again(ibm, monkeypatch):
     job = queued(ibm, own := estimator(ibm))
     press_ctrl_c(job, monkeypatch)
@@ -270,6 +338,15 @@ def test_only_the_owner_can_read_the_journal_and_it_holds_no_credentials(ibm, ho
     assert all(b"SECRET" not in listing.read_bytes() for listing in home.glob("*/*.json"))
 
 
+def test_a_real_devices_shots_are_not_pooled_with_a_stand_ins(ibm, tmp_path):
+    real, trial = estimator(ibm), estimator(ibm, sampler=AerSampler())
+    for one, other in (real, trial), (trial, real):
+        one.run(PUBS).result().save(tmp_path / "run")
+        with pytest.raises(qs.QuiesceError, match="cannot be pooled"):
+            other.extend(qs.load(tmp_path / "run"), shots=200)
+        assert one.extend(qs.load(tmp_path / "run"), shots=200).result()[0].data.evs == -1
+
+
 def test_simulated_and_refused_runs_leave_nothing(ibm, home):
     first(FakeManilaV2(), ghz(2), "ZZ")
     assert not home.exists()
@@ -294,6 +371,10 @@ def test_a_resumed_job_can_be_cancelled_at_once(ibm):
         job.result()
     job._ticket.idle.wait()
     assert [job.state["status"] for job in ibm.received] == ["Cancelled"]
+    with pytest.raises(qs.QuiesceError, match="was cancelled"):
+        qs.resume(job.job_id(), ibm.backend())
+    again = estimator(ibm).run(PUBS)
+    assert (again.result()[0].data.evs, again.job_id()) == (-1, job.job_id())
 
 
 def test_the_commands_list_fetch_cancel_and_clear(ibm, home, tmp_path, monkeypatch, capsys):
@@ -311,13 +392,18 @@ def test_the_commands_list_fetch_cancel_and_clear(ibm, home, tmp_path, monkeypat
         [pub["evs"] for pub in pubs] == [r.data.evs for r in qs.load(tmp_path / "saved")] == [-1, 1]
     )
     assert "Y0 Y1" in command("fetch", fetched, "--csv", tmp_path / "table.csv")
+    with monkeypatch.context() as patch:
+        patch.setattr(ibm, "job_cancel", Mock(side_effect=RequestsApiError("Connection reset")))
+        assert "may still run" in command("cancel", cancelled, status=1)
     command("cancel", cancelled)
     assert [job.state["status"] for job in ibm.received] == ["Completed", "Cancelled"]
     stages = [(run["id"], run["stage"]) for run in json.loads(command("jobs", "--json"))["runs"]]
-    assert stages == [(fetched, "combined"), (cancelled, "submitted")]
+    assert stages == [(fetched, "combined"), (cancelled, "cancelled")]
+    assert "was cancelled" in command("fetch", cancelled, status=2)
     command("clear", status=2)
     command("clear", "--finished")
     listed = command("jobs")
     assert (fetched in listed, cancelled in listed) == (False, True)
+    command("fetch", cancelled, "--max-seconds", 60)
     command("clear", cancelled)
     assert not list(home.glob("[fju]*/*"))

@@ -54,6 +54,8 @@ class Run:
             with self.planning:
                 sized, groups, seed, opening = self._plan()
             self.store.list_run(self.stored)
+            if ticket.listing and ticket.listing.stage == Stage.CANCELLED:
+                ticket.reach(Stage.SUBMITTED)
             self._control.on_submitted = lambda: ticket.reach(Stage.SUBMITTED)
             runs = [run for group in groups for run in group]
             run_rounds(runs, runs[0].multibackend, seed, journal, self._control, opening)

@@ -44,14 +44,19 @@ class CheckpointStore:
     """An estimator's runs, which are all in the file at `path` if there is one.
 
     Otherwise each run on a real device has a file in the home folder. Of other runs, only the
-    unfinished ones are kept, in memory.
+    unfinished ones are kept, in memory. `sizing` is whatever decides a run's shots besides the
+    options, in plain values.
     """
 
     def __init__(
-        self, path: str | os.PathLike | None, options: RunOptions, connection: Connection
+        self,
+        path: str | os.PathLike | None,
+        options: RunOptions,
+        connection: Connection,
+        sizing: Any = None,
     ) -> None:
         self.file = None if path is None else CheckpointFile(path)
-        self._asked, self._connection = options, connection
+        self._asked, self._connection, self._sizing = options, connection, sizing
         self._backends = [connection.names, connection.origins]
         self._options = options  # until a checkpoint says what it began with
         self._finished: set[int] = set()
@@ -80,7 +85,7 @@ class CheckpointStore:
         else:
             checkpoint = self.file.path if self.file else None
             place = str(checkpoint) if checkpoint or paid else self._name
-            key = request.key(self._asked, self._backends, place)
+            key = request.key(self._asked, self._backends, place, self._sizing)
         ticket = RunTicket(request, control, key, self._name, checkpoint, is_paid=paid)
         ticket.take_over(listing)
         return ticket
@@ -224,7 +229,9 @@ class CheckpointStore:
     def _explained(self, run: StoredRun, error: BaseException) -> BaseException:
         """The error, with the way to go on if there is one. A cancelled run's jobs are ended."""
         if isinstance(error, CancelledError) and run.ticket.control.cancelled:
-            self._connection.cancel_jobs(run.journal)
+            answered = self._connection.cancel_jobs(run.journal)
+            if answered and "records" not in run.journal.keys():  # noqa: SIM118
+                run.ticket.reach(home.Stage.CANCELLED)
         if isinstance(error, ExecutionError | Unwritable):
             return self._stopped(run, error)
         if isinstance(error, CapError) and _has_jobs(run.journal):

@@ -69,16 +69,21 @@ class Avoided:
 
     def check(self, variants: Sequence[Variant]) -> None:
         """Refuse a transpiled circuit that the user has placed on what they also avoid."""
+        if what := self.used_by(variants):
+            raise InputError(
+                f"The circuit is placed on {what}, which avoid= rules out. "
+                "Pass it untranspiled to have it placed elsewhere, or avoid less."
+            )
+
+    def used_by(self, variants: Sequence[Variant]) -> str:
+        """The name of a qubit or coupler among these that a variant uses, or "" if none does."""
         for variant in variants if self else ():
             layout = variant.layout
             pairs = (wires for name, wires in variant.layered.places[1] if name != "barrier")
             places = [*((q,) for q in layout), *([layout[w] for w in wires] for wires in pairs)]
             if used := next(filter(self._bars, places), None):
-                what = f"qubit {used[0]}" if len(used) == 1 else f"the coupler {tuple(used)}"
-                raise InputError(
-                    f"The circuit is placed on {what}, which avoid= rules out. "
-                    "Pass it untranspiled to have it placed elsewhere, or avoid less."
-                )
+                return f"qubit {used[0]}" if len(used) == 1 else f"the coupler {tuple(used)}"
+        return ""
 
 
 def _unreadable(item: Any) -> InputError:

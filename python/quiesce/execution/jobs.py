@@ -53,20 +53,29 @@ def run_jobs(
     return _Round(provider, builders, journal, key, control).run()
 
 
-def cancel_jobs(provider: Provider, journal: Journal, device: int) -> None:
-    """Cancel the jobs that a device may still have, whichever process sent them."""
-    keys = journal.keys()
+def cancel_jobs(provider: Provider, journal: Journal, device: int) -> bool:
+    """Cancel the jobs that a device may still have, whichever process sent them.
+
+    False if the service left a request unanswered. It may refuse to cancel a job that has ended.
+    """
+    keys, errors = journal.keys(), []
     for own in (each for each in keys if f"/device {device}/job " in each):
         entry = journal.get(own)
         if not entry.get("open"):
             continue
         prefix = _receipts_key(own, entry)
         parts = sum(each.startswith(f"{prefix} ") for each in keys)
-        with suppress(Exception):  # cancelling is done as far as the service answers
-            receipts = Receipts(journal, prefix, Control(), provider.search)
-            for job_id in filter(None, receipts.ids(parts)):
-                with suppress(Exception):
-                    provider.cancel(job_id)
+        try:
+            ids = Receipts(journal, prefix, Control(), provider.search).ids(parts)
+        except Exception as error:
+            errors.append(error)
+            continue
+        for job_id in filter(None, ids):
+            try:
+                provider.cancel(job_id)
+            except Exception as error:
+                errors.append(error)
+    return all(is_refusal(error) or is_forgotten(error) for error in errors)
 
 
 def _receipts_key(job_key: str, entry: Mapping[str, Any]) -> str:
@@ -95,6 +104,7 @@ class _Round:
         self.entries = [journal.get(key) or {"warnings": []} for key in self.keys]
         self.held: tuple[int, Submission] | None = None  # built, and waiting for room under the cap
         self.lost: set[int] = set()  # fetched to no avail
+        self.failed_before: set[int] = set()  # they had failed when they were fetched
         self.live: dict[int, Any] = {}
         self.watched = threading.Semaphore(_WATCHED)
         self.ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
@@ -152,6 +162,10 @@ class _Round:
         try:
             job = self.fetch(number, submission, receipts)
             fetched = job is not None
+            # A job that fails while we wait may have been cancelled at the service, by the user.
+            seen_to_fail = not self.entries[number].get("open")
+            if fetched and (seen_to_fail or has_failed(job)):
+                self.failed_before.add(number)
             if not fetched:
                 job = self.submit(number, submission, in_doubt=receipts.in_doubt)
         except CancelledError:
@@ -271,7 +285,7 @@ class _Round:
             self.control.bill.settle(charge, report() if report else None, report, whole)
         if not isinstance(ending, _Failure):
             self.note(number, bits=ending, flips=None, open=False)
-        elif ending.fetched and (ending.final or ending.gone):
+        elif ending.fetched and (number in self.failed_before if ending.final else ending.gone):
             self.note(number, open=not ending.final)
             self.lost.add(number)
             waiting.append(number)

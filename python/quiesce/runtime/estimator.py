@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from qiskit.circuit import CircuitInstruction
@@ -160,7 +160,7 @@ class _Engine(estimator.Estimator):
 
     def __init__(self, mode: Any, own: Settings) -> None:
         self.mode, self._settings = mode, own
-        self._set_up(mode, own.run)
+        self._set_up(mode, own.run, sizing=astuple(own.shots))
         for provider in self._connection._providers:
             if provider and provider.is_hardware and is_runtime(provider.sampler, "Sampler"):
                 for name, value in own.for_the_sampler.items():

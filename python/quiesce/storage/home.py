@@ -33,6 +33,7 @@ class Stage(StrEnum):
 
     PLANNED = "planned"  # its circuits and its first round are chosen
     SUBMITTED = "submitted"  # a device has accepted jobs of it
+    CANCELLED = "cancelled"  # the user has cancelled the jobs that the device still had
     COLLECTED = "collected"  # all its shots are in the journal
     COMBINED = "combined"  # its results have been handed to the user
 

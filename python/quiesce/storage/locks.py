@@ -24,7 +24,8 @@ def exclusively(path: Path, patience: float | None = None) -> Iterator[None]:
     except filelock.Timeout:
         raise RecordError(
             f"Another estimator is running on the checkpoint {path}, so nothing was done. "
-            "Wait for its job or cancel it, and try again: no shot will be repeated."
+            "Wait for its job, or end the program or notebook that runs it, and try again: no "
+            "shot will be repeated."
         ) from None
     except OSError:
         pass  # where no lock can be made no entry can be written, and that is reported

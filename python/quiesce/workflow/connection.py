@@ -145,10 +145,14 @@ class Connection:
         other.use(options)
         return other
 
-    def cancel_jobs(self, journal: Journal) -> None:
-        for part, provider in enumerate(self._providers):
-            if provider and provider.is_paid:
-                cancel_jobs(provider, journal, part)
+    def cancel_jobs(self, journal: Journal) -> bool:
+        """False if a service did not answer."""
+        answers = [
+            cancel_jobs(provider, journal, part)
+            for part, provider in enumerate(self._providers)
+            if provider and provider.is_paid
+        ]
+        return all(answers)
 
     def hold(self) -> ExitStack:
         """Keep the backends' sessions open from now until the returned context ends."""

@@ -7,12 +7,15 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from quiesce.device import Device
 from quiesce.errors import InputError
+from quiesce.execution.avoidance import Avoided
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options, SampleSet
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
 from quiesce.results.records import Record
+from quiesce.workflow.connection import Connection
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.rounds import Prepared, PubRun
 
@@ -46,9 +49,9 @@ class ExtendedRun(PubRun):
         )
 
 
-def check_extensible(records: Sequence[Record], names: Sequence[str], *, simulated: bool) -> None:
-    """Refuse runs whose shots could not be pooled with those of the devices of these `names`."""
-    name = " + ".join(names)
+def check_extensible(records: Sequence[Record], connection: Connection) -> None:
+    """Refuse runs whose shots could not be pooled with those of this connection."""
+    name, simulated = " + ".join(connection.names), connection.is_simulated
     for record in records:
         if record.device.name != name:
             raise InputError(
@@ -62,10 +65,27 @@ def check_extensible(records: Sequence[Record], names: Sequence[str], *, simulat
                 "Shots from quiesce's simulator cannot be pooled with those of a device or a "
                 "sampler. Extend the run with an estimator like the one that made it."
             )
+        if record.origin.get("real_device", connection.is_paid) != connection.is_paid:
+            raise InputError(
+                "Shots from a real device cannot be pooled with those of a simulator or a sampler "
+                "that stands in for it. Extend the run with an estimator like the one that made it."
+            )
         if _measuring(record) != _measuring(records[0]):
             raise InputError(
                 "The runs were measured with different options. Extend each by itself."
             )
+
+
+def check_alive(record: Record, device: Device) -> None:
+    """Refuse a run whose qubits or couplers have died since, for its circuits cannot move."""
+    qubits = np.flatnonzero(device.dead_qubits).tolist()
+    couplers = np.sort(device.arcs[device.coupler_errors >= 1], axis=1).tolist()
+    dead = Avoided(frozenset(qubits), frozenset(map(tuple, couplers)))
+    if what := dead.used_by(record.plan.variants):
+        raise InputError(
+            f"The run used {what}, which is now dead (error 1) or ruled out by avoid=. Start a new "
+            "run, which goes elsewhere. If that part does work, give its rate with calibration=."
+        )
 
 
 def extending(options: RunOptions, record: Record) -> RunOptions:

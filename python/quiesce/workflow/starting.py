@@ -12,7 +12,7 @@ from quiesce.planning.pubs import Pub
 from quiesce.results.records import Record, device_from_tree, device_to_tree, estimand_from_tree
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
-from quiesce.workflow.extension import ExtendedRun, extending
+from quiesce.workflow.extension import ExtendedRun, check_alive, extending
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.rounds import LEAST_SHOTS, Prepared, PubRun
@@ -45,10 +45,13 @@ class Starter:
 
     def multibackend(self, sized: Sequence[SizedPub] | None = None) -> MultiBackend:
         """The devices as they stand, or as a run saw them whose pulses are to be repeated."""
-        earlier = sized[0].earlier if sized else None
+        earlier = [each.earlier for each in sized or () if each.earlier]
+        present = self._connection.multibackend(self._connection.devices())
+        for record in earlier:
+            check_alive(record, present.device)
         if earlier and len(self._connection.names) == 1:
-            return self.multibackend_as_saved([device_to_tree(earlier.device)])
-        return self._connection.multibackend(self._connection.devices())
+            return self.multibackend_as_saved([device_to_tree(earlier[0].device)])
+        return present
 
     def multibackend_as_saved(self, trees: Sequence[Mapping[str, Any]]) -> MultiBackend:
         """The devices under the calibration by which a run's shots were shared out."""
@@ -62,7 +65,6 @@ class Starter:
         """The pub's run, and its check's if there is one. `saved` holds their `first_plan`s."""
         options, (pub, budget, earlier) = self._options, sized
         if earlier:
-            self._connection.avoided.check(earlier.plan.variants)
             problem = self.planner.problem(pub, multibackend.device, budget)
             return [ExtendedRun(earlier, problem, multibackend)]
         if saved:
