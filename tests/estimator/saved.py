@@ -47,6 +47,7 @@ def estimators():
     yield "cut", qs.Estimator(device, "zne", conserved=[("ZZI", 1)], shots=20_000, seed=0)
     yield "two-devices", qs.Estimator([device, device], "vns", **options)
     yield "sampled", qs.Estimator(device, "ff", sampler=Scripted(), pack=True, shots=4000, seed=0)
+    yield "extended", qs.Estimator(device, "zne", **options)
 
 
 def main():
@@ -56,6 +57,8 @@ def main():
         path = FOLDER / f"run-{records.VERSION}-{name}.quiesce"
         if not path.exists():
             result = estimator.run([(circuit, [["ZIZ"], ["XXX"]], [0.3, 0.6])]).result()[0]
+            if name == "extended":
+                result = estimator.extend(result, shots=10_000).result()[0]
             result.save(path)
             path.with_suffix(".json").write_text(json.dumps(summary(result)) + "\n")
     path = FOLDER / f"checkpoint-{journal.VERSION}.sqlite"
