@@ -5,6 +5,7 @@ import re
 import pytest
 
 import quiesce as qs
+from quiesce import runtime
 from quiesce.workflow import forecast
 from tests.vendors.ibm_service import IBM
 from tests.warned import expects, tolerates
@@ -33,6 +34,22 @@ def test_a_large_run_is_refused_with_its_cost_and_the_line_that_allows_it(ibm, s
     allowance = int(re.search(r"max_seconds=(\d+)", str(caught.value))[1])
     allowed = qs.Estimator(ibm.backend(), "none", max_seconds=allowance, seed=0)
     assert allowed.run(PUBS, precision=precision).result()[0].data.stds <= (precision or 0.01)
+
+
+@pytest.mark.parametrize(("default_shots", "precision"), [(None, None), (100, 0.008)])
+def test_so_is_one_through_runtimes_interface(ibm, default_shots, precision):
+    estimator = runtime.Estimator(ibm.backend(), {"default_shots": default_shots})
+    with pytest.raises(Exception, match="Nothing was run") as caught:
+        estimator.run(PUBS, precision=precision).result()
+    assert not ibm.received
+    allowance = re.search(r"options.max_execution_time = (\d+)", str(caught.value))[1]
+    estimator.options.max_execution_time = int(allowance)
+    assert estimator.run(PUBS, precision=precision).result()
+
+
+@expects("nothing caps that")
+def test_runtimes_default_shots_size_a_run(ibm):
+    assert runtime.Estimator(ibm.backend(), {"default_shots": 4096}).run(PUBS).result()
 
 
 def test_small_and_simulated_runs_need_no_size(ibm):

@@ -40,6 +40,7 @@ class Meter:
     ) -> None:
         self.limit, self.name = limit, name
         self.billing = billing or Billing()
+        self.shots_are_sized = True  # false where a budget of shots stands for a precision
         self._clock = SessionClock() if self.billing.by_wall_clock else None
         self._lock = threading.RLock()
         self._totals: dict[str, _Totals] = {}  # by run

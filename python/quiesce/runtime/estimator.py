@@ -104,6 +104,7 @@ class Estimator(BaseEstimatorV2):
             warn(message)
         engine = self._engine(now, dry_run=check_flag("dry_run", dry_run))
         engine._meter = Meter(now.max_seconds, "max_execution_time", engine._connection.billing)
+        engine._meter.shots_are_sized = now.shots.are_sized(common)
         return RuntimeJob(
             engine.run(pubs, precision=precision),
             engine.mode,

@@ -213,8 +213,10 @@ def _shot_counts(reader: _Reader, run: RunOptions, max_overhead: float) -> ShotC
     learning_twirls = reader.count(f"{layers}.num_randomizations", USUAL_TWIRLS)
     learning_shots = reader.count(f"{layers}.shots_per_randomization", _USUAL_LEARNING_SHOTS)
     learning_circuits = circuit_count(getattr(run.method, "pair_depths", None))
+    default_shots = reader.count("default_shots")
     return ShotCounts(
-        default=reader.count("default_shots") or math.ceil(1 / precision**2),
+        default=default_shots or math.ceil(1 / precision**2),
+        is_set=bool(default_shots),
         twirls=twirls if is_twirled else None,
         per_twirl=per_twirl if is_twirled else None,
         calibration_twirls=reader.count(f"{readout}.num_randomizations"),

@@ -14,6 +14,7 @@ class ShotCounts:
     """The options that set the numbers of shots. None stands for one that is not set."""
 
     default: int  # for each circuit, unless a precision is given
+    is_set: bool  # whether the user gave that number, and not a precision
     twirls: int | None  # of each circuit
     per_twirl: int | None
     calibration_twirls: int | None  # of the readout calibration
@@ -21,6 +22,10 @@ class ShotCounts:
     per_layer: int  # to learn the noise of one layer
     most_layers: float  # whose learning is paid for
     max_overhead: float  # the most by which PEC may multiply the shots
+
+    def are_sized(self, precision: float | None) -> bool:
+        """Whether the user has chosen a number of shots."""
+        return bool(self.twirls and self.per_twirl) or (self.is_set and not precision)
 
     def asked(self, precision: float | None) -> int:
         """The shots of each circuit, before they are divided among twirls."""

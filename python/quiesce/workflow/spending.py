@@ -35,7 +35,7 @@ def _unsized(runs: Sequence[PubRun], meter: Meter) -> list[PubRun]:
     """The runs that cost money, and whose cost the user has set no bound to."""
     if meter.capped or not meter.billing.is_paid:
         return []
-    return [run for run in runs if run.problem.precision]
+    return [run for run in runs if run.problem.precision or not meter.shots_are_sized]
 
 
 def unsized_refusal(runs: Sequence[PubRun], meter: Meter) -> str:
@@ -45,11 +45,17 @@ def unsized_refusal(runs: Sequence[PubRun], meter: Meter) -> str:
         return ""
     _, likely, high = device_seconds(runs)
     allowance = ceil(high * meter.markup)
+    if meter.shots_are_sized:
+        remedy = (
+            f"Estimator(backend, max_seconds={allowance}), or --max-seconds {allowance} on the "
+            "command line. Or ask for less precision, or give shots= in its place."
+        )
+    else:
+        remedy = f"estimator.options.{meter.name} = {allowance}. Or set default_shots."
     return (
         f"The run is forecast to take {duration(likely)} of device time. More than "
         f"{LARGE_BILL / 60:.0f} minutes are spent only if you size the run. To allow it, write "
-        f"Estimator(backend, max_seconds={allowance}), or --max-seconds {allowance} on the command "
-        "line. Or ask for less precision, or give shots= in its place."
+        f"{remedy}"
     )
 
 
