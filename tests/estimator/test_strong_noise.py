@@ -6,6 +6,9 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 import quiesce as qs
+from quiesce.methods.common.shrinking import no_worse_than
+from quiesce.planning.biases import Bias
+from quiesce.planning.data import Data
 from tests.devices import line
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, tolerates
 
@@ -64,3 +67,13 @@ def test_a_hopeless_observable_takes_nothing_from_the_others():
     assert both.data.evs[0] == pytest.approx(np.cos(0.4), abs=0.03)
     assert both.data.stds[0] < 1.15 * alone.data.stds[0]
     assert both.data.biases[1] > 0.2
+
+
+def test_an_estimate_gives_way_only_where_it_is_less_certain_than_the_raw_value():
+    data = Data.independent([np.full(2, 0.2), np.full(2, 0.9)], [np.zeros(2)] * 2, np.eye(2))
+    raw = data.weighted({0: 1.0}, biases={Bias.GATE_NOISE: np.full(2, 0.5)})
+    fitted = data.weighted({1: 1.0}, biases={Bias.CALIBRATION: np.array([0.4, 1.0])})
+    found = no_worse_than(raw, fitted, data)
+    assert found.values == pytest.approx([0.9, 0.25 * 0.9 + 0.75 * 0.2])
+    assert found.bias == pytest.approx([0.4, np.hypot(0.25, 0.75 * 0.5)])
+    assert found.gradient @ np.concatenate(data.means) == pytest.approx(found.values)

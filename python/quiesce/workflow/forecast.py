@@ -226,7 +226,7 @@ class Forecast:
             likely = self._needed() if self._in_doubt else self.budget
             known = run.warm_start or not np.isnan(run.measurements.known("spreads", np.nan)).all()
             below, above = _AROUND_A_KNOWN_STATE if known else _AROUND_THE_WORST_CASE
-        low = max(int(likely / below), min(_LEAST_PILOT // 2, likely))
+        low = max(ceil(likely / below), min(_LEAST_PILOT // 2, likely))
         if self.is_refused:
             return Range(low, likely, int(likely * above))
         return Range(*(min(count, run.max_shots) for count in (low, likely, int(likely * above))))

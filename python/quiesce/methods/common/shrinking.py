@@ -1,4 +1,4 @@
-"""Holding back a correction that is mostly magnified shot noise."""
+"""Holding back a correction that is mostly magnified shot noise, or otherwise in doubt."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.fitting.undoing import UNKNOWN_VALUE
+from quiesce.fitting.undoing import UNKNOWN_VALUE, undone
 from quiesce.planning.biases import Bias, joined, total
 from quiesce.planning.data import Data, Estimate, Floats
 
@@ -55,6 +55,36 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
         biases={name: entry * scale for name, entry in biases.items()},
         details={**estimate.details, "held_back": withheld},
         warnings=warnings,
+    )
+
+
+def unmitigated(data: Data, variant: int, decays: Floats, many_modes: bool) -> Estimate:
+    """A variant's means y as they are. Their bias is the distance to y·exp(d), for `decays` d."""
+    means, coefficients = data.means[variant], data.coefficients
+    likely, spread = undone(means, data.errors[variant], decays, many_modes)
+    bias = np.hypot(coefficients @ (likely - means), np.sqrt(coefficients.power(2) @ spread**2))
+    return data.weighted({variant: 1.0}, biases={Bias.GATE_NOISE: bias})
+
+
+def no_worse_than(raw: Estimate, estimate: Estimate, data: Data) -> Estimate:
+    """The estimate, moved towards the `raw` one where it is the less certain of the two.
+
+    With their whole uncertainties U and R, the raw value gets the share max(1 − R²/U², 0).
+    """
+    own, other = (e.bias**2 + data.variance(e.gradient) for e in (estimate, raw))
+    share = np.divide(own - other, own, out=np.zeros(len(own)), where=own > other)
+    withheld = share * (estimate.values - raw.values)
+    gradient = diags_array(1 - share) @ estimate.gradient + diags_array(share) @ raw.gradient
+    biases = joined(
+        {name: (1 - share) * entry for name, entry in estimate.biases.items()},
+        {name: share * entry for name, entry in raw.biases.items()},
+    )
+    return replace(
+        estimate,
+        values=estimate.values - withheld,
+        gradient=csr_array(gradient),
+        biases=biases if share.any() else estimate.biases,
+        details={**estimate.details, "held_back": withheld},
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from quiesce.methods.common.adaptive import judged
 from quiesce.methods.common.series import Series
+from quiesce.methods.common.shrinking import no_worse_than, unmitigated
 from quiesce.methods.common.signed.bias import Residuals, WeightedDesign
 from quiesce.methods.common.signed.risk import Risk
 from quiesce.methods.common.signed.sites import Indices
@@ -97,7 +98,12 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
     device = {Bias.CALIBRATION: np.sqrt(drift + left.uncancelled()), **left.against_forecast()}
     shape = judged(_two_points(plan, data, fit), estimate.values, data.variance(estimate.gradient))
     biases = joined(shape, device)
-    return replace(estimate, biases=biases, details=details, warnings=warnings)
+    estimate = replace(estimate, biases=biases, details=details, warnings=warnings)
+    if extrapolator == "linear":
+        return estimate
+    decays = plan.design.exposure @ plan.design.rates[plan.raw_variant]
+    raw = unmitigated(data, plan.raw_variant, decays, plan.design.many_modes)
+    return no_worse_than(raw, estimate, data)
 
 
 def curve(plan: Plan, data: Data, observable: int, extrapolator: str, together: int = 1) -> Curve:
