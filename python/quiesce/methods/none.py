@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from quiesce.circuits.clifford import is_clifford
 from quiesce.codec import saved_as
+from quiesce.fitting.undoing import undone
 from quiesce.methods.base import Method
-from quiesce.methods.common.shrinking import unmitigated
+from quiesce.planning.biases import Bias
 from quiesce.planning.data import Data, Estimate
 from quiesce.planning.plan import Plan, Problem
 
@@ -42,5 +45,8 @@ class Unmitigated(Method):
         raw = plan.raw_variant
         if plan.gate_decay is None:
             return data.weighted({raw: 1.0})
+        means, errors, coefficients = data.means[raw], data.errors[raw], data.coefficients
         many_modes = getattr(plan.design, "many_modes", False)  # it may be any method's
-        return unmitigated(data, raw, plan.gate_decay, many_modes)
+        likely, spread = undone(means, errors, plan.gate_decay, many_modes)
+        bias = np.hypot(coefficients @ (likely - means), np.sqrt(coefficients.power(2) @ spread**2))
+        return data.weighted({raw: 1.0}, biases={Bias.GATE_NOISE: bias})

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from quiesce.fitting.undoing import UNKNOWN_VALUE, undone
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.planning.biases import Bias, joined, total
 from quiesce.planning.data import Data, Estimate, Floats
 
@@ -56,14 +56,6 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
         details={**estimate.details, "held_back": withheld},
         warnings=warnings,
     )
-
-
-def unmitigated(data: Data, variant: int, decays: Floats, many_modes: bool) -> Estimate:
-    """A variant's means y as they are. Their bias is the distance to y·exp(d), for `decays` d."""
-    means, coefficients = data.means[variant], data.coefficients
-    likely, spread = undone(means, data.errors[variant], decays, many_modes)
-    bias = np.hypot(coefficients @ (likely - means), np.sqrt(coefficients.power(2) @ spread**2))
-    return data.weighted({variant: 1.0}, biases={Bias.GATE_NOISE: bias})
 
 
 def no_worse_than(raw: Estimate, estimate: Estimate, data: Data) -> Estimate:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.methods.common.adaptive import judged
 from quiesce.methods.common.series import Series
-from quiesce.methods.common.shrinking import no_worse_than, unmitigated
+from quiesce.methods.common.shrinking import no_worse_than
 from quiesce.methods.common.signed.bias import Residuals, WeightedDesign
 from quiesce.methods.common.signed.risk import Risk
 from quiesce.methods.common.signed.sites import Indices
@@ -101,8 +102,9 @@ def combine(plan: Plan, data: Data, extrapolator: str) -> Estimate:
     estimate = replace(estimate, biases=biases, details=details, warnings=warnings)
     if extrapolator == "linear":
         return estimate
-    decays = plan.design.exposure @ plan.design.rates[plan.raw_variant]
-    raw = unmitigated(data, plan.raw_variant, decays, plan.design.many_modes)
+    # Under strong noise the weights can err by more than a value that noise has wholly lost.
+    lost = UNKNOWN_VALUE * abs(data.coefficients).sum(axis=1)
+    raw = data.weighted({plan.raw_variant: 1.0}, biases={Bias.GATE_NOISE: lost})
     return no_worse_than(raw, estimate, data)
 
 
