@@ -73,7 +73,6 @@ def test_auto_is_near_the_best_on_average(ratios):
     assert np.exp(np.log(ratios[0]).mean()) <= 1.5
 
 
-@pytest.mark.xfail(reason="the rule cannot foresee which method suits a deep circuit")
 def test_auto_is_near_the_best_in_every_case(ratios):
     assert ratios[0].max() <= 1.5
 
