@@ -30,15 +30,21 @@ def test_a_long_evolution_is_covered():
     assert np.abs(evs - ideal).mean() < 0.5 * abs(raw.mean() - ideal)
 
 
-@tolerates(BIAS, HELD_BACK, RANGE)
-def test_a_faint_observable_is_mitigated_if_that_beats_its_raw_value():
+def shallow_beside_deep(depth):
+    """Ten gates on qubits 0 and 1, and `depth` of them on qubits 2 and 3."""
     circuit = QuantumCircuit(4)
     circuit.ry(0.4, circuit.qubits)
-    for step in range(70):
+    for step in range(depth):
         circuit.cz(2, 3)
         if step < 10:
             circuit.cz(0, 1)
         circuit.barrier()
+    return circuit
+
+
+@tolerates(BIAS, HELD_BACK, RANGE)
+def test_a_faint_observable_is_mitigated_if_that_beats_its_raw_value():
+    circuit = shallow_beside_deep(70)
     device = qs.Simulator(line(4, error=lambda edge: 0.02), seed=0)
     result = qs.Estimator(device, shots=50_000).run([(circuit, ["IIIZ", "ZZII"])]).result()[0]
     assert "hopeless" not in result.metadata
@@ -48,13 +54,7 @@ def test_a_faint_observable_is_mitigated_if_that_beats_its_raw_value():
 
 @tolerates(BIAS, RANGE)
 def test_a_hopeless_observable_takes_nothing_from_the_others():
-    circuit = QuantumCircuit(4)
-    circuit.ry(0.4, circuit.qubits)
-    for step in range(250):
-        circuit.cz(2, 3)
-        if step < 10:
-            circuit.cz(0, 1)
-        circuit.barrier()
+    circuit = shallow_beside_deep(250)
     device = qs.Simulator(line(4, error=lambda edge: 0.02), seed=0)
 
     def run(observables):

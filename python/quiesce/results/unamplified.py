@@ -75,7 +75,7 @@ class Unamplified:
         A plan serves all parameter sets, so it gives no time to a delay that is a parameter, nor
         to a stretch.
         """
-        raw = self.plan.variants[self.plan.raw_variant]
+        raw = self._raw
         seconds = published_durations(raw.layered, raw.layout, self.device)
         if np.isnan(seconds[raw.layered.where(Kind.DELAY)]).any():
             return {Bias.FEED_FORWARD}
@@ -133,7 +133,7 @@ class Unamplified:
         sites = self._sites(OVER_ROTATION)
         if not (sites.any() and self.device.idle_factor):
             return None
-        circuit = self._bound(self.plan.variants[self.plan.raw_variant])
+        circuit = self._circuit
         angle = np.abs(circuit.rows["angle"][circuit.where(*_FRACTIONAL)]).mean()
         runs = np.clip(1 / max(angle, ANGLE_ERROR), 1, np.maximum(self._exposure.counts / 2, 1))
         scatter = ANGLE_ERROR * UNKNOWN_VALUE * np.sqrt(self._exposure.weights @ (sites * runs) / 2)
@@ -145,7 +145,7 @@ class Unamplified:
         Readout mitigation takes that for an error of readout, and divides it out for the qubits
         that a term reads. A learned model has it right.
         """
-        raw = self.plan.variants[self.plan.raw_variant]
+        raw = self._raw
         if raw.injection or not self.device.is_hardware:
             return None
         sites = self._sites(START)
@@ -166,10 +166,23 @@ class Unamplified:
     def _sites(self, *names: str) -> NDArray[np.bool_]:
         return np.array([name in names for name, _ in self._exposure.sites], dtype=bool)
 
+    @property
+    def _raw(self) -> Variant:
+        return self.plan.variants[self.plan.raw_variant]
+
+    @cached_property
+    def _circuit(self) -> Layered:
+        """The raw variant's, with this parameter set's values."""
+        return self._bound(self._raw)
+
+    @cached_property
+    def _raw_waits(self) -> Waits:
+        return self._waits(self._raw, self._circuit)
+
     @cached_property
     def _is_echoed(self) -> bool:
         """Whether waiting qubits got echoes, which takes a circuit whose timing is known."""
-        raw = self.plan.variants[self.plan.raw_variant]
+        raw = self._raw
         if raw.injection or not self.decoupling:
             return False
         circuit = raw.layered
@@ -180,7 +193,7 @@ class Unamplified:
     @cached_property
     def _layouts(self) -> NDArray[np.intp]:
         """Each variant's layout. A probe may have another width, and takes the raw variant's."""
-        raw = self.plan.variants[self.plan.raw_variant]
+        raw = self._raw
         return np.array([(raw if v.probe else v).layout for v in self.plan.variants])
 
     @cached_property
@@ -189,9 +202,7 @@ class Unamplified:
 
     @cached_property
     def _exposure(self) -> Exposure:
-        raw = self.plan.variants[self.plan.raw_variant]
-        circuit = self._bound(raw)
-        return exposures(circuit, raw.terms, self._waits(raw, circuit))
+        return exposures(self._circuit, self._raw.terms, self._raw_waits)
 
     @cached_property
     def _reach(self) -> Floats:
@@ -204,22 +215,18 @@ class Unamplified:
 
         Repeated readouts grow with the gain, and so do the other qubits' waits for them.
         """
-        raw = self.plan.variants[self.plan.raw_variant]
+        raw = self._raw
         top = max((v for v in self.plan.variants if not v.probe), key=lambda v: v.gain)
         if top.gain <= raw.gain:
             return np.ones(len(self._exposure.sites))
+        amplified = self._bound(top)
+        ends = (self._circuit, self._raw_waits), (amplified, self._waits(top, amplified))
         low, high = (
             np.array([amounts[site] for site in self._exposure.sites], dtype=float)
-            for amounts in (self._amounts(raw), self._amounts(top))
+            for amounts in (_amounts(*end) for end in ends)
         )
         at_zero = low - raw.gain * (high - low) / (top.gain - raw.gain)
         return np.clip(np.divide(at_zero, low, np.ones(len(low)), where=low > 0), 0, 1).round(9)
-
-    def _amounts(self, variant: Variant) -> Counter[Site]:
-        circuit = self._bound(variant)
-        amounts = Counter[Site](tally(circuit))
-        amounts.update(self._waits(variant, circuit).tally())
-        return amounts
 
     def _bound(self, variant: Variant) -> Layered:
         circuit = variant.layered
@@ -232,3 +239,9 @@ class Unamplified:
         if variant.injection:
             timed &= between_layers(circuit)
         return Waits.of(circuit, self.device, timed=timed).with_faults(circuit)
+
+
+def _amounts(circuit: Layered, waits: Waits) -> Counter[Site]:
+    amounts = Counter[Site](tally(circuit))
+    amounts.update(waits.tally())
+    return amounts

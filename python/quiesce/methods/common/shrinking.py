@@ -35,27 +35,19 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
     correction, reach = estimate.values - raw.values, abs(data.coefficients).sum(axis=1)
     signal = np.minimum(np.abs(correction), reach / 2) ** 2
     share = np.divide(noise, signal + noise, out=np.zeros(len(noise)), where=noise > 0)
-    withheld = share * correction
-    values = estimate.values - withheld
-    gradient = diags_array(1 - share) @ estimate.gradient + diags_array(share) @ raw.gradient
+    moved = _moved_towards(raw, estimate, share)
 
     most = UNKNOWN_VALUE * abs(data.coefficients) @ -np.expm1(-2 * decays)
     hidden = share * np.minimum(np.sqrt(correction**2 + noise), most)
-    kept = {name: (1 - share) * entry for name, entry in estimate.biases.items()}
-    biases = joined(kept, {Bias.LOST_SIGNAL: hidden})
-    ignorance = np.hypot(values, UNKNOWN_VALUE * reach)  # the error of a value that says nothing
+    biases = joined(moved.biases, {Bias.LOST_SIGNAL: hidden})
+    # The error of a value that says nothing.
+    ignorance = np.hypot(moved.values, UNKNOWN_VALUE * reach)
     scale = ignorance / np.maximum(total(biases), ignorance + 1e-300)
 
-    notable = (withheld**2 > raw_variance) & (share > _NOTABLE)
+    notable = ((share * correction) ** 2 > raw_variance) & (share > _NOTABLE)
     warnings = [*estimate.warnings, _HELD_BACK] if notable.any() else estimate.warnings
-    return replace(
-        estimate,
-        values=values,
-        gradient=csr_array(gradient),
-        biases={name: entry * scale for name, entry in biases.items()},
-        details={**estimate.details, "held_back": withheld},
-        warnings=warnings,
-    )
+    biases = {name: entry * scale for name, entry in biases.items()}
+    return replace(moved, biases=biases, warnings=warnings)
 
 
 def no_worse_than(raw: Estimate, estimate: Estimate, data: Data) -> Estimate:
@@ -65,17 +57,22 @@ def no_worse_than(raw: Estimate, estimate: Estimate, data: Data) -> Estimate:
     """
     own, other = (e.bias**2 + data.variance(e.gradient) for e in (estimate, raw))
     share = np.divide(own - other, own, out=np.zeros(len(own)), where=own > other)
+    moved = _moved_towards(raw, estimate, share)
+    if not share.any():
+        return moved
+    taken = {name: share * entry for name, entry in raw.biases.items()}
+    return replace(moved, biases=joined(moved.biases, taken))
+
+
+def _moved_towards(raw: Estimate, estimate: _Fitted, share: Floats) -> _Fitted:
+    """(1 − share)·estimate + share·raw, with what is left of the estimate's own biases."""
     withheld = share * (estimate.values - raw.values)
     gradient = diags_array(1 - share) @ estimate.gradient + diags_array(share) @ raw.gradient
-    biases = joined(
-        {name: (1 - share) * entry for name, entry in estimate.biases.items()},
-        {name: share * entry for name, entry in raw.biases.items()},
-    )
     return replace(
         estimate,
         values=estimate.values - withheld,
         gradient=csr_array(gradient),
-        biases=biases if share.any() else estimate.biases,
+        biases={name: (1 - share) * entry for name, entry in estimate.biases.items()},
         details={**estimate.details, "held_back": withheld},
     )
 
