@@ -1,8 +1,11 @@
 import os
+import random
+import secrets
 import tempfile
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -23,6 +26,37 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+_ENTROPY, _PROCESS = random.Random(0), os.getpid()
+
+
+def _repeatable_bits(count):
+    """In place of the system's entropy. A forked process still gets its own."""
+    return (_ENTROPY if os.getpid() == _PROCESS else random.SystemRandom()).getrandbits(count)
+
+
+# So a test that gives no seed draws the same numbers in every run, and cannot fail by chance.
+secrets.randbits = np.random.bit_generator.randbits = _repeatable_bits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def seeded_aer():
+    from qiskit_aer.backends.aerbackend import AerBackend
+
+    unseeded = AerBackend.run
+
+    def run(backend, *circuits, **options):
+        if options.get("seed_simulator") is None and backend.options.seed_simulator is None:
+            options["seed_simulator"] = _repeatable_bits(31)
+        return unseeded(backend, *circuits, **options)
+
+    AerBackend.run = run
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    _ENTROPY.seed(item.nodeid + os.environ.get("TEST_ENTROPY", ""))
 
 
 def pytest_configure(config):

@@ -25,7 +25,7 @@ from tests.signed.support import (
     weights_of,
     zero_angle_su2,
 )
-from tests.warned import UNBALANCED, expects, tolerates
+from tests.warned import BIAS, UNBALANCED, expects, tolerates
 
 GRID = grid_device(3, 4, seed=0)
 CIRCUIT, TERMS = layered(chain(4), 2, seed=0), local_terms(4)
@@ -89,10 +89,11 @@ def test_a_wide_chain_is_planned_without_listing_its_layouts(torino):
     assert 2.99 < result.metadata["gamma"] <= 3
 
 
-@tolerates(UNBALANCED)
+@tolerates(UNBALANCED, BIAS)  # at a million shots the bias is as large as the error bar
 def test_shots_are_shared_by_weight_and_a_small_budget_takes_fewer_layouts():
+    simulator = qs.Simulator(GRID, seed=0)
     few, many = (
-        run(qs.Simulator(GRID), "balanced", CIRCUIT, magnetization(4), shots=shots, readout=False)
+        run(simulator, "balanced", CIRCUIT, magnetization(4), shots=shots, readout=False)
         for shots in (500, 10**6)
     )
     assert len(few.variants) < len(many.variants)
