@@ -93,6 +93,8 @@ class Estimator(BaseEstimatorV2):
         readout: Mitigate readout errors, by twirled readout.
         decoupling: Echo waiting qubits: `"auto"` where the calibration says that it gains, with
             `"XY4"` (or True) or `"XX"` in every wait, or not at all if False.
+        copies: How many copies of the circuit share each shot, on disjoint qubits. `"auto"` takes
+            as many as lower the forecast error, and leaves a transpiled circuit where it is.
         cut: Leave out the gates that the observables cannot see, and take the last gates into the
             observables where that pays. False runs every gate. A transpiled circuit is never cut.
         grouping: Measure terms together that commute `"qubit-wise"`, or all that are
@@ -132,6 +134,7 @@ class Estimator(BaseEstimatorV2):
         twirls: int | None = RunOptions.twirls,
         job_tags: Sequence[str] = RunOptions.job_tags,
         rep_delay: float | None = RunOptions.rep_delay,
+        copies: int | str = RunOptions.copies,
         cut: bool = RunOptions.cut,
         grouping: str = "auto",
         conserved: Sequence[tuple[Any, float]] | None = None,

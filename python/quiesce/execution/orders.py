@@ -29,6 +29,7 @@ class Options:
     readout: bool
     decoupling: str | None = None
     pack: bool = False
+    copies: int | str = 1  # or "auto"
     cut: bool = False
     grouping: str | None = None  # None also shares no term between bases
     conserved: Conserved = ()

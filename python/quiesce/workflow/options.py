@@ -39,6 +39,7 @@ class RunOptions(Options):
     twirling: bool = True
     readout: bool = True
     decoupling: str | None = "auto"
+    copies: int | str = "auto"
     cut: bool = True
     grouping: str | None = "auto"
     avoid: Any = ()
@@ -78,6 +79,14 @@ def _count(name: str, count: Any) -> int | None:
     return None if count is None else check_integer(name, count, minimum=1)
 
 
+def _copies(name: str, copies: Any) -> int | str:
+    if isinstance(copies, str):
+        if copies == "auto":
+            return copies
+        raise InputError(f'{name} must be "auto" or a whole number, such as 1, not {copies!r}.')
+    return check_integer(name, copies, minimum=1)
+
+
 def _shots(name: str, shots: Any) -> int | None:
     shots = _count(name, shots)
     if shots and shots > MOST_SHOTS:
@@ -114,6 +123,7 @@ _READERS: dict[str, Any] = {
     ),
     "method": _method,
     "shots": _shots,
+    "copies": _copies,
     "max_shots": lambda name, most: min(check_integer(name, most, minimum=1), MOST_SHOTS),
     "max_seconds": _seconds,
     "decoupling": _sequence,
