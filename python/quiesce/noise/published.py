@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 from math import exp, inf, isnan
+from typing import Any
 
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, Parameter
+from qiskit.circuit.library import RXGate, RZZGate
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
+from quiesce.errors import InputError
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
 
@@ -72,6 +76,34 @@ class Changes:
         ]
         floor = float(channels.infidelity(channels.on_each(decays)))
         return InstructionProperties(rates.duration, max(rates.error or 0.0, floor))
+
+
+def with_fractional_gates(target: Target, backend: Any) -> Target:
+    """A Heron's `Target` with `rx` wherever it has `sx`, and `rzz` wherever it has `cz`.
+
+    IBM's fake Herons leave these gates out of their `Target`, but list their calibration among
+    their properties. Where no working gate is listed, that of `sx` or `cz` stands in.
+    """
+    if "rzz" not in target and not ("cz" in target and "sx" in target):
+        raise InputError(
+            "Only a device with cz and sx can have fractional gates. "
+            "Pass a Heron, such as FakeKingston(), or leave out fractional_gates."
+        )
+    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
+    listed = {
+        (gate.gate, tuple(gate.qubits)): InstructionProperties(
+            properties.gate_length(gate.gate, gate.qubits),
+            properties.gate_error(gate.gate, gate.qubits),
+        )
+        for gate in getattr(properties, "gates", ())
+        if gate.gate in ("rx", "rzz") and properties.gate_error(gate.gate, gate.qubits) < 1
+    }
+    extended = deepcopy(target)
+    for gate, like in (RXGate(Parameter("θ")), "sx"), (RZZGate(Parameter("θ")), "cz"):
+        if gate.name not in target and like in target:
+            places = {at: listed.get((gate.name, at), rates) for at, rates in target[like].items()}
+            extended.add_instruction(gate, places)
+    return extended
 
 
 def blank_target(like: Target, num_qubits: int, qubits: list[QubitProperties] | None) -> Target:

@@ -32,7 +32,7 @@ from quiesce.noise.lifelike import Lifelike
 from quiesce.noise.lindblad import Layer, amplified_values
 from quiesce.noise.model import Gain, Hidden, NoiseModel
 from quiesce.noise.noisy import Placement, runnable
-from quiesce.noise.published import CHANNELS, Changes
+from quiesce.noise.published import CHANNELS, Changes, with_fractional_gates
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.simulation import engines, signed
 from quiesce.simulation.evolution import Request, Solution
@@ -60,6 +60,8 @@ class Simulator(BackendV2):
         lifelike: Schedule each circuit, and add the noise that a calibration of single gates
             leaves out. Its parts are the options from `idle_decay` on. Each may be set with or
             without it: True gives the usual size, in brackets, and False turns the part off.
+        fractional_gates: Add `rx` and `rzz` to a Heron, as IBM's `use_fractional_gates=True` does.
+            Their rates are those in the backend's properties, or else of `sx` and `cz`. Published.
         drift: The σ of a log-normal factor on each true error rate.
         scale: A factor on every true error rate.
         seed: Fixes the drift, and the shots of `run` or an `Estimator` that is given no seed.
@@ -96,6 +98,7 @@ class Simulator(BackendV2):
         backend: Any,
         *,
         lifelike: bool = False,
+        fractional_gates: bool = False,
         drift: float = 0.0,
         scale: float = 1.0,
         seed: int | None = None,
@@ -164,8 +167,13 @@ class Simulator(BackendV2):
         asymmetry = Extras.of(backend, device).asymmetry
         super().__init__(name=device.name)
         (self.default_rep_delay,) = device.repetition_delays
-        if changes != Changes():
-            changed = Device.read(changes.apply(device.target))
+        target = device.target
+        if check_flag("fractional_gates", fractional_gates):
+            target = with_fractional_gates(target, backend)
+            self._settings.append(("fractional_gates", True))
+        target = changes.apply(target)
+        if target is not device.target:
+            changed = Device.read(target)
             device = replace(
                 changed, name=device.name, zz=device.zz, layer_factor=device.layer_factor
             )
