@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -120,11 +121,14 @@ class Run:
                 self.starter.planner.remember(pub, run)
         shares = np.array([sum(map(_running_seconds, group)) for group in groups])
         seconds = self._control.bill.seconds * shares / (shares.sum() or 1)
+        listing = self.stored.ticket.listing  # a real device's run may be fetched days later
+        date = listing.started if listing else datetime.now(UTC).astimezone().isoformat()
         finished = []
         for (run, *check), own in zip(groups, seconds.tolist(), strict=True):
             record = replace(run.record(), check=check[0].record()) if check else run.record()
             total = own + (record.origin.get("seconds") or 0.0)  # with that of earlier sittings
-            origin = {**self.origin, **record.origin, "seconds": total}
+            dates = [*record.origin.get("dates", ()), date]
+            origin = {**self.origin, **record.origin, "seconds": total, "dates": dates}
             finished.append(replace(record, origin=origin))
         return finished
 

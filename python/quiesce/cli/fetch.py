@@ -35,7 +35,7 @@ def command(
     if as_json:
         print_json({"id": run_id, "pubs": [as_document(result) for result in results]})
     else:
-        print_text("\n\n".join(map(str, results)))
+        print_text(results)
     faults, _ = outputs.write(results[0] if len(results) == 1 else results, None)
     if faults:
         raise OutputError(" ".join(faults))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class Options:
     conserved: Conserved = ()
     twirls: int | None = None
     readout_twirling: bool = False  # even without `readout`, which always has it
+
+    def as_dict(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Options)}
 
     @property
     def flips(self) -> bool:

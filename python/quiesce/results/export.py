@@ -15,7 +15,7 @@ import numpy as np
 
 from quiesce.errors import InputError, check_path, printable
 from quiesce.results import report
-from quiesce.results.tables import observable_name
+from quiesce.results.tables import observable_name, result_table
 from quiesce.storage.archive import write_atomically
 
 _FIELDS = ("evs", "stds", "biases", "raw_evs", "raw_stds")
@@ -28,6 +28,12 @@ class Exportable:
     @property
     def _pubs(self) -> Sequence[Any]:
         raise NotImplementedError
+
+    def __str__(self) -> str:
+        return result_table(self._pubs).text()
+
+    def _repr_html_(self) -> str:
+        return result_table(self._pubs).html()
 
     def _named(self, names: Sequence[str] | None) -> list[tuple[Any, list[str]]]:
         """Each pub's result, with the names of its observables."""

@@ -53,6 +53,7 @@ class Record:
     rounds: NDArray[np.int64]  # the shots of each round, over all parameter sets
     check: Record | None = None  # the same method's run of a stand-in with known values
     # The estimator's `seed`, the number of its `run`, the `versions`, and the pub's `seconds`.
+    # `dates` says when each sitting began.
     origin: Mapping[str, Any] = field(default_factory=dict)
     sittings: tuple[int, ...] = ()  # the first sample of each that `Estimator.extend` added
 
@@ -121,7 +122,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         "plan": plan_to_tree(record.plan),
         "scheme": measurements_to_tree(record.measurements),
         "device": device_to_tree(record.device),
-        "options": {each.name: getattr(record.options, each.name) for each in fields(Options)},
+        "options": record.options.as_dict(),
         "precision": record.precision,
         "samples": samples_to_tree(sample_set.samples),
         **_take(sample_set, "job_ids engines warnings truncation_error"),

@@ -35,7 +35,6 @@ from quiesce.results.budget import whole_budget
 from quiesce.results.diagnosis import diagnose
 from quiesce.results.export import Exportable
 from quiesce.results.records import Record
-from quiesce.results.tables import result_table
 from quiesce.results.variants import MeasuredVariant
 
 _FIELDS = ("evs", "stds", "raw_evs", "raw_stds")
@@ -200,15 +199,9 @@ class Result(Exportable, PubResult):
         method, data = self.metadata["method"], self.data
         return f"Result(method={method!r}, evs={data.evs}, stds={data.stds})"
 
-    def __str__(self) -> str:
-        return result_table(self._record.estimand, self.data, self.metadata).text()
-
-    def _repr_html_(self) -> str:
-        return result_table(self._record.estimand, self.data, self.metadata).html()
-
 
 class Results(Exportable, PrimitiveResult):
-    """What a job gives: one `Result` for each pub."""
+    """What a job gives: one `Result` for each pub. It prints as one table."""
 
     @property
     def _pubs(self) -> Sequence[Result]:
@@ -218,6 +211,10 @@ class Results(Exportable, PrimitiveResult):
         """Write all the pubs to one file, which `load` opens as `Results` again."""
         check_path("path", path)
         records.save([result._record for result in self], path)
+
+    def combine(self, *, method: str | Method | None = None) -> Results:
+        """`Result.combine` for every pub."""
+        return Results([result.combine(method=method) for result in self], metadata=self.metadata)
 
 
 def _metadata(

@@ -1,7 +1,8 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import islice
@@ -46,30 +47,51 @@ def _html(text: str) -> str:
     return escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def result_table(estimand: Estimand, data: Any, metadata: Mapping[str, Any]) -> Table:
-    """A row for each of a result's first values, with its warnings below."""
-    swept = len(estimand.values) > 1 and bool(estimand.names)
-    headers = ["", "observable"]
-    if swept:
-        headers.append("parameters")
-    headers += ["value", "estimated bias", "raw"]
+def result_table(pubs: Sequence[Any]) -> Table:
+    """A row for each of the first values of each pub's result, with the warnings below."""
+    estimands = [pub._record.estimand for pub in pubs]
+    swept = any(len(pubs) * len(each.values) > 1 and each.names for each in estimands)
+    headers = ["", "observable", *["parameters"] * swept, "value", "estimated bias", "raw"]
+    shown = [islice(np.ndindex(each.shape), _MOST_ROWS) for each in estimands]
+    places = [(number, at) for number, own in enumerate(shown) for at in own]
     rows = []
-    for at in islice(np.ndindex(estimand.shape), _MOST_ROWS):
-        row = [
-            str(list(at)) if at else "",
-            observable_name(estimand, int(estimand.observable_at[at])),
-        ]
+    for number, at in places:
+        estimand, data = estimands[number], pubs[number].data
+        place = [f"pub {number}"] * (len(pubs) > 1) + [str(list(at))] * bool(at)
+        row = [" ".join(place), observable_name(estimand, int(estimand.observable_at[at]))]
         if swept:
             row.append(parameters_of(estimand, int(estimand.set_at[at])))
         row.append(with_error(data.evs[at], data.stds[at]))
         row.append(bias_text(data.biases[at]))
         row.append(with_error(data.raw_evs[at], data.raw_stds[at]))
         rows.append(row)
-    notes = list(metadata["warnings"])
-    if data.evs.size > len(rows):
-        notes.insert(0, f"{data.evs.size - len(rows):,} more rows are in data.evs.")
-    title = f"{metadata['method']} on {metadata['backend']}, {total_shots(metadata):,} shots"
-    return Table(title, headers, rows, notes)
+    notes = said_once([pub.metadata["warnings"] for pub in pubs])
+    if left := sum(pub.data.evs.size for pub in pubs) - len(rows):
+        notes.insert(0, f"{left:,} more rows are in data.evs.")
+    methods = ", ".join(dict.fromkeys(pub.metadata["method"] for pub in pubs))
+    shots = sum(total_shots(pub.metadata) for pub in pubs)
+    return Table(
+        f"{methods} on {pubs[0].metadata['backend']}, {shots:,} shots", headers, rows, notes
+    )
+
+
+def said_once(texts: Sequence[Iterable[str]]) -> list[str]:
+    """The distinct texts of several pubs. One that is not about all says which it is about."""
+    owners = defaultdict(list)
+    for number, own in enumerate(texts):
+        for text in dict.fromkeys(own):
+            owners[text].append(number)
+    return [
+        text if len(numbers) == len(texts) else f"{_pub_numbers(numbers)}: {text}"
+        for text, numbers in owners.items()
+    ]
+
+
+def _pub_numbers(numbers: Sequence[int]) -> str:
+    """As in "Pubs 0–3, 7"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    listed = ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+    return f"Pubs {listed}" if len(numbers) > 1 else f"Pub {listed}"
 
 
 def total_shots(metadata: Mapping[str, Any]) -> int:

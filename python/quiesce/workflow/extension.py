@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.execution.avoidance import Avoided
 from quiesce.execution.multibackend import MultiBackend
-from quiesce.execution.orders import Options, SampleSet
+from quiesce.execution.orders import SampleSet
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
 from quiesce.results.records import Record
@@ -95,5 +95,4 @@ def extending(options: RunOptions, record: Record) -> RunOptions:
 
 
 def _measuring(record: Record) -> dict:
-    options = {field.name: getattr(record.options, field.name) for field in fields(Options)}
-    return {**options, "conserved": ()}  # the plan holds what is conserved
+    return {**record.options.as_dict(), "conserved": ()}  # the plan holds what is conserved
