@@ -197,6 +197,40 @@ impl Stream {
     }
 }
 
+/// Up to `count` disjoint layouts, which start with those `taken`. `costs` are of wires and edges.
+#[pyfunction]
+fn pack(
+    graphs: [PyReadonlyArray2<isize>; 2],
+    costs: [PyReadonlyArray2<f64>; 2],
+    border_costs: PyReadonlyArray1<f64>,
+    taken: Vec<Vec<u16>>,
+    count: usize,
+    tight: bool,
+    work: u64,
+) -> PyResult<Vec<Vec<u16>>> {
+    let (edges, arcs) = (&pairs(&graphs[0])?, &pairs(&graphs[1])?);
+    let (wire_costs, edge_costs) = (row_major(&costs[0])?, row_major(&costs[1])?);
+    let (qubits, py) = (costs[0].shape()[1], border_costs.py());
+    let border_costs = border_costs.as_slice()?;
+    interruptible(py, |stop| {
+        let packing = layouts::Packing {
+            qubits,
+            edges,
+            arcs,
+            wire_costs,
+            edge_costs,
+            border_costs,
+            work,
+            stop,
+        };
+        if tight {
+            packing.tightest(taken, count)
+        } else {
+            packing.cheapest(taken, count)
+        }
+    })
+}
+
 #[pyfunction]
 fn select_exhaustive(
     py: Python<'_>,
@@ -256,6 +290,7 @@ fn truncate<'py>(
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Problem>()?;
     module.add_class::<Stream>()?;
+    module.add_function(wrap_pyfunction!(pack, module)?)?;
     module.add_function(wrap_pyfunction!(select_exhaustive, module)?)?;
     module.add_function(wrap_pyfunction!(to_scores, module)?)?;
     module.add_function(wrap_pyfunction!(truncate, module)?)
