@@ -37,15 +37,24 @@ class QuiesceError(ValueError):
         cause: What went wrong. It also says what to do, unless the next two do.
         advice: What the user can change.
         methods: The names of other methods that may work instead.
+        shots_factor: How many times more shots would do, if too few are the cause. Else None.
     """
 
-    def __init__(self, cause: str, advice: str = "", *, methods: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        cause: str,
+        advice: str = "",
+        *,
+        methods: Iterable[str] = (),
+        shots_factor: float | None = None,
+    ) -> None:
         super().__init__(cause)
         self.cause, self.advice, self.methods = cause, advice, tuple(methods)
+        self.shots_factor = shots_factor
 
     def suggesting(self, methods: Iterable[str]) -> Self:
         """The same error, with these methods as the alternatives."""
-        return type(self)(self.cause, self.advice, methods=methods)
+        return type(self)(self.cause, self.advice, methods=methods, shots_factor=self.shots_factor)
 
     def __str__(self) -> str:
         sentences = [self.cause, self.advice]

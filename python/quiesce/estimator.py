@@ -46,6 +46,7 @@ from quiesce.storage import home
 from quiesce.storage.journal import CheckpointFile
 from quiesce.storage.locks import ThreadLock
 from quiesce.workflow import calibrations, leaving
+from quiesce.workflow.budgeting import read_seconds, share
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.extension import check_extensible
 from quiesce.workflow.job import Job, Queue
@@ -213,21 +214,33 @@ class Estimator(BaseEstimatorV2):
         sequence = np.random.SeedSequence(self._entropy, spawn_key=path)
         return int(sequence.generate_state(1)[0] >> 1)
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Job:
+    def run(
+        self, pubs: Iterable[Any], *, precision: float | None = None, seconds: float | None = None
+    ) -> Job:
         """Start a job, and return it at once.
 
         `precision` is each observable's standard error after mitigation, for the pubs that give
         none of their own. Zero asks the simulator for exact noisy values.
 
+        `seconds` is one budget of device time for all the pubs, in place of a precision or `shots`.
+        It is shared for the least total squared error, and is never overspent.
+
         If the program ends first, a real device is still given the jobs, and `resume` fetches them.
         """
-        return self._start(self._store.request(pubs, precision))
+        return self._start(self._store.request(pubs, precision, seconds))
 
-    def extend(self, results: Result | Iterable[Result], *, shots: int) -> Job:
+    def extend(
+        self,
+        results: Result | Iterable[Result],
+        *,
+        shots: int | None = None,
+        seconds: float | None = None,
+    ) -> Job:
         """Start a job that adds shots to finished or loaded results, and gives the pooled ones.
 
-        `shots` is the further total for each parameter set. They go to the same circuits, and to a
-        fresh readout calibration. If they disagree with the earlier shots, the error bars widen.
+        Give the further `shots` for each parameter set, or the further `seconds` for all the
+        results. The shots go to the same circuits, and to a fresh readout calibration. If they
+        disagree with the earlier shots, the error bars widen.
         """
         given = [results] if isinstance(results, Result) else results
         given = list(given) if isinstance(given, Iterable) else []
@@ -235,7 +248,11 @@ class Estimator(BaseEstimatorV2):
             raise InputError("Pass what job.result() or quiesce.load returned, as the results.")
         earlier = [result._record for result in given]
         check_extensible(earlier, self._connection)
-        return self._start(Extension(earlier, check_integer("shots", shots, minimum=1)))
+        if (shots is None) == (seconds is None):
+            raise InputError("Say how much to add, with either shots= or seconds=.")
+        if shots is not None:
+            shots = check_integer("shots", shots, minimum=1)
+        return self._start(Extension(earlier, shots, seconds))
 
     def _start(self, request: Request, listing: home.Listing | None = None) -> Job:
         control = Control(None, self._meter)
@@ -252,15 +269,24 @@ class Estimator(BaseEstimatorV2):
             leaving.submit_before_exit(job)
         return job
 
-    def plan(self, pubs: Iterable[Any], *, precision: float | None = None) -> Previews:
+    def plan(
+        self, pubs: Iterable[Any], *, precision: float | None = None, seconds: float | None = None
+    ) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
         checked = read_pubs(pubs, precision)
+        seconds, quote = read_seconds(seconds, checked), None
         with panics_as_errors():
             with self._planning:
                 multibackend = self._connection.multibackend(self._connection.devices())
-                groups = [self._runs_for(pub, multibackend) for pub in checked]
+                if seconds:
+                    sized = [self._sized(pub, multibackend) for pub in checked]
+                    _, groups, quote = share(
+                        seconds, sized, self._starter, multibackend, self._meter
+                    )
+                else:
+                    groups = [self._runs_for(pub, multibackend) for pub in checked]
             calibrations.pool([run for group in groups for run in group])
-            return Previews(groups, self._meter)
+            return Previews(groups, self._meter, quote)
 
     def _work(self, ticket: RunTicket) -> Results:
         with self._store.open(ticket) as stored:
@@ -326,6 +352,8 @@ def resume(
     listing = home.find(job_id)
     request = Resumption(listing)
     options = replace(request.options, max_seconds=cap or request.options.max_seconds)
+    if cap and request.seconds:
+        request.seconds = cap
     _connection_for(listing, backend, sampler)  # first: another backend may refuse the options
     if listing.stage == home.Stage.CANCELLED and cap is None:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 
 import quiesce as qs
@@ -61,7 +62,7 @@ def test_small_and_simulated_runs_need_no_size(ibm):
 @expects("more than was forecast")
 @tolerates("precision")
 def test_a_run_whose_forecast_was_low_ends_at_ten_minutes(ibm, monkeypatch):
-    monkeypatch.setattr(forecast, "variance_per_shot", lambda *_, **__: 0.01)
+    monkeypatch.setattr(forecast, "variance_per_shot", lambda *_, **__: np.array([0.01]))
     job = qs.Estimator(ibm.backend(), "none", seed=0).run(PUBS, precision=0.005)
     assert job.result()[0].metadata["precision_missed"]
     assert 500 < job.usage() <= 600

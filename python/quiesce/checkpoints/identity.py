@@ -17,6 +17,7 @@ from quiesce.circuits import digest
 from quiesce.execution.orders import Options
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results.records import frozen, method_to_tree
+from quiesce.workflow.budgeting import read_seconds
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.starting import SizedPub
 
@@ -85,10 +86,12 @@ class Request:
     """The pubs of one call to `run`, both read and as they were given."""
 
     sized: list[SizedPub] | None = None  # if the pubs come with their budgets
+    seconds: float | None = None  # one budget for them all
 
-    def __init__(self, pubs: Any, precision: float | None) -> None:
+    def __init__(self, pubs: Any, precision: float | None, seconds: float | None = None) -> None:
         given = listed(pubs)
         self.pubs: list[Pub] = read_pubs(given, precision)
+        self.seconds = read_seconds(seconds, self.pubs)
         self._circuits = [as_given(pub)[0].copy() for pub in given]
 
     @cached_property
@@ -97,12 +100,16 @@ class Request:
         digests = [digest.digest(circuit) for circuit in self._circuits]
         if all(map(digest.is_repeatable, digests)):
             circuits[digest.SCHEME] = [each.hex() for each in digests]
-        return {"questions": [estimand_digest(pub) for pub in self.pubs], "circuits": circuits}
+        questions = [estimand_digest(pub) for pub in self.pubs]
+        if self.seconds:
+            questions.append(f"{self.seconds} s")
+        return {"questions": questions, "circuits": circuits}
 
     @cached_property
     def fingerprint(self) -> str:
         """Quicker than the identity in a checkpoint, but it holds only within a release."""
-        return hashlib.blake2b(b"".join(pub.digest for pub in self.pubs)).hexdigest()
+        budget = str(self.seconds or "").encode()
+        return hashlib.blake2b(b"".join(pub.digest for pub in self.pubs) + budget).hexdigest()
 
     def key(self, options: RunOptions, *place: Any) -> str:
         """Equal for calls that ask for the same run in the same `place`."""

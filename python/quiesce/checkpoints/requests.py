@@ -21,6 +21,7 @@ from quiesce.results.records import Record
 from quiesce.storage import archive
 from quiesce.storage.home import Listing
 from quiesce.storage.journal import Checkpoint, CheckpointFile
+from quiesce.workflow.budgeting import read_seconds
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.starting import SizedPub
 
@@ -31,9 +32,10 @@ _LIMITS = ("seed", "max_shots", "job_tags", "rep_delay")  # options that are no 
 class Extension(Request):
     """A call to `extend`."""
 
-    def __init__(self, earlier: Sequence[Record], shots: int) -> None:
+    def __init__(self, earlier: Sequence[Record], shots: int | None, seconds: float | None) -> None:
         self.sized = [SizedPub(_pub_of(record), shots, record) for record in earlier]
         self.pubs = [each.pub for each in self.sized]
+        self.seconds = read_seconds(seconds, self.pubs)
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
@@ -44,7 +46,7 @@ class Extension(Request):
         state = hashlib.blake2b(digest_size=16)
         for pub, shots, earlier in self.sized or ():
             assert earlier is not None
-            state.update(f"{estimand_digest(pub)} {shots}".encode())
+            state.update(f"{estimand_digest(pub)} {shots or f'{self.seconds} s'}".encode())
             for *_, sample in earlier.sample_set.samples:
                 measured = sample.outcomes if isinstance(sample, Shots) else sample.means
                 state.update(measured.tobytes())
@@ -61,6 +63,7 @@ class Resumption(Request):
         if saved and start:  # a run that has all its shots keeps only its records
             self.options, plans = _options_from_tree(saved), start["plans"]
             self.sized = [_from_tree(*pair) for pair in zip(saved["pubs"], plans, strict=True)]
+            self.seconds = start.get("budget", {}).get("seconds")
         self.pubs = [each.pub for each in self.sized]
 
 

@@ -6,9 +6,11 @@ and the request hold already.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from quiesce.results.records import Record
 from quiesce.storage.home import Stage
 from quiesce.storage.journal import Checkpoint, Unwritable
 from quiesce.storage.locks import ThreadLock
+from quiesce.workflow.budgeting import share
 from quiesce.workflow.forecast import running_seconds
 from quiesce.workflow.rounds import PubRun, review, run_rounds
 from quiesce.workflow.starting import SizedPub, Starter
@@ -74,16 +77,44 @@ class Run:
         else:
             multibackend = self.starter.multibackend_as_saved(start["devices"])
         sized = request.sized or [self.size(pub, multibackend) for pub in request.pubs]
-        plans = (start or {}).get("plans", [()] * len(sized))
-        groups: Groups = []
-        for each, saved in zip(sized, plans, strict=True):
+        control.bill.budget = request.seconds or math.inf
+
+        def planning(done: int) -> None:
             control.check()
-            control.progress("planning", len(groups), len(sized))
-            groups.append(self.starter.runs(each, multibackend, saved))
+            control.progress("planning", done, len(sized))
+
+        if request.seconds and start is None:
+            meter = control.bill.meter
+            sized, groups, _ = share(
+                request.seconds, sized, self.starter, multibackend, meter, planning
+            )
+        else:
+            sized, groups = self._runs(sized, multibackend, start or {}, planning)
         if start is not None:
             self._complete(sized)
             return sized, groups, start["seed"], {}
         return sized, groups, self.seed, self._opening(sized, groups, multibackend)
+
+    def _runs(
+        self,
+        sized: Sequence[SizedPub],
+        multibackend: MultiBackend,
+        start: Mapping[str, Any],
+        planning: Callable[[int], None],
+    ) -> tuple[Sequence[SizedPub], Groups]:
+        """Each pub by itself: planned afresh, or as the journal's `start` has it."""
+        budget = start.get("budget")
+        if budget:
+            pairs = zip(sized, budget["planned"], strict=True)
+            sized = [each._replace(shots=shots) for each, shots in pairs]
+        groups: Groups = []
+        for each, saved in zip(sized, start.get("plans", [()] * len(sized)), strict=True):
+            planning(len(groups))
+            groups.append(self.starter.runs(each, multibackend, saved))
+        if budget:
+            for run, shots in zip(chain(*groups), budget["shots"], strict=True):
+                run.shots = shots
+        return sized, groups
 
     def _opening(
         self, sized: Sequence[SizedPub], groups: Groups, multibackend: MultiBackend
@@ -94,6 +125,12 @@ class Run:
         ]
         devices = [records.device_to_tree(device) for device in multibackend.devices]
         entries: dict[str, Any] = {"start": {"seed": self.seed, "devices": devices, "plans": plans}}
+        if seconds := self.stored.ticket.request.seconds:
+            entries["start"]["budget"] = {
+                "seconds": seconds,
+                "planned": [each.shots for each in sized],
+                "shots": [run.shots for run in chain(*groups)],
+            }
         if self.store.file:
             entries["job"] = self.store.job(self.stored)
         if self.stored.ticket.is_paid:

@@ -71,6 +71,12 @@ ParameterFile = Annotated[
 Shots = Annotated[
     int | None, count_option("Total shots for each parameter set, calibration included.")
 ]
+Seconds = Annotated[
+    float | None,
+    typer.Option(
+        "--seconds", metavar="SECONDS", help="The device time to spend, in place of shots."
+    ),
+]
 Seed = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Makes a simulated run repeat exactly.")
 ]

@@ -58,6 +58,7 @@ def command(
     as_json: options.Json = False,
     observable: options.Observables = None,
     observable_file: options.ObservableFiles = None,
+    seconds: options.Seconds = None,
 ) -> None:
     """Plan the run of some observables or, with none, the cheapest virtual noise scaling.
 
@@ -75,8 +76,20 @@ def command(
                 "any observable. Leave out either them or the observables."
             )
         pub = observable, observable_file, parameter, parameter_file
-        run.command(file, backend, *pub, dry_run=True, calibration=calibration, as_json=as_json)
+        run.command(
+            file,
+            backend,
+            *pub,
+            seconds=seconds,
+            dry_run=True,
+            calibration=calibration,
+            as_json=as_json,
+        )
         return
+    if seconds is not None:
+        raise InputError(
+            '--seconds is for a run. Say what it measures, as in --observable "Z0 Z1".'
+        )
     check_picture(plot)
     noise: Any = s_min
     if s_min is None and file and backend:

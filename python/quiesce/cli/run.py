@@ -18,7 +18,7 @@ from quiesce.cli.output import (
     print_text,
     progress,
 )
-from quiesce.errors import check_choice
+from quiesce.errors import InputError, check_choice
 
 ARRAYS = ("raw_evs", "raw_stds", "evs", "stds", "biases")
 JSON_METADATA = (
@@ -51,6 +51,7 @@ def command(
         ),
     ] = "auto",
     shots: options.Shots = None,
+    seconds: options.Seconds = None,
     precision: Annotated[
         float | None,
         typer.Option(
@@ -118,6 +119,8 @@ def command(
     from quiesce.methods import NAMES
 
     check_choice("method", method := method.lower(), ("auto", *NAMES))
+    if seconds is not None and shots:
+        raise InputError("--seconds and --shots each decide the shots, so give only one.")
     used = [file, *(observable_file or ()), parameter_file, calibration, checkpoint]
     outputs = Outputs(save, report, csv, plot)
     outputs.check(used)
@@ -145,13 +148,14 @@ def command(
             seed=seed,
             checkpoint=checkpoint,
         )
-        plans = estimator.plan([inputs.pub], precision=precision) if dry_run else None
+        sizing: dict[str, Any] = {"precision": precision, "seconds": seconds}
+        plans = estimator.plan([inputs.pub], **sizing) if dry_run else None
     if plans:
         (plan,) = plans
         print_json(asdict(plan)) if as_json else print_text(plan)
         return
     with progress("planning") as estimator._progress:
-        job = estimator.run([inputs.pub], precision=precision)
+        job = estimator.run([inputs.pub], **sizing)
         try:
             result = job.result()[0]
         except KeyboardInterrupt:

@@ -37,7 +37,7 @@ class Cost:
 def cost(layered: Layered, layout: Sequence[int], device: Device) -> Cost:
     """An estimate from the longest path through the circuit. Every branch counts as taken."""
     _, length = schedule(layered, durations(layered, layout, device))
-    return Cost(length + _seconds_around_circuit(layout, device), _instructions(layered))
+    return Cost(length + seconds_around_circuit(layout, device), _instructions(layered))
 
 
 def _instructions(layered: Layered) -> int:
@@ -53,7 +53,7 @@ def _instructions(layered: Layered) -> int:
     return int(by_wire.max()) + _START_AND_END_INSTRUCTIONS
 
 
-def _seconds_around_circuit(layout: Sequence[int], device: Device) -> float:
+def seconds_around_circuit(layout: Sequence[int], device: Device) -> float:
     """The seconds of a shot's opening reset, its readout, and the wait for the next shot."""
     stated = device.repetition_delays[bisect_right(device.starts, layout[0]) - 1]
     wait = _USUAL_WAIT if stated is None else max(stated, _SHORTEST_WAIT)
@@ -78,7 +78,7 @@ def pack_seconds(
     if count not in known:
         by_variant = [cost(variant.layered, variant.layout, device).seconds for variant in variants]
         by_setting = [
-            _seconds_around_circuit(setting.layout, device)
+            seconds_around_circuit(setting.layout, device)
             if setting.variant == CALIBRATION
             else by_variant[setting.variant]
             for setting in measurements.settings

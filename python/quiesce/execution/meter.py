@@ -7,12 +7,12 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from quiesce.errors import CapError
-from quiesce.execution.billing import Billing, SessionClock
+from quiesce.execution.billing import JOB_OVERHEAD, Billing, SessionClock
 from quiesce.storage.journal import Checkpoint, Journal
 
 ENTRY = "usage"  # its key in a journal
@@ -81,6 +81,14 @@ class Meter:
         """The seconds under the cap that each estimated second needs."""
         return self.price_ratio * self.billing.margin
 
+    def price(self, jobs: Sequence[float]) -> float:
+        """The seconds of a budget that jobs with these estimates need, all in flight at once."""
+        allowances = [estimate * self.markup for estimate in jobs]
+        if self.billing.ends_jobs:
+            allowances = list(map(math.ceil, allowances))
+        between = self.billing.planned_job_seconds - JOB_OVERHEAD
+        return math.fsum(allowances) + between * len(jobs)
+
     def count(self, entries: Iterable[dict[str, Any]]) -> None:
         """Take in runs' entries. One that is known already is not counted twice."""
         with self._lock:
@@ -131,6 +139,13 @@ class Meter:
         if not self.fits(estimate):
             raise self.refusal(estimate, what)
 
+    def check_budget(self, seconds: float) -> None:
+        if seconds > self.left:
+            raise CapError(
+                f"seconds={seconds:g} is more than the {duration(self.left)} left of "
+                f"{self.name}={self.limit:g}. Ask for fewer seconds, or raise {self.name}."
+            )
+
     def refusal(self, estimate: float, what: str) -> CapError:
         return CapError(
             f"{self.shortfall(estimate, what)}, so it was not submitted. "
@@ -153,6 +168,8 @@ class Bill:
         self.entry: dict[str, Any] = {"id": uuid.uuid4().hex, "charges": {}}
         self._file: Journal | None = None
         self._slack = _HEADROOM
+        self.budget = math.inf  # the run's `seconds`
+        self._unneeded = 0.0  # of the budget, for each estimated second of the present round
 
     def resume(self, journal: Journal) -> None:
         """Go on from what `journal` has been charged, and write further charges there."""
@@ -171,6 +188,24 @@ class Bill:
     def seconds(self) -> float:
         with self.meter._lock:
             return math.fsum(charge["seconds"] for charge in self.charges.values())
+
+    @property
+    def has_budget(self) -> bool:
+        return self.budget < math.inf
+
+    @property
+    def left(self) -> float:
+        """The part of the budget that is neither charged nor allowed to a job in flight."""
+        with self.meter._lock:
+            spare = self.meter._spare.items()
+            held = sum(seconds for (run, _), seconds in spare if run == self.entry["id"])
+            return max(self.budget - self.seconds - held, 0.0)
+
+    def refusal(self, seconds: float, what: str) -> CapError:
+        return CapError(
+            f"{what} needs about {duration(seconds)} of device time, and {duration(self.left)} "
+            f"of seconds={self.budget:g} is left, so it was not submitted."
+        )
 
     def save(self) -> None:
         if self._file:
@@ -199,10 +234,19 @@ class Bill:
         if fresh:
             self.save()
 
-    def expect(self, estimate: float) -> None:
-        """Let the jobs of a round with this estimate share all the time that is left."""
+    def expect(self, jobs: Sequence[float]) -> None:
+        """Let the jobs of a round, with these estimates, share all the time that is left."""
+        estimate = sum(jobs) or 1.0
+        self._slack = max(self.meter.left / (estimate * self.meter.price_ratio), _HEADROOM)
+        self._unneeded = max(self.left - self.meter.price(jobs), 0.0) / estimate
+
+    def _share_of_budget(self, estimate: float) -> float:
+        """The seconds that a job may take, such that no other job of its round has to wait."""
         need = estimate * self.meter.price_ratio
-        self._slack = max(self.meter.left / (need or 1), _HEADROOM)
+        if need > self.left + 1e-9:
+            raise self.refusal(need, "The next job")
+        least = math.ceil(estimate * self.meter.markup) if self.meter.billing.ends_jobs else need
+        return min(least + estimate * self._unneeded, self.left)
 
     def reserve(self, key: str, estimate: float, *, whole_seconds: bool) -> float | None:
         """Charge for a job before it is sent. Returns the seconds that it may take.
@@ -213,7 +257,10 @@ class Bill:
         with meter._lock:
             need = estimate * meter.price_ratio
             allowed = math.inf
-            if meter.capped:
+            if self.has_budget:  # which lies within the cap
+                allowed = min(self._share_of_budget(estimate), meter.left)
+                meter.check(estimate / meter.billing.margin, "The next job")
+            elif meter.capped:
                 free = meter.left - sum(meter._spare.values())
                 least = estimate * meter.markup
                 if whole_seconds:
@@ -223,6 +270,7 @@ class Bill:
                 if least > meter.left + 1e-9:
                     raise meter.refusal(estimate, "The next job")
                 allowed = min(free, max(need * self._slack, _HEADROOM * least))
+            if allowed < math.inf:
                 allowed = math.floor(allowed + 1e-9) if whole_seconds else allowed
                 meter._spare[self.entry["id"], key] = allowed - need
             if meter._clock:

@@ -65,11 +65,12 @@ class MultiBackend(Backend):
             [self.part_of(measurements.settings[pack[0]].layout[0]) for pack in measurements.packs]
         )
 
-    def seconds(self, orders: Sequence[ShotOrder]) -> float:
-        parts = enumerate(self._backends)
-        return sum(
-            own.seconds([self._share(order, part) for order in orders]) for part, own in parts
-        )
+    def job_seconds(self, orders: Sequence[ShotOrder]) -> list[float]:
+        return [
+            seconds
+            for part, backend in enumerate(self._backends)
+            for seconds in backend.job_seconds([self._share(order, part) for order in orders])
+        ]
 
     def check(self, order: ShotOrder) -> None:
         for part, backend in enumerate(self._backends):

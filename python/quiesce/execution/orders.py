@@ -118,8 +118,8 @@ class Backend(ABC):
         return 0
 
     @abstractmethod
-    def seconds(self, orders: Sequence[ShotOrder]) -> float:
-        """The device time that a round should take, by IBM's formula."""
+    def job_seconds(self, orders: Sequence[ShotOrder]) -> list[float]:
+        """The device time that each of a round's jobs should take, by IBM's formula."""
 
     @abstractmethod
     def check(self, order: ShotOrder) -> None:

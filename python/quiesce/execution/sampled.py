@@ -127,8 +127,8 @@ class SampledBackend(Backend):
         templates = self._programs.templates(order, pack)
         return self._provider.admit(self._programs.circuit(order, pack, templates)[0])
 
-    def seconds(self, orders: Sequence[ShotOrder]) -> float:
-        return sum(self._job_seconds(orders, job) for job in self._deal_all(orders))
+    def job_seconds(self, orders: Sequence[ShotOrder]) -> list[float]:
+        return [self._job_seconds(orders, job) for job in self._deal_all(orders)]
 
     def _job_seconds(self, orders: Sequence[ShotOrder], job: list[_Piece]) -> float:
         row_shots = orders[job[0].order].unit // self._unit_rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -61,7 +62,7 @@ class SimulatedBackend(Backend):
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:
         return 1
 
-    def seconds(self, orders: Sequence[ShotOrder]) -> float:
+    def job_seconds(self, orders: Sequence[ShotOrder]) -> list[float]:
         """What the device would charge, so that a dry run shows the cost and meets the cap."""
         taken = [order for order in orders if not order.exact and order.shots.any()]
         running = (
@@ -69,7 +70,7 @@ class SimulatedBackend(Backend):
             for o in taken
         )
         jobs = -(-sum(int(order.shots.sum()) for order in taken) // self._job_shots)
-        return float(sum(running)) + JOB_OVERHEAD * jobs
+        return [JOB_OVERHEAD + float(sum(running)) / jobs] * jobs if jobs else []
 
     def check(self, order: ShotOrder) -> None:
         checked = order.caches.of(_VariantCache).checked
@@ -85,7 +86,7 @@ class SimulatedBackend(Backend):
         self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control
     ) -> list[SampleSet]:
         """Simulated shots cost nothing and repeat exactly, so they are not journalled."""
-        with control.bill.booked(key, self.seconds(orders)):
+        with control.bill.booked(key, math.fsum(self.job_seconds(orders))):
             return self._sample_sets(orders, control)
 
     def _sample_sets(self, orders: Sequence[ShotOrder], control: Control) -> list[SampleSet]:

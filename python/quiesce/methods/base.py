@@ -53,6 +53,11 @@ class Method(ABC):
         """Whether it needs Clifford gates that are twirled, and twirled readout."""
         return False
 
+    @property
+    def _most_probing_rounds(self) -> int:
+        """If its first plan has a `share` below 1: how many such rounds there may be."""
+        return 1
+
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:
         """Choose the variants, or raise `NotApplicableError` naming a method that would work."""

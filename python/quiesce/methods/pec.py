@@ -90,6 +90,7 @@ class PEC(Learning):
                 f"an error bar of ±{_USELESS} would take {overhead / _USELESS**2:.2g}.",
                 "Allow more, or cancel a part with PEC(cancel=0.3).",
                 methods=["pea"],
+                shots_factor=overhead / _USELESS**2 / shots,
             )
         factors, weights = [1.0, 1.0 - cancel], [_RAW_SHARE, 1 - _RAW_SHARE]
         if not self.extrapolate:

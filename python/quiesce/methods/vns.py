@@ -140,7 +140,8 @@ class VNS(Amplifying):
                 f"Order {', '.join(map(str, orders))} at g = {fixed or 1:.3g} has a sampling "
                 f"overhead of {needed * _USELESS_ERROR**2:.3g}, which the shots cannot pay for: "
                 f"even an error bar of ±{_USELESS_ERROR} would take {needed:.3g}. "
-                "Lower the order, the layers or g, or allow more shots."
+                "Lower the order, the layers or g, or allow more shots.",
+                shots_factor=needed / problem.shots if problem.shots else None,
             )
         g = fixed or float(np.exp(min(rate / len(orders), np.log(LARGEST_G))))
         grid = list(product(*(range(1, 2 * order + 2, 2) for order in orders)))

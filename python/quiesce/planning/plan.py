@@ -97,6 +97,18 @@ class Plan:
         levels = [(v.probe, v.gain, v.noise) for v in self.variants]
         return levels.index(min(levels))
 
+    def flagged(self, places: Sequence[int], count: int) -> Plan:
+        """With a flag and a warning on the hopeless ones among `count` observables."""
+        which = f"{len(places)} of the {count} observables" if count > 1 else "the observable"
+        listed = f" (flat positions {str(list(places[:8]))[1:-1]})" if len(places) < count else ""
+        warning = (
+            f"Noise should leave too little of {which} for any method to recover with these "
+            f"shots{listed}. Such values are mostly raw and far too small, and they took few shots "
+            "from the others."
+        )
+        summary = {**self.summary, "hopeless": list(places)}
+        return replace(self, summary=summary, warnings=[*self.warnings, warning])
+
 
 @dataclass(frozen=True, eq=False)
 class StateForecast:

@@ -90,7 +90,7 @@ class Assembly:
         )
         return Assembly(own, self._multibackend, self._options, splits=True)
 
-    def sparing(self, wanted: NDArray[np.bool_], chosen: Prepared, warning: str) -> Prepared:
+    def sparing(self, wanted: NDArray[np.bool_], chosen: Prepared) -> Prepared:
         """`chosen` for the `wanted` terms, and a few unmitigated shots for the others."""
         rest = self.of_terms(~wanted, self.source.coefficients).prepared(Unmitigated())
         identity = csr_array(eye_array(len(wanted)))
@@ -99,7 +99,6 @@ class Assembly:
             replace(_branch(rest, identity[:, ~wanted]), spared=True),
         ]
         plan = Sum.plan(branches, [1 - _SPARED_SHARE, _SPARED_SHARE])
-        plan = replace(plan, warnings=[*plan.warnings, warning])
         portions = [*_planned_problems(chosen), *_planned_problems(rest)]
         return Prepared(self.source, chosen.method, plan, source=self.source, portions=portions)
 

@@ -40,15 +40,8 @@ def choose_for_each(
     own = assembly.of_terms(wanted, hopeful)
     chosen = choose(partial(start, own), start(own, Unmitigated()), earlier)
     places = np.flatnonzero(hopeless).tolist()
-    warning = (
-        f"Noise should leave too little of {len(places)} of the {len(hopeless)} observables for "
-        f"any method to recover with these shots (flat positions {str(places[:8])[1:-1]}). Their "
-        "values are mostly raw and far too small, and they took few shots from the others."
-    )
-    spared = assembly.sparing(wanted, chosen, warning)
-    return replace(
-        spared, plan=replace(spared.plan, summary={**spared.plan.summary, "hopeless": places})
-    )
+    spared = assembly.sparing(wanted, chosen)
+    return replace(spared, plan=spared.plan.flagged(places, len(hopeless)))
 
 
 def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared | None) -> Prepared:

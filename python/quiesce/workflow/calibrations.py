@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import SampleSet, ShotOrder
 from quiesce.planning.data import Floats
 from quiesce.planning.samples import Shots
@@ -56,8 +57,11 @@ def measure_once(pools: Sequence[Pool], wanted: Sequence[Floats | None]) -> None
                 row *= share
 
 
-def moves(pools: Sequence[Pool], orders: Mapping[int, ShotOrder], *, any_terms: bool) -> list[Move]:
-    """How to take each calibration in one circuit. Unless `any_terms`, its terms must agree."""
+def moves(
+    pools: Sequence[Pool], orders: Mapping[int, ShotOrder], multibackend: MultiBackend
+) -> list[Move]:
+    """How to take each calibration in one circuit. Where means come back, its terms must agree."""
+    any_terms = len(multibackend.devices) == 1 and not multibackend.offers_exact_values
     found: list[Move] = []
     for members in pools:
         hosts: dict[object, tuple[int, int]] = {}

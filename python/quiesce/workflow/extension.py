@@ -28,6 +28,7 @@ class ExtendedRun(PubRun):
         budget = int(problem.shots or 0)
         super().__init__(prepared, earlier.estimand, multibackend, earlier.options, budget)
         self._earlier = earlier
+        self.earlier_shots = earlier.rounds.sum() / len(self.bindings)
 
     def wanted(self) -> Floats | None:
         wanted = super().wanted()

@@ -52,7 +52,7 @@ class _ForecastCache:
     decay: Floats | None = None
     # By the terms' importance, and the parameter sets that each pack serves.
     shares: dict[tuple[bytes, bytes], Floats] = field(default_factory=dict)
-    variance_per_shot: dict[bool, float] = field(default_factory=dict)  # by `at_best`
+    variance_per_shot: dict[bool, Floats] = field(default_factory=dict)  # by `at_best`
 
 
 class Forecast:
@@ -90,10 +90,21 @@ class Forecast:
     def hopeless(self) -> NDArray[np.bool_]:
         """For each observable, whether any extrapolation gives an error bar beyond its range."""
         run, decay = self._run, np.minimum(self.decay, 100)
-        squares, shots = run.problem.coefficients.power(2), run.problem.shots or run.max_shots
+        squares = run.problem.coefficients.power(2)
+        shots = (run.problem.shots or run.max_shots) + run.earlier_shots
         variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
         faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
         return faint & (variance > squares.sum(axis=1)) & (not run.exact)
+
+    @cached_property
+    def given_up(self) -> NDArray[np.bool_]:
+        """The observables that a budget passes over. Raw values that were asked for are not."""
+        run = self._run
+        rows = np.zeros(len(run.estimand.constants), dtype=bool)
+        rows[list(run.plan.summary.get("hopeless", ()))] = True
+        if run.plan.variants and (run.method._mitigates or "reason" in run.plan.summary):
+            rows |= self.hopeless
+        return rows
 
     def shares(self) -> Floats:
         """(packs, parameter sets). A set spends little on observables it is not paired with."""
@@ -116,7 +127,8 @@ class Forecast:
             known[key] = prior_shares(run.measurements, run.plan.variants, sizes, device, served)
         return known[key]
 
-    def _variance_per_shot(self, *, at_best: bool = False) -> float:
+    def variances(self, *, at_best: bool = False) -> Floats:
+        """Each observable's variance, times the shots."""
         run = self._run
         known = run.caches.of(_ForecastCache).variance_per_shot
         if at_best not in known:
@@ -138,7 +150,7 @@ class Forecast:
         run = self._run
         if run.exact:
             return 0.0
-        reached = sqrt(self._variance_per_shot() / (run.problem.shots or run.max_shots))
+        reached = sqrt(self.variances().max() / (run.problem.shots or run.max_shots))
         return max(reached, run.problem.precision or 0.0)
 
     @property
@@ -152,14 +164,14 @@ class Forecast:
         """The shots that the precision takes by the calibration, whatever `max_shots` allows."""
         precision = self._run.problem.precision
         assert precision
-        return max(int(self._variance_per_shot(at_best=at_best) / precision**2), self.least_pilot)
+        return max(int(self.variances(at_best=at_best).max() / precision**2), self.least_pilot)
 
     @property
     def budget(self) -> int:
         """The shots that the first rounds are shares of. This takes no trial."""
         run = self._run
         if not run.plan.variants or not run.problem.precision:
-            return int(run.problem.shots or 0) if run.plan.variants else 0
+            return run.shots if run.plan.variants else 0
         if run.warm_start:
             wanted = run.warm_start.wanted(run.measurements, len(run.bindings))
             return min(int(wanted[:, 0].sum()), run.max_shots)

@@ -125,11 +125,21 @@ class Previews(list[Preview]):
     device_seconds_range: tuple[float, float]
     billed_circuits: int
 
-    def __init__(self, groups: Sequence[Sequence[PubRun]], meter: Meter) -> None:
+    def __init__(
+        self, groups: Sequence[Sequence[PubRun]], meter: Meter, quote: float | None = None
+    ) -> None:
+        """`quote` is what the jobs should cost, if they have been fitted to a budget."""
         runs = [run for group in groups for run in group]
         super().__init__(preview(*group) for group in groups)
         low, self.total_shots, high = total_shots(runs)
         least, self.device_seconds, most = device_seconds(runs)
+        if quote is not None:
+            least = self.device_seconds = most = quote
+            for index, own in enumerate(self):
+                seconds = quote if len(self) == 1 else min(own.device_seconds, quote)
+                self[index] = replace(
+                    own, device_seconds=seconds, device_seconds_range=(seconds, seconds)
+                )
         self.shots_range, self.device_seconds_range = (low, high), (least, most)
         self.billed_circuits = sum(own.billed_circuits for own in self)
         note = ""
@@ -138,7 +148,7 @@ class Previews(list[Preview]):
             note = f"{meter.shortfall(self.device_seconds, 'The run')}, so it {fate}."
         elif refusal := unsized_refusal(runs, meter):
             note = f"run() would refuse this. {refusal}"
-        elif not meter.capped and most > LARGE_BILL:
+        elif quote is None and not meter.capped and most > LARGE_BILL:
             note = uncapped(most)
         if note:
             self[:] = [replace(own, warnings=[*own.warnings, note]) for own in self]
@@ -197,7 +207,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
             f"The precision may need more than max_shots ({run.max_shots:,}). If the pilot shows "
             "that, the run ends there."
         )
-    if run.problem.shots and run.problem.shots < LEAST_SHOTS * len(run.measurements.packs):
+    if 0 < run.shots < LEAST_SHOTS * len(run.measurements.packs):
         notes.append("These shots cannot cover the circuits, so run() would refuse them.")
     sizes = _sizes(run)
     if low < high and sizes["signals"].min() < _FAINT and not run.forecast.can_be_tried:

@@ -49,6 +49,7 @@ from quiesce.workflow import calibrations
 from quiesce.workflow.bases import sharings
 from quiesce.workflow.follow_ups import follow_up
 from quiesce.workflow.forecast import Forecast
+from quiesce.workflow.pricing import within_budget
 from quiesce.workflow.spending import affordable
 from quiesce.workflow.variance import gate_decay
 from quiesce.workflow.warm_start import WarmStart
@@ -86,7 +87,8 @@ class Prepared:
         if saved := tree.get("routed"):
             routed = Translation(**{name: frozen(value) for name, value in saved.items()})
             problem = replace(problem, translator=lambda circuit, device: routed)
-        method = method or method_from_tree(tree["method"])
+        if method is None or method.name != tree["method"]["name"]:
+            method = method_from_tree(tree["method"])
         return cls(problem, method, plan_from_tree(tree["plan"]))
 
 
@@ -97,6 +99,8 @@ class _WarmStartCache:
 
 class PubRun:
     """One pub on its way through the rounds."""
+
+    earlier_shots = 0.0  # for each parameter set, in the run that this one extends
 
     def __init__(
         self,
@@ -114,6 +118,7 @@ class PubRun:
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
         self.prepared, self.caches = prepared, prepared.caches
+        self.shots = int(self.problem.shots or 0)  # as planned for, until seconds are shared out
         self.bindings = [
             dict(zip(estimand.names, row, strict=True)) for row in estimand.values.tolist()
         ]
@@ -167,6 +172,11 @@ class PubRun:
         self.sample_set.warnings.append(warning)
         self._satisfied = True
 
+    def flag_hopeless(self, places: Sequence[int]) -> None:
+        """Say in the plan that these observables cannot be recovered."""
+        if len(places) > len(self.plan.summary.get("hopeless", ())):
+            self.plan = self.plan.flagged(places, len(self.estimand.constants))
+
     def check(self) -> None:
         """Raise whatever would refuse this run before its first shot."""
         if (wanted := self.wanted()) is not None:
@@ -192,8 +202,7 @@ class PubRun:
         if self.plan.share < 1:
             wanted = self.forecast.shares() * int(self._left() * self.plan.share)
         elif not self.last_rounds and not precision:
-            budget = int(self.problem.shots or 0)
-            wanted = self.forecast.shares() * np.maximum(budget - self.spent.sum(axis=0), 0)
+            wanted = self.forecast.shares() * np.maximum(self.shots - self.spent.sum(axis=0), 0)
         elif not self.last_rounds and self.warm_start:
             wanted = self.warm_start.wanted(self.measurements, len(self.bindings))
             wanted += self.forecast.shares() * max(
@@ -220,7 +229,9 @@ class PubRun:
         if (saved := journal.get(key := f"{key}/plan {len(self.round_shots)}")) is None:
             saved = plan_to_tree(self._revised())
             journal.put(key, saved)
+        hopeless = self.plan.summary.get("hopeless", ())
         self.plan = plan_from_tree(saved)
+        self.flag_hopeless(hopeless)
         self.adopt(self._covering(self.measurements))
 
     def _revised(self) -> Plan:
@@ -240,17 +251,24 @@ class PubRun:
         self.spent = np.pad(measured, ((0, len(measurements.packs) - len(measured)), (0, 0)))
         self.measurements, self.caches, self.served = measurements, Caches(), {}
 
-    def allocate(self, wanted: Floats) -> ShotAllocation:
-        """In whole units, with some for each circuit that has had none."""
+    def unit(self, wanted: Floats) -> int:
+        injected = any(v.injection and v.injection.rates.any() for v in self.plan.variants)
+        shots = int(wanted.sum(axis=0).max() + 0.5)
+        return self.multibackend.unit(shots, len(wanted), injected=injected)
+
+    def allocate(self, wanted: Floats, unit: int | None = None) -> ShotAllocation:
+        """In whole units, with some for each circuit that has had none.
+
+        Too few shots for that are refused, unless the caller, who sets the `unit`, pays for more.
+        """
         unmeasured = self.spent == 0
         if self.exact:
             return ShotAllocation(unmeasured.astype(np.int64), 1)
-        totals = wanted.sum(axis=0)
-        injected = any(v.injection and v.injection.rates.any() for v in self.plan.variants)
-        unit = self.multibackend.unit(int(totals.max() + 0.5), len(wanted), injected=injected)
+        totals, is_strict = wanted.sum(axis=0), unit is None and not self.round_shots
+        unit = unit or self.unit(wanted)
         least = unmeasured * -(-LEAST_SHOTS // unit)
         needed = int(least.sum(axis=0).max()) * unit
-        if needed > totals.max() + 0.5 and not self.round_shots:
+        if needed > totals.max() + 0.5 and is_strict:
             raise InputError(
                 f"{totals.max():,.0f} shots cannot cover the {len(wanted)} circuits that "
                 f"{self.method.name!r} needs here. Allow at least "
@@ -350,7 +368,10 @@ def run_rounds(
             wanted = [run.wanted() for run in runs]
             lacking = [own if r.last_rounds else None for r, own in zip(runs, wanted, strict=True)]
             calibrations.measure_once(pools, lacking)
-            allocations = affordable(runs, wanted, control.bill.meter)
+            if control.bill.has_budget:
+                allocations = within_budget(runs, wanted, control.bill)
+            else:
+                allocations = affordable(runs, wanted, control.bill.meter)
             if not any(allocations):
                 return
         fresh = None if tree else round_to_tree(runs, allocations)
@@ -361,8 +382,7 @@ def run_rounds(
         }
         simulated = multibackend.offers_exact_values
         if fresh:
-            any_terms = len(multibackend.devices) == 1 and not simulated
-            moves = calibrations.moves(pools, orders, any_terms=any_terms)
+            moves = calibrations.moves(pools, orders, multibackend)
             tree = {**fresh, "pools": pools, "moves": moves}
             journal.flush(0 if simulated else sum(map(_bytes_for, orders.values())))
             journal.update({**(opening or {}), key: tree} if not number else {key: tree})
@@ -373,8 +393,8 @@ def run_rounds(
                 allocation.get("carried", ()) if allocation else ()
             )
         calibrations.move(orders, tree.get("moves", ()))
-        if control.bill.meter.capped:
-            control.bill.expect(multibackend.seconds(list(orders.values())))
+        if control.bill.meter.capped or control.bill.has_budget:
+            control.bill.expect(multibackend.job_seconds(list(orders.values())))
         measured = multibackend.measure(list(orders.values()), journal, key, control)
         sample_sets = dict(zip(orders, measured, strict=True))
         for index, sample_set in sample_sets.items():

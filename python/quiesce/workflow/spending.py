@@ -12,6 +12,7 @@ from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.execution.meter import Meter, duration
 from quiesce.planning.data import Floats
 from quiesce.workflow.forecast import device_seconds, usage
+from quiesce.workflow.pricing import job_seconds
 
 if TYPE_CHECKING:
     from quiesce.workflow.rounds import PubRun, ShotAllocation
@@ -48,7 +49,7 @@ def unsized_refusal(runs: Sequence[PubRun], meter: Meter) -> str:
     if meter.shots_are_sized:
         remedy = (
             f"Estimator(backend, max_seconds={allowance}), or --max-seconds {allowance} on the "
-            "command line. Or ask for less precision, or give shots= in its place."
+            "command line. Or ask for less precision, or give seconds= or shots= in its place."
         )
     else:
         remedy = f"estimator.options.{meter.name} = {allowance}. Or set default_shots."
@@ -117,12 +118,7 @@ def affordable(
         ]
 
     def quote(allocations: Sequence[ShotAllocation | None]) -> float:
-        orders = [
-            run._order(allocation, 0)
-            for run, allocation in zip(runs, allocations, strict=True)
-            if allocation
-        ]
-        return runs[0].multibackend.seconds(orders)
+        return sum(job_seconds(runs, allocations))
 
     allocations = allocations_for(1.0)
     if any(allocations) and not any(run.round_shots for run in runs):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from quiesce.errors import InputError
 from quiesce.execution.multibackend import MultiBackend
+from quiesce.methods.none import Unmitigated
 from quiesce.planning.pubs import Pub
 from quiesce.results.records import Record, device_from_tree, device_to_tree, estimand_from_tree
 from quiesce.workflow import checks
@@ -42,6 +43,9 @@ class Starter:
         """A starter that measures as a finished run did."""
         options = extending(self._options, record)
         return Starter(self._connection.with_options(options), options, self._seed)
+
+    def unmitigated(self) -> Starter:
+        return Starter(self._connection, replace(self._options, method=Unmitigated()), self._seed)
 
     def multibackend(self, sized: Sequence[SizedPub] | None = None) -> MultiBackend:
         """The devices as they stand, or as a run saw them whose pulses are to be repeated."""
@@ -99,6 +103,7 @@ class Starter:
         if shots is not None and shots < LEAST_SHOTS * circuits:
             raise InputError(
                 f"check=True gets a fifth of the shots, and {shots:,} cannot cover its "
-                f"{circuits:,} circuits. Allow more shots, or run with check=False."
+                f"{circuits:,} circuits. Allow more shots, or run with check=False.",
+                shots_factor=LEAST_SHOTS * circuits / max(shots, 1),
             )
         return run

@@ -35,8 +35,8 @@ def variance_per_shot(
     decay: Floats,
     *,
     at_best: bool = False,
-) -> float:
-    """The worst observable's variance, times the total shots, if they are shared as `shares`.
+) -> Floats:
+    """Each observable's variance, times the total shots, if they are shared as `shares`.
 
     The method combines made-up means that decay as the calibration says, and the variance is
     Σ (∂value/∂mean)²·Var(mean). Terms count as independent and as noisy as they can be, unless
@@ -46,10 +46,12 @@ def variance_per_shot(
     if plan.share < 1 or plan.overhead:  # a first round cannot be combined yet
         overhead, sizes = plan.overhead or 1.0, abs(problem.coefficients)
         squares = sizes.power(2).sum(axis=1) if at_best else sizes.sum(axis=1) ** 2
-        return overhead * float(squares.max())
+        return overhead * squares
     if isinstance(plan.design, Postselection):
         # At best it discards just the shots that noise has spoilt.
-        return 0.0 if at_best else _selected(method, plan.design, problem, measurements, shares)
+        if at_best:
+            return np.zeros(problem.coefficients.shape[0])
+        return _selected(method, plan.design, problem, measurements, shares)
     means = _made_up_means(plan, problem, decay, 1.0 if at_best else TYPICAL_MEAN)
     share_of = np.empty(len(measurements.settings))
     for pack, members in enumerate(measurements.packs):
@@ -75,7 +77,7 @@ def variance_per_shot(
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
         least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~spared_terms(plan))
         variance = np.maximum(variance, problem.coefficients.power(2) @ (least - at_best))
-    return float(variance.max())
+    return variance
 
 
 def _made_up_means(plan: Plan, problem: Problem, decay: Floats, size: float) -> list[Floats]:
@@ -99,7 +101,7 @@ def _selected(
     problem: Problem,
     measurements: MeasurementPlan,
     shares: Floats,
-) -> float:
+) -> Floats:
     """For the ratio ⟨ΠOΠ⟩ / ⟨Π⟩, whose made-up means would contradict the claim that Π = 1.
 
     To first order its error is that of ΠOΠ − ⟨O⟩·Π. Those strings are strongly correlated, so
@@ -116,7 +118,7 @@ def _selected(
     coefficients.eliminate_zeros()
     coefficients.sort_indices()
     if not coefficients.nnz:
-        return 0.0
+        return np.zeros(problem.coefficients.shape[0])
     measured = replace(problem, coefficients=coefficients)
     variance = variance_per_shot(
         method, inner.plan, measured, measurements, shares, inner.gate_decay

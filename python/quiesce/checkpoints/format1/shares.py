@@ -24,7 +24,7 @@ def forecast(run: PubRun) -> int:
         decay = raw.decay(problem.device, None, crowded=False)
     shares = _prior(run, problem.importance)
     variance = variance_per_shot(run.method, run.plan, problem, run.measurements, shares, decay)
-    return max(int(variance / problem.precision**2), _least_pilot(run))
+    return max(int(variance.max() / problem.precision**2), _least_pilot(run))
 
 
 def wanted(run: PubRun, left: int) -> Floats:

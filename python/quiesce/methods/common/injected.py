@@ -244,15 +244,14 @@ def learning_plan(
     share = share or float(np.clip(0.12 * np.sqrt(len(layers)), 0.2, 0.5))
     needed = int(_LEAST_SHOTS * experiments.circuit_count(pair_depths) * len(layers) / share)
     if len(layers) > MOST_LAYERS or needed > (problem.shots or np.inf):
-        cost = (
-            f"needs {needed:,} shots in all"
-            if len(layers) <= MOST_LAYERS
-            else f"passes the limit of {MOST_LAYERS}"
-        )
+        cost, factor = f"passes the limit of {MOST_LAYERS}", None
+        if len(layers) <= MOST_LAYERS:
+            cost, factor = f"needs {needed:,} shots in all", needed / problem.expected_shots
         raise NotApplicableError(
             f"The circuit has {len(layers)} distinct layers of gates, and learning their noise "
             f"{cost}.",
             methods=["zne"],
+            shots_factor=factor,
         )
     # A layer's error counts as often as the layer runs.
     weights = np.array([max(boxed.layers.count(layer), 1) for layer in layers], dtype=float)

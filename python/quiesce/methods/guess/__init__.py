@@ -119,6 +119,10 @@ class GUESS(Method):
     def _whole_circuit(self) -> WholeCircuit:
         return "preferred" if self.twin is None and self.symmetries is None else "required"
 
+    @property
+    def _most_probing_rounds(self) -> int:
+        return self.remeasure
+
     def _plan(self, problem: Problem) -> Plan:
         """Find the symmetries, and measure them beside the circuit at every noise factor."""
         flat = unrolled(problem.circuit)
