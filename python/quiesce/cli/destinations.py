@@ -6,13 +6,14 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from quiesce.errors import InputError, QuiesceError
 
 PICTURES = (".png", ".svg", ".pdf")
-_MOST_FITS = 3
+_MOST_PANELS = 3
 _TRIAL_BYTES = 2**18  # more than a picture or a small run's record
 
 
@@ -107,23 +108,40 @@ class Outputs:
 
 
 def _draw(result: Any, path: Path) -> None:
-    from quiesce import plots
+    """The first curves of a series of pubs, or else the first fits."""
     from quiesce.plots.canvas import pyplot
+    from quiesce.results.series import series_of
 
-    count = min(result.data.evs.size, _MOST_FITS)
+    pubs = result._pubs
+    curves = list(islice(series_of(result._named(None)), _MOST_PANELS)) if len(pubs) > 1 else []
+    count = len(curves) or min(pubs[0].data.evs.size, _MOST_PANELS)
     figure, axes = pyplot().subplots(
         1, count, figsize=(5.5 * count, 4.2), squeeze=False, layout="constrained"
     )
     for index, ax in enumerate(axes[0]):
-        try:
-            plots.fit(result, index, ax=ax)
-        except InputError:  # nothing was extrapolated
-            ax.errorbar(
-                0, result.data.evs.flat[index], result.data.stds.flat[index], fmt="D", capsize=3
-            )
-            ax.set(xticks=[], ylabel="Expectation value", title="No fit")
+        _draw_curve(curves[index], ax) if curves else _draw_fit(pubs[0], index, ax)
     save_picture(figure, path)
     pyplot().close(figure)
+
+
+def _draw_curve(curve: Any, ax: Any) -> None:
+    from quiesce.plots.canvas import literal
+    from quiesce.plots.dynamics import draw_series
+
+    ax.legend(handles=draw_series(ax, {"Mitigated": curve}), frameon=False)
+    ax.set(xlabel=literal(curve.x_label), title=literal(curve.title))
+
+
+def _draw_fit(result: Any, index: int, ax: Any) -> None:
+    from quiesce import plots
+
+    try:
+        plots.fit(result, index, ax=ax)
+    except InputError:  # nothing was extrapolated
+        ax.errorbar(
+            0, result.data.evs.flat[index], result.data.stds.flat[index], fmt="D", capsize=3
+        )
+        ax.set(xticks=[], ylabel="Expectation value", title="No fit")
 
 
 def rescue(result: Any) -> str:

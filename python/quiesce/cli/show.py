@@ -9,11 +9,11 @@ from quiesce.cli import options
 from quiesce.cli.destinations import OutputError, Outputs
 from quiesce.cli.output import print_json, print_text
 from quiesce.cli.run import ARRAYS, JSON_METADATA
-from quiesce.errors import InputError, check_choice
+from quiesce.errors import check_choice
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A run, from quiesce run --save.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved run, of one pub or many.")],
     method: Annotated[
         str | None,
         typer.Option(
@@ -37,12 +37,7 @@ def command(
     outputs = Outputs(save, report, csv, plot)
     outputs.check([file])
     result = load(file)
-    if isinstance(result, Results):
-        if len(result) > 1:
-            raise InputError(
-                f"{file} holds {len(result)} pubs, and this command shows one. Open it in Python, "
-                "with quiesce.load."
-            )
+    if isinstance(result, Results) and len(result) == 1:
         result = result[0]
     if method is not None:
         check_choice("method", method := method.lower(), (*NAMES, *EXTRAPOLATORS))
@@ -54,11 +49,15 @@ def command(
 
 
 def as_document(result: Any) -> dict[str, Any]:
-    from quiesce.results.tables import observable_name
+    """One pub's result, or a list of them under "pubs"."""
+    from quiesce.results.result import Results
+    from quiesce.results.tables import observable_names
 
+    if isinstance(result, Results):
+        return {"pubs": list(map(as_document, result))}
     estimand, metadata = result._record.estimand, result.metadata
     return {
-        "observables": [observable_name(estimand, k) for k in range(len(estimand.constants))],
+        "observables": observable_names(estimand),
         "parameters": estimand.given,
         **{key: result.data[key] for key in ARRAYS},
         **{key: metadata.get(key) for key in ("reason", *JSON_METADATA)},

@@ -7,11 +7,13 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from qiskit.primitives import PubResult
 
 from quiesce.errors import InputError, check_integer
+from quiesce.planning.data import Floats
 from quiesce.plots.canvas import axes, literal
+from quiesce.results.series import Series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +29,9 @@ def time_series(
     label: str = "Expectation value",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each method's values and error bars against time.
+    """Draw each method's values against time.
+
+    The bars are `stds`, and the band is ± √(`stds`² + `biases`²), as in a report.
 
     Args:
         times: The time of each value.
@@ -45,51 +49,60 @@ def time_series(
         raise InputError("Give at least one time, and results by name, as in {'GUESS': result}.")
     if ideal is not None and np.size(ideal) != len(times):
         raise InputError(f"There are {len(times)} times but {np.size(ideal)} ideal values.")
-    series = {
-        name: [_values(result, field, len(times), observable) for field in ("evs", "stds")]
-        for name, result in results.items()
-    }
+    curves = {name: _series(times, result, observable) for name, result in results.items()}
+    first = next(iter(results.values()))
+    if raw and any("raw_evs" not in pub.data for pub in _pubs(first)):
+        raise InputError("The result has no raw_evs. Pass what job.result() returns, or raw=False.")
 
     ax = axes(ax)
     handles: list[Any] = []
     if ideal is not None:
-        handles += ax.plot(times, np.ravel(ideal), color="black", linewidth=1.2, label="Ideal")
-    if raw:
-        first = next(iter(results.values()))
-        values = _values(first, "raw_evs", len(times), observable)
-        handles += ax.plot(times, values, ".:", color="0.5", label="Raw")
-    for (name, (values, errors)), marker in zip(series.items(), cycle("^so*Dv")):
-        handles.append(
-            ax.errorbar(
-                times,
-                values,
-                errors,
-                fmt=marker,
-                markersize=4.5,
-                capsize=2,
-                elinewidth=1,
-                label=literal(str(name)),
-            )
-        )
+        order = np.argsort(times, kind="stable")
+        values = np.ravel(ideal)[order]
+        handles += ax.plot(times[order], values, color="black", linewidth=1.2, label="Ideal")
+    handles += draw_series(ax, curves, raw=raw)
     ax.set(xlabel="Time", ylabel=literal(label))
     ax.legend(handles=handles, frameon=False)
     return ax
 
 
-def _values(result: Any, field: str, count: int, observable: int) -> NDArray[np.float64]:
-    """One field of a result for one observable, at each of `count` times."""
-    single = isinstance(result, PubResult)
+def draw_series(ax: Axes, curves: Mapping[str, Series], *, raw: bool = True) -> list[Any]:
+    """Draw these curves by name, and the first one's raw values. Returns the legend's handles."""
+
+    def band(xs: Floats, ys: Floats, reach: Floats, colour: Any) -> None:
+        ax.fill_between(xs, ys - reach, ys + reach, color=colour, alpha=0.25, linewidth=0)
+
+    handles: list[Any] = []
+    if raw:
+        first = next(iter(curves.values()))
+        handles += ax.plot(first.xs, first.raw_evs, ".:", color="0.5", label="Raw")
+        band(first.xs, first.raw_evs, first.raw_stds, "0.5")
+    for (name, curve), marker in zip(curves.items(), cycle("^so*Dv")):
+        label = literal(str(name)) + f" (bias unknown at {curve.unknown})" * bool(curve.unknown)
+        style: dict[str, Any] = {"fmt": marker, "markersize": 4.5, "capsize": 2, "elinewidth": 1}
+        bars = ax.errorbar(curve.xs, curve.evs, curve.stds, label=label, **style)
+        band(curve.xs, curve.evs, curve.reach, bars[0].get_color())
+        handles.append(bars)
+    return handles
+
+
+def _pubs(result: Any) -> list[PubResult]:
     pubs = list(result) if isinstance(result, Iterable) else [result]
-    if not all(isinstance(pub, PubResult) and field in pub.data for pub in pubs):
-        hint = ", or raw=False" if field == "raw_evs" else ""
-        raise InputError(f"The result has no {field}. Pass what job.result() returns{hint}.")
-    if single or (len(pubs) == 1 and count > 1):
-        table = np.atleast_1d(pubs[0].data[field])
-        columns = list(table.reshape(-1, table.shape[-1]).T)
+    if not all(isinstance(pub, PubResult) and {"evs", "stds"} <= set(pub.data) for pub in pubs):
+        raise InputError("The result has no evs and stds. Pass what job.result() returns.")
+    return pubs
+
+
+def _series(times: Floats, result: Any, observable: int) -> Series:
+    """One observable of a result, at each of the times."""
+    pubs = _pubs(result)
+    if isinstance(result, PubResult) or (len(pubs) == 1 and len(times) > 1):
+        count = np.atleast_1d(pubs[0].data.evs).shape[-1]
+        points = [(pubs[0], observable * count + step) for step in range(count)]
     else:
-        columns = [np.ravel(pub.data[field]) for pub in pubs]
-    if len(columns) != count:
-        raise InputError(f"There are {count} times but a result has {len(columns)} values.")
-    if any(observable >= len(column) for column in columns):
+        points = [(pub, observable) for pub in pubs]
+    if len(points) != len(times):
+        raise InputError(f"There are {len(times)} times but a result has {len(points)} values.")
+    if any(place >= np.size(pub.data.evs) for pub, place in points):
         raise InputError(f"There is no observable {observable}. Count them from zero.")
-    return np.array([column[observable] for column in columns], dtype=float)
+    return Series.of(times, points)

@@ -6,19 +6,20 @@ import csv
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quiesce.errors import InputError, check_path, printable
 from quiesce.results import report
-from quiesce.results.tables import observable_name, result_table
+from quiesce.results.series import FIELDS, Named
+from quiesce.results.tables import observable_names, result_table
 from quiesce.storage.archive import write_atomically
 
-_FIELDS = ("evs", "stds", "biases", "raw_evs", "raw_stds")
 _FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -35,20 +36,18 @@ class Exportable:
     def _repr_html_(self) -> str:
         return result_table(self._pubs).html()
 
-    def _named(self, names: Sequence[str] | None) -> list[tuple[Any, list[str]]]:
-        """Each pub's result, with the names of its observables."""
+    def _named(self, names: Sequence[str] | None) -> list[Named]:
+        if names is None:
+            return [Named(pub, observable_names(pub._record.estimand)) for pub in self._pubs]
         counts = [len(pub._record.estimand.constants) for pub in self._pubs]
-        if names is not None and (isinstance(names, str) or len(names) != sum(counts)):
+        given = [] if isinstance(names, str) else list(map(str, names))
+        if set(counts) == {len(given)}:
+            given *= len(counts)
+        if len(given) != sum(counts):
             raise InputError(f"names must be a list of {sum(counts)}, one for each observable.")
-        given = map(str, () if names is None else names)
-        named = []
-        for pub, count in zip(self._pubs, counts, strict=True):
-            if names is None:
-                own = [observable_name(pub._record.estimand, k) for k in range(count)]
-            else:
-                own = list(islice(given, count))
-            named.append((pub, own))
-        return named
+        left = iter(given)
+        pairs = zip(self._pubs, counts, strict=True)
+        return [Named(pub, list(islice(left, count))) for pub, count in pairs]
 
     def _rows(self, names: Sequence[str] | None) -> tuple[list[str], list[list[Any]]]:
         """The table's headers, and a row for each value of each pub."""
@@ -60,18 +59,18 @@ class Exportable:
             given, sets = estimand.given, estimand.set_at.ravel()
             missing = np.full(len(estimand.values), np.nan)  # a parameter of another pub
             columns = [given.get(name, missing)[sets] for name in parameters]
-            columns += [np.ravel(pub.data[field]) for field in _FIELDS]
+            columns += [np.ravel(pub.data[field]) for field in FIELDS]
             cells = zip(estimand.observable_at.flat, np.transpose(columns).tolist(), strict=True)
             rows += [[number, own_names[observable], *values] for observable, values in cells]
-        taken = {"pub", "observable", *_FIELDS}
+        taken = {"pub", "observable", *FIELDS}
         headers = [f"parameter {name}" if name in taken else name for name in parameters]
-        return ["pub", "observable", *headers, *_FIELDS], rows
+        return ["pub", "observable", *headers, *FIELDS], rows
 
     def to_dataframe(self, *, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each value, and a column for each parameter and field.
 
-        `names` has a name for each observable, pub after pub. By default they are named by their
-        first terms.
+        `names` has a name for each observable, pub after pub, or one pub's names for all. By
+        default they are named by their first terms.
         """
         try:
             pandas = import_module("pandas")
@@ -91,13 +90,21 @@ class Exportable:
         csv.writer(text).writerows([map(_cell, row) for row in (headers, *rows)])
         write_atomically(path, text.getvalue().encode())
 
-    def report(self, path: str | os.PathLike, *, names: Sequence[str] | None = None) -> None:
-        """Write one HTML file that needs no network: values, fits, layout, cost and warnings.
+    def report(
+        self,
+        path: str | os.PathLike,
+        *,
+        names: Sequence[str] | None = None,
+        x: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        """Write one HTML file that needs no network: curves, cost, warnings, values and fits.
 
-        `names` are as for `to_dataframe`.
+        `names` are as for `to_dataframe`. `x` is the curves' axis, as in `{"Time": times}`, with a
+        number for each pub or, for a single pub, for each parameter set. By default it is the one
+        parameter that varies, or else the circuits' depth if that grows from pub to pub.
         """
         check_path("path", path)
-        write_atomically(path, report.page(self._named(names)).encode())
+        write_atomically(path, report.page(self._named(names), x).encode())
 
 
 def _cell(value: Any) -> Any:

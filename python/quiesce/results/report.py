@@ -3,43 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from datetime import datetime
 from functools import cache
-from math import ceil
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from quiesce.errors import printable
 from quiesce.execution.meter import duration
-from quiesce.execution.orders import Options
 from quiesce.methods.combining import curve_of
 from quiesce.results import records, sketches
-from quiesce.results.tables import bias_text, parameters_of, total_shots, with_error
+from quiesce.results.series import Named, Series, series_of, whole_error
+from quiesce.results.tables import Table, result_table, said_once, total_shots, two_qubit_depth
 
 if TYPE_CHECKING:
     from jinja2 import Template
 
 _OPEN_ROWS, _MOST_ROWS = 20, 20_000
-_OPEN_PANELS, _MOST_PANELS, _MOST_POINTS = 6, 200, 400
+_OPEN_CURVES, _MOST_CURVES = 4, 200
+_OPEN_WARNINGS = 4
 _MOST_FITS = 6
 
 
-def page(named: Sequence[tuple[Any, Sequence[str]]]) -> str:
-    """The page for these pairs of a pub's result and the names of its observables."""
-    pubs = [pub for pub, _ in named]
-    runs = [run for pub in pubs for run in (pub._record, pub._record.check) if run]
-    shots = sum(int(run.rounds.sum()) for run in runs)
-    seconds = sum(pub.metadata["device_seconds"] or 0 for pub in pubs)
+def page(pubs: Sequence[Named], x: Mapping[str, Any] | None) -> str:
+    """The curves; then the date, device and cost; and the details of all the pubs together."""
+    results = [pub.result for pub in pubs]
+    first = results[0]
+    curves = list(islice(series_of(pubs, x), _MOST_CURVES))
+    layouts = [layout for result in results for layout in result.metadata["layouts"]]
     return _template().render(
-        backend=pubs[0].metadata["backend"],
-        shots=f"{shots:,}",
-        device_time=duration(seconds) if seconds else "",
-        simulated=any(pub.metadata["engines"] for pub in pubs),
-        pubs=[_pub(result, names) for result, names in named],
+        backend=first.metadata["backend"],
+        simulated=any(result.metadata["engines"] for result in results),
+        curves=[sketches.series(curve, large=len(curves) == 1) for curve in curves],
+        unknown_biases=sum(curve.unknown for curve in curves),
+        summary=_summary(results),
+        warnings=said_once([result.metadata["warnings"] for result in results]),
+        values=_values(pubs, x),
+        size=sum(result.data.evs.size for result in results),
+        methods=said_once([[_method(result)] for result in results]),
+        fits=_fits(pubs),
+        chip=sketches.chip(first._record.device, layouts) if layouts else "",
+        costs=_costs(results),
+        origin=_origin([result._record for result in results]),
         open_rows=_OPEN_ROWS,
-        open_panels=_OPEN_PANELS,
-        most_fits=_MOST_FITS,
+        open_curves=_OPEN_CURVES,
+        open_warnings=_OPEN_WARNINGS,
+        most_curves=_MOST_CURVES,
     )
 
 
@@ -58,120 +68,98 @@ def _template() -> Template:
     return environment.get_template("report.html")
 
 
-def _pub(result: Any, names: Sequence[str]) -> dict[str, Any]:
-    record, metadata = result._record, result.metadata
-    layouts = metadata["layouts"]
+def _summary(results: Sequence[Any]) -> dict[str, list[str]]:
+    own = [result._record for result in results]
+    shots = sum(int(run.rounds.sum()) for record in own for run in (record, record.check) if run)
+    seconds = sum(result.metadata["device_seconds"] or 0 for result in results)
+    starts = {datetime.fromisoformat(d) for record in own for d in record.origin.get("dates", ())}
+    dates = dict.fromkeys(f"{start:%Y-%m-%d %H:%M %Z}" for start in sorted(starts))
     return {
-        "warnings": metadata["warnings"],
-        "size": result.data.evs.size,
-        "has_parameters": bool(record.estimand.names),
-        "pictures": _pictures(result, names),
-        "rows": _rows(result, names),
-        "method": metadata["method"],
-        "reason": metadata.get("reason", "It was asked for by name."),
-        "fits": _fits(result, names),
-        "chip": sketches.chip(record.device, layouts) if layouts else "",
-        "cost": _cost(result),
-        "origin": _origin(record),
+        "Date": list(dates) or ["not recorded"],
+        "Device": said_once([[result.metadata["backend"]] for result in results]),
+        "Cost": [f"{shots:,} shots" + f", {duration(seconds)} of device time" * bool(seconds)],
     }
 
 
-def _fields(result: Any) -> list[Any]:
-    names = "evs", "stds", "biases", "raw_evs", "raw_stds"
-    return [np.ravel(result.data[name]) for name in names]
+def _values(pubs: Sequence[Named], x: Mapping[str, Any] | None) -> Table:
+    results, most = [pub.result for pub in pubs], max(_MOST_ROWS // len(pubs), 1)
+    table = result_table(results, [pub.names for pub in pubs], most)
+    if x is None or len(pubs) == 1:
+        return table
+    [(label, xs)] = x.items()
+    column = np.repeat(np.asarray(xs, dtype=float), len(table.rows) // len(pubs))
+    rows = [[row[0], f"{at:.6g}", *row[1:]] for at, row in zip(column, table.rows, strict=True)]
+    return Table("", ["", str(label), *table.headers[1:]], rows)
 
 
-def _rows(result: Any, names: Sequence[str]) -> list[dict[str, str]]:
-    estimand = result._record.estimand
-    evs, stds, biases, raw, raw_stds = _fields(result)
-    observables = estimand.observable_at.ravel()
-    sets = estimand.set_at.ravel()[:_MOST_ROWS].tolist()
-    parameters = {index: parameters_of(estimand, index) for index in set(sets)}
-    return [
-        {
-            "observable": names[observables[k]],
-            "parameters": parameters[index],
-            "value": with_error(evs[k], stds[k]),
-            "bias": bias_text(biases[k]),
-            "raw": with_error(raw[k], raw_stds[k]),
-        }
-        for k, index in enumerate(sets)
-    ]
+def _method(result: Any) -> str:
+    reason = result.metadata.get("reason", "It was asked for by name.")
+    return f"{result.metadata['method']}. {reason}"
 
 
-def _pictures(result: Any, names: Sequence[str]) -> list[str]:
-    """One picture of all the observables or, in a sweep, one of each against the parameter."""
-    estimand, arrays = result._record.estimand, _fields(result)[:4]
-    observables, sets = estimand.observable_at.ravel(), estimand.set_at.ravel()
-
-    def picture(title: str, label: str, xs: Any, places: Any) -> str:
-        shown = places[:: ceil(len(places) / _MOST_POINTS)]
-        return sketches.values(title, label, xs[shown], *(array[shown] for array in arrays))
-
-    if len(sets) < 2:
-        return []
-    if len(sets) == len(names):
-        places = np.arange(len(sets))
-        return [picture("", "observable", places.astype(float), places)]
-    label, xs = "parameter set", sets.astype(float)
-    varying = [name for name, values in estimand.given.items() if np.ptp(values)]
-    if len(varying) == 1:
-        label, xs = varying[0], estimand.given[varying[0]][sets]
-    return [
-        picture(name, label, xs, np.flatnonzero(observables == number))
-        for number, name in enumerate(names[:_MOST_PANELS])
-    ]
-
-
-def _fits(result: Any, names: Sequence[str]) -> list[str]:
+def _fits(pubs: Sequence[Named]) -> list[str]:
     """Pictures of the fits behind the first values, and behind the least certain."""
-    estimand = result._record.estimand
-    if not result._record.plan.variants:
+    numbers = [number for number, pub in enumerate(pubs) if pub.result._record.plan.variants]
+    if not numbers:
         return []
-    evs, stds, biases, *_ = _fields(result)
-    first = range(min(len(evs), _MOST_FITS // 2))
-    least_certain = np.argsort(-np.hypot(stds, np.nan_to_num(biases)), kind="stable")[:_MOST_FITS]
+    data = [pubs[number].result.data for number in numbers]
+    errors = np.concatenate([np.ravel(whole_error(own.stds, own.biases)) for own in data])
+    starts = np.cumsum([0, *(own.evs.size for own in data)])
+    first = range(min(len(errors), _MOST_FITS // 2))
+    least_certain = np.argsort(-errors, kind="stable")[:_MOST_FITS].tolist()
     figures = []
-    for index in list(dict.fromkeys([*first, *least_certain.tolist()]))[:_MOST_FITS]:
-        method, plan, data, row = result._view(index)
-        curve = curve_of(method, plan, data, row)
-        if curve is None:
-            continue
-        constant = evs[index] - method._combine(plan, data).values[row]
-        name = names[estimand.observable_at.flat[index]]
-        parameters = parameters_of(estimand, estimand.set_at.flat[index])
-        title = f"{name}, {parameters}" if parameters else name
-        one = [index]
-        figures.append(sketches.fit(title, curve, constant, evs[one], stds[one], biases[one]))
-    return figures
+    for index in sorted(list(dict.fromkeys([*first, *least_certain]))[:_MOST_FITS]):
+        owner = np.searchsorted(starts, index, side="right") - 1
+        prefix = f"Pub {numbers[owner]}: " * (len(pubs) > 1)
+        figures.append(_fit(pubs[numbers[owner]], int(index - starts[owner]), prefix))
+    return list(filter(None, figures))
 
 
-def _cost(result: Any) -> dict[str, str]:
-    record, metadata = result._record, result.metadata
-    seconds = metadata["device_seconds"]
-    facts = {
-        "Shots for each parameter set": f"{total_shots(metadata):,}",
-        "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
-        "Distinct circuits": f"{len(record.measurements.packs):,}",
-        "Sampling overhead": f"{metadata['sampling_overhead']:.3g}",
-        "Device time": "not recorded" if seconds is None else duration(seconds),
-    }
-    if metadata["job_ids"]:
-        facts["Jobs"] = ", ".join(metadata["job_ids"])
-    return facts
+def _fit(pub: Named, place: int, prefix: str) -> str | None:
+    method, plan, data, row = pub.result._view(place)
+    curve = curve_of(method, plan, data, row)
+    if curve is None:
+        return None
+    point = Series.of(np.zeros(1), [(pub.result, place)], title=prefix + pub.title(place))
+    constant = point.evs[0] - method._combine(plan, data).values[row]
+    return sketches.fit(curve, constant, point)
 
 
-def _origin(record: records.Record) -> dict[str, Any]:
+def _costs(results: Sequence[Any]) -> Table:
+    rows = []
+    for number, result in enumerate(results):
+        metadata = result.metadata
+        seconds = metadata["device_seconds"]
+        row = {
+            "Pub": str(number),
+            "Two-qubit depth": f"{two_qubit_depth(result):,}",
+            "Shots for each set": f"{total_shots(metadata):,}",
+            "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
+            "Distinct circuits": f"{len(result._record.measurements.packs):,}",
+            "Sampling overhead": f"{metadata['sampling_overhead']:.3g}",
+            "Device time": "not recorded" if seconds is None else duration(seconds),
+        }
+        rows.append(list(row.values()))
+    return Table("", list(row), rows)
+
+
+def _origin(own: Sequence[records.Record]) -> dict[str, list[str]]:
+    each = list(map(_origin_of, own))
+    facts = {name: said_once([[one[name]] for one in each]) for name in each[0]}
+    jobs = dict.fromkeys(job for record in own for job in record.sample_set.job_ids)
+    return {**facts, "Jobs": [", ".join(jobs)]} if jobs else facts
+
+
+def _origin_of(record: records.Record) -> dict[str, str]:
     def listed(options: Mapping[str, Any]) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in options.items()) or "–"
 
     origin, precision = record.origin, record.precision
-    options = {field.name: getattr(record.options, field.name) for field in fields(Options)}
     versions = ", ".join(f"{name} {number}" for name, number in origin.get("versions", {}).items())
     seed = f"{origin['seed']}, in the estimator's run {origin['run']}" if origin else ""
     return {
-        "Precision asked for": "none: the shots were given" if precision is None else precision,
-        "Options": listed({**options, "conserved": len(record.options.conserved)}),
+        "Precision asked for": "none" if precision is None else str(precision),
+        "Options": listed({**record.options.as_dict(), "conserved": len(record.options.conserved)}),
         "The method's options": listed(records.method_to_tree(record.method)["options"]),
         "Seed": seed or "not recorded",
         "Versions": versions or "not recorded",

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from html import escape
+from math import ceil
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from quiesce.device import Device
 from quiesce.errors import printable
 from quiesce.layouts.drawing import positions
 from quiesce.planning.data import Curve, Floats
+from quiesce.results.series import Series
 
-_WIDTH, _HEIGHT = 320, 200
+_SMALL, _MEDIUM, _LARGE = (320, 200), (420, 240), (760, 340)  # width and height
+_MOST_POINTS = 400
 _LEFT, _RIGHT, _TOP, _BOTTOM = 54, 12, 8, 36
 _STEP = 30  # between coupled qubits
 
@@ -25,28 +28,37 @@ def text(value: object) -> str:
 
 
 class _Axes:
-    def __init__(self, xs: Sequence[Floats], ys: Sequence[Floats], label: str) -> None:
-        self.ranges = [
-            _padded(np.concatenate([np.ravel(each) for each in own])) for own in (xs, ys)
-        ]
-        right, floor = _WIDTH - _RIGHT, _HEIGHT - _BOTTOM
-        self.parts = [
-            f'<text x="{(_LEFT + right) / 2}" y="{_HEIGHT - 4}" class="mid">{text(label)}</text>'
-        ]
-        for tick in _ticks(*self.ranges[0]):
+    def __init__(
+        self, xs: Sequence[Floats], ys: Sequence[Floats], label: str, size: tuple[int, int]
+    ) -> None:
+        across, up = (np.concatenate([np.ravel(each) for each in own]) for own in (xs, ys))
+        self.ranges, self.size = [_padded(across), _padded(up)], size
+        width, height = size
+        self.right, self.floor = width - _RIGHT, height - _BOTTOM
+        middle = (_LEFT + self.right) / 2
+        self.parts = [f'<text x="{middle}" y="{height - 4}" class="mid">{text(label)}</text>']
+        ticks = _ticks(*self.ranges[0], width // 60)
+        if not (across % 1).any():  # there is no pub or step 0.5
+            ticks = ticks[abs(ticks - ticks.round()) < 1e-9]
+        for tick in ticks:
             self.parts.append(
-                f'<text x="{self.x(tick):.0f}" y="{floor + 14}" class="mid">{tick:.6g}</text>'
+                f'<text x="{self.x(tick):.0f}" y="{self.floor + 14}" class="mid">{tick:.6g}</text>'
             )
-        for tick in _ticks(*self.ranges[1]):
+        for tick in _ticks(*self.ranges[1], height // 40):
             y = f"{self.y(tick):.0f}"
-            self.parts.append(f'<path d="M{_LEFT} {y}H{right}" class="grid"/>')
+            self.parts.append(f'<path d="M{_LEFT} {y}H{self.right}" class="grid"/>')
             self.parts.append(f'<text x="{_LEFT - 5}" y="{y}" dy="4" class="end">{tick:.6g}</text>')
 
     def x(self, values: Floats | float) -> Floats:
-        return np.interp(np.asarray(values), self.ranges[0], (_LEFT, _WIDTH - _RIGHT))
+        return np.interp(np.asarray(values), self.ranges[0], (_LEFT, self.right))
 
     def y(self, values: Floats | float) -> Floats:
-        return np.interp(np.asarray(values), self.ranges[1], (_HEIGHT - _BOTTOM, _TOP))
+        return np.interp(np.asarray(values), self.ranges[1], (self.floor, _TOP))
+
+    def band(self, xs: Floats, ys: Floats, reach: Floats, style: str) -> None:
+        outline = np.r_[xs, xs[::-1]], np.r_[ys + reach, (ys - reach)[::-1]]
+        self.line(*outline, f"band {style}")
+        self.line(xs, ys, style)
 
     def line(self, xs: Floats, ys: Floats, style: str) -> None:
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(self.x(xs), self.y(ys), strict=True))
@@ -58,18 +70,14 @@ class _Axes:
         path = "".join(f"M{x:.1f} {low:.1f}V{high:.1f}" for x, low, high in ends)
         self.parts.append(f'<path d="{path}" class="{style}"/>')
 
-    def values(self, xs: Floats, values: Floats, stds: Floats, biases: Floats) -> None:
-        self.bars(xs, values, _whole(stds, biases), "wide")
-        self.bars(xs, values, stds, "value")
-        self.bars(xs, values, 0.0, "value dot")
+    def points(self, xs: Floats, ys: Floats, errors: Floats, style: str) -> None:
+        self.bars(xs, ys, errors, style)
+        self.bars(xs, ys, 0.0, f"{style} dot")
 
     def figure(self, title: str) -> str:
-        drawing = f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img">{"".join(self.parts)}</svg>'
+        box = "0 0 {} {}".format(*self.size)
+        drawing = f'<svg viewBox="{box}" role="img">{"".join(self.parts)}</svg>'
         return f"<figure><figcaption>{text(title)}</figcaption>{drawing}</figure>"
-
-
-def _whole(stds: Floats, biases: Floats) -> Floats:
-    return np.hypot(stds, np.nan_to_num(biases))
 
 
 def _padded(values: Floats) -> tuple[float, float]:
@@ -78,36 +86,42 @@ def _padded(values: Floats) -> tuple[float, float]:
     return finite.min() - margin, finite.max() + margin
 
 
-def _ticks(low: float, high: float) -> Floats:
-    power = 10 ** np.floor(np.log10((high - low) / 5))
-    step = next(k * power for k in (1, 2, 5, 10) if (high - low) / (k * power) <= 5)
+def _ticks(low: float, high: float, most: int) -> Floats:
+    power = 10 ** np.floor(np.log10((high - low) / most))
+    step = next(k * power for k in (1, 2, 5, 10) if (high - low) / (k * power) <= most)
     return np.arange(np.ceil(low / step), high / step) * step + 0.0
 
 
-def values(
-    title: str, label: str, xs: Floats, evs: Floats, stds: Floats, biases: Floats, raw: Floats
-) -> str:
-    """Mitigated and raw values, against a parameter or a position."""
-    reach = _whole(stds, biases)
-    axes = _Axes([xs], [evs - reach, evs + reach, raw], label)
-    axes.bars(xs, raw, 0.0, "raw dot")
-    axes.values(xs, evs, stds, biases)
-    return axes.figure(title)
+def series(curve: Series, *, large: bool) -> str:
+    """Raw and mitigated values with their bands, or with wide bars if they are not `joined`."""
+    shown = slice(None, None, ceil(len(curve.xs) / _MOST_POINTS))
+    xs, evs, stds, reach = (own[shown] for own in (curve.xs, curve.evs, curve.stds, curve.reach))
+    raw, raw_stds = curve.raw_evs[shown], curve.raw_stds[shown]
+    extent = [evs - reach, evs + reach, raw - raw_stds, raw + raw_stds]
+    axes = _Axes([xs], extent, curve.x_label, _LARGE if large else _MEDIUM)
+    if curve.joined:
+        axes.band(xs, raw, raw_stds, "raw")
+        axes.band(xs, evs, reach, "value")
+    else:
+        axes.bars(xs, evs, reach, "wide")
+    axes.points(xs, raw, raw_stds, "raw")
+    axes.points(xs, evs, stds, "value")
+    return axes.figure(curve.title)
 
 
-def fit(title: str, curve: Curve, constant: float, value: Floats, std: Floats, bias: Floats) -> str:
-    """The measured points, the fitted curve and, at zero, the value with its error bars.
+def fit(curve: Curve, constant: float, point: Series) -> str:
+    """The measured points, the fitted curve and, at zero, the one `point` with its error bars.
 
-    `value`, `std` and `bias` hold one number each. `constant` is what the curve leaves out.
+    `constant` is what the curve leaves out.
     """
-    ys, line, reach = curve.y + constant, curve.line_y + constant, _whole(std, bias)
-    shown = [ys - curve.errors, ys + curve.errors, value - reach, value + reach]
-    axes = _Axes([curve.x, np.zeros(1)], shown, curve.x_label)
-    axes.line(curve.line_x, line, "curve")
-    axes.bars(curve.x, ys, curve.errors, "raw")
-    axes.bars(curve.x, ys, 0.0, "raw dot")
-    axes.values(np.zeros(1), value, std, bias)
-    return axes.figure(title)
+    ys, value = curve.y + constant, point.evs
+    extent = [ys - curve.errors, ys + curve.errors, value - point.reach, value + point.reach]
+    axes = _Axes([curve.x, point.xs], extent, curve.x_label, _SMALL)
+    axes.line(curve.line_x, curve.line_y + constant, "curve")
+    axes.points(curve.x, ys, curve.errors, "raw")
+    axes.bars(point.xs, value, point.reach, "wide")
+    axes.points(point.xs, value, point.stds, "value")
+    return axes.figure(point.title)
 
 
 def chip(device: Device, layouts: Sequence[Sequence[int]]) -> str:

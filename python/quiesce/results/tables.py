@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from html import escape
 from itertools import islice
 from typing import Any
@@ -47,24 +48,26 @@ def _html(text: str) -> str:
     return escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def result_table(pubs: Sequence[Any]) -> Table:
-    """A row for each of the first values of each pub's result, with the warnings below."""
+def result_table(
+    pubs: Sequence[Any], names: Sequence[Sequence[str]] | None = None, most: int = _MOST_ROWS
+) -> Table:
+    """A row for each of the first `most` values of each pub's result, with the warnings below."""
     estimands = [pub._record.estimand for pub in pubs]
     swept = any(len(pubs) * len(each.values) > 1 and each.names for each in estimands)
     headers = ["", "observable", *["parameters"] * swept, "value", "estimated bias", "raw"]
-    shown = [islice(np.ndindex(each.shape), _MOST_ROWS) for each in estimands]
-    places = [(number, at) for number, own in enumerate(shown) for at in own]
     rows = []
-    for number, at in places:
-        estimand, data = estimands[number], pubs[number].data
-        place = [f"pub {number}"] * (len(pubs) > 1) + [str(list(at))] * bool(at)
-        row = [" ".join(place), observable_name(estimand, int(estimand.observable_at[at]))]
-        if swept:
-            row.append(parameters_of(estimand, int(estimand.set_at[at])))
-        row.append(with_error(data.evs[at], data.stds[at]))
-        row.append(bias_text(data.biases[at]))
-        row.append(with_error(data.raw_evs[at], data.raw_stds[at]))
-        rows.append(row)
+    for number, (pub, estimand) in enumerate(zip(pubs, estimands, strict=True)):
+        name_of = names[number].__getitem__ if names else partial(observable_name, estimand)
+        parameters, data = cache(partial(parameters_of, estimand)), pub.data
+        for at in islice(np.ndindex(estimand.shape), most):
+            place = [f"Pub {number}"] * (len(pubs) > 1) + [str(list(at))] * bool(at)
+            row = [" ".join(place), name_of(int(estimand.observable_at[at]))]
+            if swept:
+                row.append(parameters(int(estimand.set_at[at])))
+            row.append(with_error(data.evs[at], data.stds[at]))
+            row.append(bias_text(data.biases[at]))
+            row.append(with_error(data.raw_evs[at], data.raw_stds[at]))
+            rows.append(row)
     notes = said_once([pub.metadata["warnings"] for pub in pubs])
     if left := sum(pub.data.evs.size for pub in pubs) - len(rows):
         notes.insert(0, f"{left:,} more rows are in data.evs.")
@@ -99,6 +102,12 @@ def total_shots(metadata: Mapping[str, Any]) -> int:
     return metadata.get("total_shots", metadata["shots"])
 
 
+def two_qubit_depth(result: Any) -> int:
+    """That of the least noisy circuit that ran."""
+    plan = result._record.plan
+    return plan.variants[plan.raw_variant].layered.layers[1] if plan.variants else 0
+
+
 def bias_text(bias: float) -> str:
     return "unknown" if np.isnan(bias) else f"{bias:.2g}"
 
@@ -131,6 +140,10 @@ def parameters_of(estimand: Estimand, index: int) -> str:
     if len(varying) > _MOST_TERMS:
         shown.append("…")
     return ", ".join(shown)
+
+
+def observable_names(estimand: Estimand) -> list[str]:
+    return [observable_name(estimand, index) for index in range(len(estimand.constants))]
 
 
 def observable_name(estimand: Estimand, index: int) -> str:
