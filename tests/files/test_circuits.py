@@ -182,7 +182,6 @@ def nested_gates(depth, calls):
         (HEAD3 + "const int n = 200; qubit[n * n] r;", "line 4: the registers"),
         (HEAD3 + "while (true) {}", "100,000 turns"),
         (HEAD2 + 'include "input.txt";', "includes itself"),
-        (HEAD3 + " " * 2**21, "2 MiB"),
     ],
     ids=lambda value: value if "\n" not in value else "",
 )

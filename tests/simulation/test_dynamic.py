@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.classical import expr, types
+from qiskit.circuit.library import RGate
 from qiskit.providers.fake_provider import GenericBackendV2
 
 import quiesce as qs
@@ -162,3 +163,12 @@ def test_plain_loops_and_boxes_need_no_branches():
     with circuit.for_loop(range(3)) as index, circuit.box():
         circuit.ry(index / 2, 5)
     assert values(circuit, scale=0)[5] == pytest.approx(np.cos(1.5))
+
+
+def test_a_loops_index_reaches_a_gate_that_was_appended_as_an_object():
+    circuit = QuantumCircuit(2)
+    with circuit.for_loop(range(3)) as index:
+        circuit.append(RGate(index / 2, 0.3), [0])
+        circuit.reset(1)
+    simulator = qs.Simulator(GenericBackendV2(2, ["cx", "r"], control_flow=True, seed=3), scale=0)
+    assert exact_values(simulator, circuit, range(2), z_terms(2))[0] == pytest.approx(np.cos(1.5))

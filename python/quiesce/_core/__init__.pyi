@@ -1,4 +1,4 @@
-from . import circuit, dressing, execution, grouping, layouts, liouville, mitigation, pauli
+from . import circuit, dressing, execution, grouping, layouts, liouville, mitigation, pauli, qasm3
 
 __all__ = [
     "__version__",
@@ -10,5 +10,6 @@ __all__ = [
     "liouville",
     "mitigation",
     "pauli",
+    "qasm3",
 ]
 __version__: str

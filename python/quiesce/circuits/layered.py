@@ -96,6 +96,13 @@ def extend(circuit: QuantumCircuit, items: Iterable[CircuitInstruction]) -> Quan
     return circuit
 
 
+def standard_instruction(gate: Gate, qubits: Iterable[Qubit], angles: Any) -> CircuitInstruction:
+    """A standard gate at other angles. After `replace(params=…)`, `operation` has the old ones."""
+    if _PRIVATE:
+        return CircuitInstruction.from_standard(gate._standard_gate, qubits, angles)
+    return CircuitInstruction(gate.base_class(*angles), qubits)
+
+
 def touched(circuit: QuantumCircuit) -> Iterable[Qubit]:
     """The qubits that any instruction names."""
     if _PRIVATE and hasattr(circuit._data, "active_bits"):

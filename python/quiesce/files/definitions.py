@@ -6,16 +6,17 @@ its definition says, so it keeps that name only if it is the same gate.
 
 import math
 from functools import cache
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, ForLoopOp, Gate
+from qiskit.circuit import CircuitInstruction, ControlFlowOp, ForLoopOp, Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from quiesce.circuits.layered import extend
+from quiesce.circuits.layered import extend, instructions
 from quiesce.errors import LimitError, QuiesceError
 from quiesce.files.text import MAX_NESTING, Place, quoted
 
@@ -39,6 +40,13 @@ def expand_definitions(circuit: QuantumCircuit, place: Place) -> QuantumCircuit:
         raise place.error(f"a gate cannot be evaluated ({error}). Check its angles.") from None
 
 
+def is_namesake(gate: Gate, place: Place) -> bool:
+    """Whether a file's gate acts as the standard gate of its name does, at these angles."""
+    namesake = _namesake(gate)
+    body = expand_definitions(gate.definition, place)
+    return namesake is not None and _same_action(namesake, body)
+
+
 def _is_defined_in_file(instruction: Any) -> bool:
     return not instruction.is_standard_gate() and isinstance(instruction.operation, Gate)
 
@@ -49,9 +57,8 @@ def _size(circuit: QuantumCircuit, sizes: dict[str, int], depth: int, place: Pla
         raise LimitError(
             f"{place}: gates are nested past the limit of {MAX_NESTING}. Flatten them."
         )
-    total = 0
-    for instruction in circuit.data:
-        total += 1
+    total = len(circuit)
+    for instruction in filterfalse(CircuitInstruction.is_standard_gate, instructions(circuit)):
         if instruction.is_control_flow():
             operation = instruction.operation
             turns = len(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
@@ -68,7 +75,7 @@ def _size(circuit: QuantumCircuit, sizes: dict[str, int], depth: int, place: Pla
 
 def _expand(circuit: QuantumCircuit, place: Place) -> QuantumCircuit:
     expanded = circuit.copy_empty_like()
-    for instruction in circuit.data:
+    for instruction in instructions(circuit):
         if instruction.is_control_flow():
             flow: ControlFlowOp = instruction.operation
             blocks = [_expand(block, place) for block in flow.blocks]

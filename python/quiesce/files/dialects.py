@@ -6,7 +6,7 @@ from math import pi
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, library
+from qiskit.circuit import CircuitInstruction, Gate, library
 
 # Included files whose gates are known, so that the files need not be there.
 LIBRARIES = ("qelib1.inc", "stdgates.inc", "hqslib1.inc", "hqslib1_dev.inc")
@@ -149,3 +149,16 @@ def known_gates(version: int) -> dict[str, KnownGate]:
     """
     vendors = _QUANTINUUM | _BQSKIT if version == 2 else _BRAKET
     return _STANDARD | _LANGUAGE | _QELIB1 | vendors
+
+
+@cache
+def standard_gates(version: int) -> dict[str, Gate]:
+    """Those of the known gates that Qiskit holds without a Python object, at angles of zero."""
+    gates = {
+        name: build(*[0.0] * num_angles)
+        for name, (num_angles, num_qubits, build) in known_gates(version).items()
+        if isinstance(build, type) and num_qubits
+    }
+    return {
+        name: gate for name, gate in gates.items() if CircuitInstruction(gate).is_standard_gate()
+    }

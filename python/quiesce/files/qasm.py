@@ -1,12 +1,9 @@
 """OpenQASM 2 and 3, with limits checked first and errors that name the line."""
 
-import io
 import math
 import os
 import re
-from contextlib import redirect_stderr
 from pathlib import Path
-from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
@@ -19,7 +16,6 @@ from quiesce.files.dialects import LIBRARIES
 from quiesce.files.qasm2 import load_qasm2
 from quiesce.files.text import MAX_BITS, MIB, Place, check_nesting, decode, place_at, read_bytes
 
-MAX_QASM3_BYTES = 2 * MIB  # its parser is pure Python
 MAX_INCLUDES = 32
 MAX_OPERATORS = 200  # in one expression
 DECLARED_INPUTS = "openqasm_inputs"  # a key of the circuit's metadata
@@ -51,8 +47,7 @@ def parse_qasm(text: str, path: Path) -> QuantumCircuit:
     version = _version(code, str(path))
     if version == 2 and not ("hqslib1" in code and _EXTENDED_TEST.search(code)):
         return expand_definitions(_parse_qasm2(code, path), Place(str(path)))
-    circuit = expand_definitions(_parse_qasm3(code, path, version), Place(str(path)))
-    return _on_device(circuit) if any(_PHYSICAL.findall(code)) else circuit
+    return _parse_qasm3(code, path, version)
 
 
 def _without_comments(text: str) -> str:
@@ -153,7 +148,7 @@ def _parse_qasm2(code: str, path: Path) -> QuantumCircuit:
     except InputError as error:
         raise Place(str(path)).error(str(error)) from None
     except BaseException as error:  # a panic in Qiskit's Rust is not an Exception
-        raise _syntax_error(error, path, 2) from None
+        raise _syntax_error(error, path) from None
 
 
 def _parse_qasm3(code: str, path: Path, version: int) -> QuantumCircuit:
@@ -161,22 +156,14 @@ def _parse_qasm3(code: str, path: Path, version: int) -> QuantumCircuit:
     from quiesce.files.qasm3.statements import Builder
     from quiesce.files.qasm3.syntax import parse
 
-    if len(code) > MAX_QASM3_BYTES:
-        raise LimitError(
-            f"{path} is past the limit of {MAX_QASM3_BYTES // MIB} MiB for OpenQASM 3. "
-            "Save the circuit as QPY or OpenQASM 2."
-        )
-    try:
-        with redirect_stderr(io.StringIO()):  # the lexer prints its errors as well
-            program = parse(code)
-    except Exception as error:  # the parser lets its own failures through
-        raise _syntax_error(error, path, version) from None
-    physical = max(map(int, filter(None, _PHYSICAL.findall(code))), default=-1) + 1
-    builder = Builder(str(path), physical, version)
-    circuit = builder.build(program)
+    numbers = filter(None, _PHYSICAL.findall(code)) if "$" in code else ()
+    physical = max(map(int, numbers), default=-1) + 1
+    builder = Builder(str(path), physical, version, len(code))
+    circuit = builder.build(parse(code, str(path), version))
     if builder.inputs:
         circuit.metadata[DECLARED_INPUTS] = [parameter.name for parameter in builder.inputs]
-    return circuit
+    circuit = expand_definitions(circuit, Place(str(path)))
+    return _on_device(circuit) if physical else circuit
 
 
 def _on_device(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -184,18 +171,10 @@ def _on_device(circuit: QuantumCircuit) -> QuantumCircuit:
     return PassManager([SetLayout(list(range(circuit.num_qubits))), ApplyLayout()]).run(circuit)
 
 
-def _syntax_error(error: BaseException, path: Path, version: int) -> InputError:
+def _syntax_error(error: BaseException, path: Path) -> InputError:
     message = error.message if isinstance(error, QiskitError) else str(error)
     place = Place(str(path))
-    if found := re.match(r"(?:<input>:|L)?(\d+)[,:]C?\d+: *(.*)", message, re.DOTALL):
+    if found := re.match(r"(?:<input>:)?(\d+),\d+: *(.*)", message, re.DOTALL):
         place, message = Place(place.source, int(found[1])), found[2]
-    elif token := _offending_token(error):
-        place, message = Place(place.source, token.line), f"unexpected {token.text[:40]!r}"
     cause = message[:200].rstrip(".") or type(error).__name__
-    return place.error(f"{cause}. Correct the OpenQASM {version}, or save the circuit as QPY.")
-
-
-def _offending_token(error: BaseException) -> Any:
-    """The OpenQASM 3 parser's error has no text, but its cause holds the token at fault."""
-    details = error.__cause__.args if error.__cause__ else ()
-    return getattr(details[0], "offendingToken", None) if details else None
+    return place.error(f"{cause}. Correct the OpenQASM 2, or save the circuit as QPY.")

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CASE_DEFAULT, CircuitInstruction, Clbit, Parameter
 
-from quiesce.circuits.layered import Kind, Layered
+from quiesce.circuits.layered import Kind, Layered, standard_instruction
 from quiesce.noise.noisy import CLASSICAL, Noisy, unknown
 from quiesce.noise.sequence import ChannelSequence
 from quiesce.simulation import classical
@@ -116,7 +116,9 @@ def _assigned(layered: Layered, variable: Parameter, index: int) -> Layered:
     rows["angle"] += np.nan_to_num(angles)
     rows["symbol"] *= np.isnan(angles)
     extras = [
-        item.replace(params=list(map(value, item.params))) if item.is_standard_gate() else item
+        standard_instruction(item.operation, item.qubits, list(map(value, item.params)))
+        if item.is_standard_gate()
+        else item
         for item in layered.extras
     ]
     return replace(layered, rows=rows, extras=tuple(extras), symbols=symbols[1:])

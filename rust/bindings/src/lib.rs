@@ -9,6 +9,7 @@ mod layouts;
 mod liouville;
 mod mitigation;
 mod pauli;
+mod qasm3;
 
 use pyo3::prelude::*;
 
@@ -25,6 +26,7 @@ fn _core(core: &Bound<'_, PyModule>) -> PyResult<()> {
         ("liouville", liouville::register),
         ("mitigation", mitigation::register),
         ("pauli", pauli::register),
+        ("qasm3", qasm3::register),
     ];
     let loaded = core.py().import("sys")?.getattr("modules")?;
     for (name, register) in areas {

@@ -115,9 +115,10 @@ class Evaluator:
         return _FUNCTIONS[name](*arguments)
 
     def variable(self, name: str) -> Variable:
-        if name not in self.names:
-            raise Fault(f"{quoted(name)} is not defined")
-        return self.names[name]
+        for scope in self.names.maps:
+            if name in scope:
+                return scope[name]
+        raise Fault(f"{quoted(name)} is not defined")
 
     def value(self, node: Any) -> Any:
         match node:

@@ -1,8 +1,9 @@
 """A program's statements, carried out on a circuit."""
 
+import math
 import re
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,9 +22,10 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 
+from quiesce.circuits.layered import extend, standard_instruction
 from quiesce.errors import LimitError, QuiesceError
-from quiesce.files.definitions import MAX_GATES
-from quiesce.files.dialects import LIBRARIES, known_gates
+from quiesce.files.definitions import MAX_GATES, is_namesake
+from quiesce.files.dialects import LIBRARIES, known_gates, standard_gates
 from quiesce.files.qasm3 import modifiers
 from quiesce.files.qasm3.expressions import (
     Duration,
@@ -38,10 +40,10 @@ from quiesce.files.qasm3.expressions import (
     named,
     unsupported,
 )
-from quiesce.files.qasm3.syntax import DEVICE_MEASUREMENT, DEVICE_RESET
+from quiesce.files.qasm3.syntax import DEVICE_MEASUREMENT, DEVICE_RESET, parts
 from quiesce.files.text import MAX_BITS, MAX_NESTING, Place, quoted
 
-MAX_STEPS = 1_000_000  # statements carried out, and gates that they make
+MAX_STEPS = 1_000_000  # statements carried out, and gates that they make, beyond the file's length
 MAX_TURNS = 100_000  # of the loops that are written out, one within another
 
 
@@ -52,9 +54,9 @@ class _Return(Exception):
 class Builder(Evaluator):
     """Builds the circuit. Only what depends on a measurement is left for the device to decide."""
 
-    def __init__(self, source: str, physical_qubits: int, version: int) -> None:
+    def __init__(self, source: str, physical_qubits: int, version: int, length: int) -> None:
         super().__init__(version)
-        self.place = Place(source)
+        self.source, self.line = source, 0
         self.circuit = QuantumCircuit(physical_qubits) if physical_qubits else QuantumCircuit()
         self.names.update({f"${k}": Variable(q) for k, q in enumerate(self.circuit.qubits)})
         self.inputs: list[Parameter] = []
@@ -66,12 +68,21 @@ class Builder(Evaluator):
         self._visible: float = float("inf")
         self._bodies: dict[tuple, QuantumCircuit] = {}
         self._is_modified = False  # under a modifier, a gate's global phase matters
+        self._standard = dict(standard_gates(version))  # by their names in this file
+        self._smooth: dict[str, bool] = {}  # of the file's gates
+        self._compared: set[str] = set()  # with the standard gates of their names
+        self._is_boxed = False
+        self._most_steps = MAX_STEPS + length
         self._steps, self._turns, self._calls, self._depth, self._call_depth = 0, 1, 0, 0, 0
         self._warned: set[str] = set()
 
-    def build(self, program: ast.Program) -> QuantumCircuit:
+    @property
+    def place(self) -> Place:
+        return Place(self.source, self.line or None)
+
+    def build(self, statements: Iterable[Any]) -> QuantumCircuit:
         try:
-            self._run(program.statements)
+            self._run(statements)
         except QuiesceError:
             raise
         except (Fault, QiskitError, ArithmeticError, LookupError, TypeError, ValueError) as error:
@@ -85,11 +96,11 @@ class Builder(Evaluator):
             self.circuit.global_phase += unused - unused  # so that it still takes a value
         return self.circuit
 
-    def _run(self, statements: Sequence[Any]) -> None:
+    def _run(self, statements: Iterable[Any]) -> None:
         for statement in statements:
             self._spend(1)
             if statement.span:
-                self.place = Place(self.place.source, statement.span.start_line)
+                self.line = statement.span.start_line
             self._carry_out(statement)
             if self.rounded:
                 self._warn(
@@ -125,12 +136,7 @@ class Builder(Evaluator):
             case ast.Pragma():
                 self._pragma(node.command)
             case ast.QuantumGateDefinition() | ast.SubroutineDefinition():
-                if node.name.name in self._defined:
-                    raise Fault(f"{quoted(node.name.name)} is already defined")
-                self._defined[node.name.name] = node, len(self._defined)
-                calls = (part for part in _parts(node.body) if isinstance(part, ast.QuantumGate))
-                size = sum(self._sizes.get(call.name.name, 1) for call in calls)
-                self._sizes[node.name.name] = size
+                self._define(node)
             case ast.QubitDeclaration():
                 if self._is_physical:
                     raise unsupported("a mixture of declared qubits and physical ones such as $0")
@@ -166,14 +172,14 @@ class Builder(Evaluator):
                 self._block(node.body)
             case ast.Box():
                 length, unit = self._duration(node.duration)
-                with self.circuit.box(duration=length, unit=unit):
+                with self.circuit.box(duration=length, unit=unit), self._setting(_is_boxed=True):
                     self._block(node.body)
             case _:
                 raise unsupported(named(node))
 
     def _spend(self, steps: int) -> None:
         self._steps += steps
-        if self._steps > MAX_STEPS:
+        if self._steps > self._most_steps:
             raise LimitError(
                 f"{self.place}: loops and definitions expand past the limit of {MAX_STEPS:,} "
                 "statements. Shorten the circuit, or save it as QPY."
@@ -221,6 +227,21 @@ class Builder(Evaluator):
         if name in self.names.maps[0]:
             raise Fault(f"{quoted(name)} is already defined")
         self.names[name] = variable
+
+    def _define(self, node: Any) -> None:
+        name = node.name.name
+        # A gate with no angles cannot vary, so its expressions need no look.
+        body = list(parts(node.body, () if node.arguments else ast.Expression))
+        if name in self._defined:
+            raise Fault(f"{quoted(name)} is already defined")
+        self._defined[name] = node, len(self._defined)
+        self._standard.pop(name, None)
+        calls = [part.name.name for part in body if isinstance(part, ast.QuantumGate)]
+        self._sizes[name] = sum(self._sizes.get(call, 1) for call in calls)
+        calls_are_smooth = all(self._smooth.get(call, True) for call in calls)
+        self._smooth[name] = not node.arguments or (
+            calls_are_smooth and all(map(_is_rational, body))
+        )
 
     def _size(self, node: Any) -> int:
         size = self.integer(node)
@@ -325,7 +346,9 @@ class Builder(Evaluator):
     def _is_devices(self, node: ast.QuantumGate) -> bool:
         """Whether this is one of IBM's measurements or resets, which parse as gates."""
         name = node.name.name
-        if name in self._defined or node.modifiers or node.arguments or len(node.qubits) != 1:
+        if name in self._standard or name in self._defined:
+            return False
+        if node.modifiers or node.arguments or len(node.qubits) != 1:
             return False
         return bool(DEVICE_MEASUREMENT.fullmatch(name) or DEVICE_RESET.fullmatch(name))
 
@@ -337,6 +360,8 @@ class Builder(Evaluator):
 
     def _apply(self, name: str, arguments: list[Any], node: Any) -> None:
         angles = tuple(map(self.angle, arguments))
+        if not (node.modifiers or self._is_modified) and self._apply_standard(name, angles, node):
+            return
         if node.modifiers:
             with self._setting(_is_modified=True):
                 action = self._action(name, angles)
@@ -357,6 +382,38 @@ class Builder(Evaluator):
                 self.circuit.global_phase += angles[0]
             else:
                 self.circuit.append(action, qubits, copy=False)
+
+    def _apply_standard(self, name: str, angles: tuple[Any, ...], node: Any) -> bool:
+        """Apply a standard gate to single qubits, if that is what this is, and build no `Gate`."""
+        if name not in self._standard:
+            return False
+        gate = self._standard[name]
+        num_qubits = gate.num_qubits
+        if len(angles) != len(gate.params) or len(node.qubits) != num_qubits:
+            return False
+        qubits = list(map(self.value, node.qubits))
+        if not all(isinstance(qubit, Qubit) for qubit in qubits) or len(set(qubits)) < num_qubits:
+            return False
+        instruction = standard_instruction(gate, qubits, angles)
+        if self._depth or self._is_boxed:  # only `append` knows the block that is being built
+            self.circuit.append(instruction, copy=False)
+        else:
+            extend(self.circuit, [instruction])
+        return True
+
+    def _compare_with_standard(self, name: str, num_angles: int) -> None:
+        """Qiskit defines rzz and others in its files. Find once that they are the standard ones.
+
+        Two smooth gates that agree at arbitrary angles agree at all.
+        """
+        standard = standard_gates(self.version).get(name)
+        if name in self._compared or standard is None or standard.name != name:
+            return
+        self._compared.add(name)
+        angles = tuple(math.sqrt(prime) for prime in (2, 3, 5, 7)[:num_angles])
+        may_be_same = self._smooth[name] and len(standard.params) == num_angles
+        if may_be_same and is_namesake(self._action(name, angles), self.place):
+            self._standard[name] = standard
 
     def _modify(self, action: Any, modifier: Any) -> QuantumCircuit:
         body = action if isinstance(action, QuantumCircuit) else modifiers.holding(action)
@@ -401,6 +458,7 @@ class Builder(Evaluator):
             self._bodies[key] = body
         if self._is_modified:
             return self._bodies[key]
+        self._compare_with_standard(name, wanted)
         gate = Gate(name, len(node.qubits), list(angles))
         gate.definition = self._bodies[key]
         return gate
@@ -435,12 +493,12 @@ class Builder(Evaluator):
                 f"{self.place}: gates are nested past the limit of {MAX_NESTING}. Flatten them."
             )
         own = {name.name: Variable(value) for name, value in zip(names, values, strict=True)}
-        place = self.place
+        line = self.line
         with self._setting(
             names=ChainMap(own, *self._globals.maps), _visible=rank, _calls=self._calls + 1
         ):
             self._run(node.body)
-        self.place = place
+        self.line = line
 
     # Control flow
 
@@ -492,7 +550,7 @@ class Builder(Evaluator):
         name, values = node.identifier.name, self.span(node.set_declaration)
         self.rounded.clear()
         turns = self._turns * len(values)
-        varies = any(_varies(part, name) for part in _parts(node.block))
+        varies = any(_varies(part, name) for part in parts(node.block))
         if varies and turns <= MAX_TURNS and not _jumps(node.block):
             with self._setting(_turns=turns):
                 for value in values:
@@ -522,14 +580,14 @@ class Builder(Evaluator):
         )
 
 
-def _parts(node: Any, skip: Any = ()) -> Iterator[Any]:
-    """All the nodes within `node`, but for those of the types in `skip`."""
-    if isinstance(node, list | tuple):
-        for item in node:
-            yield from _parts(item, skip)
-    elif isinstance(node, ast.QASMNode) and not isinstance(node, skip):
-        yield node
-        yield from _parts(list(vars(node).values()), skip)
+def _is_rational(part: Any) -> bool:
+    """Whether this part of a gate's body keeps the gate a smooth function of its angles."""
+    if isinstance(part, ast.BinaryExpression):
+        return part.op.name in ("+", "-", "*", "/")
+    if isinstance(part, ast.UnaryExpression):
+        return part.op.name == "-"
+    leaves = ast.Identifier | ast.IntegerLiteral | ast.FloatLiteral
+    return isinstance(part, leaves | ast.QuantumGate | ast.QuantumPhase)
 
 
 def _varies(part: Any, index: str) -> bool:
@@ -539,5 +597,5 @@ def _varies(part: Any, index: str) -> bool:
 
 
 def _jumps(body: list[Any]) -> bool:
-    parts = _parts(body, ast.ForInLoop | ast.WhileLoop)
-    return any(isinstance(part, ast.BreakStatement | ast.ContinueStatement) for part in parts)
+    own = parts(body, ast.ForInLoop | ast.WhileLoop)
+    return any(isinstance(part, ast.BreakStatement | ast.ContinueStatement) for part in own)
