@@ -6,6 +6,7 @@ from benches.scoreboard import lifelike_report as board
 from benches.scoreboard.__main__ import BOARDS, CACHE
 from benches.scoreboard.lifelike_peers import WITH_DECOUPLING
 from benches.scoreboard.results import Cache, complete
+from benches.scoreboard.tools import ONE_COPY
 
 pytestmark = pytest.mark.filterwarnings("default::quiesce.QuiesceWarning")
 
@@ -20,6 +21,14 @@ def rows():
 
 def test_half_the_error_of_runtime_with_decoupling(rows):
     assert board.over_auto(rows, WITH_DECOUPLING) >= 2
+
+
+def test_a_quarter_of_the_error_of_runtime_with_decoupling(rows):
+    assert board.over_auto(rows, WITH_DECOUPLING) >= 4
+
+
+def test_copies_harm_no_row(rows):
+    assert max(row.rmse("auto") / row.rmse(ONE_COPY) for row in rows) <= 1.1
 
 
 def test_half_the_error_of_the_best_peer(rows):

@@ -10,13 +10,15 @@ from multiprocessing import get_context
 from benches import figures
 from benches.scoreboard import cases, lifelike_report, report
 from benches.scoreboard.results import Cache, complete
-from benches.scoreboard.tools import FOLDING_AND_LAYOUTS, OURS, PEERS, ROOT, peer_versions
+from benches.scoreboard.tools import FOLDING_AND_LAYOUTS, PEERS, ROOT, peer_versions
 
 ALL_PEERS = tuple(dict.fromkeys(PEERS + lifelike_report.PEERS))
-GROUPS = {"ours": OURS, "peers": ALL_PEERS}
+ALL_OURS = lifelike_report.OURS
+GROUPS = {"ours": ALL_OURS, "peers": ALL_PEERS}
 CACHE = os.environ.get("SCOREBOARD_CACHE", ROOT / ".benchmarks/scoreboard")
+PAGE = figures.FOLDER / "scoreboard.md"
 BOARDS = {
-    "lifelike": (lifelike_report.settings, OURS + lifelike_report.PEERS),
+    "lifelike": (lifelike_report.settings, ALL_OURS + lifelike_report.PEERS),
     "gates": (cases.settings, FOLDING_AND_LAYOUTS + PEERS),
 }
 
@@ -31,28 +33,42 @@ def parse_arguments():
     parser.add_argument(
         "--tools",
         nargs="*",
-        choices=[*GROUPS, *OURS, *ALL_PEERS],
+        choices=[*GROUPS, *ALL_OURS, *ALL_PEERS],
         default=list(GROUPS),
         metavar="NAME",
         help="run only these, and take the rest from the cache: %(choices)s",
     )
     parser.add_argument("--workers", type=int, default=2, help="processes (default: 2)")
-    parser.add_argument("--noise", choices=BOARDS, help="run only this board")
-    parser.add_argument("--page", default=figures.FOLDER / "scoreboard.md", help="what to write")
+    parser.add_argument(
+        "--noise", choices=BOARDS, help="run only this board, and keep the other's tables"
+    )
+    parser.add_argument("--page", default=PAGE, help="what to write")
     return parser.parse_args()
+
+
+def section(name, cache):
+    """A board's part of the page: from the `cache`, or else as it was last written."""
+    board = {"lifelike": lifelike_report, "gates": report}[name]
+    if cache:
+        return board.page(board.read_rows(cache))
+    earlier = PAGE.read_text("utf-8").split("\n## ")[1:]
+    return "## " + earlier[list(BOARDS).index(name)].strip()
 
 
 def main():
     arguments = parse_arguments()
     cache = Cache(arguments.cache)
     chosen = [tool for name in arguments.tools for tool in GROUPS.get(name, [name])]
+    boards = [name for name in BOARDS if arguments.noise in (None, name)]
     with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
-        for name, (settings, tools) in BOARDS.items():
-            own = [tool for tool in chosen if tool in tools and arguments.noise in (None, name)]
+        for settings, tools in map(BOARDS.get, boards):
+            own = [tool for tool in chosen if tool in tools]
             list(pool.map(partial(complete, cache, own), settings()))
 
     def tools_failing(test):
-        pairs = ((t, s) for settings, tools in BOARDS.values() for s in settings() for t in tools)
+        pairs = (
+            (t, s) for settings, tools in map(BOARDS.get, boards) for s in settings() for t in tools
+        )
         return ", ".join(dict.fromkeys(tool for tool, s in pairs if not test(tool, s)))
 
     if missing := tools_failing(cache.get):
@@ -62,9 +78,9 @@ def main():
     versions = ", ".join(f"{name} {release}" for name, release in peer_versions().items())
     origin = f"""Written by `make scoreboard`, under [these rules](../scoreboard.md), on
         {figures.machine()}. Peers: {versions}. No quantum computer was used."""
-    boards = [board.page(board.read_rows(cache)) for board in (lifelike_report, report)]
+    sections = [section(name, cache if name in boards else None) for name in BOARDS]
     with open(arguments.page, "w", encoding="utf-8") as page:
-        print("# Scoreboard", figures.paragraph(origin), *boards, sep="\n\n", file=page)
+        print("# Scoreboard", figures.paragraph(origin), *sections, sep="\n\n", file=page)
     print(f"Wrote {arguments.page}.")
 
 

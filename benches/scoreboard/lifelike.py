@@ -21,7 +21,8 @@ from benches.scoreboard.workloads import Workload, _mean, _solved
 from quiesce.device import Device
 
 DEVICES = ("boston", "pittsburgh", "sherbrooke")
-SHOTS = 200_000
+SECONDS = 60  # of device time, for every tool on the scoreboard
+SHOTS = 200_000  # about as many, for the benches that compare at equal shots
 # Each day has its own hidden detunings, Pauli errors and over-rotations, and its own twirls.
 DAYS, REPEATS_A_DAY = 2, 4
 
@@ -150,18 +151,33 @@ def fingerprint(row):
     """A number that changes with the circuit, and with the noise that it meets."""
     shared, estimator = case(row), qs.Estimator(simulator(row, 0), "none", decoupling=False)
     noisy = estimator.run([(shared.circuit, shared.observables)], precision=0).result()[0].data.evs
-    return cases.seed_for(SHOTS, DAYS, REPEATS_A_DAY, noisy.round(5).tolist())
+    return cases.seed_for(SECONDS, DAYS, REPEATS_A_DAY, noisy.round(5).tolist())
 
 
-def ours(row, method="zne", *, days=DAYS, repeats=REPEATS_A_DAY, shots=SHOTS, **options):
-    """The errors, and the stated √(stds² + biases²), with a row for each repeat."""
+def ours(
+    row,
+    method="zne",
+    *,
+    days=DAYS,
+    repeats=REPEATS_A_DAY,
+    shots=SHOTS,
+    seconds=None,
+    transpiled=True,
+    **options,
+):
+    """The errors, and the stated √(stds² + biases²), with a row for each repeat.
+
+    `seconds` take the place of `shots`. A `transpiled` circuit stays on the peers' qubits.
+    """
     shared, errors, widths = case(row), [], []
+    given = shared if transpiled else shared.source
     for day in range(days):
         own = method(simulator(row, day)) if callable(method) else method
         for repeat in range(repeats):  # each by itself, or it would inherit a learned model
             seed = cases.seed_for(row, day, repeat)
             estimator = qs.Estimator(simulator(row, day), own, shots=shots, seed=seed, **options)
-            data = estimator.run([(shared.circuit, shared.observables)]).result()[0].data
+            job = estimator.run([(given.circuit, given.observables)], seconds=seconds)
+            data = job.result()[0].data
             errors.append(data.evs - shared.source.ideal)
             widths.append(np.hypot(data.stds, data.biases))
     return np.array(errors), np.array(widths)

@@ -16,6 +16,9 @@ from scipy.linalg import hadamard
 import quiesce as qs
 from benches.scoreboard import cases, ibm_peers, lifelike
 from quiesce.circuits.layered import Kind, Layered, Mark
+from quiesce.device import Device
+from quiesce.execution.billing import JOB_OVERHEAD
+from quiesce.execution.costs import cost
 from quiesce.planning.samples import Experiment
 from quiesce.terms import Z
 
@@ -40,8 +43,8 @@ class TooSlow(Exception):
 
 
 @cache
-def runtime(row, peer=WITH_DECOUPLING, *, days=lifelike.DAYS, averaged=None):
-    """The peer's errors, with a row for each repeat."""
+def runtime(row, peer=WITH_DECOUPLING, *, days=lifelike.DAYS, averaged=None, seconds=None):
+    """The peer's errors, with a row for each repeat. It has `seconds`, or else the usual shots."""
     shared, errors = lifelike.case(row), []
     if averaged is None:
         terms = sum(map(len, shared.observables))
@@ -52,7 +55,7 @@ def runtime(row, peer=WITH_DECOUPLING, *, days=lifelike.DAYS, averaged=None):
         rng = np.random.default_rng(cases.seed_for("runtime", row, day))
         own = program(row, peer, day * ("resilience" in PEERS[peer]))
         device = _Device(own, shared, lifelike.simulator(row, day), rng, averaged)
-        device.spend(lifelike.SHOTS)
+        device.spend(device.shots_within(seconds) if seconds else lifelike.SHOTS)
         with patch(ibm_peers._LOCAL_DEVICE, device.run):
             for _ in range(lifelike.REPEATS_A_DAY):
                 data = Executor(AerSimulator()).run(device.program).result()[0].data
@@ -148,6 +151,13 @@ class _Device(ibm_peers._Device):
             else:
                 values = self._values(item.circuit, angles, terms)
             self.chances.append(values.reshape(item.size(), -1))
+
+    def shots_within(self, seconds):
+        """The shots in all that one job of so many seconds holds, at the prices that we pay."""
+        device, items = Device.read(self.simulator), self.program.items
+        each = [cost(Layered.of(item.circuit), self.layout, device).seconds for item in items]
+        shot = np.average(each, weights=[item.size() for item in items])
+        return int((seconds - JOB_OVERHEAD) / shot)
 
     def _is_product(self, item):
         return self.averaged and not Layered.of(item.circuit).pairs.any()

@@ -8,12 +8,15 @@ from scipy.stats import gmean
 import quiesce as qs
 from benches.figures import markdown, paragraph
 from benches.scoreboard import cases, lifelike, lifelike_peers
-from benches.scoreboard.tools import OURS, Refusal
+from benches.scoreboard.tools import ONE_COPY, Refusal
+from benches.scoreboard.tools import OURS as METHODS
 
+DEFAULTS = ("auto", ONE_COPY)  # these start from the circuit as it was written
+OURS = tuple(dict.fromkeys(DEFAULTS + METHODS))
 PEERS = tuple(lifelike_peers.PEERS)
 LEARNING = ("pea", "pec", "cdr")  # each repeat simulates circuits of its own, so they get fewer
 NARROW = ("brickwork", "cluster", "qaoa")
-WIDE_METHODS = ("auto", "none", "zne", "vns", "guess")
+WIDE_METHODS = (*DEFAULTS, "none", "zne", "vns", "guess")
 
 
 def settings():
@@ -25,11 +28,18 @@ def measure(tool, setting):
     row = lifelike.Row(setting.workload, setting.device)
     try:
         if tool in PEERS:
-            return {"errors": lifelike_peers.runtime(row, tool).tolist()}
+            return {"errors": lifelike_peers.runtime(row, tool, seconds=lifelike.SECONDS).tolist()}
         if row.workload not in NARROW and tool not in WIDE_METHODS:
             raise lifelike_peers.TooSlow("Not run: it takes minutes to simulate.")
         repeats = lifelike.REPEATS_A_DAY // (2 if tool in LEARNING else 1)
-        errors, widths = lifelike.ours(row, tool, repeats=repeats * (1 + 2 * (tool == "auto")))
+        errors, widths = lifelike.ours(
+            row,
+            "auto" if tool in DEFAULTS else tool,
+            repeats=repeats * (3 if tool in DEFAULTS else 1),
+            seconds=lifelike.SECONDS,
+            transpiled=tool not in DEFAULTS,
+            copies="auto" if tool == "auto" else 1,
+        )
     except (lifelike_peers.TooSlow, qs.QuiesceError) as error:
         raise Refusal(error) from None
     return {"errors": errors.tolist(), "widths": widths.tolist()}
@@ -87,7 +97,8 @@ def page(rows):
         ]
         return markdown(["Row", "`auto` covered", *tools], lines)
 
-    note = """Each tool's RMSE over that of `auto`, in geometric mean over the rows that it ran.
+    note = f"""Every tool has {lifelike.SECONDS} s of device time. Its RMSE is given over that
+        of `auto`, in geometric mean over the rows that it ran. `copies=1` is `auto` on one layout.
         "Covered" is the share of values within twice √(`stds`² + `biases`²)."""
     return "\n\n".join(
         [
@@ -96,7 +107,7 @@ def page(rows):
             markdown(["Tool", "Rows", "RMSE over `auto`'s", "Covered"], summary),
             "### Against the peers",
             "RMSE × 1000. A dash is a refusal, or a run that is too slow to simulate.",
-            table(("auto", *PEERS)),
+            table((*DEFAULTS, *PEERS)),
             "### Our methods",
             table(OURS),
         ]

@@ -23,6 +23,7 @@ from quiesce.methods import NAMES
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 OURS = ("auto", *NAMES)
+ONE_COPY = "copies=1"  # "auto" on a single layout
 FOLDING_AND_LAYOUTS = tuple(name for name in OURS if name not in ("pea", "pec", "cdr"))
 
 
@@ -117,7 +118,7 @@ def peer_versions():
 @cache
 def edition(tool):
     """A digest of the code behind a tool. Results from another edition are run again."""
-    if tool in OURS:
+    if tool in (*OURS, ONE_COPY):
         package = Path(qs.__file__).parent
         files = sorted([*package.rglob("*.py"), *ROOT.glob("rust/**/*.rs")])
     elif tool.startswith(("mitiq", "raw")):
