@@ -143,3 +143,14 @@ class Misreading(BaseSamplerV2):
         outcomes ^= self.rng.random(outcomes.shape) < self.chances[outcomes]
         array = BitArray.from_bool_array(outcomes[..., read].astype(bool), order="little")
         return SamplerPubResult(DataBin(**{circuit.cregs[-1].name: array}, shape=pub.shape))
+
+
+def rzz_angles(pubs):
+    """Every angle that a sampler's pubs give to an `rzz`."""
+    angles = []
+    for pub in pubs:
+        slots = [item.params[0] for item in pub.circuit.data if item.name == "rzz"]
+        rows = pub.parameter_values.as_array(pub.circuit.parameters)
+        columns = dict(zip(pub.circuit.parameters, rows.T, strict=True))
+        angles += [angle for slot in slots for angle in columns[slot]]
+    return angles

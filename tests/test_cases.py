@@ -14,7 +14,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 import quiesce as qs
 from quiesce.circuits.structure import restrict, walk
 from quiesce.methods import NAMES
-from tests.devices import Scripted, line
+from tests.devices import Scripted, line, rzz_angles
 from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, ROUTING, UNBALANCED, tolerates
 
 every_method = pytest.mark.parametrize("method", ["auto", *NAMES])
@@ -243,9 +243,9 @@ def test_rzz_keeps_legal_angles(method, angle, fractional):
     if result := run(case, method, fractional, shots=6000, sampler=sampler):
         assert_close(result, ideal(circuit, case.observables), bias=0.005)
         assert_runnable(sampler, fractional.target)
-        used = [i.params[0] for pub in sampler.pubs for i in pub.circuit.data if i.name == "rzz"]
+        used = rzz_angles(sampler.pubs)
         assert bool(used) == (method not in ALWAYS_TWIRL)
-        assert all(0 <= theta <= np.pi / 2 for theta in used)
+        assert all(0 < theta <= np.pi / 2 for theta in used)
 
 
 @every_method

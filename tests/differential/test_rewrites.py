@@ -6,9 +6,13 @@ from functools import cache
 import numpy as np
 from qiskit.quantum_info import Pauli, Statevector
 
+from quiesce.circuits.fractional import with_cz_for_right_angles
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.rounding import NEGLIGIBLE
 from quiesce.circuits.synthesis import resynthesised
 from quiesce.device import Device
+from quiesce.execution.simulated import as_sent
+from quiesce.noise.noisy import PIECE
 from quiesce.planning.translation import as_elementary, route
 from quiesce.reduction import cones
 from quiesce.terms import from_labels, to_labels
@@ -112,3 +116,22 @@ def test_translation_rounds_no_angle_many_times_over(record_property):
         return Counter(circuits=1)
 
     cases.run(check, 12, record_property, name="rounding")
+
+
+def test_fractional_gates_keep_the_unitary(record_property):
+    fractional = Device.read(device("fractional"))
+
+    def check(random):
+        kinds = generators.STATIC + ("commuting_layer",) * 4
+        circuit = generators.static(random, random.randint(3, 4), pieces=kinds, most=4)
+        bind, whole = bound(circuit, random), as_elementary(circuit, fractional)
+        written = resynthesised(whole, rotation_cost=1.125)
+        sent = as_sent(with_cz_for_right_angles(Layered.of(bind(written.circuit)), True))
+        angles = sent.rows["angle"][sent.where(Kind.RZZ)]
+        assert ((angles >= 0) & (angles <= np.pi / 2)).all()
+        assert mismatch(sent.circuit, bind(circuit)) < EXACT
+        saved = written is not whole.layered
+        return Counter(circuits=1, synthesis=int(saved), paulis=int(PIECE in sent.names))
+
+    shares = {"synthesis": 1 / 4, "paulis": 1 / 6}
+    cases.run(check, 60, record_property, name="fractional", shares=shares)

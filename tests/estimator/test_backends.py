@@ -132,15 +132,14 @@ def test_an_instruction_that_the_device_lacks_is_refused_before_submission():
     assert not sampler.submitted
 
 
-def test_a_parameter_that_makes_an_illegal_rzz_angle(fractional):
+def test_a_parameter_that_takes_rzz_out_of_range(fractional):
     circuit, sampler = QuantumCircuit(2), Scripted()
     circuit.h(0)
     circuit.rzz(Parameter("angle"), 0, 1)
-    estimator = qs.Estimator(fractional, "none", shots=4000, sampler=sampler, seed=0)
+    estimator = qs.Estimator(fractional, "none", shots=8000, sampler=sampler, seed=0)
     placed = transpile(circuit, fractional, seed_transpiler=0, optimization_level=0)
-    with pytest.raises(qs.QuiesceError, match=r"rzz angle -1, outside"):
-        first(estimator, placed, SparsePauliOp("IX").apply_layout(placed.layout), [[1], [-1]])
-    assert not sampler.submitted
+    result = first(estimator, placed, SparsePauliOp("ZY").apply_layout(placed.layout), [[1], [-1]])
+    assert result.data.evs == pytest.approx(np.sin([1, -1]), abs=0.05)
     assert first(estimator, circuit, "ZY", [-1]).data.evs == pytest.approx(np.sin(-1), abs=0.05)
 
 

@@ -40,7 +40,7 @@ def circuits(draw):
             continue
         first = draw(st.integers(0, 3 - GATES[name].num_qubits))
         qubits = draw(st.permutations(range(first, first + GATES[name].num_qubits)))
-        angle = st.floats(0.1, 1.5) | st.just(2 * symbol + 0.1)
+        angle = st.floats(-7, 7) | st.sampled_from([0.0, 2 * symbol + 0.1, -9 * symbol, -symbol])
         circuit.append(GATES[name].base_class(*(draw(angle) for _ in GATES[name].params)), qubits)
     return circuit, Device.read(line(3, gates))
 

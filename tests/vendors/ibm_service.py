@@ -93,13 +93,13 @@ class IBM:
         self.accepting = threading.Event()
         self.accepting.set()
 
-    def backend(self):
+    def backend(self, fractional_gates=False):
         service = object.__new__(QiskitRuntimeService)  # its constructor logs in
         service._channel, service._active_api_client = "ibm_quantum_platform", self
         service._api_clients, service._backend_configs = {INSTANCE: self}, {}
         service._backends_info_per_instance, service._backend_instance_groups = {}, []
         service._check_instance_usage = lambda: None
-        backend = service._create_backend_obj(self.name, INSTANCE, use_fractional_gates=False)
+        backend = service._create_backend_obj(self.name, INSTANCE, fractional_gates)
         service.backends = lambda *args, **filters: [backend]
         return backend
 

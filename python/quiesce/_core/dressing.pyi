@@ -16,6 +16,7 @@ class Twirls:
         angles: NDArray[np.float64],
         flips: NDArray[np.bool_],
         errors: NDArray[np.uint8],
+        rzz: NDArray[np.bool_] | None = None,
     ) -> None: ...
 
 def commuted(ops: _Words, width: int) -> _Words: ...

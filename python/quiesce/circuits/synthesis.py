@@ -5,7 +5,8 @@ it may give a Clifford one other angles, which are harder to simulate.
 
 Here each Clifford gate C is moved to the end of its block, by R(P, θ)·C = C·R(C†PC, θ) for a
 rotation about a Pauli P. That leaves some rotations and then one Clifford gate. Two-qubit rotations
-that commute take three `cx` in all, or two if there are at most two of them.
+that commute take three `cx` in all, or two if there are at most two of them. Where the device has
+`rzz`, a lone rotation takes one of those.
 """
 
 from __future__ import annotations
@@ -37,18 +38,23 @@ _AXES = {
     "rzx": Z + 4 * X,
 }
 _COSTS = {"cx": 1, "cy": 1, "cz": 1, "ch": 1, "ecr": 1, "swap": 3, "unitary": 3}
+_ROTATIONS = ("rxx", "ryy", "rzz", "rzx", "cp", "crx", "cry", "crz", "cs", "csdg", "csx")
 _SWAP = np.arange(16).reshape(4, 4).T.ravel()
 _SWAP_STATES = [0, 2, 1, 3]
 _IDENTITY = np.eye(16)
 
 
-def costs(layered: Layered) -> NDArray[np.intp]:
-    """The `cz` gates that each row takes when it is translated by itself."""
-    by_name = np.array([_COSTS.get(name, 2) for name in layered.names])
+def costs(layered: Layered, rotation_cost: float = 2) -> Floats:
+    """The `cz` gates that each row is worth when it is translated by itself.
+
+    `rotation_cost` is that of a rotation about one two-qubit Pauli: less than 2 if it is an `rzz`.
+    """
+    known = _COSTS | dict.fromkeys(_ROTATIONS, rotation_cost)
+    by_name = np.array([known.get(name, 2) for name in layered.names])
     return by_name[layered.rows["name"]] * layered.pairs
 
 
-def resynthesised(circuit: Elementary) -> Layered:
+def resynthesised(circuit: Elementary, rotation_cost: float = 2) -> Layered:
     """The same unitary, up to a phase, with each block rewritten where that saves two-qubit gates.
 
     It is `circuit.layered` itself if no block does.
@@ -59,8 +65,9 @@ def resynthesised(circuit: Elementary) -> Layered:
     symbolic = np.array([item.is_parameterized() for item in layered.extras] + [False])
     unbound = np.bincount(blocks, (rows["symbol"] != 0) | symbolic[rows["extra"]]) > 0
     clifford = np.bincount(blocks, ~circuit.is_clifford) == 0
-    cost = np.bincount(blocks, costs(layered))
-    may_shrink = (unbound & (cost > 2)) | (clifford & (cost > 1))
+    cost = np.bincount(blocks, costs(layered, rotation_cost))
+    has_rzz = rotation_cost < 2  # Qiskit then writes every block in `rzz`, even where `cz` would do
+    may_shrink = ((unbound | has_rzz) & (cost > rotation_cost)) | (clifford & (cost > 1))
     chosen = np.flatnonzero(may_shrink[blocks])
     if not len(chosen):
         return layered
@@ -76,9 +83,10 @@ def resynthesised(circuit: Elementary) -> Layered:
         block["b"] = np.where(block["b"] < 0, -1, 1 - block["a"])
         key = block.tobytes()
         if key not in known:
-            piece = _rewritten(layered, block, circuit.is_clifford[own])
+            piece = _rewritten(layered, block, circuit.is_clifford[own], has_rzz)
             known[key] = -1
-            if piece is not None and costs(Layered.of(piece)).sum() < cost[blocks[own[0]]]:
+            new_cost = np.inf if piece is None else costs(Layered.of(piece), rotation_cost).sum()
+            if new_cost < cost[blocks[own[0]]]:
                 known[key] = len(pieces)
                 pieces.append(piece)
         if known[key] >= 0:
@@ -90,7 +98,9 @@ def resynthesised(circuit: Elementary) -> Layered:
     return layered.spliced(pieces, table[:, 0], table[:, 1], table[:, 2:], dropped)
 
 
-def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> QuantumCircuit | None:
+def _rewritten(
+    layered: Layered, block: Rows, clifford: NDArray[np.bool_], has_rzz: bool
+) -> QuantumCircuit | None:
     """A block on wires 0 and 1, as rotations and then a Clifford gate. None if it has other gates.
 
     `fixed` is the product of the Clifford gates so far, and `frame` its action on the Paulis.
@@ -117,14 +127,14 @@ def _rewritten(layered: Layered, block: Rows, clifford: NDArray[np.bool_]) -> Qu
         axis = int(np.flatnonzero(before)[0])
         angle = gate.params[0] if before[axis] > 0 else -gate.params[0]
         if not all(_commute(axis, other) for other in pending):
-            write_rotations(piece, pending)
+            write_rotations(piece, pending, has_rzz=has_rzz)
         second, first = divmod(axis, 4)
         if first and second:
             pending[axis] = pending[axis] + angle if axis in pending else angle
         else:
             rotate = {X: piece.rx, Y: piece.ry, Z: piece.rz}[first or second]
             rotate(angle, 0 if first else 1)
-    write_rotations(piece, pending)
+    write_rotations(piece, pending, has_rzz=has_rzz)
     if not np.array_equal(frame, _IDENTITY):
         piece.compose(synth_clifford_bm(Clifford.from_matrix(fixed)), inplace=True)
     piece.global_phase = 0
@@ -135,7 +145,9 @@ def _commute(first: int, second: int) -> bool:
     return bool(CLASH[first & 3, second & 3] == CLASH[first >> 2, second >> 2])
 
 
-def write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
+def write_rotations(
+    piece: QuantumCircuit, pending: dict[int, Any], *, has_rzz: bool = False
+) -> None:
     """Append commuting two-qubit rotations, given as the angle about each Pauli, and forget them.
 
     The first two axes are turned into XX and ZZ. A third is then ±YY.
@@ -147,20 +159,23 @@ def write_rotations(piece: QuantumCircuit, pending: dict[int, Any]) -> None:
     turns = [_turn(first >> shift & 3, second >> shift & 3) for shift in (0, 2)]
     for wire, (turn, _) in enumerate(turns):
         piece.compose(turn, [wire], inplace=True)
-    piece.cx(0, 1)  # XX is now X on the first wire, ZZ is Z on the second, and YY is −XZ
-    piece.rx(xx, 0)
-    if others:
-        piece.rz(zz, 1)
-    if third:
-        ((axis, yy),) = third
-        piece.cz(0, 1)
-        (_, first_turn), (_, second_turn) = turns
-        sign = first_turn[Y, axis & 3] * second_turn[Y, axis >> 2]
-        piece.rx(-yy if sign > 0 else yy, 0)
-        piece.sdg(0)
-        piece.cy(0, 1)  # a cz and a cx in one
+    if has_rzz and not others:
+        piece.rxx(xx, 0, 1)
     else:
-        piece.cx(0, 1)
+        piece.cx(0, 1)  # XX is now X on the first wire, ZZ is Z on the second, and YY is −XZ
+        piece.rx(xx, 0)
+        if others:
+            piece.rz(zz, 1)
+        if third:
+            ((axis, yy),) = third
+            piece.cz(0, 1)
+            (_, first_turn), (_, second_turn) = turns
+            sign = first_turn[Y, axis & 3] * second_turn[Y, axis >> 2]
+            piece.rx(-yy if sign > 0 else yy, 0)
+            piece.sdg(0)
+            piece.cy(0, 1)  # a cz and a cx in one
+        else:
+            piece.cx(0, 1)
     for wire, (turn, _) in enumerate(turns):
         piece.compose(turn.inverse(), [wire], inplace=True)
     pending.clear()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import pi
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -22,7 +21,6 @@ from quiesce.execution.costs import Cost, cost
 from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Options, ShotOrder
 from quiesce.execution.twirling import Template
-from quiesce.planning.data import Floats
 
 REGISTER = "quiesce_readout"
 MAX_TWO_QUBIT_GATES = 5_000_000  # in one circuit, by IBM's job limits
@@ -37,7 +35,6 @@ class Program:
     slots: int
     cost: Cost
     is_plain: bool  # it has only gates, and delays of our own
-    has_rzz: bool
     warnings: Sequence[str]
 
 
@@ -80,7 +77,6 @@ class Programs:
                 slots=sum(map(len, templates)),
                 cost=Cost(max(c.seconds for c in costs), max(c.instructions for c in costs)),
                 is_plain=not (is_users_own & ~is_gate).any(),
-                has_rzz=any(len(template.rzz_slots) for template in templates),
                 warnings=warnings,
             )
             if cache.kept_rows + len(rows) <= _KEPT_ROWS:
@@ -178,14 +174,3 @@ def _can_run(name: str, qubits: tuple[int, ...], device: Device) -> bool:
         return device.offers(name, qubits)
     will_be_rewritten = name in ("rz", "sx", "rx")  # we add these, whatever the device's gates
     return will_be_rewritten or name in device.target.operation_names
-
-
-def check_rzz_angles(template: Template, angles: Floats) -> None:
-    """Refuse parameter values that take an `rzz` outside the range that devices allow."""
-    rzz = angles[template.rzz_slots]
-    illegal = (rzz < 0) | (rzz > pi / 2 + 1e-12)
-    if illegal.any():
-        raise InputError(
-            f"A parameter value makes an rzz angle {rzz[np.argmax(illegal)]:.4g}, outside the "
-            "device's range of 0 to π/2. Bind the values first, or pass the circuit untranspiled."
-        )

@@ -21,7 +21,7 @@ from quiesce.execution.jobs import Submission, is_paid, run_jobs
 from quiesce.execution.limits import Loads, check_unit, job_count
 from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Backend, Options, SampleSet, ShotOrder
-from quiesce.execution.programs import REGISTER, Programs, check_rzz_angles
+from quiesce.execution.programs import REGISTER, Programs
 from quiesce.execution.providers import Provider
 from quiesce.execution.twirling import Template
 from quiesce.planning.samples import Shots
@@ -142,10 +142,6 @@ class SampledBackend(Backend):
         self._provider.check_variants(sum(variant.layout[0] in own for variant in order.variants))
         for pack in np.flatnonzero(order.shots.any(axis=1)).tolist():
             check_unit(order.unit, self._loads(order, pack))
-            if self._provider.bounds_rzz and self._programs.outline(order, pack).has_rzz:
-                for template in self._programs.templates(order, pack):
-                    for index in np.flatnonzero(order.shots[pack]).tolist():
-                        check_rzz_angles(template, template.angles(order.bindings[index]))
 
     def measure(
         self, orders: Sequence[ShotOrder], journal: Journal, key: str, control: Control

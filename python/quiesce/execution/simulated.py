@@ -6,7 +6,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 from qiskit.circuit import CircuitError
 
 from quiesce.circuits.dressing import Dressed
-from quiesce.circuits.layered import Layered
+from quiesce.circuits.fractional import in_range
+from quiesce.circuits.layered import Kind, Layered, new_rows
 from quiesce.circuits.placement import rewritten
 from quiesce.device import Device
 from quiesce.errors import InputError
@@ -26,6 +27,7 @@ from quiesce.execution.measurements import CALIBRATION
 from quiesce.execution.orders import Backend, Options, SampleSet, ShotOrder
 from quiesce.execution.pools import map_on
 from quiesce.execution.sampled import JOB_SHOTS
+from quiesce.noise.noisy import PIECE
 from quiesce.planning.samples import Experiment, Outcome
 from quiesce.storage.journal import Journal
 
@@ -127,7 +129,7 @@ class SimulatedBackend(Backend):
             circuit, gain = dressed.layered, order.variants[first.variant].gain
         values = {p: order.bindings[parameter_set][p.name] for p in circuit.parameters}
         return Experiment(
-            circuit=_bound(circuit, values),
+            circuit=as_sent(_bound(circuit, values)),
             layout=layout,
             groups=[order.measurements.settings[setting].terms for setting in settings],
             shots=[0] * len(shots) if order.exact else shots,
@@ -172,3 +174,20 @@ def _bound(layered: Layered, values: dict) -> Layered:
         return layered.bound(values)
     except (ArithmeticError, CircuitError) as error:
         raise InputError(NOT_AN_ANGLE) from error
+
+
+def as_sent(bound: Layered) -> Layered:
+    """With each `rzz` in range. The Paulis that a device gets through its frame are noiseless."""
+    at = np.flatnonzero(bound.where(Kind.RZZ))
+    if not len(at):
+        return bound
+    rows = bound.rows.copy()
+    rzz = in_range(rows["angle"][at])
+    rows["angle"][at], rows["extra"][at] = rzz.sizes, -1
+    back, odd = at[rzz.is_reversed], at[rzz.is_odd]
+    flips = new_rows(Kind.X, rows["a"][back])
+    phases = new_rows(Kind.Z, [rows["a"][odd], rows["b"][odd]])
+    paulis = np.concatenate([flips, flips, phases])
+    paulis["name"] = len(bound.names)
+    rows = np.insert(rows, np.concatenate([back + 1, back, odd, odd]), paulis)
+    return replace(bound, rows=rows, names=(*bound.names, PIECE))

@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, ParameterExpression
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.fractional import LEAST_ANGLE, in_range
 from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import ROW, Kind, Layered
 from quiesce.circuits.nested import map_blocks
@@ -30,6 +31,7 @@ class Template:
     measured: NDArray[np.intp]  # the wire of each readout bit
     flip: bool  # whether they are flipped at random
     rzz_slots: NDArray[np.intp]
+    rzz_wires: NDArray[np.integer]  # (those slots, 2)
     # For the gates that rows cannot describe: by extra, the slot of each parameter that has one.
     extra_slots: dict[int, dict[int, int]]
 
@@ -64,7 +66,8 @@ class Template:
             compiled[key] = Expressions(expressions)
         angles = numbers, np.append(slots["symbol"], added), compiled[key]
         rzz = np.flatnonzero(slots["kind"] == Kind.RZZ)
-        return cls(layered, twirls, *angles, np.flatnonzero(basis), flip, rzz, extra_slots)
+        wires = np.column_stack([slots["a"][rzz], slots["b"][rzz]])
+        return cls(layered, twirls, *angles, np.flatnonzero(basis), flip, rzz, wires, extra_slots)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -104,7 +107,11 @@ class Template:
         if injection and injection.rates.any():
             errors, negative = injection.sample(len(rows), np.random.default_rng(seed))
             signs = negative[:, None] if injection.is_signed else signs
-        self.twirls.draw(angles, seed, rows, flips, errors.ravel())
+        rzz = in_range(angles[self.rzz_slots])
+        sent = angles.copy()
+        sent[self.rzz_slots] = np.maximum(rzz.sizes, LEAST_ANGLE)
+        paulis = np.column_stack([rzz.is_reversed, rzz.is_odd])
+        self.twirls.draw(sent, seed, rows, flips, errors.ravel(), paulis)
         return np.hstack([flips[:, self.measured] & self.flip, signs])
 
 

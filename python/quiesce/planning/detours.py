@@ -26,7 +26,9 @@ _WORK = 20_000_000
 def with_detours(layered: Layered, device: Device) -> tuple[QuantumCircuit, list[int]] | None:
     """The circuit on the device's qubits, with `cx` gates for its swaps, and its layout."""
     alive = (device.coupler_errors < 1) & ~device.dead_qubits[device.arcs].any(axis=1)
-    elementary = None if alive.all() else Elementary.of(layered)
+    tables = [table for table in device.gates.values() if table.qubits.shape[1] == 2]
+    is_flawless = alive.all() and all((table.errors < 1).all() for table in tables)
+    elementary = None if is_flawless else Elementary.of(layered)
     if elementary is None:
         return None
     graph = rx.PyGraph()

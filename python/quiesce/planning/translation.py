@@ -16,7 +16,7 @@ from qiskit import QuantumCircuit
 
 from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.layered import Holder, Layered
-from quiesce.circuits.legality import fits_target, wake, with_legal_rzz
+from quiesce.circuits.legality import fits_target, wake
 from quiesce.circuits.loops import unrolled
 from quiesce.circuits.structure import active_qubits, restrict, restricted
 from quiesce.circuits.synthesis import costs
@@ -135,7 +135,7 @@ def route(
         return tuple(known.get(qubit, -1) for qubit in range(width))
 
     return Translation(
-        layered=with_legal_rzz(chosen.layered, device),
+        layered=chosen.layered,
         start=by_source_qubit(chosen.start),
         end=by_source_qubit(chosen.end),
         layout=tuple(chosen.layout),

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.circuit import Gate
 from qiskit.circuit.library import Initialize
@@ -23,6 +24,7 @@ from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 from quiesce.circuits import jumps, workarounds
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.commutation import Elementary, with_arbitrary_angles
+from quiesce.circuits.fractional import with_cz_for_right_angles
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.legality import wake
 from quiesce.circuits.nested import JUMPS, holds
@@ -40,6 +42,8 @@ FIT_WORK = 20_000_000  # placements tried, in the search for a layout that needs
 _ROUTING_SEEDS = range(4)  # fixed, so that translation is the same for every estimator
 _SIMPLE = frozenset({"rxx", "ryy", "rzz", "rzx", "cx", "cz"})
 _CLIFFORD_PAIRS = frozenset({"cz", "cx", "ecr"})
+# In Clifford gates, which win a tie: they are twirled in full, and have no angle to calibrate.
+_RZZ_COST = 1.125
 _NEARLY_CLIFFORD = 1e-3  # radians; wider than the tolerance of resynthesis
 _MANY_GATES = 1000  # two-qubit ones; with fewer, a second translation costs little
 
@@ -86,12 +90,12 @@ def transpiled(
     The circuit has no idle qubit. `qubits` are the numbers that the user gave to its qubits.
     """
     circuit = jumps.before_routing(circuit)
-    names = _gate_names(circuit, device)
+    names = _gate_names(device)
     native = circuit.count_ops().keys() <= (names & device.gates.keys()) | {"barrier"}
-    forms = _forms(circuit, rewrite=not native) if optimize else [circuit]
+    forms = _forms(circuit, names, rewrite=not native) if optimize else [circuit]
     translator = _Transpiler(device, names, optimize, routes=False)
     if native:  # it keeps the user's gates, so that folds and echoes survive
-        written = relabelled = _unless_worse([Candidate.of(form) for form in forms])
+        written = relabelled = _unless_worse([translator.candidate(form) for form in forms])
     else:
         written, relabelled = translator.translations(forms)
     fitting = _if_it_fits(relabelled, device, qubits)
@@ -121,21 +125,22 @@ def transpiled(
 
 def binding_saves_gates(circuit: Layered, device: Device) -> bool:
     """Whether synthesis saves two-qubit gates once the parameters have arbitrary values."""
-    if "rzz" not in device.gates and _has_lone_gates(circuit.circuit):
+    if _has_lone_gates(circuit.circuit):
         return False
+    names = _gate_names(device)
+    translator = _Transpiler(device, names, optimize=True, routes=False)
 
     def gates(form: QuantumCircuit) -> int:
-        translator = _Transpiler(device, _gate_names(form, device), optimize=True, routes=False)
-        return translator.leanest(_forms(form, rewrite=True)[0]).gates
+        return translator.leanest(_forms(form, names, rewrite=True)[0]).gates
 
     return gates(with_arbitrary_angles(circuit).circuit) < gates(circuit.circuit)
 
 
-def _gate_names(circuit: QuantumCircuit, device: Device) -> set[str]:
-    """The device's instructions in which this circuit may be written."""
+def _gate_names(device: Device) -> set[str]:
+    """The device's instructions in which circuits may be written."""
     names = {name for name in device.target.operation_names if not _has_any_width(name, device)}
-    if circuit.num_parameters and names & _CLIFFORD_PAIRS:
-        names.discard("rzz")  # an unknown angle cannot be folded into the gate's range
+    if "rzz" in device.gates and names & _CLIFFORD_PAIRS and not device.live_errors("rzz").size:
+        names.discard("rzz")
     return names
 
 
@@ -145,16 +150,23 @@ def _has_any_width(name: str, device: Device) -> bool:
     return isinstance(operation, type) and issubclass(operation, Gate | Initialize)
 
 
-def _forms(circuit: QuantumCircuit, *, rewrite: bool) -> list[QuantumCircuit]:
+def _forms(circuit: QuantumCircuit, names: set[str], *, rewrite: bool) -> list[QuantumCircuit]:
     """The circuit with its commuting gates packed, and then in its own order, if that differs."""
     elementary = Elementary.of(circuit)
     if elementary is None:
         return [circuit]
     forms = []
     for each in dict.fromkeys([elementary.packed(), elementary]):
-        layered = resynthesised(each) if rewrite else each.layered
+        layered = resynthesised(each, _rotation_cost(names)) if rewrite else each.layered
         forms.append(circuit if layered is elementary.layered else layered.circuit)
     return forms
+
+
+def _rotation_cost(names: set[str]) -> float:
+    """The Clifford gates that a two-qubit rotation is worth, on a device with these gates."""
+    if "rzz" not in names:
+        return 2
+    return _RZZ_COST if names & _CLIFFORD_PAIRS else 1
 
 
 def _unless_worse(candidates: list[Candidate]) -> Candidate:
@@ -198,7 +210,7 @@ def _routings(
         detoured = with_detours(layered, router.device)
         if detoured:
             wide, layout = detoured
-            written = translator.run(wide, int(translator.optimize)).layered
+            written = router.in_live_gates(translator.run(wide, int(translator.optimize)).layered)
             found.append(Candidate(written, layout, [layout[wire] for wire in candidate.end]))
     try:
         found += router.routings(forms)
@@ -275,7 +287,7 @@ class _Transpiler:
     def run(self, circuit: QuantumCircuit, level: int, seed: int = 0, **options: Any) -> Candidate:
         """At that level, or at level 1 with merged blocks if it would round too many angles."""
         if self.routes:
-            options["layout_method"] = "sabre"
+            options.setdefault("layout_method", "sabre")
         try:
             exactly = level > 1 and self._would_be_rounded(circuit)
             manager = generate_preset_pass_manager(
@@ -288,9 +300,31 @@ class _Transpiler:
                 manager.layout = PassManager(
                     LayOutControlFlow(*(stage.to_flow_controller() for stage in stages))
                 )
-            return self._with_all_blocks_translated(Candidate.of(manager.run(circuit)))
+            return self._with_all_blocks_translated(self.candidate(manager.run(circuit)))
         except QiskitError as error:
             raise InputError(self._refusal(circuit, error)) from error
+
+    def candidate(self, circuit: QuantumCircuit) -> Candidate:
+        """From a circuit in the device's gates. A `cz` is cheaper than an `rzz` that it equals."""
+        found = Candidate.of(circuit)
+        if not (self.optimize and "cz" in self.target and "rzz" in self.target):
+            return found
+        has_cz = self._is_live(found.layered, "cz") if self.routes else True
+        return replace(found, layered=with_cz_for_right_angles(found.layered, has_cz))
+
+    def in_live_gates(self, placed: Layered) -> Layered:
+        """A circuit on live couplers, rewritten where one of a coupler's gates is dead."""
+        rows = placed.rows
+        for name in np.unique(rows["name"][placed.pairs]):
+            if not self._is_live(placed, placed.names[name])[rows["name"] == name].all():
+                options: dict[str, Any] = {"layout_method": "trivial", "routing_method": "none"}
+                return self.run(placed.circuit, int(self.optimize), **options).layered
+        return placed
+
+    def _is_live(self, placed: Layered, name: str) -> NDArray[np.bool_]:
+        """Whether this two-qubit gate works on the qubits of each row."""
+        errors = np.append(self.device.two_way.rates(name), 1.0)
+        return errors[self.device.arc_index(placed.rows["a"], placed.rows["b"])] < 1
 
     def _with_all_blocks_translated(self, candidate: Candidate) -> Candidate:
         """Qiskit 2.1 may leave a block that holds another one as it was."""

@@ -141,6 +141,8 @@ struct Twirls(twirl::Program);
 
 #[pymethods]
 impl Twirls {
+    #[pyo3(signature = (base, seed, angles, flips, errors, rzz=None))]
+    #[expect(clippy::too_many_arguments)]
     fn draw(
         &self,
         py: Python<'_>,
@@ -149,8 +151,14 @@ impl Twirls {
         mut angles: PyReadwriteArray2<f64>,
         mut flips: PyReadwriteArray2<bool>,
         errors: PyReadonlyArray1<u8>,
+        rzz: Option<PyReadonlyArray2<bool>>,
     ) -> PyResult<()> {
-        let (base, errors) = (base.as_slice()?, errors.as_slice()?);
+        let rzz = rzz.as_ref().map(|flags| flags.as_slice()).transpose()?;
+        let base = twirl::Base {
+            angles: base.as_slice()?,
+            rzz: rzz.unwrap_or_default().as_chunks().0,
+        };
+        let errors = errors.as_slice()?;
         let (angles, flips) = (angles.as_slice_mut()?, flips.as_slice_mut()?);
         run(py, angles.len(), |stop| {
             self.0.draw(base, seed, angles, flips, errors, stop)

@@ -25,7 +25,9 @@ def foldable(
             turned = _with_turned_targets(turned)
         if turned is not layered:
             turned = turned.with_rows(kernel.merged(turned.words, turned.width))
-    return with_twirl_pulses(turned, device, enclose=True) if twirling else turned
+    if twirling or turned.where(Kind.RZZ).any():
+        return with_twirl_pulses(turned, device, enclose=True, twirling=twirling)
+    return turned
 
 
 def _with_turned_targets(layered: Layered) -> Layered:

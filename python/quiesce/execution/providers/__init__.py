@@ -96,7 +96,6 @@ def provider_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) 
         provider = Provider(sampler)
         simulates = descends_from(sampler, _AER, "qiskit.primitives.statevector_sampler")
         provider.is_paid = not simulates and _is_real(runs_on or device)
-    provider.bounds_rzz |= is_runtime(device, "IBMBackend") or is_fake(device)
     provider.is_backend = is_runtime(device, "IBMBackend") and is_runtime(sampler, "Sampler")
     return provider
 

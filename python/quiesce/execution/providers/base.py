@@ -33,7 +33,6 @@ def descends_from(item: Any, *packages: str) -> bool:
 class Provider:
     """A sampler, with its service's limits and a way to find its jobs again if it has one."""
 
-    bounds_rzz = False
     is_hardware = False  # for certain: other samplers may be simulators
     is_paid = False  # a real device or a billed service, as far as we can tell
     is_backend = False  # the backend itself takes the shots, and not a sampler in its place

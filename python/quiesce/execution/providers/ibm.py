@@ -104,7 +104,7 @@ def check_options(sampler: Any) -> None:
 class IBMProvider(Provider):
     """A sampler whose jobs go to a real device."""
 
-    bounds_rzz = is_hardware = is_paid = takes_limit = True
+    is_hardware = is_paid = takes_limit = True
 
     def __init__(self, sampler: Any) -> None:
         super().__init__(sampler)

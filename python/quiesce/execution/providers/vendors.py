@@ -145,7 +145,7 @@ class StaticProvider(VendorProvider):
 
     def __init__(self, backend: BackendV2, seed: int | None, options: Mapping[str, Any]) -> None:
         super().__init__(backend, seed, options)
-        self.native = self.bounds_rzz = ions.is_native(backend.target)
+        self.native = ions.is_native(backend.target)
 
     def read(self, backend: Any) -> Device:
         return ions.front(self.backend) if self.native else super().read(backend)

@@ -22,6 +22,14 @@ pub fn is_twirled(op: &Op) -> bool {
     matches!(op.kind, CZ | CX | ECR | ISWAP | RZZ | RXX)
 }
 
+/// Whether this is an `rzz` whose angle may lie outside the range of devices, 0 to π/2.
+///
+/// The frame then makes up the difference, with or without twirling: an X on the gate's first wire
+/// reverses it, and Z on both wires adds π.
+pub fn is_out_of_range(op: &Op) -> bool {
+    op.kind == kind::RZZ && (op.symbol != 0 || !(0.0..=FRAC_PI_2).contains(&op.angle))
+}
+
 pub fn is_pulse(op: &Op) -> bool {
     matches!(op.kind, kind::SX | kind::RX)
 }
@@ -101,6 +109,7 @@ pub fn with_handles(circuit: Circuit, needs: Needs, last: &[u16]) -> Result<Vec<
                 (false, _) => mark::CLEAR,
             };
             for wire in wires_of(rows) {
+                let framed = framed || (is_out_of_range(op) && wire == op.a as usize);
                 if framed || gaps[wire].framed {
                     close(gaps[wire], wire, aim, at);
                 }

@@ -1,15 +1,17 @@
 //! One circuit for all twirls: its varying angles become *slots*, which a program fills.
 
+use std::collections::HashMap;
 use std::f64::consts::PI;
 
-use super::handles::{is_twirled, passes_frame};
+use super::handles::{is_out_of_range, is_pulse, is_twirled, passes_frame};
 use super::{Circuit, Op, kind, mark, wires_of};
 use crate::execution::twirl::{Program, Step, Want};
 
 pub struct Template {
     /// Slot `k` is the symbol `k + 1`.
     pub ops: Vec<Op>,
-    /// The row that each slot stands for, with its angle before twirling.
+    /// The row that each slot stands for, with its angle before twirling. Every `rzz` has a slot,
+    /// which equal gates on the same wires share.
     pub slots: Vec<Op>,
     pub program: Program,
 }
@@ -24,28 +26,25 @@ pub fn template(circuit: Circuit, twirling: bool) -> Template {
         held: (0..width).map(|w| Op::new(kind::RZ, w, 0.0)).collect(),
         framed: vec![false; width],
         opened: vec![false; width],
+        rzz_slots: Vec::new(),
     };
-    // The first shared bits are the readout flips. The handles before one rzz share another.
-    let (mut shared, mut next, mut bits) = (width, vec![0; width], Vec::new());
-    for op in circuit.ops.iter().rev() {
-        if op.kind == kind::RZZ && twirling {
-            op.wires().for_each(|wire| next[wire] = shared);
-            shared += 1;
-        } else if op.mark == mark::PAIRED {
-            bits.extend(op.wires().next().map(|wire| next[wire]));
-        }
-    }
+    // The first shared bits are the readout flips.
+    let mut shared = width;
+    let gates = distinct_rzz(circuit);
+    let mut before_rzz = handles_before_rzz(circuit, &gates, twirling, &mut shared);
+    let mut at = 0;
     for rows in circuit.instructions() {
         let op = rows[0];
-        let want = match op.mark {
-            _ if !matches!(op.kind, kind::SX | kind::RX) => None,
+        let want = before_rzz.remove(&at).or(match op.mark {
+            _ if !is_pulse(&op) => None,
             mark::RANDOM => Some(Want::Random),
-            mark::PAIRED => bits.pop().map(Want::Shared),
             mark::CLEAR => Some(Want::Zero),
             mark::FLIP => Some(Want::Shared(op.a as usize)),
             _ => None,
-        };
-        if twirling && is_twirled(&op) {
+        });
+        if op.kind == kind::RZZ {
+            builder.rzz(op, gates[&at], twirling);
+        } else if twirling && is_twirled(&op) {
             // Only Paulis that commute with a rotation keep its angle legal.
             let want = match op.kind {
                 kind::RXX => Want::Shared(shared),
@@ -63,6 +62,7 @@ pub fn template(circuit: Circuit, twirling: bool) -> Template {
             wires_of(rows).for_each(|wire| builder.clear(wire));
             builder.copy(rows);
         }
+        at += rows.len();
     }
     if builder.slots.is_empty() && width > 0 {
         // Samplers repeat a circuit only for rows of parameters. On |0⟩ this does nothing.
@@ -76,6 +76,43 @@ pub fn template(circuit: Circuit, twirling: bool) -> Template {
     }
 }
 
+/// For each row that is an `rzz`, its number among the distinct ones, in order of appearance.
+fn distinct_rzz(circuit: Circuit) -> HashMap<usize, usize> {
+    let (mut numbers, mut of_row) = (HashMap::new(), HashMap::new());
+    for (row, op) in circuit.ops.iter().enumerate() {
+        if op.kind == kind::RZZ {
+            let (key, next) = ((op.a, op.b, op.symbol, op.angle.to_bits()), numbers.len());
+            of_row.insert(row, *numbers.entry(key).or_insert(next));
+        }
+    }
+    of_row
+}
+
+/// By row, what the last handles before each `rzz` want. Under twirling the two share a new bit.
+fn handles_before_rzz(
+    circuit: Circuit,
+    gates: &HashMap<usize, usize>,
+    twirling: bool,
+    shared: &mut usize,
+) -> HashMap<usize, Want> {
+    let (mut coming, mut wants) = (vec![None; circuit.width], HashMap::new());
+    for (row, op) in circuit.ops.iter().enumerate().rev() {
+        if op.kind == kind::RZZ && (twirling || is_out_of_range(op)) {
+            let bit = twirling.then_some(*shared);
+            let reverses = Some(gates[&row]);
+            coming[op.a as usize] = Some(Want::BeforeRzz { bit, reverses });
+            if twirling {
+                let reverses = None;
+                coming[op.b as usize] = Some(Want::BeforeRzz { bit, reverses });
+                *shared += 1;
+            }
+        } else if is_pulse(op) && matches!(op.mark, mark::PAIRED | mark::CLEAR) {
+            wants.extend(coming[op.a as usize].take().map(|want| (row, want)));
+        }
+    }
+    wants
+}
+
 struct Builder {
     ops: Vec<Op>,
     slots: Vec<Op>,
@@ -86,6 +123,8 @@ struct Builder {
     framed: Vec<bool>,
     /// Whether a barrier has just drawn its Z bit.
     opened: Vec<bool>,
+    /// The slot of each distinct `rzz`.
+    rzz_slots: Vec<usize>,
 }
 
 impl Builder {
@@ -104,6 +143,29 @@ impl Builder {
             _ => None,
         });
         self.copy(&[op]);
+    }
+
+    fn rzz(&mut self, op: Op, gate: usize, twirling: bool) {
+        let (a, b) = (op.a as usize, op.b as usize);
+        for wire in [a, b] {
+            if twirling && !self.opened[wire] {
+                self.set_z(wire, Want::Random);
+            } else if !twirling && !is_out_of_range(&op) {
+                self.clear(wire);
+            }
+        }
+        if let Some(&slot) = self.rzz_slots.get(gate) {
+            self.write_slot(op, slot);
+        } else {
+            let slot = self.slot(op);
+            self.rzz_slots.push(slot);
+        }
+        self.steps.push(Step::Rzz { a, b, gate });
+        if !twirling && is_out_of_range(&op) {
+            // The second wire has no handle to come, so its Z must go before any pulse turns it.
+            self.framed[b] = true;
+            self.clear(b);
+        }
     }
 
     fn set_z(&mut self, wire: usize, want: Want) {
@@ -211,12 +273,16 @@ impl Builder {
 
     fn slot(&mut self, op: Op) -> usize {
         self.slots.push(op);
+        self.write_slot(op, self.slots.len() - 1);
+        self.slots.len() - 1
+    }
+
+    fn write_slot(&mut self, op: Op, slot: usize) {
         self.ops.push(Op {
-            symbol: self.slots.len() as i32,
+            symbol: slot as i32 + 1,
             angle: 0.0,
             extra: -1,
             ..op
         });
-        self.slots.len() - 1
     }
 }

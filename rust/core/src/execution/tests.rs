@@ -128,9 +128,13 @@ fn every_twirl_gives_the_circuits_outcomes_but_for_its_readout_flips() {
         let made = template(Circuit::new(&ops, 3).unwrap(), true);
         let base: Vec<f64> = made.slots.iter().map(|op| op.angle).collect();
         let (mut angles, mut flips) = (vec![0.0; 4 * base.len()], [false; 4 * 3]);
+        let start = super::twirl::Base {
+            angles: &base,
+            rzz: &[],
+        };
         let drawn = made
             .program
-            .draw(&base, seed, &mut angles, &mut flips, &[], &Stop::default());
+            .draw(start, seed, &mut angles, &mut flips, &[], &Stop::default());
         assert_eq!(drawn, Ok(()));
         assert_ne!(angles[..base.len()], angles[2 * base.len()..3 * base.len()]);
         assert!((0..3).all(|wire| flips[wire] != flips[3 + wire]));

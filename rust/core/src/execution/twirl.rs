@@ -18,6 +18,29 @@ pub(crate) enum Want {
     Random,
     /// A bit drawn once for the row. The first, one for each wire, are the readout flips.
     Shared(usize),
+    /// Equal on both wires of an `rzz` when it runs, unless the first wire `reverses` the gate.
+    BeforeRzz {
+        bit: Option<usize>,
+        reverses: Option<usize>,
+    },
+}
+
+/// The angles of the slots before twirling, with those of `rzz` in the device's range.
+#[derive(Clone, Copy)]
+pub struct Base<'a> {
+    pub angles: &'a [f64],
+    /// For each distinct `rzz`: whether the circuit wants it reversed, and with π added.
+    pub rzz: &'a [[bool; 2]],
+}
+
+impl Base<'_> {
+    fn is_reversed(&self, gate: usize) -> bool {
+        self.rzz.get(gate).is_some_and(|flags| flags[0])
+    }
+
+    fn is_odd(&self, gate: usize) -> bool {
+        self.rzz.get(gate).is_some_and(|flags| flags[1])
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +70,12 @@ pub(crate) enum Step {
     },
     /// Adds the next site's Paulis to the frame alone. Undoing the frame then applies them.
     Inject,
+    /// Leaves Z on both wires if the gate that is sent lacks a half turn.
+    Rzz {
+        a: usize,
+        b: usize,
+        gate: usize,
+    },
     Sx(usize),
     Cz(usize, usize),
     Cx(usize, usize),
@@ -77,7 +106,7 @@ impl Program {
     /// Rows come in pairs with opposite flips, which cancels readout asymmetry within the pair.
     pub fn draw(
         &self,
-        base: &[f64],
+        base: Base,
         seed: u64,
         angles: &mut [f64],
         flips: &mut [bool],
@@ -87,8 +116,8 @@ impl Program {
         ensure(
             self.slots > 0
                 && self.wires > 0
-                && base.len() >= self.slots
-                && angles.len() * self.wires == flips.len() * base.len(),
+                && base.angles.len() >= self.slots
+                && angles.len() * self.wires == flips.len() * base.angles.len(),
             "the arrays do not match the twirl program",
         )?;
         let sites = self
@@ -106,7 +135,7 @@ impl Program {
             "the errors do not match the twirl program",
         )?;
         let pairs = angles
-            .par_chunks_mut(2 * base.len())
+            .par_chunks_mut(2 * base.angles.len())
             .zip(flips.par_chunks_mut(2 * self.wires));
         let least = 1 + 20_000 / (self.steps.len() + self.slots);
         pairs
@@ -117,27 +146,41 @@ impl Program {
                 let mut random = Bits::new(seed, pair as u64);
                 let mut shared: Vec<bool> = (0..self.wires).map(|_| random.next()).collect();
                 let rows = angles
-                    .chunks_mut(base.len())
+                    .chunks_mut(base.angles.len())
                     .zip(flips.chunks_mut(self.wires));
                 for (row, (angles, flips)) in (2 * pair..).zip(rows) {
                     shared.truncate(self.wires);
                     shared.iter_mut().for_each(|flip| *flip = !*flip);
                     flips.copy_from_slice(&shared);
                     shared.resize_with(self.shared, || random.next());
-                    angles.copy_from_slice(base);
-                    self.twirl(angles, &shared, &errors[row * each..][..each], &mut random);
+                    angles.copy_from_slice(base.angles);
+                    let errors = &errors[row * each..][..each];
+                    self.twirl(base, angles, &shared, errors, &mut random);
                 }
                 Ok(())
             })
     }
 
-    fn twirl(&self, angles: &mut [f64], shared: &[bool], errors: &[u8], random: &mut Bits) {
-        let mut sites = errors.chunks(self.wires);
+    fn twirl(
+        &self,
+        base: Base,
+        angles: &mut [f64],
+        shared: &[bool],
+        errors: &[u8],
+        random: &mut Bits,
+    ) {
+        let mut sites = errors.chunks(self.wires).peekable();
         let (mut xs, mut zs) = (vec![false; self.wires], vec![false; self.wires]);
-        let mut draw = |want| match want {
+        let mut draw = |want, wire: usize, next_site: Option<&&[u8]>| match want {
             Want::Zero => false,
             Want::Random => random.next(),
             Want::Shared(bit) => shared[bit],
+            Want::BeforeRzz { bit, reverses } => {
+                // An X that is injected before the gate will change the frame once more.
+                let injected = next_site.is_some_and(|letters| matches!(letters[wire], 1 | 2));
+                let reversed = reverses.is_some_and(|gate| base.is_reversed(gate));
+                bit.is_some_and(|bit| shared[bit]) ^ reversed ^ injected
+            }
         };
         let set = |bit: &mut bool, value: bool, angle: &mut f64| {
             *angle += [0.0, PI][usize::from(*bit != value)];
@@ -149,19 +192,25 @@ impl Program {
                     angles[slot] *= [1.0, -1.0][usize::from((x & zs[wire]) ^ (z & xs[wire]))];
                 }
                 Step::SetX { wire, slot, want } => {
-                    set(&mut xs[wire], draw(want), &mut angles[slot])
+                    let wanted = draw(want, wire, sites.peek());
+                    set(&mut xs[wire], wanted, &mut angles[slot]);
                 }
                 Step::SetZ { wire, slot, want } => {
-                    set(&mut zs[wire], draw(want), &mut angles[slot])
+                    set(&mut zs[wire], draw(want, wire, None), &mut angles[slot]);
                 }
                 Step::Steer { wire, slot, want } => {
-                    set(&mut zs[wire], xs[wire] ^ draw(want), &mut angles[slot]);
+                    let wanted = draw(want, wire, sites.peek());
+                    set(&mut zs[wire], xs[wire] ^ wanted, &mut angles[slot]);
                 }
                 Step::Inject => {
                     for (wire, letter) in sites.next().unwrap_or_default().iter().enumerate() {
                         xs[wire] ^= matches!(letter, 1 | 2);
                         zs[wire] ^= matches!(letter, 2 | 3);
                     }
+                }
+                Step::Rzz { a, b, gate } => {
+                    zs[a] ^= base.is_odd(gate);
+                    zs[b] ^= base.is_odd(gate);
                 }
                 Step::Sx(wire) => xs[wire] ^= zs[wire],
                 Step::Cz(a, b) => {
