@@ -45,7 +45,7 @@ from quiesce.results.result import Result, Results
 from quiesce.storage import home
 from quiesce.storage.journal import CheckpointFile
 from quiesce.storage.locks import ThreadLock
-from quiesce.workflow import calibrations, leaving
+from quiesce.workflow import angles, calibrations, leaving
 from quiesce.workflow.budgeting import read_seconds, share
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.extension import check_extensible
@@ -96,6 +96,8 @@ class Estimator(BaseEstimatorV2):
             `"XY4"` (or True) or `"XX"` in every wait, or not at all if False.
         copies: How many copies of the circuit share each shot, on disjoint qubits. `"auto"` takes
             as many as lower the forecast error, and leaves a transpiled circuit where it is.
+        gate_angles: Measure the error in each coupler's `rzz` angle and correct it, which takes a
+            short first trip through the queue. `"auto"` does so where the error could matter.
         cut: Leave out the gates that the observables cannot see, and take the last gates into the
             observables where that pays. False runs every gate. A transpiled circuit is never cut.
         grouping: Measure terms together that commute `"qubit-wise"`, or all that are
@@ -136,6 +138,7 @@ class Estimator(BaseEstimatorV2):
         job_tags: Sequence[str] = RunOptions.job_tags,
         rep_delay: float | None = RunOptions.rep_delay,
         copies: int | str = RunOptions.copies,
+        gate_angles: bool | str = RunOptions.gate_angles,
         cut: bool = RunOptions.cut,
         grouping: str = "auto",
         conserved: Sequence[tuple[Any, float]] | None = None,
@@ -285,7 +288,9 @@ class Estimator(BaseEstimatorV2):
                     )
                 else:
                     groups = [self._runs_for(pub, multibackend) for pub in checked]
-            calibrations.pool([run for group in groups for run in group])
+            runs = [run for group in groups for run in group]
+            calibrations.pool(runs)
+            angles.plan(runs)
             return Previews(groups, self._meter, quote)
 
     def _work(self, ticket: RunTicket) -> Results:

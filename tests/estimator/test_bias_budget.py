@@ -284,14 +284,14 @@ def test_doubt_about_the_growth_follows_the_evidence():
 
 
 @pytest.mark.parametrize(("time", "steps"), [(1.5, 6), (3.0, 20)])
-def test_errors_in_the_angle_of_rzz_are_covered(time, steps):
+def test_unmeasured_errors_in_the_angle_of_rzz_are_covered(time, steps):
     target = line(4, ("rz", "sx", "x", "rx", "rzz"), error=lambda edge: 1e-3)
     circuit, observable = qs.trotter(qs.models.ising(4), time, steps), qs.models.magnetization(4)
     truth = Statevector(circuit).expectation_value(observable).real
     errors, widths = [], []
     for seed in range(4):
         device = qs.Simulator(target, rotation_spread=True, detuning=1.0, seed=seed)
-        result = run(device, (circuit, observable), "zne", shots=10**6)
+        result = run(device, (circuit, observable), "zne", shots=10**6, gate_angles=False)
         errors.append(abs(result.data.evs - truth))
         widths.append(result.metadata["bias_terms"]["gate_angle"])
     assert 0.7 < np.linalg.norm(widths) / np.linalg.norm(errors) < 4

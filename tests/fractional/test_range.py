@@ -50,6 +50,7 @@ def pub(target, placed):
 def test_a_sweep_through_a_sampler(placed, twirling):
     target, sampler = line(4, FRACTIONAL), Scripted()
     options = {"twirling": twirling, "readout": False, "cut": False, "copies": 1, "seed": 0}
+    options |= {"gate_angles": False}  # so that only the user's circuit is sent
     estimator = qs.Estimator(target, "none", sampler=sampler, shots=30_000, **options)
     data = estimator.run([pub(target, placed)]).result()[0].data
     assert (abs(data.evs - exact()) < 5 * data.stds + 1e-3).all()
@@ -72,7 +73,7 @@ def test_a_reversed_gate_has_its_error_reversed_too():
     circuit.h(0)
     circuit.rzz(Parameter("angle"), 0, 1)
     simulator = qs.Simulator(line(2, FRACTIONAL), over_rotation=0.1, seed=0)
-    estimator = qs.Estimator(simulator, "none", cut=False, copies=1)
+    estimator = qs.Estimator(simulator, "none", cut=False, copies=1, gate_angles=False)
     data = estimator.run([(circuit, "ZY", [[0.4], [-0.4], [3.0]])], precision=0).result()[0].data
     assert data.raw_evs == pytest.approx(np.sin([0.5, -0.5, 2.9]))
 

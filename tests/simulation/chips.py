@@ -6,7 +6,7 @@ from itertools import pairwise, product
 
 import numpy as np
 from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset, WhileLoopOp
-from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.circuit.library import RZZGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator, Pauli
 from qiskit.transpiler import InstructionProperties, QubitProperties, Target
 
@@ -84,6 +84,8 @@ def slow_values(circuit, detunings, terms, *, twirling=False, t1=T1, t2=T2, zz=Z
                 state.redraw(state.Z, [[wire] for wire in at])
             if 2 * tick == start + end:
                 state.apply(item, at)
+                if item.name == "rzz":  # which is not calibrated with its pair's ZZ
+                    state.apply(item.replace(RZZGate(np.pi * zz * GATE)), at)
                 if twirling and item.label:
                     state.redraw(state.X, [at], clear=item.label == "CLEAR")
                 for wire in at:

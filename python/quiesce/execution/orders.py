@@ -15,6 +15,7 @@ from quiesce.device import Device
 from quiesce.execution.caches import Caches
 from quiesce.execution.control import Control
 from quiesce.execution.measurements import MeasurementPlan, Setting
+from quiesce.noise.angles import AngleErrors
 from quiesce.planning.plan import Variant
 from quiesce.planning.samples import Sample
 from quiesce.planning.symmetry import Conserved
@@ -30,6 +31,7 @@ class Options:
     decoupling: str | None = None
     pack: bool = False
     copies: int | str = 1  # or "auto"
+    gate_angles: bool | str = False  # or "auto"; it takes `twirling`
     cut: bool = False
     grouping: str | None = None  # None also shares no term between bases
     conserved: Conserved = ()
@@ -78,6 +80,7 @@ class ShotOrder:
     seed: int
     exact: bool = False  # if so, `shots` only marks what is wanted
     caches: Caches = field(default_factory=Caches)
+    correction: AngleErrors = field(default_factory=AngleErrors)  # for the angles of `rzz`
 
     def seed_for(self, *path: int) -> int:
         """A seed for one piece of the order. Far apart, as Aer needs."""

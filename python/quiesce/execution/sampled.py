@@ -248,7 +248,7 @@ class SampledBackend(Backend):
             templates = self._programs.templates(order, piece.pack)
             circuit, names = self._programs.circuit(order, piece.pack, templates)
             drawn = [
-                _draw(template, order, piece, (number, piece.pack, member))
+                _draw(template, order, piece, number, member)
                 for member, template in enumerate(templates)
             ]
             angles = drawn[0][0] if len(drawn) == 1 else np.hstack([rows for rows, _ in drawn])
@@ -281,14 +281,21 @@ class SampledBackend(Backend):
 
 
 def _draw(
-    template: Template, order: ShotOrder, piece: _Piece, path: tuple[int, ...]
+    template: Template, order: ShotOrder, piece: _Piece, job: int, member: int
 ) -> tuple[NDArray, NDArray]:
     angles = np.empty((piece.rows.sum(), len(template)))
-    variant = order.measurements.settings[order.measurements.packs[piece.pack][0]].variant
-    injection = None if variant == CALIBRATION else order.variants[variant].injection
+    setting = order.measurements.settings[order.measurements.packs[piece.pack][member]]
+    injection = (
+        None if setting.variant == CALIBRATION else order.variants[setting.variant].injection
+    )
+    correction = order.correction.on_wires(setting.layout)
     flips = [
         template.draw(
-            template.angles(order.bindings[index]), order.seed_for(*path, index), rows, injection
+            template.angles(order.bindings[index]),
+            order.seed_for(job, piece.pack, member, index),
+            rows,
+            injection,
+            correction,
         )
         for index, rows in enumerate(np.split(angles, np.cumsum(piece.rows)[:-1]))
         if len(rows)

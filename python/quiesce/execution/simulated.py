@@ -128,6 +128,7 @@ class SimulatedBackend(Backend):
             dressed, token = self._dressed(order, first.variant)
             circuit, gain = dressed.layered, order.variants[first.variant].gain
         values = {p: order.bindings[parameter_set][p.name] for p in circuit.parameters}
+        correction = order.correction.on_wires(first.layout)
         return Experiment(
             circuit=as_sent(_bound(circuit, values)),
             layout=layout,
@@ -138,7 +139,9 @@ class SimulatedBackend(Backend):
             seed=order.seed_for(settings[0], parameter_set),
             gain=gain if injection is None else 1.0,
             injection=injection,
-            key=token and (token, tuple(settings), tuple(values.values())),
+            key=token
+            and (token, tuple(settings), tuple(values.values()), correction.errors.tobytes()),
+            correction=correction,
         )
 
     def _dressed(self, order: ShotOrder, index: int) -> tuple[Dressed, int]:

@@ -17,6 +17,7 @@ from quiesce.circuits.injection import Injection
 from quiesce.circuits.layered import ROW, Kind, Layered
 from quiesce.circuits.nested import map_blocks
 from quiesce.execution.angles import Expressions
+from quiesce.noise.angles import AngleErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +98,12 @@ class Template:
         seed: int,
         rows: NDArray[np.float64],
         injection: Injection | None = None,
+        correction: AngleErrors | None = None,
     ) -> NDArray:
         """Fill `rows` with twirls of `angles`, and return each row's flip of each readout bit.
 
-        An injection with signs adds a bit, which is set where a row counts negatively.
+        An injection with signs adds a bit, which is set where a row counts negatively. The
+        `correction` is for couplers named by their wires.
         """
         flips = np.empty((len(rows), self.layered.width), dtype=bool)
         errors, signs = np.empty(0, dtype=np.uint8), flips[:, :0]
@@ -108,10 +111,19 @@ class Template:
             errors, negative = injection.sample(len(rows), np.random.default_rng(seed))
             signs = negative[:, None] if injection.is_signed else signs
         rzz = in_range(angles[self.rzz_slots])
-        sent = angles.copy()
-        sent[self.rzz_slots] = np.maximum(rzz.sizes, LEAST_ANGLE)
         paulis = np.column_stack([rzz.is_reversed, rzz.is_odd])
-        self.twirls.draw(sent, seed, rows, flips, errors.ravel(), paulis)
+        corrected = correction.corrected(self.rzz_wires, rzz.sizes) if correction else None
+        sent = angles.copy()
+        sent[self.rzz_slots] = np.maximum(corrected.angles if corrected else rzz.sizes, LEAST_ANGLE)
+        if corrected is None or not corrected.chances.any():
+            self.twirls.draw(sent, seed, rows, flips, errors.ravel(), paulis)
+        else:  # each pair of rows mirrors other gates
+            rng = np.random.default_rng([seed, 1])
+            for first in range(0, len(rows), 2):
+                pair, own_seed = slice(first, first + 2), int(rng.integers(2**63))
+                own_paulis = paulis ^ corrected.draw_mirrors(rng)
+                own_errors = errors[pair].ravel()
+                self.twirls.draw(sent, own_seed, rows[pair], flips[pair], own_errors, own_paulis)
         return np.hstack([flips[:, self.measured] & self.flip, signs])
 
 

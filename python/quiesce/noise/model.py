@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import exp, inf, isnan, sqrt
+from math import exp, inf, isnan, pi, sqrt
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -26,7 +26,8 @@ _ZZ = 15
 # The gates that are twirled on hardware.
 _CLIFFORD_GATES = frozenset({"cx", "cz", "ecr", "iswap"})
 _ROTATION_GATES = frozenset({"rxx", "rzz"})
-_GATE_DRIFT, _T1_T2_DRIFT, _READOUT_DRIFT, _DETUNING, _WANDER, _PAULIS, _ROTATION = range(7)
+_GATE_DRIFT, _T1_T2_DRIFT, _READOUT_DRIFT, _DETUNING, _WANDER, _PAULIS, _ROTATION, _SLOPE = range(8)
+_SLOPE_SPREAD = 0.5  # for each radian of an `rzz`, over the spread of its offset
 _MAX_REMEMBERED = 20_000
 
 
@@ -38,6 +39,7 @@ class Hidden:
     scale: float = 1.0
     pauli_bias: float = 1.0
     over_rotation: float = 0.0
+    angle_slope: float = 0.0
     reset_error: float = 0.0
     true_gain: Gain = None
     entropy: int = 0  # fixes the drift of every rate
@@ -109,16 +111,35 @@ class NoiseModel:
             error *= self.scale * excess * drift
         noise = self._stochastic(name, qubits, error, excess)
         generator = _GENERATORS.get(name, _ZZ)
-        angle, spread = self.hidden.over_rotation, self.lifelike.rotation_spread
-        if len(qubits) == 2 and (angle or spread):
-            if spread:
-                angle += spread * self._normal(_ROTATION, *sorted(qubits))
+        if len(qubits) == 2 and (angle := self.angle_offset(name, qubits)):
             noise = noise @ channels.pauli_rotation(generator, angle)
         if twirling and name in _CLIFFORD_GATES:
             return channels.twirled(noise)
         if twirling and name in _ROTATION_GATES:
             return channels.twirled(noise, generator)
         return noise
+
+    def angle_offset(self, name: str, qubits: tuple[int, ...]) -> float:
+        """How much too far a two-qubit gate turns, whatever its angle.
+
+        A fixed gate is calibrated with its pair's static ZZ, and an `rzz` is not.
+        """
+        angle = self.hidden.over_rotation
+        if spread := self.lifelike.rotation_spread:
+            angle += spread * self._once(self._normal, _ROTATION, *sorted(qubits))
+        if name == "rzz" and self.lifelike.zz:
+            hertz = self.lifelike.zz * self.device.zz[self.device.arc_index(*qubits)]
+            angle += pi * float(np.nan_to_num(hertz * self.device.duration(name, qubits)))
+        return angle
+
+    @property
+    def has_slopes(self) -> bool:
+        return bool(self.hidden.angle_slope or self.lifelike.rotation_spread)
+
+    def angle_slope(self, qubits: tuple[int, ...]) -> float:
+        """How much further an `rzz` turns too far, for each radian of its angle."""
+        spread = _SLOPE_SPREAD * self.lifelike.rotation_spread
+        return self.hidden.angle_slope + spread * self._once(self._normal, _SLOPE, *sorted(qubits))
 
     def _stochastic(
         self, name: str, qubits: tuple[int, ...], error: float, excess: float

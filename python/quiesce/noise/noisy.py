@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from quiesce.circuits.schedule import published_durations
 from quiesce.circuits.structure import unwrapped
 from quiesce.errors import InputError
 from quiesce.noise import channels
+from quiesce.noise.angles import AngleErrors
 from quiesce.noise.channels import Floats
 from quiesce.noise.model import NoiseModel
 
@@ -37,6 +38,7 @@ class Placement:
     twirling: bool = False
     excess: float = 1.0
     moment: int = 0  # picks how far the detunings have wandered
+    correction: AngleErrors = field(default_factory=AngleErrors)  # for `rzz`, by wires
 
     def after(self, name: str, wires: Sequence[int]) -> Floats:
         """The channel that follows a gate, or that is a reset."""
@@ -44,6 +46,24 @@ class Placement:
             return np.eye(4 ** len(wires))
         qubits = tuple([self.layout[wire] for wire in wires])
         return self.model.after(name, qubits, twirling=self.twirling, excess=self.excess)
+
+    def rzz_turn(self, wires: Sequence[int], wanted: Floats) -> Floats:
+        """For each `rzz` on these wires: the channel from the wanted angle to the true one.
+
+        That is for the angle that is sent, and leaves out the offset, which `after` holds.
+        """
+        qubits = tuple([self.layout[wire] for wire in wires])
+        offset, slope = self.model.angle_offset("rzz", qubits), self.model.angle_slope(qubits)
+        sent, chances, at_top = wanted, np.zeros(len(wanted)), np.zeros(len(wanted))
+        if self.correction:
+            pairs = np.tile(wires, (len(wanted), 1))
+            sent, chances, at_top = self.correction.corrected(pairs, wanted)
+        true = sent + offset + slope * sent
+        direct, mirrored = (
+            channels.phases(np.outer(angles - wanted - offset, [0, 0, 1]), np.zeros(1, dtype=bool))
+            for angles in (true, np.pi * at_top - true)
+        )
+        return direct + chances[:, None, None] * (mirrored - direct)
 
     @cached_property
     def decay_rates(self) -> Floats:
@@ -101,6 +121,15 @@ class Noisy:
             table.append(placement.after(*places[number]))
         steps = np.column_stack([rows["a"], rows["b"], chosen, channel_of[numbers]])
         singles, doubles = (np.array(tables[n]).reshape(-1, 4**n, 4**n) for n in (1, 2))
+        if placement.correction or placement.model.has_slopes:
+            for number in np.unique(numbers[rows["kind"] == Kind.RZZ]).tolist():
+                name, wires = places[number]
+                if name != PIECE:
+                    own = numbers == number
+                    wanted, which = np.unique(rows["angle"][own], return_inverse=True)
+                    turned = doubles[channel_of[number]] @ placement.rzz_turn(wires, wanted)
+                    steps[own, 3] = len(doubles) + which
+                    doubles = np.concatenate([doubles, turned])
         if delays.any():
             seconds = published_durations(layered, placement.layout, placement.model.device)
             waits = placement.waiting(rows["a"][delays], np.nan_to_num(seconds[chosen[delays]]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from quiesce.circuits.injection import Injection
+from quiesce.noise.angles import AngleErrors
 from quiesce.terms import Terms
 
 
@@ -59,6 +60,7 @@ class Experiment:
     gain: float = 1.0  # the noise amplification that the circuit's folds were meant to give
     injection: Injection | None = None  # the Paulis that are sampled at the circuit's barriers
     key: Hashable = None  # if given, equal for experiments that differ only in shots and seed
+    correction: AngleErrors = field(default_factory=AngleErrors)  # for `rzz`, by wires
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.methods.base import trusts_rates
 from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
+from quiesce.noise.angles import AngleErrors
 from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
 from quiesce.planning.data import Data, Estimate
 from quiesce.reduction import tree
@@ -63,6 +64,15 @@ def _without_readout(record: Record, data: Data, estimate: Estimate) -> Budget:
     return {**better.biases, Bias.READOUT: excess(both, better.biases)}
 
 
+def _angle_corrections(record: Record) -> list[tuple[float, AngleErrors]]:
+    """Each sitting's share of the shots, and its correction."""
+    if not record.sittings:
+        return [(1.0, record.corrections[0])]
+    each = [sample.shots for *_, sample in record.sample_set.samples]
+    shots = np.add.reduceat(each, [0, *record.sittings])
+    return list(zip(shots / shots.sum(), record.corrections, strict=True))
+
+
 def _unamplified(
     record: Record, data: Data, estimate: Estimate, reset_losses: Mapping[int, float]
 ) -> Budget:
@@ -76,11 +86,12 @@ def _unamplified(
     scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     values = dict(zip(record.estimand.names, data.parameters.tolist(), strict=True))
     decoupling = bool(record.options.decoupling)
+    corrections = _angle_corrections(record)
     for first, plan in tree.leaves(record.plan):
         offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
         if not has_sources(raw.layered, record.device):
             continue
-        sources = Unamplified(plan, record.device, values, decoupling, reset_losses)
+        sources = Unamplified(plan, record.device, values, decoupling, reset_losses, corrections)
         # A method that plans by the calibration has these in its noise levels, or its own entries.
         counted = sources.foreseen() if trusts_rates(record.method) else set()
         for name, shift in sources.shifts().items():

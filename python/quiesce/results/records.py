@@ -21,6 +21,7 @@ from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.orders import Options, SampleSet
 from quiesce.methods import NAMES, Method, method_class
 from quiesce.methods.base import CLASSES
+from quiesce.noise.angles import AngleErrors
 from quiesce.planning.plan import Plan
 from quiesce.planning.pubs import Estimand
 from quiesce.planning.samples import Moments, Sample, Shots
@@ -56,6 +57,12 @@ class Record:
     # `dates` says when each sitting began.
     origin: Mapping[str, Any] = field(default_factory=dict)
     sittings: tuple[int, ...] = ()  # the first sample of each that `Estimator.extend` added
+    angle_errors: Sequence[AngleErrors] = ()  # as measured for each sitting, if any was
+
+    @property
+    def corrections(self) -> Sequence[AngleErrors]:
+        """The angle errors that each sitting corrected."""
+        return self.angle_errors or [AngleErrors()] * (len(self.sittings) + 1)
 
 
 @cache
@@ -128,6 +135,7 @@ def record_to_tree(record: Record) -> dict[str, Any]:
         **_take(sample_set, "job_ids engines warnings truncation_error"),
         "rounds": record.rounds,
         "sittings": record.sittings,
+        "angle_errors": to_tree(record.angle_errors, Sequence[AngleErrors]),
         "origin": record.origin,
         "check": record.check and record_to_tree(record.check),
     }
@@ -151,6 +159,7 @@ def record_from_tree(tree: Mapping[str, Any]) -> Record:
         ),
         rounds=tree["rounds"],
         sittings=tuple(tree.get("sittings", ())),
+        angle_errors=from_tree(tree.get("angle_errors", ()), Sequence[AngleErrors]),
         origin=tree.get("origin", {}),
         check=tree["check"] and record_from_tree(tree["check"]),
     )

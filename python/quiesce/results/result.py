@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -246,6 +246,10 @@ def _metadata(
         "truncation_error": record.sample_set.truncation_error,
         "job_ids": list(record.sample_set.job_ids),
     }
+    if record.angle_errors:
+        metadata["gate_angles"] = {
+            k: v.tolist() for k, v in asdict(record.angle_errors[-1]).items()
+        }
     if "kept" in fits[0]:
         metadata["kept"] = min(fit["kept"] for fit in fits)
     return metadata

@@ -10,8 +10,8 @@ error need not carry the share r of the value, though. Their part differs from t
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from quiesce.circuits.boxes import between_layers
 from quiesce.circuits.decoupling import DETUNING, can_decouple
 from quiesce.circuits.delays import in_dt
 from quiesce.circuits.exposure import Exposure, Site, exposures, site_rates
+from quiesce.circuits.fractional import in_range
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.schedule import published_durations
 from quiesce.circuits.stretches import resolve_stretches
@@ -29,10 +30,11 @@ from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, S
 from quiesce.device import Device
 from quiesce.fitting.undoing import UNKNOWN_VALUE
 from quiesce.noise import unpublished
+from quiesce.noise.angles import ANGLE_ERROR, AngleErrors
 from quiesce.planning.biases import PREPARATION_SHARE, Bias, Floats
 from quiesce.planning.plan import Plan, Variant
 
-ANGLE_ERROR = 0.02  # radians; no device publishes it
+_ANGLE_DRIFT = 0.001  # radians, on hardware, from the measurement of an angle to its use
 _PAUSES = (Kind.DELAY, Kind.MEASURE, Kind.RESET, Kind.OPEN)
 _FRACTIONAL = (Kind.RZZ, Kind.RXX)
 
@@ -56,8 +58,10 @@ class Unamplified:
     plan: Plan
     device: Device
     values: Mapping[str, float]  # of the parameters
-    decoupling: bool  # whether it was asked for
-    reset_losses: Mapping[int, float]  # as measured, where none are published
+    decoupling: bool = False  # whether it was asked for
+    reset_losses: Mapping[int, float] = field(default_factory=dict)  # where none are published
+    # For each sitting: its share of the shots, and the angle errors that it corrected.
+    corrections: Sequence[tuple[float, AngleErrors]] = ()
 
     def shifts(self) -> dict[Bias, Shift]:
         found = {
@@ -123,21 +127,46 @@ class Unamplified:
             return replace(shift, scatter=np.full(len(shift.scatter), np.nan))
         return shift
 
-    def _gate_angles(self) -> Shift | None:
-        """An error ε in a gate's angle commutes with its twirl, and its inverse undoes it.
+    def angle_response(self, errors: Floats | float = 1.0) -> Floats:
+        """How far each term moves if the fractional gates have angle errors of these sizes.
 
-        It moves a term by ε·√r times a value of unknown sign, with r the mean over the gate's two
-        qubits. Gates of angle θ take about 1/θ turns to change the state, so that many moves
-        add up alike, and such runs of moves make a random walk.
+        An error ε moves a term by ε·√r times a value of unknown sign, with r the mean over the
+        gate's two qubits. Gates of angle θ take about 1/θ turns to change the state, so that many
+        moves add up alike, and such runs of moves make a random walk.
         """
-        sites = self._sites(OVER_ROTATION)
-        if not (sites.any() and self.device.idle_factor):
+        wires, angles = self._fractional_gates
+        if not len(angles):
+            return np.zeros(len(self._raw.terms))
+        squares = np.broadcast_to(np.square(errors), len(angles)).repeat(2)
+        totals, counts = (
+            np.bincount(wires.ravel(), w, self._circuit.width) for w in (squares, None)
+        )
+        by_site = (totals / np.maximum(counts, 1))[[where[0] for _, where in self._exposure.sites]]
+        longest = np.maximum(self._exposure.counts / 2, 1)
+        runs = np.clip(1 / max(angles.mean(), ANGLE_ERROR), 1, longest)
+        variances = self._exposure.weights @ (self._sites(OVER_ROTATION) * runs * by_site) / 2
+        return UNKNOWN_VALUE * np.sqrt(variances)
+
+    def _gate_angles(self) -> Shift | None:
+        """What is left of a measured error is the uncertainty of its measurement, and its drift."""
+        wires, angles = self._fractional_gates
+        pairs = np.array(self._raw.layout)[wires]
+        drift = _ANGLE_DRIFT * self.device.is_hardware
+        unmeasured = ANGLE_ERROR * bool(self.device.idle_factor)
+        errors = np.zeros(len(angles))
+        for share, correction in self.corrections:
+            left = np.hypot(correction.uncertainty(pairs, angles), drift)
+            errors += share * np.nan_to_num(left, nan=unmeasured)
+        if not errors.any():
             return None
-        circuit = self._circuit
-        angle = np.abs(circuit.rows["angle"][circuit.where(*_FRACTIONAL)]).mean()
-        runs = np.clip(1 / max(angle, ANGLE_ERROR), 1, np.maximum(self._exposure.counts / 2, 1))
-        scatter = ANGLE_ERROR * UNKNOWN_VALUE * np.sqrt(self._exposure.weights @ (sites * runs) / 2)
+        scatter = self.angle_response(errors)
         return Shift(np.zeros((len(self._layouts), len(scatter))), scatter)
+
+    @cached_property
+    def _fractional_gates(self) -> tuple[NDArray[np.integer], Floats]:
+        """The two wires of each, and the size of its angle."""
+        gates = self._circuit.rows[self._circuit.where(*_FRACTIONAL)]
+        return np.column_stack([gates["a"], gates["b"]]), in_range(gates["angle"]).sizes
 
     def _preparation(self) -> Shift | None:
         """A qubit that starts in |1⟩ with the chance p takes the share 2p of Z.

@@ -6,6 +6,7 @@ Aer takes long to import, so nothing imports this module until it is needed.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qiskit.circuit import Delay, Gate, Instruction, Reset
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator, noise
 
-from quiesce.circuits.layered import Layered
+from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import active_qubits, restricted
 from quiesce.circuits.validation import validate
@@ -65,7 +66,8 @@ def _noisy(
             )
         layout = [qubits[wire] for wire in wires]
         placement = Placement(model, layout, moment=int(rng.integers(2**62)))
-        noisy = with_noise(restricted(layered, wires) if narrow else layered, placement)
+        layered = restricted(layered, wires) if narrow else layered
+        noisy = with_noise(_with_sloped_symbols(layered, placement), placement)
         if model.lifelike.leakage:
             noisy = leakage.flagged(noisy, model.lifelike.leakage)
         circuits.append(written(noisy, placement, range(copies * len(wires)), complete=True))
@@ -76,12 +78,26 @@ def _noisy(
     return circuits
 
 
+def _with_sloped_symbols(layered: Layered, placement: Placement) -> Layered:
+    """Aer binds parameters after the noise is written, so their `rzz` angles hold the slope."""
+    rows, symbols = layered.rows.copy(), list(layered.symbols)
+    for index in np.flatnonzero(layered.where(Kind.RZZ) & (rows["symbol"] != 0)).tolist():
+        row = rows[index]
+        slope = placement.model.angle_slope(
+            (placement.layout[row["a"]], placement.layout[row["b"]])
+        )
+        symbols.append((1 + slope) * layered.angle(0.0, int(row["symbol"])))
+        row["symbol"] = len(symbols)
+    return replace(layered, rows=rows, symbols=symbols)
+
+
 def export(model: NoiseModel, qubits: Sequence[int], extras: Extras) -> AerSimulator:
     """See `Simulator.to_aer`."""
     device = model.device
     placement = Placement(model, read_qubits("qubits", qubits, device.num_qubits))
     target = _narrowed(device.target, placement.layout)
-    if model.lifelike.is_timed or model.lifelike.leakage:
+    by_angle = model.has_slopes and "rzz" in target.operation_names
+    if model.lifelike.is_timed or model.lifelike.leakage or by_angle:
         backend = _Scheduling(target=target)
         backend._placement = placement
     else:

@@ -73,6 +73,7 @@ class Simulator(BackendV2):
             error of that kind. No T1 or T2 is then published.
         pauli_bias: How much likelier an error made only of Z is than any other Pauli error.
         over_rotation: The angle by which each two-qubit gate turns too far, in radians.
+        angle_slope: The share of its own angle by which each `rzz` turns further still.
         reset_error: The chance that a reset leaves an excited qubit excited.
         true_gain: The noise amplification that a requested one really gives, as a function or
             as points to interpolate, such as `{1.2: 1.4, 1.5: 2.0}`.
@@ -85,7 +86,8 @@ class Simulator(BackendV2):
         zz: A factor on the backend's static ZZ (1). Published.
         crosstalk: The chance that a two-qubit gate dephases each neighbour, over its error (0.1).
         pauli_spread: The σ of a log-normal factor on each Pauli error of each gate (0.7).
-        rotation_spread: The σ, in radians, of each coupler's own over-rotation (0.02).
+        rotation_spread: The σ, in radians, of each coupler's own over-rotation (0.02). Its
+            own `angle_slope` has half that σ.
         layer_factor: A factor on every true error rate (the backend's measured layer error over
             what its gate errors predict). Published.
         leakage: The chance that a two-qubit gate leaks each of its qubits (1e-4). Off unless
@@ -109,6 +111,7 @@ class Simulator(BackendV2):
         channel: str = "device",
         pauli_bias: float = 1.0,
         over_rotation: float = 0.0,
+        angle_slope: float = 0.0,
         reset_error: float = 0.0,
         true_gain: Gain = None,
         tolerance: float = 1e-3,
@@ -144,6 +147,7 @@ class Simulator(BackendV2):
             over_rotation=check_number(
                 "over_rotation", over_rotation, minimum=-np.pi, maximum=np.pi
             ),
+            angle_slope=check_number("angle_slope", angle_slope, minimum=-1, maximum=1),
             reset_error=check_number("reset_error", reset_error, minimum=0, maximum=1),
             true_gain=_checked_gain(true_gain),
             entropy=secrets.randbits(63) if self._seed is None else self._seed,
@@ -272,7 +276,9 @@ class Simulator(BackendV2):
     def _solve(self, experiment: Experiment, exact: bool) -> Solution:
         excess = self._model.hidden.excess(experiment.gain)
         layout, twirling = experiment.layout, experiment.twirling
-        placement = Placement(self._model, layout, twirling, excess, experiment.seed)
+        placement = Placement(
+            self._model, layout, twirling, excess, experiment.seed, experiment.correction
+        )
         request = Request(
             placement,
             experiment.groups,

@@ -27,7 +27,7 @@ from quiesce.execution.meter import Meter
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.planning.data import Floats
 from quiesce.planning.pubs import Pub
-from quiesce.workflow import calibrations
+from quiesce.workflow import angles, calibrations
 from quiesce.workflow.forecast import running_seconds
 from quiesce.workflow.pricing import in_few_jobs, job_seconds, largest_share
 from quiesce.workflow.rounds import LEAST_SHOTS, PubRun
@@ -217,6 +217,7 @@ def _demand(run: PubRun) -> tuple[float, float]:
 
 def _all_jobs(runs: Sequence[PubRun]) -> list[float]:
     """The first round's jobs as they would be sent, and a forecast of those after any probes."""
+    angles.plan(runs)
     jobs = job_seconds(runs, in_few_jobs(runs, [run.wanted() for run in runs]))
     probing = [run for run in runs if run.plan.share < 1]
     if not probing:

@@ -28,6 +28,7 @@ class ExtendedRun(PubRun):
         budget = int(problem.shots or 0)
         super().__init__(prepared, earlier.estimand, multibackend, earlier.options, budget)
         self._earlier = earlier
+        self.angles.earlier = earlier.corrections[-1]
         self.earlier_shots = earlier.rounds.sum() / len(self.bindings)
 
     def wanted(self) -> Floats | None:
@@ -40,12 +41,14 @@ class ExtendedRun(PubRun):
         earlier, pooled = self._earlier, SampleSet()
         if not self.round_shots:
             return earlier
+        corrections = (*earlier.corrections, self.angles.correction)
         pooled.absorb(earlier.sample_set)
         pooled.absorb(self.sample_set)
         return replace(
             earlier,
             sample_set=pooled,
-            rounds=np.append(earlier.rounds, self.round_shots),
+            rounds=np.append(earlier.rounds, self.rounds),
+            angle_errors=corrections if any(corrections) else (),
             sittings=(*earlier.sittings, len(earlier.sample_set.samples)),
         )
 

@@ -34,8 +34,8 @@ def follow_up(run: PubRun, precision: float) -> FollowUp:
     # A calibration serves every set: take what the neediest asks, and share the cost.
     asking, shared = wanted.any(axis=0), run.measurements.shared
     wanted[shared] = wanted[shared].max(axis=1, keepdims=True) * asking / max(asking.sum(), 1)
-    totals = run.spent.sum(axis=0) + wanted.sum(axis=0)
-    room = np.maximum(run.max_shots - run.spent.sum(axis=0), 0)
+    room = run.room(run.max_shots)
+    totals = run.max_shots - room + wanted.sum(axis=0)
     wanted *= np.clip(room / np.maximum(wanted.sum(axis=0), 1), 1, _RESERVE)
     if run.capped:
         room[room < _CAUTION * run.max_shots] = 0  # not worth a round

@@ -275,13 +275,19 @@ def usage(runs: Sequence[PubRun], shots: Sequence[float], rounds: int = 1) -> fl
     return float(seconds.sum() + runs[0].multibackend.job_overhead * jobs)
 
 
+def _with_angle_shots(run: PubRun) -> Range:
+    """For each set. A budget holds the shots that measure angles, and a precision adds them."""
+    added = run.angles.shots / len(run.bindings) if run.problem.precision else 0
+    return Range(*(count + added for count in run.forecast.shots))
+
+
 def device_seconds(runs: Sequence[PubRun]) -> Range:
     """For runs that share their jobs."""
-    rounds = 1 + any(run.plan.share < 1 for run in runs)
+    rounds = 1 + any(run.plan.share < 1 for run in runs) + any(run.angles.trip for run in runs)
     precise = [run for run in runs if run.problem.precision]
     pilots = any(not run.warm_start for run in precise)
     follow_ups = (0, 1, 3) if pilots else (0, 0, int(bool(precise)))
-    shots = zip(*(run.forecast.shots for run in runs), strict=True)
+    shots = zip(*map(_with_angle_shots, runs), strict=True)
     return Range(
         *(usage(runs, own, rounds + more) for own, more in zip(shots, follow_ups, strict=True))
     )
@@ -303,12 +309,16 @@ def billed_circuits(run: PubRun) -> int:
     for round_shots in filter(None, rounds):
         unit = run.multibackend.unit(round_shots, packs, injected=injected)
         circuits += run.multibackend.billed_circuits(round_shots, unit)
-    return circuits * len(run.bindings)
+    circuits *= len(run.bindings)
+    if trip := run.angles.trip:
+        circuits += run.multibackend.billed_circuits(run.angles.part, trip.unit)
+    return circuits
 
 
 def total_shots(runs: Sequence[PubRun]) -> tuple[int, int, int]:
     """Low, likely and high, over all the parameter sets of all the runs."""
     low, likely, high = (
-        int(sum(run.forecast.shots[end] * len(run.bindings) for run in runs)) for end in range(3)
+        int(sum(_with_angle_shots(run)[end] * len(run.bindings) for run in runs))
+        for end in range(3)
     )
     return low, likely, high

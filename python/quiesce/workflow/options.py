@@ -40,6 +40,7 @@ class RunOptions(Options):
     readout: bool = True
     decoupling: str | None = "auto"
     copies: int | str = "auto"
+    gate_angles: bool | str = "auto"
     cut: bool = True
     grouping: str | None = "auto"
     avoid: Any = ()
@@ -56,6 +57,11 @@ class RunOptions(Options):
         if options.conserved and options.check:
             raise InputError(
                 "The stand-in of check=True conserves nothing. Leave one of the two out."
+            )
+        if options.gate_angles is True and not options.twirling:
+            raise InputError(
+                "gate_angles=True measures and corrects the angles within the twirls. "
+                "Leave it or twirling=False out."
             )
         off = [name for name in ("twirling", "readout") if not getattr(options, name)]
         if off and options.method and options.method._samples_paulis:
@@ -77,6 +83,14 @@ def _method(name: str, method: Any) -> Method | None:
 
 def _count(name: str, count: Any) -> int | None:
     return None if count is None else check_integer(name, count, minimum=1)
+
+
+def _gate_angles(name: str, given: Any) -> bool | str:
+    if isinstance(given, str):
+        if given == "auto":
+            return given
+        raise InputError(f'{name} must be "auto", True or False, not {given!r}.')
+    return check_flag(name, given)
 
 
 def _copies(name: str, copies: Any) -> int | str:
@@ -124,6 +138,7 @@ _READERS: dict[str, Any] = {
     "method": _method,
     "shots": _shots,
     "copies": _copies,
+    "gate_angles": _gate_angles,
     "max_shots": lambda name, most: min(check_integer(name, most, minimum=1), MOST_SHOTS),
     "max_seconds": _seconds,
     "decoupling": _sequence,

@@ -176,7 +176,7 @@ def _trips(run: PubRun) -> int:
         return 0
     probes = run.plan.share < 1
     pilots = bool(run.problem.precision) and not run.warm_start
-    return 1 + probes + pilots
+    return 1 + probes + pilots + bool(run.angles.trip)
 
 
 def _trip_notes(trips: int) -> list[str]:
@@ -209,6 +209,11 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         )
     if 0 < run.shots < LEAST_SHOTS * len(run.measurements.packs):
         notes.append("These shots cannot cover the circuits, so run() would refuse them.")
+    if run.angles.trip:
+        notes.append(
+            f"A first trip of {run.angles.part:,} shots measures the errors in the rzz angles, "
+            "so that the rest can correct them. gate_angles=False leaves it out, and them in."
+        )
     sizes = _sizes(run)
     if low < high and sizes["signals"].min() < _FAINT and not run.forecast.can_be_tried:
         notes.append("Noise this strong is hard to foresee, so the run may need far more shots.")

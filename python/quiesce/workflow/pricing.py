@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from quiesce.execution.meter import Bill
 from quiesce.planning.data import Floats
-from quiesce.workflow import calibrations
+from quiesce.workflow import angles, calibrations
 
 if TYPE_CHECKING:
     from quiesce.workflow.rounds import PubRun, ShotAllocation
@@ -34,7 +34,8 @@ def job_seconds(
     multibackend = runs[0].multibackend
     orders = {index: runs[index]._order(own, 0) for index, own in enumerate(allocations) if own}
     calibrations.move(orders, calibrations.moves(calibrations.pool(runs), orders, multibackend))
-    return multibackend.job_seconds(list(orders.values()))
+    first = multibackend.job_seconds(angles.orders(runs))
+    return first + multibackend.job_seconds(list(orders.values()))
 
 
 def in_few_jobs(

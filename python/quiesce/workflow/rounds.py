@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ from quiesce.results.records import (
 )
 from quiesce.simulation import Simulator
 from quiesce.storage.journal import Journal
-from quiesce.workflow import calibrations
+from quiesce.workflow import angles, calibrations
 from quiesce.workflow.bases import sharings
 from quiesce.workflow.follow_ups import follow_up
 from quiesce.workflow.forecast import Forecast
@@ -124,6 +125,7 @@ class PubRun:
         ]
         self.measurements = prepared.measurements = self._covering(prepared.measurements)
         self.sample_set = SampleSet()
+        self.angles = angles.GateAngles()
         self.warm_start = self.caches.of(_WarmStartCache).latest
         self._goals: Floats | None = None
         self.round_shots: list[int] = []
@@ -202,13 +204,13 @@ class PubRun:
         if self.plan.share < 1:
             wanted = self.forecast.shares() * int(self._left() * self.plan.share)
         elif not self.last_rounds and not precision:
-            wanted = self.forecast.shares() * np.maximum(self.shots - self.spent.sum(axis=0), 0)
+            wanted = self.forecast.shares() * self.room(self.shots)
         elif not self.last_rounds and self.warm_start:
             wanted = self.warm_start.wanted(self.measurements, len(self.bindings))
             wanted += self.forecast.shares() * max(
                 self.forecast.least_pilot - wanted[:, 0].sum(), 0
             )
-            wanted *= min(self.max_shots / wanted[:, 0].sum(), 1)
+            wanted *= min(self.room(self.max_shots).min() / wanted[:, 0].sum(), 1)
         elif not self.last_rounds:
             wanted = self.forecast.shares() * self.forecast.pilot(self._left())
         else:
@@ -218,6 +220,16 @@ class PubRun:
                 self._satisfied = True
                 return None
         return wanted
+
+    def room(self, limit: int) -> Floats:
+        """For each parameter set, the shots that are neither spent nor set aside, under a limit."""
+        set_aside = ceil(self.angles.shots / len(self.bindings))
+        return np.maximum(limit - set_aside - self.spent.sum(axis=0), 0)
+
+    @property
+    def rounds(self) -> list[int]:
+        """The shots of each trip through the queue, over all parameter sets."""
+        return [*self.angles.paid, *self.round_shots]
 
     def _left(self) -> int:
         return int((self._first_forecast or self.forecast.budget) * self._probed)
@@ -339,7 +351,8 @@ class PubRun:
             options=self.options,
             precision=self.problem.precision,
             sample_set=self.sample_set,
-            rounds=np.array(self.round_shots, dtype=np.int64),
+            rounds=np.array(self.rounds, dtype=np.int64),
+            angle_errors=(self.angles.correction,) if self.angles.correction else (),
         )
 
 
@@ -363,8 +376,10 @@ def run_rounds(
             run.revise(journal, f"pub {index}")
         if tree := journal.get(key := f"round {number}"):
             allocations = _allocations_from_tree(runs, tree)
+            angles.from_journal(runs, tree.get("angles"))
         else:
             pools = calibrations.pool(runs)
+            angles.plan(runs)
             wanted = [run.wanted() for run in runs]
             lacking = [own if r.last_rounds else None for r, own in zip(runs, wanted, strict=True)]
             calibrations.measure_once(pools, lacking)
@@ -380,10 +395,12 @@ def run_rounds(
             for i, allocation in enumerate(allocations)
             if allocation
         }
+        for order in angles.orders(runs):
+            multibackend.check(order)
         simulated = multibackend.offers_exact_values
         if fresh:
             moves = calibrations.moves(pools, orders, multibackend)
-            tree = {**fresh, "pools": pools, "moves": moves}
+            tree = {**fresh, "pools": pools, "moves": moves, "angles": angles.to_journal(runs)}
             journal.flush(0 if simulated else sum(map(_bytes_for, orders.values())))
             journal.update({**(opening or {}), key: tree} if not number else {key: tree})
         journal.flush()
@@ -394,8 +411,13 @@ def run_rounds(
             )
         calibrations.move(orders, tree.get("moves", ()))
         if control.bill.meter.capped or control.bill.has_budget:
-            control.bill.expect(multibackend.job_seconds(list(orders.values())))
-        measured = multibackend.measure(list(orders.values()), journal, key, control)
+            first = multibackend.job_seconds(angles.orders(runs))
+            control.bill.expect(first + multibackend.job_seconds(list(orders.values())))
+        angles.measure(runs, seed + number, journal, f"{key}/angles", control)
+        corrected = [
+            replace(own, correction=runs[i].angles.correction) for i, own in orders.items()
+        ]
+        measured = multibackend.measure(corrected, journal, key, control)
         sample_sets = dict(zip(orders, measured, strict=True))
         for index, sample_set in sample_sets.items():
             runs[index].sample_set.absorb(sample_set)
