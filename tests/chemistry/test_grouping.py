@@ -19,6 +19,7 @@ from qiskit.quantum_info import (
 import quiesce as qs
 from quiesce._core.execution import group_commuting, group_qubit_wise
 from quiesce.circuits.diagonal import diagonalising_circuits
+from quiesce.planning import sharing
 from quiesce.planning.sharing import ProductState, Sharing
 from quiesce.terms import from_labels, to_labels
 from tests.chemistry.hydrogen import ENERGY, near_hartree_fock
@@ -61,7 +62,7 @@ def commuting(width, seed):
 def test_a_group_commutes_qubit_by_qubit_after_its_gates(width, seed):
     terms, rng = commuting(width, seed), np.random.default_rng(seed)
     tree = np.array([(rng.integers(wire), wire) for wire in range(1, width)])
-    (circuit,) = diagonalising_circuits([terms], width, tree)
+    circuit = diagonalising_circuits([terms], width, tree)[0].circuit
     after = PauliList(to_labels(terms)).evolve(Clifford(circuit), frame="s")
     assert len(after.group_qubit_wise_commuting()) == 1
     used = {
@@ -166,3 +167,21 @@ def test_a_basis_whose_own_terms_weigh_nothing_has_a_finite_forecast():
     members, weights = [np.array([0]), np.array([1, 0])], [np.ones(1) / 2, np.array([1, 0.5])]
     sharing = Sharing(members, [1, 1], weights, np.array([0.3, 0.2]), np.zeros(2))
     assert sharing.known(np.array([0.5, 0.0]))[0].tolist() == [0.6, 1.0]
+
+
+def test_shared_weights_add_up_to_one_and_give_the_least_variance():
+    rng, count = np.random.default_rng(0), 40
+    coefficients = rng.normal(size=count) * 10.0 ** rng.uniform(-4, 0, count)
+    members = [rng.permutation(count)[:15] for _ in range(8)] + [np.arange(count)]
+    roots = [rng.normal(size=(len(each), 3)) for each in members]
+    covariances = [root @ root.T for root in roots]
+    shots = rng.uniform(0.5, 2, len(members))
+    weights = sharing._least_variance(members, covariances, coefficients)(shots)
+    assert np.bincount(np.concatenate(members), np.concatenate(weights)) == pytest.approx(1)
+    variance, information = 0.0, np.zeros((count, count))
+    for each, own, covariance, n in zip(members, weights, covariances, shots, strict=True):
+        ridged = covariance + sharing._RIDGE * np.eye(len(each))
+        variance += (coefficients[each] * own) @ ridged @ (coefficients[each] * own) / n
+        information[np.ix_(each, each)] += n * np.linalg.inv(ridged)
+    least = coefficients @ np.linalg.solve(information, coefficients)
+    assert variance == pytest.approx(least, rel=1e-3)

@@ -4,6 +4,8 @@ Each subcommand is the function `command` in the file that bears its name. Those
 Qiskit and NumPy inside their functions only, so that `--help` stays quick.
 """
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,13 +34,19 @@ SUBCOMMANDS = (
     "plan",
 )
 FAILED, BAD_INPUT = 1, 2
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # Click's, which newer releases of Typer hold a copy of.
 _USAGE_ERROR: Any = typer.BadParameter.__base__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on `arguments`, or on the process's own, and return its exit status."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Imports make a million objects that last, and the collector would walk them again and
+        # again, and once more at exit.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", QuiesceWarning)
         warnings.showwarning = lambda message, *_, **__: print_message("Warning", message)

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import LinearOperator, cg
 
 from quiesce._core import grouping as kernel
 from quiesce._core.execution import group_qubit_wise
@@ -24,7 +25,7 @@ from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
 FEWEST_BASES = 6  # with fewer, there is little to gain
-MOST_SHARED = 2500  # terms; the work grows with their cube
+MOST_SHARED = 2500  # terms; the work grows with their square
 _LARGEST_GROUP = 1500
 _MOST_OBSERVABLES = 64  # with more, the spreads leave out how terms vary together
 _TOLERANCE, _WORK = 0.02, 1e8  # for the Bloch vectors
@@ -32,6 +33,7 @@ _PUREST = 0.9999
 # Variance added to the product state's, for each term: to choose the weights, and the shots.
 _RIDGE, _FLOOR = 0.03, 0.0005
 _STEPS = 12
+_RESIDUAL = 1e-3  # of the coefficients' norm; the variance is off by its square
 _LEAST_SHARE = 0.02  # of an even share
 
 
@@ -107,7 +109,8 @@ def sorted_insertion(
     """Groups in which the largest terms choose first (Crawford et al., Quantum 5, 385)."""
     order = largest_first(sizes)
     labels = group(terms[order])
-    return np.split(order[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
+    grouped, ends = order[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))
+    return [grouped[start:end] for start, end in pairwise([0, *ends[:-1].tolist(), len(grouped)])]
 
 
 def largest_first(sizes: Floats) -> Indices:
@@ -176,30 +179,39 @@ def _least_variance(
     """The weights that minimise one observable's variance, as a function of the shots n_b.
 
     By Lagrange multipliers λ, basis b takes the part n_b K_b⁻¹ λ of the coefficients c, where
-    (Σ_b n_b K_b⁻¹) λ = c.
+    (Σ_b n_b K_b⁻¹) λ = c. Conjugate gradients solve that, from the last λ. What they leave of c is
+    shared by the shots, so each term's weights add up to 1 exactly.
     """
-    count = len(coefficients)
+    count, lengths = len(coefficients), np.array([len(each) for each in members])
+    flat, ends = np.concatenate(members), np.cumsum(np.append(0, lengths)).tolist()
     inverses = [np.linalg.inv(k + _RIDGE * np.eye(len(k))) for k in covariances]
-    places = [(count * each[:, None] + each).ravel() for each in members]
-    # Column b is K_b⁻¹, set among all the terms and flattened.
-    stacked = csc_array(
+    diagonal = np.concatenate([inverse.diagonal() for inverse in inverses])
+    # A row for each member of each basis, and a column for each term.
+    stacked = csr_array(
         (
             np.concatenate([inverse.ravel() for inverse in inverses]),
-            np.concatenate(places),
-            np.cumsum([0, *map(len, places)]),
+            np.concatenate([np.tile(each.astype(np.int32), len(each)) for each in members]),
+            np.cumsum(np.append(0, lengths.repeat(lengths)), dtype=np.int32),
         ),
-        shape=(count**2, len(members)),
+        shape=(len(flat), count),
     )
+    multipliers = np.zeros(count)
 
     def weights_for(shots: Floats) -> list[Floats]:
-        # The matrix is symmetric, and its transpose is in the order that LAPACK can overwrite.
-        information = (stacked @ shots).reshape(count, count).T
-        factor = cho_factor(information, lower=True, overwrite_a=True, check_finite=False)
-        multipliers = cho_solve(factor, coefficients, check_finite=False)
-        return [
-            n * (inverse @ multipliers[each]) / coefficients[each]
-            for each, inverse, n in zip(members, inverses, shots, strict=True)
-        ]
+        each = shots.repeat(lengths)
+
+        def parts(vector: Floats) -> Floats:
+            return each * (stacked @ vector)
+
+        information = LinearOperator(
+            (count, count), lambda vector: np.bincount(flat, parts(vector)), dtype=float
+        )
+        scales = diags_array(1 / np.bincount(flat, each * diagonal))
+        multipliers[:] = cg(information, coefficients, multipliers, rtol=_RESIDUAL, M=scales)[0]
+        weights = parts(multipliers) / coefficients[flat]
+        missing = 1 - np.bincount(flat, weights)
+        weights += each * (missing / np.bincount(flat, each))[flat]
+        return [weights[start:end] for start, end in pairwise(ends)]
 
     return weights_for
 

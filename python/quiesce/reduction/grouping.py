@@ -15,11 +15,12 @@ from scipy.sparse.csgraph import connected_components
 from quiesce._core import pauli as kernel
 from quiesce._core.execution import group_commuting
 from quiesce._core.grouping import guests
-from quiesce.circuits.diagonal import diagonalising_circuits
+from quiesce.circuits.diagonal import diagonalising_circuits, inverse
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Indices, Layered
 from quiesce.circuits.paulis import Transfers
 from quiesce.circuits.structure import tally
+from quiesce.device import Device
 from quiesce.layouts.pattern import Pattern
 from quiesce.layouts.space import Space
 from quiesce.planning import sharing
@@ -41,7 +42,7 @@ class _Group(NamedTuple):
 
     members: Indices
     own: int
-    gates: Layered | None = None  # in the device's own
+    gates: Layered | None = None  # not yet in the device's own
     images: Terms | None = None  # of the members
     signs: Floats | None = None
     decay: float = 0.0  # that the gates add
@@ -135,23 +136,20 @@ def _groups(problem: Problem, product_state: ProductState, *, forced: bool) -> l
     couplers = np.argwhere(np.triu(errors < 1))
     commuting = sharing.sorted_insertion(terms, sizes, group_commuting)
     circuits = diagonalising_circuits([terms[own] for own in commuting], len(layout), couplers)
-    translator = generate_preset_pass_manager(optimization_level=1, target=device.uncoupled_target)
     shares_terms = len(terms) <= sharing.MOST_SHARED
     order = sharing.largest_first(sizes)
     is_sure = sharing.is_sure(product_state.means(terms))
 
     groups, left_over = [], []
-    for own, circuit in zip(commuting, circuits, strict=True):
-        if circuit is None or not circuit.num_nonlocal_gates():
+    for own, gates in zip(commuting, circuits, strict=True):
+        if gates is None or not gates.pairs.any():
             left_over.append(own)
             continue
-        gates = Layered.of(translator.run(circuit))
         considered = np.arange(len(terms)) if shares_terms else own
         places = own if shares_terms else np.arange(len(own))
-        flat, signs = kernel.origins(Transfers.of(Layered.of(circuit.inverse())), terms[considered])
+        flat, signs = kernel.origins(Transfers.of(inverse(gates)), terms[considered])
         images = flat.reshape(len(considered), -1)
-        scores = exposures(gates, images[places]).scores(layout, device, crowded=True)
-        decay = _CROWDED * scores.mean()
+        decay = _added_decay(gates, images[places], layout, device)
         if not forced and not _gates_pay(problem, product_state, own, decay):
             left_over.append(own)
             continue
@@ -169,6 +167,17 @@ def _groups(problem: Problem, product_state: ProductState, *, forced: bool) -> l
                 members = np.append(members, guests(terms, members, order))
             groups.append(_Group(members, len(part)))
     return groups
+
+
+def _added_decay(gates: Layered, images: Terms, layout: Indices, device: Device) -> float:
+    """The terms' mean decay in a group's gates, with each `cx` as noisy as the device's own gate.
+
+    Most groups are turned down, so none is translated before it is chosen.
+    """
+    pairs = [name for name, table in device.gates.items() if table.qubits.shape[1] == 2]
+    native = min(pairs, key=lambda name: name not in ("cx", "cz", "ecr"))
+    renamed = replace(gates, names=tuple(native if name == "cx" else name for name in gates.names))
+    return _CROWDED * exposures(renamed, images).scores(layout, device, crowded=True).mean()
 
 
 def _gates_pay(problem: Problem, product_state: ProductState, own: Indices, decay: float) -> bool:
@@ -230,13 +239,16 @@ def _subproblems(problem: Problem, groups: list[_Group], found: Sharing) -> list
             unturned_terms=problem.terms[members],
         )
 
+    target = problem.device.uncoupled_target
+    translator = generate_preset_pass_manager(optimization_level=1, target=target)
     problems, plain, spread = [], np.zeros(count), 0.0
     for group, weights, own in zip(groups, found.weights, found.spreads.tolist(), strict=True):
         if group.gates is None or group.images is None or group.signs is None:
             plain[group.members] += weights
             spread += own
             continue
-        joined, rows = translation.layered.adopt(group.gates, wires)
+        gates = Layered.of(translator.run(group.gates.circuit))
+        joined, rows = translation.layered.adopt(gates, wires)
         layered = joined.with_rows(np.concatenate([joined.rows, rows]))
         signed = weights * group.signs
         problems.append(subproblem(layered, group.images, group.members, signed, own))
