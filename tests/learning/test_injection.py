@@ -28,11 +28,11 @@ def boxed(gate, seed, size=14):
         QuantumCircuit(3),
         ParameterVector("a", 1)[0],
     )
-    for name in rng.choice(["rz", "sx", "sx", "x", gate], size):
+    for name in rng.choice(["rz", "sx", "sx", "x", gate, *["rx"] * (gate == "rzz")], size):
         wire = int(rng.integers(3 - (name == gate)))
-        angle = [symbol if rng.random() < 0.3 else rng.normal()] * (name == "rz")
+        angle = [symbol if rng.random() < 0.3 else 3 * rng.normal()] * name.startswith("r")
         getattr(circuit, name)(*angle, *range(wire, wire + 1 + (name == gate)))
-    device = Device.read(line(3, ("rz", "sx", "x", gate), one_way=gate != "cz"))
+    device = Device.read(line(3, ("rz", "sx", "x", gate), one_way=gate in ("cx", "ecr")))
     found = Boxer((0, 1, 2), device, False).box(Layered.of(circuit))
     return circuit.assign_parameters({symbol: 0.4}, strict=False), found, device
 
@@ -41,14 +41,14 @@ def bound(layered):
     return layered.bound(dict.fromkeys(layered.parameters, 0.4)).circuit
 
 
-@given(st.sampled_from(["cz", "cx", "ecr"]), SEEDS)
+@given(st.sampled_from(["cz", "cx", "ecr", "rzz"]), SEEDS)
 def test_boxing_keeps_the_unitary_and_gives_every_wire_two_pulses_a_layer(gate, seed):
     circuit, found, _ = boxed(gate, seed, 25)
     assert Operator(bound(found.layered)).equiv(Operator(circuit))
     assert bound(found.layered).count_ops()["sx"] == 6 * (len(found.layers) + 1)
 
 
-@given(st.sampled_from(["cz", "cx", "ecr"]), SEEDS, st.booleans())
+@given(st.sampled_from(["cz", "cx", "ecr", "rzz"]), SEEDS, st.booleans())
 def test_each_row_of_angles_is_the_circuit_with_its_paulis(gate, seed, flip):
     _, found, device = boxed(gate, seed)
     basis = np.full(3, 3, dtype=np.uint8)

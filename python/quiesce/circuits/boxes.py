@@ -2,14 +2,15 @@
 
 A layer is two `sx` pulses on every wire, a barrier, its two-qubit gates, and a barrier. One more
 barrier opens the circuit, and two more pulses on every wire end it. So a layer is the same pulses
-at the same times wherever it stands, and every wire is twirled with it, idle or not.
+at the same times wherever it stands, and every wire is twirled with it, idle or not. Layers that
+differ only in the angles of their `rzz` gates count as one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from math import pi
 from typing import TypeAlias
 
@@ -20,8 +21,9 @@ from qiskit import QuantumCircuit
 
 from quiesce._core import dressing as kernel
 from quiesce.circuits.delays import clock_step, in_dt
+from quiesce.circuits.fractional import in_range
 from quiesce.circuits.layered import ROW, Indices, Kind, Layered, Mark, Rows, new_rows
-from quiesce.circuits.placement import oriented
+from quiesce.circuits.placement import oriented, surround, turn
 from quiesce.circuits.structure import is_dynamic
 from quiesce.device import Device
 from quiesce.errors import NotApplicableError
@@ -30,7 +32,9 @@ from quiesce.terms import X, Y
 # A layer's two-qubit gates, sorted: each is its `Kind` and its two wires.
 Layer: TypeAlias = tuple[tuple[int, int, int], ...]
 
-_CLIFFORDS = (Kind.CZ, Kind.CX, Kind.ECR)
+LAYER_GATES = (Kind.CZ, Kind.ECR, Kind.CX, Kind.RZZ)
+SYMMETRIC = (Kind.CZ, Kind.RZZ)
+_UNKNOWN_ANGLE = pi / 4  # for an `rzz` with a parameter: the middle of the range
 _WORTH_AN_ECHO = 0.05  # radians of ZZ in one layer
 
 
@@ -44,6 +48,17 @@ class Boxed:
     @cached_property
     def distinct(self) -> list[Layer]:
         return list(dict.fromkeys(self.layers))
+
+    @cached_property
+    def angles(self) -> dict[Layer, tuple[float, ...]]:
+        """For each distinct layer, the mean angle that each of its gates is sent with, or zero."""
+        gates = self.layered.rows[self.layered.pairs]
+        sizes = np.where(gates["symbol"] == 0, in_range(gates["angle"]).sizes, _UNKNOWN_ANGLE)
+        ends = np.cumsum([len(layer) for layer in self.layers], dtype=int)
+        uses: dict[Layer, list] = {layer: [] for layer in self.distinct}
+        for layer, end in zip(self.layers, ends, strict=True):
+            uses[layer].append(sizes[end - len(layer) : end])
+        return {layer: tuple(np.mean(own, axis=0).tolist()) for layer, own in uses.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +84,11 @@ class Boxer:
         """
         layered = self._admitted(circuit)
         gaps = _one_qubit_gaps(layered)
-        layers: list[Layer] = []
+        none = layered.rows[:0]
+        layers: list[Rows] = []
         stages: list[dict[int, list[tuple]]] = []
         free_from = [0] * layered.width  # the first stage after each wire's latest two-qubit gate
-        for depth, layer in enumerate([*_two_qubit_layers(layered), ()]):
+        for depth, gates in enumerate([*_two_qubit_layers(layered), none]):
             chunks = {
                 wire: _chunks(gaps[depth, wire], wire)
                 for wire in range(layered.width)
@@ -81,22 +97,30 @@ class Boxer:
             needed = max((free_from[wire] + len(own) for wire, own in chunks.items()), default=0)
             for _ in range(max(needed - len(stages), 1)):
                 stages.append({})
-                layers.append(())
-            layers[-1] = layer
+                layers.append(none)
+            layers[-1] = gates
             for wire, parts in chunks.items():
                 for stage, part in zip(stages[-len(parts) :], parts, strict=True):
                     stage[wire] = part
-            for _, a, b in layer:
+            for _, a, b in _layer(gates):
                 free_from[a] = free_from[b] = len(stages)
         layers.pop()  # no layer follows the last stage
         written = [self._stage(stage) for stage in stages]
-        return Boxed(layered.with_rows(self._rows(written, layers)), layers)
+        return Boxed(layered.with_rows(self._rows(written, layers)), list(map(_layer, layers)))
 
-    def repeated(self, layer: Layer, count: int, basis: NDArray[np.uint8]) -> Layered:
-        """The layer `count` times, on the product state in which each letter of `basis` is +1."""
+    def repeated(
+        self, layer: Layer, angles: Sequence[float], count: int, basis: NDArray[np.uint8]
+    ) -> Layered:
+        """The layer `count` times, on the product state in which each letter of `basis` is +1.
+
+        Every second time its `angles` are reversed, so that each pair of layers does nothing.
+        """
+        kinds, a, b = np.array(layer, dtype=int).reshape(-1, 3).T
+        turned = np.where(kinds == Kind.RZZ, [angles, np.negative(angles)], 0.0)
+        both = [new_rows(kinds, a, b, own) for own in turned]
         first = {wire: _preparation(wire, letter) for wire, letter in enumerate(basis.tolist())}
         stages = [self._stage(first), *[self._stage({})] * count]
-        return Layered(QuantumCircuit(len(basis)), self._rows(stages, [layer] * count))
+        return Layered(QuantumCircuit(len(basis)), self._rows(stages, (both * count)[:count]))
 
     def seconds(self, layer: Layer) -> float:
         """How long a layer's two-qubit gates take."""
@@ -126,17 +150,17 @@ class Boxer:
             )
         layered = oriented(in_dt(circuit, device), self.layout, device)
         known = layered.where(
-            Kind.RZ, Kind.SX, Kind.X, Kind.ID, Kind.BARRIER, Kind.DELAY, *_CLIFFORDS
+            Kind.RZ, Kind.RX, Kind.SX, Kind.X, Kind.ID, Kind.BARRIER, Kind.DELAY, *LAYER_GATES
         )
         strange = layered.rows["name"][~known & (layered.rows["a"] >= 0)]
         if len(strange) or not {"rz", "sx"} <= device.gates.keys():
             name = layered.names[strange[0]] if len(strange) else "rx"
             raise NotApplicableError(
-                f"Noise is learned for circuits of rz, sx, x and one of cz, cx or ecr, and this "
+                f"Noise is learned for circuits of rz, sx, x, rx, cz, cx, ecr and rzz, and this "
                 f"one has {name!r} on {device.name}.",
                 methods=["zne"],
             )
-        rows = layered.rows[~layered.where(Kind.ID) & (layered.rows["a"] >= 0)]
+        rows = _without_rx(layered.rows[~layered.where(Kind.ID) & (layered.rows["a"] >= 0)])
         rows["mark"], rows["extra"] = Mark.ADDED, -1
         return layered.with_rows(kernel.merged(layered.with_rows(rows).words, layered.width))
 
@@ -147,18 +171,18 @@ class Boxer:
             rows += pulses.get(wire) or _two_pulses([], wire)
         return np.array(rows, dtype=ROW)
 
-    def _rows(self, stages: Sequence[Rows], layers: Sequence[Layer]) -> Rows:
+    def _rows(self, stages: Sequence[Rows], layers: Sequence[Rows]) -> Rows:
         barrier = new_rows(Kind.BARRIER, np.arange(len(self.layout)))
         barrier["joined"][1:] = True
-        boxes = {layer: [barrier, self._gates(layer), barrier] for layer in set(layers)}
+        echoes = cache(self._echoes)
         parts = [barrier]
-        for stage, layer in zip(stages[:-1], layers, strict=True):
-            parts += [stage, *boxes[layer]]
+        for stage, gates in zip(stages[:-1], layers, strict=True):
+            parts += [stage, barrier, gates, echoes(_layer(gates)), barrier]
         return np.concatenate([*parts, stages[-1]])
 
-    def _gates(self, layer: Layer) -> Rows:
-        """A layer's two-qubit gates, and the echoes of its idle wires."""
-        parts = [new_rows(*np.array(layer, dtype=int).reshape(-1, 3).T)]
+    def _echoes(self, layer: Layer) -> Rows:
+        """The echoes of a layer's idle wires."""
+        parts = [np.empty(0, ROW)]
         echoed = self.echoed(layer)
         if echoed.any():
             graph = rx.PyGraph()
@@ -191,16 +215,28 @@ class Boxer:
         return new_rows([*kinds, Kind.DELAY], wire, -1, quarter * np.array([1, 0, 2, 0, 1]))
 
 
-def _two_qubit_layers(layered: Layered) -> list[Layer]:
+def _without_rx(rows: Rows) -> Rows:
+    """rx(θ) is rz(π/2) sx rz(θ + π) sx rz(π/2), up to a phase."""
+    is_rx = rows["kind"] == Kind.RX
+    rows = rows.copy()
+    rows["kind"][is_rx] = rows["name"][is_rx] = Kind.RZ
+    rows["angle"][is_rx] += pi
+    return surround(rows, is_rx, turn(0, pi / 2, 0.0)[:2], turn(0, 0.0, pi / 2)[1:])
+
+
+def _two_qubit_layers(layered: Layered) -> list[Rows]:
+    """Each layer's gates, in the order of a `Layer`."""
     depths, count = layered.layers
-    gates = layered.rows[layered.pairs]
-    ends = np.column_stack([gates["kind"], gates["a"], gates["b"]]).astype(int)
-    symmetric = gates["kind"] == Kind.CZ
-    ends[symmetric, 1:] = np.sort(ends[symmetric, 1:])
-    members: list[list] = [[] for _ in range(count)]
-    for depth, gate in zip(depths[layered.pairs].tolist(), ends.tolist(), strict=True):
-        members[depth].append(tuple(gate))
-    return [tuple(sorted(own)) for own in members]
+    gates, depths = layered.rows[layered.pairs], depths[layered.pairs]
+    backward = np.isin(gates["kind"], SYMMETRIC) & (gates["a"] > gates["b"])
+    gates["a"][backward], gates["b"][backward] = gates["b"][backward], gates["a"][backward]
+    gates["mark"] = Mark.NONE
+    gates = gates[np.lexsort((gates["a"], gates["kind"], depths))]
+    return np.split(gates, np.cumsum(np.bincount(depths, minlength=count)))[:count]
+
+
+def _layer(gates: Rows) -> Layer:
+    return tuple(gates[["kind", "a", "b"]].tolist())
 
 
 def _one_qubit_gaps(layered: Layered) -> dict[tuple[int, int], list[tuple]]:
@@ -269,7 +305,13 @@ def with_sites(boxed: Layered, last: NDArray[np.uint16]) -> Layered:
     pulses = np.flatnonzero(boxed.where(Kind.SX))
     pulses = pulses[np.argsort(rows["a"][pulses], kind="stable")]
     staged = pulses[numbers[pulses] < numbers.max()]
-    rows["mark"][staged[1::2]] = Mark.RANDOM
+    handles = staged[1::2]
+    rzz = boxed.where(Kind.RZZ)
+    is_paired = np.zeros((numbers.max() + 1, boxed.width), dtype=bool)
+    for end in "ab":
+        is_paired[numbers[rzz] - 1, rows[end][rzz]] = True
+    paired = is_paired[numbers[handles], rows["a"][handles]]
+    rows["mark"][handles] = np.where(paired, Mark.PAIRED, Mark.RANDOM)
     finals = pulses[np.diff(rows["a"][pulses], append=-1) != 0]
     rows["mark"][finals[last == Mark.CLEAR]] = Mark.CLEAR
     return boxed.with_rows(rows)

@@ -25,6 +25,9 @@ from quiesce.planning.data import Floats
 _VISIBLE = 3.0  # standard errors; a smaller mean only shows that the decay is at least so large
 _EXACT = 1e-6  # the relative error given to exact values, since the model is not exact
 _PULSE_STD = 0.5  # of the last pulses' published decay
+# Two Paulis each meet 8 of a gate's rates, 4 of them the same. If each rate varies by its own size,
+# their decays differ by this share.
+_PAIR_DIFFERENCE = 8**0.5 / 8
 _REWEIGHTINGS, _WIDENING = 2, 1.5
 _PIVOTS = 40
 
@@ -120,12 +123,14 @@ class _Layer:
         means = means * (experiment.signs if depth % 2 else 1)
         sizes = np.maximum(means, _VISIBLE * errors + 1e-12)
         pulses = last_pulses(self.boxer, read)
-        spreads = np.hypot(errors / sizes, _EXACT + _PULSE_STD * pulses)
+        turned = experiment.turned()
+        mixed = sum(diags_array(w) @ self.generators.clashes(paulis) for w, paulis in turned)
+        met = [(self.generators.clashes(before), (depth + 1) // 2), (csr_array(mixed), depth // 2)]
+        by_rate = csr_array(2 * sum(count * clashes for clashes, count in met))
+        unknown = _rzz_error([weights for weights, _ in turned], by_rate @ self.rates, depth)
+        spreads = np.hypot(errors / sizes, _EXACT + _PULSE_STD * pulses + unknown)
         # The logarithm of a noisy mean is low by half its variance.
         decays = -np.log(sizes) - pulses - (means == sizes) * spreads**2 / 2
-        met = [(self.generators.clashes(before), (depth + 1) // 2)]
-        met.append((self.generators.clashes(after), depth // 2))
-        by_rate = csr_array(2 * sum(count * clashes for clashes, count in met))
         # Where it shows nothing, the mean that the prior expects is as good as any smaller one.
         decays = np.where(means < sizes, np.maximum(decays, by_rate @ self.rates), decays)
         shared = sum((count * c @ diags_array(self.rates) @ c.T).toarray() for c, count in met)
@@ -137,6 +142,20 @@ class _Layer:
         by_preparation = 2 * ((before > 0) * 1.0 - (read > 0))
         whiten = solve_triangular(root, np.eye(len(read)), lower=True)
         return whiten @ by_rate, whiten @ by_preparation, whiten @ decays
+
+
+def _rzz_error(weights: Sequence[Floats], decays: Floats, depth: int) -> Floats:
+    """The error of the equations for terms that `rzz` turns into other Paulis with these weights.
+
+    Let the decays of two such Paulis differ by Δ. One layer is off by Δ if its noise follows the
+    gate. At an even depth half of the layers mix the two, with the weights p and 1 − p, which
+    raises the mean by p·(1 − p)·(Δ/2)² / 2.
+    """
+    difference = _PAIR_DIFFERENCE * decays
+    if depth % 2:
+        return (1 - weights[0]) * difference
+    mixing = (1 - np.square(weights).sum(axis=0)) / 2
+    return mixing * (difference / 2) ** 2 / 2
 
 
 def _inverse(matrix: Floats) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
-from quiesce.circuits.boxes import Layer
+from quiesce.circuits.boxes import LAYER_GATES, SYMMETRIC, Layer
 from quiesce.circuits.injection import Generators
 from quiesce.circuits.layered import Indices, Kind
 from quiesce.circuits.waits import crowding
@@ -234,7 +234,7 @@ class LearnedNoise:
 
 
 def canonical(gates: Sequence[tuple[int, int, int]]) -> Layer:
-    return tuple(sorted((k, *sorted((a, b))) if k == Kind.CZ else (k, a, b) for k, a, b in gates))  # type: ignore[misc]
+    return tuple(sorted((k, *sorted((a, b))) if k in SYMMETRIC else (k, a, b) for k, a, b in gates))  # type: ignore[misc]
 
 
 def _read_layer(layer: Any, given: Any) -> tuple[list[tuple], list[tuple]]:
@@ -251,7 +251,7 @@ def _read_layer(layer: Any, given: Any) -> tuple[list[tuple], list[tuple]]:
     gates = []
     for item in body.data:
         if len(item.qubits) > 1 and item.name != "barrier":
-            check_choice("gate in a layer", item.name, ("cz", "cx", "ecr"))
+            check_choice("gate in a layer", item.name, [kind.name.lower() for kind in LAYER_GATES])
             at = (places[body.find_bit(qubit).index] for qubit in item.qubits)
             gates.append((int(Kind[item.name.upper()]), *at))
     used = [qubit for gate in gates for qubit in gate[1:]]

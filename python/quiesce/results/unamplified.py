@@ -69,6 +69,7 @@ class Unamplified:
             Bias.RESET: self._resets(),
             Bias.FEED_FORWARD: self._feed_forward(),
             Bias.GATE_ANGLE: self._gate_angles(),
+            Bias.UNTWIRLED: self._untwirled(),
             Bias.PREPARATION: self._preparation(),
         }
         return {name: shift for name, shift in found.items() if shift is not None}
@@ -167,6 +168,22 @@ class Unamplified:
         """The two wires of each, and the size of its angle."""
         gates = self._circuit.rows[self._circuit.where(*_FRACTIONAL)]
         return np.column_stack([gates["a"], gates["b"]]), in_range(gates["angle"]).sizes
+
+    def _untwirled(self) -> Shift | None:
+        """The twirl of `rzz` keeps the noise P·ρ·Q, for four pairs of Paulis with Q = P·ZZ.
+
+        If the Paulis strike after the gate and a learned model has them before it, that noise has
+        the rate (λ_P − λ_Q)·sin θ, which no experiment of ours shows. Each difference is about one
+        rate λ, and the gate damps a term by d = 16·λ. So it moves the term by d·sin θ / 8, times a
+        value of unknown sign. About 1/θ such moves add up alike, and sin²θ / θ ≤ sin θ.
+        """
+        circuit, sites = self._circuit, self._sites("rzz")
+        if not (self._raw.injection and sites.any()):
+            return None
+        sine = np.abs(np.sin(circuit.rows["angle"][circuit.where(Kind.RZZ)])).mean()
+        decays = site_rates(self._exposure.sites, self._layouts, self.device)[self.plan.raw_variant]
+        squares = self._exposure.weights @ (sites * (decays / 8) ** 2) * sine
+        return Shift(np.zeros((len(self._layouts), len(squares))), UNKNOWN_VALUE * np.sqrt(squares))
 
     def _preparation(self) -> Shift | None:
         """A qubit that starts in |1⟩ with the chance p takes the share 2p of Z.

@@ -8,6 +8,7 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import PauliLindbladMap, PauliList, SparsePauliOp
 
 from quiesce.circuits.layered import Kind
@@ -16,6 +17,7 @@ from quiesce.learning.model import LearnedNoise
 from quiesce.learning.placed import boxer_for
 from quiesce.planning.plan import Problem
 
+_GATES = get_standard_gate_name_mapping()  # its `rzz` has a parameter, as a layer has any angle
 _ADVICE = (
     "Pass pairs of a box and its PauliLindbladMap, the result of NoiseLearner, or a model from "
     "quiesce.learn_noise."
@@ -73,7 +75,7 @@ def layer_errors(model: LearnedNoise) -> list[Any]:
     for gates, rates in zip(model.layers, model.rates, strict=True):
         circuit = QuantumCircuit(len(qubits))
         for name, pair in gates:
-            getattr(circuit, name)(*map(qubits.index, pair))
+            circuit.append(_GATES[name], [qubits.index(qubit) for qubit in pair])
         errors.append(LayerError(circuit, qubits, PauliLindbladError(generators, rates.tolist())))
     return errors
 
@@ -104,6 +106,7 @@ def unique_boxes(problems: Sequence[Problem], *, readouts: bool) -> list[Circuit
             with circuit.box(annotations):
                 circuit.noop(qubits)
                 for operation, *arguments in content:
-                    getattr(circuit, operation)(*arguments)
+                    gate = _GATES[operation]
+                    circuit.append(gate, arguments[: gate.num_qubits], arguments[gate.num_qubits :])
             boxes.setdefault(key, circuit.data[0])
     return list(boxes.values())

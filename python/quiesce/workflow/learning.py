@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import pi
 
 import rustworkx as rx
 from qiskit import QuantumCircuit
 
-from quiesce.circuits.layered import Kind
+from quiesce.circuits.boxes import LAYER_GATES
+from quiesce.circuits.layered import Kind, standard_gate
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.methods.common.injected import check_twirled, learning_plan
@@ -28,7 +30,7 @@ class OnlyLearning(Unmitigated):
 
 def every_coupler(device: Device) -> QuantumCircuit:
     """One gate on each live coupler of the device, in as few layers as an edge colouring finds."""
-    names = [kind.name.lower() for kind in (Kind.CZ, Kind.ECR, Kind.CX)]
+    names = [kind.name.lower() for kind in LAYER_GATES]
     name = next((name for name in names if name in device.gates), None)
     if name is None:
         raise InputError(
@@ -48,6 +50,6 @@ def every_coupler(device: Device) -> QuantumCircuit:
     for colour in sorted(set(colours.values())):
         for index, edge in enumerate(edges):
             if colours[index] == colour:
-                getattr(circuit, name)(*edge)
+                circuit.append(standard_gate(Kind[name.upper()], pi / 4), edge)
         circuit.barrier()
     return circuit

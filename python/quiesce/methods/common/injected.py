@@ -12,6 +12,7 @@ import numpy as np
 from quiesce.circuits.boxes import Boxer, Layer
 from quiesce.circuits.clifford import is_clifford
 from quiesce.circuits.injection import Injection
+from quiesce.circuits.layered import Kind
 from quiesce.codec import saved_as
 from quiesce.device import Device
 from quiesce.errors import InputError, NotApplicableError, check_integer, check_number
@@ -42,6 +43,15 @@ class LearningDesign:
 
     layers: Sequence[Layer]
     pair_depths: tuple[int, ...] | None = None
+    angles: Sequence[tuple[float, ...]] = ()  # of each layer's gates; empty if none is an `rzz`
+
+    def of_layers(self, boxer: Boxer) -> list[list[experiments.Experiment]]:
+        """Those of each layer."""
+        angles = self.angles or [(0.0,) * len(layer) for layer in self.layers]
+        return [
+            experiments.design(layer, own, boxer, self.pair_depths)
+            for layer, own in zip(self.layers, angles, strict=True)
+        ]
 
 
 class Sampling:
@@ -255,12 +265,12 @@ def learning_plan(
         )
     # A layer's error counts as often as the layer runs.
     weights = np.array([max(boxed.layers.count(layer), 1) for layer in layers], dtype=float)
+    angles = list(boxed.angles.values()) if boxed.layered.where(Kind.RZZ).any() else ()
+    design = LearningDesign(layers, tuple(pair_depths) if pair_depths else None, angles)
     variants = [
         replace(variant, ends=problem.translation.end)
-        for layer, weight in zip(layers, weights / weights.sum(), strict=True)
-        for variant in experiments.probes(
-            experiments.design(layer, boxer, pair_depths), boxer, weight
-        )
+        for own, weight in zip(design.of_layers(boxer), weights / weights.sum(), strict=True)
+        for variant in experiments.probes(own, boxer, weight)
     ]
     rates = np.array([prior.expected(layer, boxer) for layer in layers])
     nothing, zeros = np.zeros((len(layers), 0, 0)), np.zeros(len(boxer.layout))
@@ -279,7 +289,6 @@ def learning_plan(
         Sampling(placed, problem).variant(placed.injection(0.0), _RAW_SHARE, 1.0, "first look")
     )
     summary = {"distinct_layers": len(layers)}
-    design = LearningDesign(layers, tuple(pair_depths) if pair_depths else None)
     plan = Plan(variants, design, summary, problem.translation.warnings, share)
     return plan, placed
 
@@ -289,11 +298,10 @@ def learned(
 ) -> tuple[LearnedNoise, float]:
     """The model from the data of `learning_plan`, and its χ² over the expectation."""
     boxer = Boxer(plan.variants[0].layout, device, bool(decoupling))
-    layers, depths = plan.design.layers, plan.design.pair_depths
+    layers = plan.design.layers
     measured = zip(data.means, data.errors, strict=True)
     readings = [
-        [fit.Reading(each, *next(measured)) for each in experiments.design(layer, boxer, depths)]
-        for layer in layers
+        [fit.Reading(each, *next(measured)) for each in own] for own in plan.design.of_layers(boxer)
     ]
     found = fit.fit(readings, boxer)
     model = LearnedNoise(device.name, tuple(boxer.layout), boxer.pairs, tuple(layers), *found[:4])
