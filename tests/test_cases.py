@@ -19,7 +19,7 @@ from tests.warned import BIAS, GUESS_FALLBACK, NO_DECAY, RANGE, ROUTING, UNBALAN
 
 every_method = pytest.mark.parametrize("method", ["auto", *NAMES])
 LAYOUT_METHODS = {"ff", "clp", "balanced"}
-STATIC_METHODS = {*LAYOUT_METHODS, "guess", "pea", "pec", "cdr"}
+STATIC_METHODS = {*LAYOUT_METHODS, "guess", "pea", "pec", "cdr", "rescale"}
 ALWAYS_TWIRL = {"pea", "pec"}
 KEPT_ON = "will stay on"
 
@@ -230,7 +230,8 @@ def test_variants_keep_the_unitary(method, sherbrooke):
     case = Case(rotations(3, [(0, 1), (1, 2)]), "IZI", None)
     result = run(case, method, sherbrooke, shots=100_000, cut=False)
     same = [Operator(restrict(v.circuit, v.layout)).equiv(case.circuit) for v in result.variants]
-    assert any(same) if method in ("guess", "cdr", *ALWAYS_TWIRL) else all(same)  # have probes
+    has_probes = method in ("guess", "cdr", "rescale", *ALWAYS_TWIRL)
+    assert any(same) if has_probes else all(same)
 
 
 @every_method

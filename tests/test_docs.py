@@ -63,7 +63,9 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("method", ["zne", "learned", "vns", "guess", "ff", "clp", "balanced"])
+@pytest.mark.parametrize(
+    "method", ["zne", "learned", "rescale", "vns", "guess", "ff", "clp", "balanced"]
+)
 def test_methods_share_an_outline(method):
     text = (ROOT / "docs" / f"{method}.md").read_text("utf-8")
     assert re.findall(r"^## (.*)", text, re.MULTILINE) == OUTLINE

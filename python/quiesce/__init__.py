@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from quiesce.methods.none import Unmitigated as Unmitigated
     from quiesce.methods.pea import PEA as PEA
     from quiesce.methods.pec import PEC as PEC
+    from quiesce.methods.rescale import Rescale as Rescale
     from quiesce.methods.vns import VNS as VNS
     from quiesce.methods.zne import ZNE as ZNE
     from quiesce.results.result import load as load
@@ -59,6 +60,7 @@ _HOMES = {
     "LearnedNoise": "learning.model",
     "PEA": "methods.pea",
     "PEC": "methods.pec",
+    "Rescale": "methods.rescale",
     "Simulator": "simulation",
     "Unmitigated": "methods.none",
     "VNS": "methods.vns",

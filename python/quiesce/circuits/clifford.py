@@ -78,7 +78,6 @@ def stand_ins(
         )
     layered = Layered.of(circuit)
     rng = np.random.default_rng(seed)
-    preparations = [in_a_row(in_device_gates(gates, device)) for gates in _PREPARATIONS]
 
     def at_random(angles: Floats, step: float) -> Floats:
         below, rest = np.divmod(angles / step, 1)
@@ -100,8 +99,13 @@ def stand_ins(
         bases = ranked[group_qubit_wise(ranked) == 0].max(axis=0)
         values = signs * ((origins == bases) | (origins == IDENTITY)).all(axis=1)
         unserved &= values == 0
-        wires = np.arange(layered.width)[:, None]
-        yield StandIn(rounded.spliced(preparations, bases, 0, wires), values)
+        yield StandIn(in_eigenstate(rounded, bases, device), values)
+
+
+def in_eigenstate(circuit: Layered, bases: NDArray[np.uint8], device: Device) -> Layered:
+    """The circuit, started with each wire in the +1 eigenstate of its Pauli among `bases`."""
+    preparations = [in_a_row(in_device_gates(gates, device)) for gates in _PREPARATIONS]
+    return circuit.spliced(preparations, bases, 0, np.arange(circuit.width)[:, None])
 
 
 def _non_clifford(layered: Layered) -> NDArray[np.bool_]:

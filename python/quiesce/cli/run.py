@@ -47,7 +47,7 @@ def command(
             "--method",
             "-m",
             metavar="NAME",
-            help="auto, none, ff, clp, balanced, zne, vns, guess, pea, pec or cdr.",
+            help="auto, none, ff, clp, balanced, zne, vns, guess, pea, pec, cdr or rescale.",
         ),
     ] = "auto",
     shots: options.Shots = None,

@@ -139,6 +139,8 @@ class Problem:
     # If it was `reduced` from a problem with other terms: the matrix from its values to theirs.
     reading: csr_array | None = None
     state: StateForecast | None = None
+    # What each observable adds to its terms. None if the observables are not the user's own.
+    constants: NDArray[np.float64] | None = None
     unturned_terms: Terms | None = None  # if added gates have turned the terms: what they were
 
     def reduced(self, reading: csr_array, **changes: Any) -> Problem:

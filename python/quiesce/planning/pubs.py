@@ -124,18 +124,14 @@ class Pub:
         state = hashlib.blake2b(self.circuit_digest + repr(self.precision).encode())
         for array in (estimand.terms, matrix.data, matrix.indices, matrix.indptr):
             state.update(array.tobytes())
+        state.update(estimand.constants.tobytes())
         return state.digest()
 
     @cached_property
     def digest(self) -> bytes:
         estimand = self.estimand
         shapes = repr((estimand.observables_shape, estimand.values_shape)).encode()
-        parts = (
-            self.problem_digest,
-            shapes,
-            estimand.values.tobytes(),
-            estimand.constants.tobytes(),
-        )
+        parts = self.problem_digest, shapes, estimand.values.tobytes()
         return hashlib.blake2b(b"".join(parts)).digest()
 
 

@@ -168,7 +168,7 @@ def expanded(
     strings, table = _table(terms, projectors, projector_of)
     weights = _weights(problem, table, projector_of, proven=proven)
     node = Postselection((), table, projector_of, weights, proven)
-    return replace(problem, terms=strings[1:], coefficients=weights), node
+    return replace(problem, terms=strings[1:], coefficients=weights, constants=None), node
 
 
 def _table(

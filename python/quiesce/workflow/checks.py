@@ -47,6 +47,7 @@ def stand_in_for(
         circuit=stand_in.circuit,
         terms=estimand.terms,
         coefficients=estimand.coefficients,
+        constants=None,
         shots=shots,
         precision=problem.precision and problem.precision * _per_unit(sizes),
         sweep=Sweep(),

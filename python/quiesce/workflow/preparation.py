@@ -80,6 +80,7 @@ class Planner:
             circuit=pub.circuit,
             terms=pub.estimand.terms,
             coefficients=pub.estimand.coefficients,
+            constants=pub.estimand.constants,
             device=device,
             shots=shots if precision is None else None,
             precision=precision,

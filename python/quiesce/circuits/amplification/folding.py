@@ -182,18 +182,24 @@ class Folding:
             raise ValueError(f"{len(folds)} folds were given for {len(self)} sites")
         if not folds.any():
             return self.layered
-        inverses = self._inverses
         counts = np.full(len(self.layered), -1 if self._manner == "whole" else 0)
         counts[self._rows] = folds * (self.kinds != READOUT)
+        return self.repeat_readouts(self._folded(counts, self._manner), folds)
+
+    def mirrored(self) -> Layered:
+        """U† and then U, for a circuit U of gates alone."""
+        folded = self._folded(np.ones(len(self.layered), dtype=np.intp), "whole")
+        return folded.with_rows(folded.rows[len(self.layered) :])
+
+    def _folded(self, counts: NDArray[np.intp], manner: str) -> Layered:
+        inverses = self._inverses
         recipes = inverses.of_row, inverses.rows.view(np.int64), inverses.bounds
-        rows, phase = kernel.fold(
-            self.layered.words, self.layered.width, counts, recipes, self._manner
-        )
+        rows, phase = kernel.fold(self.layered.words, self.layered.width, counts, recipes, manner)
         uses = np.bincount(inverses.of_row + 1, np.maximum(counts, 0))[1:]
         phase += sum(
             count * own for count, own in zip(uses.tolist(), inverses.phases, strict=False)
         )
-        return self.repeat_readouts(inverses.layered.with_rows(rows, phase=phase), folds)
+        return inverses.layered.with_rows(rows, phase=phase)
 
     def repeat_readouts(self, layered: Layered, folds: Folds) -> Layered:
         """Apply only the readouts' `folds`, to a circuit with the same bits as this one."""
