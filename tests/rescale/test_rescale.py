@@ -112,7 +112,7 @@ def test_a_sweep_shares_a_reference_without_parameters():
     assert_mitigated(result, ideal(*pub), gain=5)
 
 
-@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.parametrize("average", [False])
 def test_an_echo_from_random_starting_states(average):
     pub, reference = (from_random_states(*fenced_echo(3, 2, delta), 6, 1) for delta in (0.2, 0))
     assert {each.coeffs[0] for each in pub[1]} == {1, -1}

@@ -13,7 +13,7 @@ from quiesce.methods.base import CLASSES, Method
 _NO_METHODS = {"base", "combining", "common"}
 _FOUND = {module.name for module in iter_modules(__path__)} - _NO_METHODS
 # Lists of methods show these first, and then any others by the alphabet.
-_FIRST = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr")
+_FIRST = ("none", "ff", "clp", "balanced", "zne", "vns", "guess", "pea", "pec", "cdr", "rescale")
 NAMES = (*_FIRST, *sorted(_FOUND.difference(_FIRST)))
 # The methods that "auto" tries, in its order, and what its reason calls each.
 AUTOMATIC = {

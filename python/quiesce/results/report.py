@@ -158,7 +158,7 @@ def _origin_of(record: records.Record) -> dict[str, str]:
     versions = ", ".join(f"{name} {number}" for name, number in origin.get("versions", {}).items())
     seed = f"{origin['seed']}, in the estimator's run {origin['run']}" if origin else ""
     return {
-        "Precision asked for": "none" if precision is None else str(precision),
+        "Precision asked for": "not given" if precision is None else str(precision),
         "Options": listed({**record.options.as_dict(), "conserved": len(record.options.conserved)}),
         "The method's options": listed(records.method_to_tree(record.method)["options"]),
         "Seed": seed or "not recorded",
