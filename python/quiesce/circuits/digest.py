@@ -47,6 +47,15 @@ def digest(circuit: QuantumCircuit) -> bytes:
         return os.urandom(_SIZE + 1)
 
 
+def shape_and_angles(circuit: QuantumCircuit) -> tuple[bytes, list[float]]:
+    """A bound circuit's digest without its phase and its standard gates' angles, and those."""
+    angles: list[float] = []
+    try:
+        return _Reader(circuit).digest(angles), angles
+    except (_Opaque, RecursionError):
+        return os.urandom(_SIZE + 1), []
+
+
 def is_repeatable(digest: bytes) -> bool:
     return len(digest) == _SIZE
 
@@ -56,15 +65,20 @@ class _Reader:
         self.circuit = circuit
         self.index = {b: i for bits in (circuit.qubits, circuit.clbits) for i, b in enumerate(bits)}
 
-    def digest(self) -> bytes:
+    def digest(self, angles: list[float] | None = None) -> bytes:
+        """Given a list of `angles`, the outermost standard gates' go there instead."""
         circuit, index = self.circuit, self.index
         parts: list[Any] = [circuit.num_qubits, circuit.num_clbits, circuit.layout is None]
         # Under a control, a phase is no longer global.
-        parts += self.read([circuit.global_phase, *circuit.parameters, *circuit.iter_input_vars()])
+        phase = circuit.global_phase if angles is None else 0
+        parts += self.read([phase, *circuit.parameters, *circuit.iter_input_vars()])
         for item in circuit.data:
             parts += (item.name if item.is_standard_gate() else self.read(item.operation),)
             parts += [index[bit] for bit in (*item.qubits, *item.clbits)]
-            if item.is_standard_gate():
+            if item.is_standard_gate() and angles is not None:
+                angles += item.params
+                parts.append(item.label)
+            elif item.is_standard_gate():
                 parts += [p if type(p) is float else self.read(p) for p in item.params]
                 parts.append(item.label)
         return hashlib.blake2b(repr(parts).encode(), digest_size=_SIZE).digest()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -28,6 +28,7 @@ from quiesce.reduction.cutting import Cutter
 from quiesce.workflow import advice, auto, claims
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.rounds import Prepared, PubRun
+from quiesce.workflow.shapes import sharing_circuits
 
 DEFAULT_PRECISION = 0.01
 _KEPT = 64  # plans and translations
@@ -102,6 +103,21 @@ class Planner:
             with suppress(NotApplicableError):
                 return self._kept_or_new(bound, multibackend, shots, proven=proven)
         return self._kept_or_new(pub, multibackend, shots, proven=proven)
+
+    def sharing_circuits(self, pubs: Sequence[Pub], device: Device, shots: int | None) -> list[Pub]:
+        """Pubs of one shape on one circuit, unless their known angles let them run fewer gates."""
+        if self._method and self._method._whole_circuit != "no":
+            return list(pubs)
+
+        def gates(pub: Pub) -> int:
+            cutter = Cutter(self._whole(pub, device, shots), cut=self._options.cut)
+            problems = cutter.cheapest(mitigated=not self._method or self._method._mitigates)
+            return sum(int(each.translation.layered.pairs.sum()) for each in problems)
+
+        def costs_gates(bound: Pub, unbound: Pub) -> bool:
+            return not len(bound.estimand.terms) or gates(unbound) > gates(bound)
+
+        return sharing_circuits(pubs, costs_gates)
 
     def _kept_or_new(
         self, pub: Pub, multibackend: MultiBackend, shots: int | None, *, proven: bool

@@ -17,6 +17,7 @@ from quiesce.workflow.extension import ExtendedRun, check_alive, extending
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.rounds import LEAST_SHOTS, Prepared, PubRun
+from quiesce.workflow.shapes import bound_again
 
 
 class SizedPub(NamedTuple):
@@ -72,7 +73,10 @@ class Starter:
             problem = self.planner.problem(pub, multibackend.device, budget)
             return [ExtendedRun(earlier, problem, multibackend)]
         if saved:
-            pub = replace(pub, estimand=estimand_from_tree(saved[0]["question"]))
+            asked = estimand_from_tree(saved[0]["question"])
+            if pub.estimand.names and not asked.names:  # it was planned by itself
+                pub = bound_again(pub)
+            pub = replace(pub, estimand=asked)
         checked = options.check and len(pub.estimand.terms)
         set_aside = int(checks.SHARE * budget) if checked and budget else 0
         shots = budget and budget - set_aside
