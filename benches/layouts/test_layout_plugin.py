@@ -1,161 +1,133 @@
 """`layout_method="quiesce"` against Qiskit's default, at the same level and seed."""
 
+import gc
 import os
 import time
-from itertools import product
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
-import rustworkx
-from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import efficient_su2, quantum_volume
-from qiskit.synthesis import adder_ripple_c04, synth_qft_full
-from qiskit_ibm_runtime.fake_provider import FakeBrisbane, FakeFez, FakeMiami
+from qiskit import transpile
+from qiskit_ibm_runtime import fake_provider
 
+from benches.families import draw, suite
 from benches.figures import Page, seconds, times
 from benches.layouts.peers import measured
-from quiesce.files import read_circuit
-from tests.layouts.shapes import circuit_score
+from tests.layouts.shapes import circuit_cost
 
-SEEDS = 11, 12
+DEVICES = "Fez", "Brisbane", "Miami"
+# The plugin was tuned on seeds below 100.
+FIRST_SEED = int(os.environ.get("SEED", "100"))
 PAGE = Page(
     __file__,
     "The transpiler plugin",
-    """`layout_method="quiesce"` against Qiskit's default, at the same level and seed. The score is
-    the mean of the finished circuits', and lower is better. Times are processor time in all.""",
+    """`layout_method="quiesce"` against Qiskit's default, at the same level and seed. The circuits
+    are twelve families (arithmetic, QFT, random, QAOA, chemistry, lattices and others) at two
+    random sizes from 5 to 120 qubits, drawn anew for Fez, Brisbane and Miami: 72 in all. None was
+    used for tuning.""",
 )
-COLUMNS = ["Level", "Default's score", "Ours", "Better", "Worse", "Its time", "Ours", "Speed"]
-MIXED = PAGE.table(
-    "Eight circuits on three devices",
-    """GHZ states of 20 and 70 qubits, linear and circular `efficient_su2`, a QFT, a quantum-volume
-    circuit, QAOA and an adder, on Fez, Brisbane and Miami with two seeds: 48 cases.""",
-    COLUMNS,
+SPEED = PAGE.table(
+    "Speed",
+    """Processor time of the whole `transpile`. Qiskit's total is mostly its search for layouts of
+    rings that do not fit, so the next column leaves the rings out. The typical speed is the
+    geometric mean. A circuit is slow if it takes over 1.25 times as long as the default.""",
+    ["Level", "Default", "Ours", "Speed", "Without rings", "Typical", "Slow", "The slowest"],
 )
-EVERYDAY = PAGE.table(
-    "Everyday circuits on Fez",
-    """`ghz_n40`, `qaoa_n6`, `wstate_n27` and `ising_n98` of QASMBench (Li et al.), from the folder
-    that `QASMBENCH` names. Without it, the bench builds four circuits of their kind.""",
-    COLUMNS,
+ERROR = PAGE.table(
+    "Error",
+    """The error is the chance that some gate or readout fails, by the calibration. It is near 1 for
+    a large circuit, so the cost, −log(1 − error), is compared too, where the default uses no dead
+    part. A circuit is worse if its error is over 1.02 times the default's.""",
+    [
+        *("Level", "Default's mean", "Ours", "Worse", "The worst"),
+        *("Typical cost", "Worst cost", "On dead parts: default", "Ours"),
+    ],
 )
-
-
-def ghz(size):
-    circuit = QuantumCircuit(size)
-    circuit.h(0)
-    circuit.cx(range(size - 1), range(1, size))
-    return circuit
-
-
-def qaoa(size):
-    circuit = QuantumCircuit(size)
-    circuit.h(range(size))
-    for a, b in rustworkx.undirected_gnm_random_graph(size, 3 * size // 2, seed=0).edge_list():
-        circuit.rzz(0.7, a, b)
-    circuit.rx(0.4, range(size))
-    return circuit
-
-
-CIRCUITS = [
-    ghz(20),
-    ghz(70),
-    efficient_su2(40, entanglement="linear", reps=2),
-    efficient_su2(17, entanglement="circular", reps=2),
-    synth_qft_full(9),
-    quantum_volume(6, seed=0),
-    qaoa(24),
-    adder_ripple_c04(3, kind="full"),
-]
-
-
-def w_state(size):
-    circuit = QuantumCircuit(size)
-    circuit.x(0)
-    for qubit in range(1, size):
-        angle = np.arccos((size - qubit + 1) ** -0.5)
-        circuit.ry(-angle, qubit)
-        circuit.cz(qubit - 1, qubit)
-        circuit.ry(angle, qubit)
-    circuit.cx(range(1, size), range(size - 1))
-    return circuit
-
-
-def trotterized(size, edges, steps):
-    """Rotations on each edge, written out in `cx` as in a QASM file."""
-    random, circuit = np.random.default_rng(0), QuantumCircuit(size)
-    circuit.h(range(size))
-    for _ in range(steps):
-        for a, b in edges:
-            circuit.rz(random.normal(), a)
-            circuit.rz(random.normal(), b)
-            circuit.cx(a, b)
-            circuit.rz(random.normal(), b)
-            circuit.cx(a, b)
-        circuit.rx(random.normal(), range(size))
-    return circuit
-
-
-def everyday_circuits():
-    """Four circuits of QASMBench if `QASMBENCH` names their folder, or else four of their kind."""
-    if folder := os.environ.get("QASMBENCH"):
-        names = "ghz_n40", "qaoa_n6", "wstate_n27", "ising_n98"
-        return [read_circuit(Path(folder, f"{name}.qasm")) for name in names]
-    prism = [(a, a + 3) for a in range(3)] + [(a, a // 3 * 3 + (a + 1) % 3) for a in range(6)]
-    bricks = [(a, a + 1) for start in (0, 1) for a in range(start, 97, 2)]
-    made = ghz(40), trotterized(6, prism, 2), w_state(27), trotterized(98, bricks, 1)
-    return list(map(measured, made))
-
-
-def compare(table, level, cases, repeats=1):
-    """Adds a row, and returns the ratio of the times."""
-    scores, totals = {None: [], "quiesce": []}, {None: 0.0, "quiesce": 0.0}
-    differ = []
-    for backend, circuit, seed in cases:
-        places = {}
-        taken = {method: [] for method in scores}
-        for repeat, method in product(range(repeats), scores):
-            options = {"layout_method": method, "seed_transpiler": seed}
-            started = time.process_time()
-            routed = transpile(circuit, backend, optimization_level=level, **options)
-            taken[method].append(time.process_time() - started)
-            if not repeat:
-                scores[method].append(circuit_score(routed, backend.target))
-                places[method] = routed.layout.initial_index_layout(filter_ancillas=True)
-        differ.append(places[None] != places["quiesce"])
-        for method in totals:
-            totals[method] += min(taken[method])
-    default, ours = np.array(scores[None]), np.array(scores["quiesce"])
-    # On one and the same layout, the later stages may still leave other one-qubit gates.
-    change = np.where(differ, ours - default, 0)
-    better, worse = (change < -1e-9).sum(), (change > 1e-9).sum()
-    speed = totals[None] / totals["quiesce"]
-    means = default.mean(), ours.mean()
-    table.add(level, *means, better, worse, *map(seconds, totals.values()), times(speed))
-    assert ours.mean() < default.mean()
-    assert not worse, f"the largest loss is {change.max():.2g}"
-    return speed
-
-
-@pytest.fixture(scope="module")
-def backends():
-    devices = FakeFez(), FakeBrisbane(), FakeMiami()
-    for backend in devices:  # reads its snapshot
-        transpile(ghz(2), backend, layout_method="quiesce", optimization_level=0)
-    return devices
-
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layout may not be the best")
 
 
-@pytest.mark.parametrize(("level", "target"), [(1, 0.9), (2, 2), (3, 7)])
-def test_layout_plugin(backends, level, target):
-    assert compare(MIXED, level, product(backends, map(measured, CIRCUITS), SEEDS)) >= target
+@dataclass
+class Comparison:
+    names: list[str]
+    times: np.ndarray  # (circuits, 2): the default's, and ours
+    costs: np.ndarray
+
+    @property
+    def slowdowns(self):
+        return self.times[:, 1] / self.times[:, 0]
 
 
-@pytest.mark.parametrize(("level", "target"), [(1, 0.8), (2, 1), (3, 4)])
-def test_layout_plugin_on_everyday_circuits(backends, level, target):
-    cases = product(backends[:1], everyday_circuits(), SEEDS[:1])
-    speed = compare(EVERYDAY, level, cases, repeats=2 if level == 3 else 7)
-    if level == 2 and speed < target:
-        pytest.xfail("The trial of the later stages takes longer than the search that it replaces.")
-    assert speed >= target
+def geometric_mean(ratios):
+    return float(np.exp(np.log(ratios).mean()))
+
+
+def side_by_side(circuit, backend, level):
+    """The least times and the costs of both. They take turns, and quick ones take several."""
+    taken, placed = {None: [], "quiesce": []}, {}
+    while len(taken[None]) < 5 and sum(taken[None]) < 0.1:
+        for method, own in taken.items():
+            options = {"layout_method": method, "seed_transpiler": FIRST_SEED}
+            started = time.process_time()
+            placed[method] = transpile(circuit, backend, optimization_level=level, **options)
+            own.append(time.process_time() - started)
+    costs = [circuit_cost(each, backend.target) for each in placed.values()]
+    return [min(own) for own in taken.values()], costs
+
+
+@pytest.fixture(scope="module")
+def cases():
+    drawn = {}
+    for seed, name in enumerate(DEVICES, start=FIRST_SEED):
+        backend = getattr(fake_provider, f"Fake{name}")()
+        side_by_side(draw("qft", 5, 0), backend, 2)  # reads its snapshot
+        for label, circuit in suite(seed, sizes=2).items():
+            drawn[f"`{label}`, {name}"] = measured(circuit), backend
+    gc.freeze()  # a collection of all these would be charged to whichever call it fell in
+    yield drawn
+    gc.unfreeze()
+
+
+@pytest.fixture(scope="module", params=[1, 2, 3])
+def level(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def compared(cases, level):
+    results = np.array([side_by_side(*case, level) for case in cases.values()])
+    return Comparison(list(cases), results[:, 0], results[:, 1])
+
+
+def test_speed(compared, level):
+    slowdowns = compared.slowdowns
+    default, ours = compared.times.sum(axis=0)
+    no_ring = compared.times[["ring" not in name for name in compared.names]].sum(axis=0)
+    speeds = default / ours, no_ring[0] / no_ring[1], 1 / geometric_mean(slowdowns)
+    slowest = f"{times(slowdowns.max())}: {compared.names[slowdowns.argmax()]}"
+    slow = (slowdowns > 1.25).sum()
+    SPEED.add(level, seconds(default), seconds(ours), *map(times, speeds), slow, slowest)
+    assert default / ours >= {1: 1, 2: 1.2, 3: 2}[level]
+
+
+@pytest.mark.xfail(
+    reason="Where Qiskit takes a few milliseconds, or puts a circuit on dead couplers without "
+    "routing it, a better answer takes longer."
+)
+def test_no_circuit_is_slow(compared):
+    named = zip(compared.names, compared.slowdowns.round(2).tolist(), strict=True)
+    slow = {name: slowdown for name, slowdown in named if slowdown > 1.25}
+    print(f"\n{slow}")
+    assert not slow
+
+
+def test_error(compared, level):
+    errors = -np.expm1(-compared.costs)
+    ratios = errors[:, 1] / errors[:, 0]
+    live = compared.costs[np.isfinite(compared.costs[:, 0])]
+    costs = live[:, 1] / live[:, 0]
+    shown = [f"{ratio:.3f}×" for ratio in (ratios.max(), geometric_mean(costs), costs.max())]
+    dead = np.isinf(compared.costs).sum(axis=0)
+    ERROR.add(level, *errors.mean(axis=0), (ratios > 1.02).sum(), *shown, *dead)
+    assert ratios.max() <= 1.02, compared.names[ratios.argmax()]
+    assert geometric_mean(costs) < 1

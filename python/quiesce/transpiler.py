@@ -13,19 +13,15 @@ from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, PassManagerConfig, PropertySet, TransformationPass
-from qiskit.transpiler.preset_passmanagers import generate_embed_passmanager
 from qiskit.transpiler.preset_passmanagers.builtin_plugins import DefaultLayoutPassManager
-from qiskit.transpiler.preset_passmanagers.plugin import (
-    PassManagerStagePlugin,
-    PassManagerStagePluginManager,
-)
+from qiskit.transpiler.preset_passmanagers.plugin import PassManagerStagePlugin
 
 from quiesce.circuits.placement import orient
 from quiesce.device import Device
 from quiesce.errors import InputError, warn
 from quiesce.layouts.options import SearchOptions, check_options, check_seconds, read_space
 from quiesce.layouts.plugin import ChooseLayout, move
-from quiesce.layouts.routing import LayOutControlFlow
+from quiesce.layouts.stages import Stages
 
 __all__ = ["LayoutPlugin", "MoveToBestLayout"]
 
@@ -42,22 +38,10 @@ class LayoutPlugin(PassManagerStagePlugin):
         """The passes of the layout stage. Qiskit calls this when it builds its pass manager."""
         config, level = pass_manager_config, 2 if optimization_level is None else optimization_level
         if config.initial_layout is not None or not _has_error_rates(config.target):
-            return _default_stage(config, level)
+            if config.coupling_map is None:
+                return DefaultLayoutPassManager().pass_manager(config, level)
+            return PassManager(Stages(config, level).safe_layout("default"))
         return PassManager([ChooseLayout(config, level)])
-
-
-def _default_stage(config: PassManagerConfig, level: int) -> PassManager:
-    """Qiskit's own layout stage, made safe for control flow."""
-    layout = DefaultLayoutPassManager().pass_manager(config, level)
-    if config.coupling_map is None:
-        return layout
-    embedding = generate_embed_passmanager(config.target or config.coupling_map)
-    method = config.routing_method or "default"
-    routing = PassManagerStagePluginManager().get_passmanager_stage(
-        "routing", method, config, level
-    )
-    stages = (stage.to_flow_controller() for stage in (layout, embedding, routing))
-    return PassManager(LayOutControlFlow(*stages))
 
 
 def _has_error_rates(target: Any) -> bool:

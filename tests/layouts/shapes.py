@@ -63,14 +63,20 @@ def grid_target(rows, columns, **options):
     return make_target(rows * columns, CouplingMap.from_grid(rows, columns).get_edges(), **options)
 
 
-def circuit_score(circuit, target, *, readout=True):
-    """1 - Π(1 - error) over a circuit that is ready to run."""
-    fidelity = 1.0
+def circuit_cost(circuit, target, *, readout=True):
+    """-Σ log(1 - error) over a circuit that is ready to run."""
+    errors = []
     for item in circuit.data:
         if item.name != "barrier" and (readout or item.name != "measure"):
             properties = target[item.name][tuple(circuit.find_bit(q).index for q in item.qubits)]
-            fidelity *= 1 - ((properties and properties.error) or 0)
-    return 1 - fidelity
+            errors.append((properties and properties.error) or 0.0)
+    with np.errstate(divide="ignore"):
+        return float(-np.log1p(-np.array(errors)).sum())
+
+
+def circuit_score(circuit, target, *, readout=True):
+    """1 - Π(1 - error) over a circuit that is ready to run."""
+    return float(-np.expm1(-circuit_cost(circuit, target, readout=readout)))
 
 
 def every_layout(edges, arcs, wire_costs, edge_costs):

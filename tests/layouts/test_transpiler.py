@@ -6,13 +6,15 @@ import pytest
 from qiskit import QuantumCircuit, generate_preset_pass_manager, transpile
 from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
-from qiskit.quantum_info import SparsePauliOp, Statevector, random_pauli
+from qiskit.quantum_info import Operator, SparsePauliOp, Statevector, random_pauli
 from qiskit.synthesis import synth_qft_full
-from qiskit.transpiler import CouplingMap, PassManager, TranspilerError
+from qiskit.transpiler import CouplingMap, PassManager, TranspilerError, passes
 
 import quiesce as qs
+from benches.families import FAMILIES, draw
+from quiesce.layouts.stages import Stages
 from quiesce.transpiler import MoveToBestLayout
-from tests.layouts.shapes import chain, circuit_score, grid_target, make_target, ring
+from tests.layouts.shapes import chain, circuit_cost, circuit_score, grid_target, make_target, ring
 from tests.versions import need_qiskit
 
 TREE = [(0, 1), (2, 1), (2, 3), (4, 3), (4, 5), (6, 2), (6, 7)]
@@ -121,13 +123,14 @@ def test_the_pass_says_why_it_cannot_move():
 @pytest.mark.parametrize("level", [1, 2, 3])
 def test_the_plugin_beats_the_default(torino, level):
     gains = []
-    for circuit in chain(30), synth_qft_full(8), efficient_su2(9, entanglement="circular", reps=2):
+    circular = efficient_su2(9, entanglement="circular", reps=2)
+    for circuit in chain(30), synth_qft_full(8), circular, chain(70):
         circuit.measure_all()
         default = transpile(circuit, torino, optimization_level=level, seed_transpiler=5)
         placed = ours(circuit, torino, level)
         gains.append(circuit_score(default, torino.target) - circuit_score(placed, torino.target))
     assert min(gains) > -1e-12
-    assert sum(gains) > 0
+    assert sum(gains) > 1e-3
 
 
 def test_the_plugin_finds_the_optimum_and_repeats(fez):
@@ -201,7 +204,7 @@ def test_the_plugin_sees_a_calibration_that_changed_in_place():
     assert before[1] not in ours(chain(3), target, 1).layout.final_index_layout()
 
 
-def test_kept_stages_follow_the_seed_and_the_options():
+def test_the_plugin_follows_the_seed_and_the_options():
     def run(target, seed, **options):
         options |= {"layout_method": "quiesce", "seed_transpiler": seed, "optimization_level": 1}
         return transpile(synth_qft_full(7), target=target, **options)
@@ -233,3 +236,90 @@ def test_a_low_level_searches_less_and_says_so(nighthawk):
         quick = circuit_score(ours(chain(70), nighthawk, 1), nighthawk.target)
     proven = circuit_score(ours(chain(70), nighthawk, 2), nighthawk.target)
     assert quick >= proven == pytest.approx(qs.layouts.best(chain(70), nighthawk).scores[0])
+
+
+def passes_run(monkeypatch, *kinds):
+    """A list that grows by the name of each of these passes, as it runs."""
+    names = []
+    for kind in kinds:
+
+        def run(self, dag, original=kind.run):
+            names.append(self.name())
+            return original(self, dag)
+
+        monkeypatch.setattr(kind, "run", run)
+    return names
+
+
+@pytest.mark.parametrize("level", [1, 2, 3])
+@pytest.mark.parametrize(("family", "size"), [("qaoa", 8), ("adder", 60), ("ring", 7)])
+def test_the_plugin_routes_once_and_repeats_no_stage(fez, monkeypatch, family, size, level):
+    names = passes_run(monkeypatch, passes.SabreLayout, passes.VF2Layout, passes.BasisTranslator)
+    circuit = draw(family, size, seed=0)
+    transpile(circuit, fez, optimization_level=level, layout_method="sabre", seed_transpiler=5)
+    plain = names.copy()
+    names.clear()
+    ours(circuit, fez, level)
+    assert names == plain
+    assert names.count("SabreLayout") == 1
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_family_has_more_error_than_by_default(torino, family):
+    circuit = draw(family, 9, seed=0).measure_all(inplace=False)
+    default = transpile(circuit, torino, optimization_level=2, seed_transpiler=5)
+    limit = 1.02 * circuit_score(default, torino.target)
+    assert circuit_score(ours(circuit, torino), torino.target) <= limit
+
+
+def test_a_wide_circuit_is_routed_round_the_bad_couplers(fez):
+    circuit = draw("qaoa", 60, seed=0).measure_all(inplace=False)
+    placed = ours(circuit, fez, 1)
+    pairs = [item.qubits for item in placed.data if item.name == "cz"]
+    used = {tuple(placed.find_bit(qubit).index for qubit in pair) for pair in pairs}
+    errors = {pair: rates.error for pair, rates in fez.target["cz"].items()}
+    assert max(errors[pair] for pair in used) < 5 * np.median(list(errors.values()))
+    assert placed.count_ops()["barrier"] == 1
+    assert placed == ours(circuit, fez, 1)
+
+
+def with_dead_couplers():
+    """Seven qubits, of which 2 is cut off. The others form a chain that starts in the middle."""
+    live, dead = [(4, 0), (0, 6), (6, 1), (1, 5), (5, 3)], [(4, 6), (0, 1), (2, 5), (2, 3)]
+    target = make_target(7, [*live, *dead, *(pair[::-1] for pair in live + dead)])
+    for a, b in dead:
+        target["cz"][a, b].error = target["cz"][b, a].error = 1.0
+    return target
+
+
+@pytest.mark.parametrize("routing", [None, "basic"])
+@pytest.mark.parametrize("level", range(4))
+def test_routing_on_fewer_couplers_keeps_the_unitary(monkeypatch, level, routing):
+    monkeypatch.setattr(Stages, "route", None)  # Qiskit's own routing must not be the one tested
+    monkeypatch.setattr("quiesce.layouts.plugin._WIDE", 0)
+    monkeypatch.setattr("quiesce.layouts.plugin._HIGH_COST", 0)
+    target, source = with_dead_couplers(), QuantumCircuit(5, global_phase=0.4)
+    source.compose(synth_qft_full(4), [4, 0, 3, 1], inplace=True)
+    source.swap(0, 2)
+    source.ry(0.3, 2)
+    placed = ours(source, target, level, routing_method=routing)
+    assert circuit_cost(placed, target) < np.inf
+    assert Operator.from_circuit(placed) == Operator(QuantumCircuit(7).compose(source))
+    assert_equivalent(source, placed)
+
+
+@pytest.mark.parametrize("level", [2, 3])
+def test_swaps_that_qiskit_elides_stay_elided(level):
+    target, source = TARGETS["cz"], QuantumCircuit(4)
+    source.ry(0.3, range(4))
+    source.cx([0, 1, 2], [1, 2, 3])
+    source.swap([0, 1], [3, 3])
+    placed = ours(source, target, level)
+    assert placed.count_ops()["cz"] == 3
+    assert_equivalent(source, placed)
+
+
+def test_qubits_without_a_coupler_do_not_spoil_the_search(fez):
+    circuit = draw("oracle", 70, seed=0).measure_all(inplace=False)
+    placed = ours(circuit, fez, 1)
+    assert circuit_score(placed, fez.target) <= 1.02 * qs.layouts.best(placed, fez).scores[0]

@@ -66,7 +66,7 @@ def edge_costs(
         if missing.any() and not strict_direction and name in SYMMETRIC_GATES | _TURNABLE:
             turned = costs[opposite]
             if name in _TURNABLE:
-                pulse = to_costs(_pulse_errors(device), include_dead=include_dead)
+                pulse = to_costs(pulse_errors(device), include_dead=include_dead)
                 turned = turned + 2 * (pulse[tails] + pulse[heads])
             costs = np.where(missing, turned, costs)
         charge(total, counts[:, 0], costs)
@@ -91,7 +91,7 @@ def _rates(device: Device, name: str, *, arity: int) -> NDArray[np.float64]:
     return device.rates(name)
 
 
-def _pulse_errors(device: Device) -> NDArray[np.float64]:
+def pulse_errors(device: Device) -> NDArray[np.float64]:
     """The error of a quarter turn on each qubit."""
     for name in ("sx", "rx", "ry", "r", "u2", "u", "u3", "h"):
         if name in device.gates:

@@ -6,16 +6,37 @@ put the qubits of a branch far apart. And its router forgets that a jump can lea
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import dataclass
+
 from qiskit import QuantumCircuit
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES, Gate
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.passmanager import BaseController
+from qiskit.passmanager import BaseController, PassManagerState, WorkflowStatus
 from qiskit.transpiler import Layout, PropertySet, TransformationPass
 
 from quiesce.circuits import jumps
 from quiesce.circuits.structure import walk
-from quiesce.layouts.trials import Trial
+
+
+@dataclass
+class Trial:
+    """A circuit part way through the transpiler, with what the passes have recorded for it."""
+
+    dag: DAGCircuit
+    properties: PropertySet
+
+    def copy(self) -> Trial:
+        copies = {key: copy(value) for key, value in self.properties.items()}
+        return Trial(copy(self.dag), PropertySet(copies))
+
+    def run(self, *stages: BaseController) -> Trial:
+        """Take this trial, and not a copy, through `stages`."""
+        for stage in stages:
+            state = PassManagerState(WorkflowStatus(), self.properties)
+            self.dag, _ = stage.execute(self.dag, state)
+        return self
 
 
 class LayOutControlFlow(TransformationPass):
