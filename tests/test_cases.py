@@ -245,7 +245,7 @@ def test_rzz_keeps_legal_angles(method, angle, fractional):
         assert_close(result, ideal(circuit, case.observables), bias=0.005)
         assert_runnable(sampler, fractional.target)
         used = rzz_angles(sampler.pubs)
-        assert bool(used) == (method not in ALWAYS_TWIRL)
+        assert used
         assert all(0 < theta <= np.pi / 2 for theta in used)
 
 

@@ -294,7 +294,7 @@ def test_a_real_backend_comes_from_the_saved_account(run, service):
     service.side_effect = None
     service().backend.return_value = FakeManilaV2()
     answer = json.loads(run("bell.qasm -b IBM_Home -m none -o ZZ --seed 1 --json").out)
-    service().backend.assert_called_once_with("ibm_home")
+    service().backend.assert_called_once_with("ibm_home", use_fractional_gates=False)
     assert answer["evs"] == pytest.approx([1], abs=0.06)
 
 

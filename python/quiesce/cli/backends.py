@@ -13,10 +13,17 @@ SAVE_ACCOUNT = (
 )
 
 
-def load_backend(name: str) -> Any:
-    """The fake backend or, for a name that starts with "ibm_", the real device called `name`."""
+def load_backend(name: str, fractional_gates: bool | None = False) -> Any:
+    """The fake backend or, for a name that starts with "ibm_", the real device called `name`.
+
+    With `fractional_gates=None`, a real device has them if it offers them.
+    """
     if name.lower().startswith("ibm_"):
-        return _real_backend(name.lower())
+        return _real_backend(name.lower(), fractional_gates)
+    if fractional_gates:
+        from quiesce.simulation import Simulator
+
+        return Simulator(load_backend(name), fractional_gates=True)
     fakes = _fake_backends()
     for known, backend_class in fakes.items():
         if _spelling(known) == _spelling(name):
@@ -38,7 +45,7 @@ def backend_of_run(run_id: str) -> Any:
             f"The run is on {' + '.join(names)}, and the command can open only IBM's devices. "
             f"In Python, make the backend and call quiesce.resume({run_id!r}, backend)."
         )
-    backends = [load_backend(name) for name in names]
+    backends = [load_backend(name, None) for name in names]  # the journal says which gates to use
     return backends if len(backends) > 1 else backends[0]
 
 
@@ -48,11 +55,11 @@ def load_rates(calibration: Path | None, backend: Any) -> Any:
     return None if calibration is None else read_calibration(calibration, backend)
 
 
-def load_device(name: str, calibration: Path | None) -> Any:
+def load_device(name: str, calibration: Path | None, fractional_gates: bool = False) -> Any:
     """The gates and rates of a backend, for commands that run nothing on it."""
     from quiesce.device import Device
 
-    device = Device.read(load_backend(name))
+    device = Device.read(load_backend(name, fractional_gates))
     return device if calibration is None else device.with_rates(load_rates(calibration, device))
 
 
@@ -69,16 +76,17 @@ def _fake_backends() -> dict[str, type]:
     return {name: named[name] for name in sorted(filter(None, named))}
 
 
-def _real_backend(name: str) -> Any:
+def _real_backend(name: str, fractional_gates: bool | None) -> Any:
     from qiskit.exceptions import QiskitError
     from qiskit.providers.exceptions import QiskitBackendNotFoundError
     from qiskit_ibm_runtime import QiskitRuntimeService
     from qiskit_ibm_runtime.accounts import AccountNotFoundError
+    from qiskit_ibm_runtime.exceptions import IBMInputValueError
 
     try:
         service = QiskitRuntimeService()
         try:
-            return service.backend(name)
+            return service.backend(name, use_fractional_gates=fractional_gates)
         except QiskitBackendNotFoundError:
             offered = sorted(backend.name for backend in service.backends())
     except AccountNotFoundError:
@@ -88,6 +96,10 @@ def _real_backend(name: str) -> Any:
             "Or use a simulated device, such as fake_torino."
         ) from None
     except (QiskitError, OSError, ValueError) as error:
+        if isinstance(error, IBMInputValueError) and "fractional" in str(error):
+            raise InputError(
+                f"{name} has no fractional gates. Leave out --fractional-gates."
+            ) from None
         # The client's own text can quote a request, and with it the API key.
         raise InputError(
             f"Cannot open your saved IBM Quantum account ({type(error).__name__}). "

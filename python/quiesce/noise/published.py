@@ -78,26 +78,35 @@ class Changes:
         return InstructionProperties(rates.duration, max(rates.error or 0.0, floor))
 
 
-def with_fractional_gates(target: Target, backend: Any) -> Target:
+def listed_fractional_gates(
+    backend: Any,
+) -> dict[tuple[str, tuple[int, ...]], InstructionProperties]:
+    """The calibration of `rx` and `rzz`, which a Heron lists even where its `Target` lacks them."""
+    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
+    listed = {}
+    for gate in getattr(properties, "gates", ()):
+        if gate.gate in ("rx", "rzz"):
+            figures = properties.gate_property(gate.gate, gate.qubits)
+            if "gate_error" in figures and "gate_length" in figures:
+                rates = InstructionProperties(figures["gate_length"][0], figures["gate_error"][0])
+                listed[gate.gate, tuple(gate.qubits)] = rates
+    return listed
+
+
+def with_fractional_gates(target: Target, backend: Any, *, stand_ins: bool = True) -> Target:
     """A Heron's `Target` with `rx` wherever it has `sx`, and `rzz` wherever it has `cz`.
 
-    IBM's fake Herons leave these gates out of their `Target`, but list their calibration among
-    their properties. Where no working gate is listed, that of `sx` or `cz` stands in.
+    Their calibration is the one that `backend` lists. That of `sx` or `cz` is taken where it lists
+    none, and with `stand_ins` also where it lists a dead gate.
     """
     if "rzz" not in target and not ("cz" in target and "sx" in target):
         raise InputError(
             "Only a device with cz and sx can have fractional gates. "
             "Pass a Heron, such as FakeKingston(), or leave out fractional_gates."
         )
-    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
-    listed = {
-        (gate.gate, tuple(gate.qubits)): InstructionProperties(
-            properties.gate_length(gate.gate, gate.qubits),
-            properties.gate_error(gate.gate, gate.qubits),
-        )
-        for gate in getattr(properties, "gates", ())
-        if gate.gate in ("rx", "rzz") and properties.gate_error(gate.gate, gate.qubits) < 1
-    }
+    listed = listed_fractional_gates(backend)
+    if stand_ins:
+        listed = {place: rates for place, rates in listed.items() if rates.error < 1}
     extended = deepcopy(target)
     for gate, like in (RXGate(Parameter("θ")), "sx"), (RZZGate(Parameter("θ")), "cz"):
         if gate.name not in target and like in target:

@@ -139,7 +139,8 @@ def binding_saves_gates(circuit: Layered, device: Device) -> bool:
 def _gate_names(device: Device) -> set[str]:
     """The device's instructions in which circuits may be written."""
     names = {name for name in device.target.operation_names if not _has_any_width(name, device)}
-    if "rzz" in device.gates and names & _CLIFFORD_PAIRS and not device.live_errors("rzz").size:
+    has_rzz = "rzz" in device.gates and device.live_errors("rzz").size
+    if names & _CLIFFORD_PAIRS and not has_rzz:
         names.discard("rzz")
     return names
 

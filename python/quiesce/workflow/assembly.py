@@ -191,8 +191,6 @@ def _planned_problems(prepared: Prepared) -> Sequence[Problem]:
 
 def _assuming(method: Method, problem: Problem) -> Problem:
     """A method that measures the noise for itself may plan on a guess at unpublished rates."""
-    if method._samples_paulis:
-        problem = _without_fractional_gates(problem)
     device = problem.device
     if trusts_rates(method) or not unpublished.has_unknown_gates(device):
         return problem
@@ -205,17 +203,6 @@ def _assuming(method: Method, problem: Problem) -> Problem:
         rates_assumed=True,
         translator=lambda circuit, _: problem.translator(circuit, device),
     )
-
-
-def _without_fractional_gates(problem: Problem) -> Problem:
-    """A circuit that the user has placed keeps its gates, and is refused if they do not suit."""
-    device = problem.device
-    gates = {name: table for name, table in device.gates.items() if name not in ("rx", "rzz")}
-    usable = "sx" in gates and gates.keys() & {"cz", "cx", "ecr"}
-    if len(gates) == len(device.gates) or not usable or problem.translation.pinned:
-        return problem
-    plain = replace(device, gates=gates)
-    return replace(problem, translator=lambda circuit, _: problem.translator(circuit, plain))
 
 
 def _plan(method: Method, problem: Problem) -> Plan:

@@ -107,6 +107,11 @@ class Connection:
         ]
 
     @property
+    def only_backend(self) -> Any:
+        """The device itself, or None if there are several."""
+        return device_of(self._backends[0]) if len(self._backends) == 1 else None
+
+    @property
     def is_paid(self) -> bool:
         """Whether any shots come from a real device."""
         return any(provider.is_paid for provider in self._providers if provider)

@@ -117,6 +117,8 @@ class Previews(list[Preview]):
         device_seconds: The device time for all pubs.
         device_seconds_range: The least and the most device time to expect in all.
         billed_circuits: The circuits sent for all pubs, if the service bills each circuit.
+        fractional_seconds: The device time for the same error bars on fractional gates, if the
+            backend was loaded without them and they would save a third. Otherwise None.
     """
 
     total_shots: int
@@ -124,6 +126,7 @@ class Previews(list[Preview]):
     device_seconds: float
     device_seconds_range: tuple[float, float]
     billed_circuits: int
+    fractional_seconds: float | None = None
 
     def __init__(
         self, groups: Sequence[Sequence[PubRun]], meter: Meter, quote: float | None = None
@@ -151,7 +154,11 @@ class Previews(list[Preview]):
         elif quote is None and not meter.capped and most > LARGE_BILL:
             note = uncapped(most)
         if note:
-            self[:] = [replace(own, warnings=[*own.warnings, note]) for own in self]
+            self._warn(note)
+
+    def _warn(self, note: str) -> None:
+        """Add a warning about the whole run to each pub's plan."""
+        self[:] = [replace(own, warnings=[*own.warnings, note]) for own in self]
 
     def __str__(self) -> str:
         if len(self) == 1:
