@@ -94,24 +94,23 @@ def listed_fractional_gates(
 
 
 def with_fractional_gates(target: Target, backend: Any, *, stand_ins: bool = True) -> Target:
-    """A Heron's `Target` with `rx` wherever it has `sx`, and `rzz` wherever it has `cz`.
+    """A `Target` with `rx` and `rzz`, as `backend` lists them.
 
-    Their calibration is the one that `backend` lists. That of `sx` or `cz` is taken where it lists
-    none, and with `stand_ins` also where it lists a dead gate.
+    With `stand_ins`, the calibration of `sx` or `cz` serves wherever it lists no working gate.
     """
-    if "rzz" not in target and not ("cz" in target and "sx" in target):
+    listed, extended = listed_fractional_gates(backend), deepcopy(target)
+    for gate, like in (RXGate(Parameter("θ")), "sx"), (RZZGate(Parameter("θ")), "cz"):
+        places = {at: rates for (name, at), rates in listed.items() if name == gate.name}
+        if stand_ins and like in target:
+            working = {at: rates for at, rates in places.items() if rates.error < 1}
+            places = {at: working.get(at, rates) for at, rates in target[like].items()}
+        if places and gate.name not in target:
+            extended.add_instruction(gate, places)
+    if "rzz" not in extended:
         raise InputError(
-            "Only a device with cz and sx can have fractional gates. "
+            "Only a device with cz can be given fractional gates. "
             "Pass a Heron, such as FakeKingston(), or leave out fractional_gates."
         )
-    listed = listed_fractional_gates(backend)
-    if stand_ins:
-        listed = {place: rates for place, rates in listed.items() if rates.error < 1}
-    extended = deepcopy(target)
-    for gate, like in (RXGate(Parameter("θ")), "sx"), (RZZGate(Parameter("θ")), "cz"):
-        if gate.name not in target and like in target:
-            places = {at: listed.get((gate.name, at), rates) for at, rates in target[like].items()}
-            extended.add_instruction(gate, places)
     return extended
 
 

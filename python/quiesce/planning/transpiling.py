@@ -39,6 +39,7 @@ from quiesce.layouts.space import Space
 from quiesce.planning.detours import with_detours
 
 FIT_WORK = 20_000_000  # placements tried, in the search for a layout that needs no routing
+_IN_PLACE: dict[str, Any] = {"layout_method": "trivial", "routing_method": "none"}
 _ROUTING_SEEDS = range(4)  # fixed, so that translation is the same for every estimator
 _SIMPLE = frozenset({"rxx", "ryy", "rzz", "rzx", "cx", "cz"})
 _CLIFFORD_PAIRS = frozenset({"cz", "cx", "ecr"})
@@ -121,6 +122,15 @@ def transpiled(
             return fitting
     best = _on_wires(_fewest_gates(routed), device)
     return replace(best, routing_gates=max(best.gates - written.gates, 0))
+
+
+def transpiled_again(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+    """A transpiled circuit on the same qubits, with its blocks written in all the device's gates."""
+    names = _gate_names(device)
+    elementary = Elementary.of(circuit)
+    merged = resynthesised(elementary, _rotation_cost(names)).circuit if elementary else circuit
+    router = _Transpiler(device, names, optimize=True, routes=True)
+    return router.run(merged, 2, **_IN_PLACE).layered.circuit
 
 
 def binding_saves_gates(circuit: Layered, device: Device) -> bool:
@@ -318,8 +328,7 @@ class _Transpiler:
         rows = placed.rows
         for name in np.unique(rows["name"][placed.pairs]):
             if not self._is_live(placed, placed.names[name])[rows["name"] == name].all():
-                options: dict[str, Any] = {"layout_method": "trivial", "routing_method": "none"}
-                return self.run(placed.circuit, int(self.optimize), **options).layered
+                return self.run(placed.circuit, int(self.optimize), **_IN_PLACE).layered
         return placed
 
     def _is_live(self, placed: Layered, name: str) -> NDArray[np.bool_]:

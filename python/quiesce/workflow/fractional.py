@@ -11,10 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 
 from quiesce.circuits.commutation import Elementary
-from quiesce.circuits.synthesis import costs, resynthesised
+from quiesce.circuits.synthesis import costs
 from quiesce.device import Device
 from quiesce.errors import QuiesceError
 from quiesce.execution.meter import duration
@@ -22,6 +22,7 @@ from quiesce.execution.providers.ibm import is_fake, is_runtime
 from quiesce.noise.published import listed_fractional_gates, with_fractional_gates
 from quiesce.planning.pubs import Pub
 from quiesce.planning.translation import is_transpiled
+from quiesce.planning.transpiling import transpiled_again
 from quiesce.workflow import angles, calibrations
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.forecast import device_seconds, running_seconds
@@ -39,7 +40,7 @@ def advise(
     """Add both costs and the line to change to `previews`, if fractional gates save a third."""
     backend, gates = connection.only_backend, runs[0].multibackend.device.gates
     is_ibms = is_fake(backend) or is_runtime(backend, "IBMBackend")
-    if not is_ibms or "rzz" in gates or "cz" not in gates or not any(map(_may_gain, runs)):
+    if not is_ibms or "rzz" in gates or not any(map(_may_gain, runs)):
         return
     listed = listed_fractional_gates(backend)
     if not any(name == "rzz" and rates.error < 1 for (name, _), rates in listed.items()):
@@ -92,7 +93,7 @@ def _seconds_with_them(
     for run in runs:
         circuit, precision = _circuit_of(run), run.problem.precision
         if is_transpiled(circuit, present):
-            circuit = _transpiled_again(circuit, device)
+            circuit = transpiled_again(circuit, device)
         sized = SizedPub(Pub(circuit, run.estimand, precision), None if precision else run.shots)
         others += starter.runs(sized, multibackend)
     calibrations.pool(others)
@@ -103,13 +104,3 @@ def _seconds_with_them(
             share = other.forecast.variances().max() / run.forecast.variances().max()
             seconds -= (1 - share) * running_seconds(other, other.shots).sum()
     return seconds
-
-
-def _transpiled_again(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
-    """On the same qubits. Qiskit merges the blocks that have no parameter, and we the others."""
-    elementary = Elementary.of(circuit)
-    merged = resynthesised(elementary, rotation_cost=1).circuit if elementary else circuit
-    stages: dict[str, Any] = {"layout_method": "trivial", "routing_method": "none"}
-    return transpile(
-        merged, target=device.target, optimization_level=2, seed_transpiler=0, **stages
-    )
