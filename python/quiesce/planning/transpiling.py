@@ -125,7 +125,7 @@ def transpiled(
 
 
 def transpiled_again(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
-    """A transpiled circuit on the same qubits, with its blocks written in all the device's gates."""
+    """A transpiled circuit on the same qubits, with its blocks in the device's cheapest gates."""
     names = _gate_names(device)
     elementary = Elementary.of(circuit)
     merged = resynthesised(elementary, _rotation_cost(names)).circuit if elementary else circuit
