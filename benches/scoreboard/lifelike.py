@@ -15,6 +15,7 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.optimize import minimize
 
 import quiesce as qs
+from benches import deep
 from benches.molecules import prepared
 from benches.scoreboard import cases
 from benches.scoreboard.workloads import Workload, _mean, _solved
@@ -112,6 +113,13 @@ def kicked(rng, backend, width, steps):
     return Workload(circuit, observables, ideal), qubits
 
 
+def deep_patch(name, width):
+    """A circuit of `benches/deep.py`, such as "floquet-36", with its observable and each Z."""
+    kind, depth = name.split("-")
+    circuit, observable = getattr(deep, kind)(width, int(depth))
+    return _solved(circuit, [observable, *(_mean([("Z", [k])], width) for k in range(width))])
+
+
 WORKLOADS = {build.__name__: build for build in (brickwork, cluster, qaoa, ghz, water)}
 PATCHES = {"kicked-50": (50, 5), "kicked-127": (127, 4)}  # qubits and steps
 
@@ -134,8 +142,10 @@ def case(row):
     backend, qubits = cases.backend(row.device), None
     if row.workload in PATCHES:
         source, qubits = kicked(rng, backend, *PATCHES[row.workload])
-    else:
+    elif row.workload in WORKLOADS:
         source = WORKLOADS[row.workload](rng, *[row.width] * bool(row.width))
+    else:
+        source = deep_patch(row.workload, row.width)
     options = {"optimization_level": 3, "seed_transpiler": row.instance, "initial_layout": qubits}
     return cases.Case.of(source, transpile(source.circuit, backend, **options))
 
