@@ -1,11 +1,14 @@
 """Without noise, every method on every kind of device must give what `Statevector` gives."""
 
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pytest
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import ParameterVector
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.primitives import StatevectorEstimator
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import PassManager
@@ -142,3 +145,56 @@ def test_a_branch_that_no_readout_waits_for(sampled):
     steps = [("standard", 0), ("measure", 6034), ("if", 513)]
     recipe, options = {"width": 4, "bits": "plain", "steps": steps}, {"pack": False}
     assert compare("cz", "none", sampled, recipe, "as it is", options) == 2
+
+
+def rotations_in_a_sweep(random, width):
+    """Two-qubit rotations by numbers, parameters and expressions, at angles in and out of range."""
+    circuit, (s, t) = QuantumCircuit(width), ParameterVector("angle", 2)
+    angles = [s, -t, 2 * s + t, s * t, t.sin(), 0.0, np.pi, -np.pi / 2, random.uniform(-7, 7)]
+    circuit.ry(s / 2 + 0.9, range(width))
+    for _ in range(random.randint(2, 4)):
+        first = random.randrange(width - 1)
+        name = random.choice(["rzz", "rzz", "rzz", "rxx", "ryy", "rzx", "cp", "crx"])
+        getattr(circuit, name)(random.choice(angles), *random.sample([first, first + 1], 2))
+        getattr(circuit, random.choice(["rx", "rz"]))(random.choice(angles), first)
+    circuit.rzz(t, 0, 1)
+    circuit.rx(0.6, range(width))
+    special = [0.0, np.pi / 2, -np.pi]
+    return circuit, [[random.uniform(-7, 7), random.choice(special)], [0.7, random.uniform(-7, 0)]]
+
+
+@tolerates(*BY_CHANCE, ROUTING, "no noisy gate")
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sweep_on_fractional_gates(method, record_property):
+    target = device("fractional")
+
+    def attempt(random):
+        circuit, values = rotations_in_a_sweep(random, 3)
+        observables = [SparsePauliOp(label) for label in ("IZZ", "YXI", "IIY")]
+        pub = circuit, [[each] for each in observables], values
+        answer = StatevectorEstimator().run([pub]).result()[0].data.evs
+        if random.random() < 0.5:
+            circuit = transpile(circuit, target=target, optimization_level=1, seed_transpiler=0)
+            pub = circuit, [[each.apply_layout(circuit.layout)] for each in observables], values
+        options = {"twirling": random.random() < 0.7, "cut": False, "copies": 1, "seed": 0}
+        options["gate_angles"] = False
+        sampled = random.random() < 0.5 and method not in COSTLY
+        if sampled:
+            options |= {"sampler": Noiseless(), "shots": 10 * SHOTS}
+        backend = target if sampled else qs.Simulator(target, scale=0)
+        job = qs.Estimator(backend, method, **options).run([pub], precision=None if sampled else 0)
+        data = job.result()[0].data
+        assert (
+            abs(data.raw_evs - answer) <= 5 * data.raw_stds + 20 / SHOTS * sampled + ROUNDING
+        ).all()
+        left = 5 * data.stds + 3 * np.nan_to_num(data.biases)
+        assert (abs(data.evs - answer) <= left + 20 / SHOTS * sampled + ROUNDING).all()
+
+    def check(random):
+        for _ in range(50):
+            with suppress(*(() if method in ALWAYS_APPLY else (NotApplicableError,))):
+                attempt(random)
+                return Counter(circuits=1)
+        raise AssertionError("Every circuit was refused.")
+
+    cases.run(check, 1, record_property, name=f"fractional {method}")
