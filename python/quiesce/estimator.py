@@ -39,14 +39,14 @@ from quiesce.execution.providers import device_of
 from quiesce.learning.model import LearnedNoise
 from quiesce.methods import Method
 from quiesce.methods.common.injected import learned, misfit_warnings
-from quiesce.planning.pubs import Pub, read_pubs
+from quiesce.planning.pubs import Pub
 from quiesce.results import records
 from quiesce.results.result import Result, Results
 from quiesce.storage import home
 from quiesce.storage.journal import CheckpointFile
 from quiesce.storage.locks import ThreadLock
 from quiesce.workflow import angles, calibrations, leaving
-from quiesce.workflow.budgeting import read_seconds, share
+from quiesce.workflow.budgeting import share
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.extension import check_extensible
 from quiesce.workflow.job import Job, Queue
@@ -218,7 +218,12 @@ class Estimator(BaseEstimatorV2):
         return int(sequence.generate_state(1)[0] >> 1)
 
     def run(
-        self, pubs: Iterable[Any], *, precision: float | None = None, seconds: float | None = None
+        self,
+        pubs: Iterable[Any],
+        *,
+        precision: float | None = None,
+        seconds: float | None = None,
+        average: bool = False,
     ) -> Job:
         """Start a job, and return it at once.
 
@@ -228,9 +233,12 @@ class Estimator(BaseEstimatorV2):
         `seconds` is one budget of device time for all the pubs, in place of a precision or `shots`.
         It is shared for the least total squared error, and is never overspent.
 
+        With `average`, each pub gives the mean over its parameter sets, whose axes leave its shape.
+        The sets' shots are pooled before the fit, and the precision is that of the mean.
+
         If the program ends first, a real device is still given the jobs, and `resume` fetches them.
         """
-        return self._start(self._store.request(pubs, precision, seconds))
+        return self._start(self._store.request(pubs, precision, seconds=seconds, average=average))
 
     def extend(
         self,
@@ -273,11 +281,16 @@ class Estimator(BaseEstimatorV2):
         return job
 
     def plan(
-        self, pubs: Iterable[Any], *, precision: float | None = None, seconds: float | None = None
+        self,
+        pubs: Iterable[Any],
+        *,
+        precision: float | None = None,
+        seconds: float | None = None,
+        average: bool = False,
     ) -> Previews:
         """Each pub's circuits, shots and estimated device time. Nothing is run."""
-        checked = read_pubs(pubs, precision)
-        seconds, quote = read_seconds(seconds, checked), None
+        request = Request(pubs, precision, seconds, average)
+        checked, seconds, quote = request.pubs, request.seconds, None
         with panics_as_errors():
             with self._planning:
                 multibackend = self._connection.multibackend(self._connection.devices())

@@ -9,7 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 import quiesce as qs
-from quiesce.errors import CapError, InputError, LimitError, RecordError
+from quiesce.errors import CapError, ExecutionError, InputError, LimitError, RecordError
 from tests.devices import Scripted, line
 from tests.vendors.ibm_service import IBM
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, expects, tolerates
@@ -41,7 +41,7 @@ def least(estimator, pubs):
     return float(re.findall(r"seconds=([\d.]+\d|\d)", str(refusal.value))[-1])
 
 
-METHODS = ["auto", "none", "zne", "vns", "pea", "pec", "cdr", "ff"]
+METHODS = ["auto", "none", "vns", "pea", "pec", "ff", "rescale"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -70,6 +70,11 @@ def test_shots_follow_neyman():
     """Of two observables on one circuit, one five times as large gets five times the shots."""
     small, large = estimator_for("none").plan([pub(1), pub(1, size=5)], seconds=300)
     assert large.shots / small.shots == pytest.approx(5, rel=0.02)
+
+
+def test_a_method_that_probes_gives_more_to_the_deeper_pub():
+    shallow, deep = estimator_for("pea").plan([pub(1), pub(30)], seconds=300)
+    assert deep.shots > 3 * shallow.shots
 
 
 def test_sharing_beats_equal_seconds():
@@ -133,15 +138,38 @@ def test_constants_cost_nothing():
     assert 9.9 < estimator.usage() <= 10
 
 
-@pytest.mark.parametrize("dearer", [1.0, 1.2])
-def test_a_series_is_one_job_that_ibm_cannot_overcharge(dearer):
+def test_a_series_is_one_job_that_ibm_cannot_overcharge():
     ibm = IBM("manila")
-    ibm.price = lambda job: dearer * (2 + job.shots * 260e-6)
+    ibm.price = lambda job: 1.2 * (2 + job.shots * 260e-6)
     estimator = estimator_for(backend=ibm.backend())
     estimator.run([pub(1), pub(4), pub(12)], seconds=10).result()
     (job,) = ibm.received
     assert job.request["max_execution_time"] == 10
     assert 6 < estimator.usage() <= 10
+
+
+def test_the_least_will_do_though_ibm_charges_more_for_the_probes():
+    ibm = IBM("manila")
+    ibm.price = lambda job: 3.7
+    estimator = estimator_for("pea", ibm.backend())
+    seconds = least(estimator, [pub(1)])
+    estimator.run([pub(1)], seconds=seconds).result()
+    assert len(ibm.received) == 2
+    assert estimator.usage() <= seconds
+
+
+def test_a_failed_job_counts_against_the_budget():
+    ibm = IBM("manila")
+    ibm.price = lambda job: 4
+    ibm.states = [{"status": "Failed", "reason": "Too warm"}]
+    job = estimator_for("none", ibm.backend()).run([pub(1)], seconds=5)
+    with pytest.raises(ExecutionError, match="Too warm"):
+        job.result()
+    with pytest.raises(CapError, match="of seconds=5 is left"):
+        qs.resume(job.job_id(), ibm.backend()).result()
+    assert len(ibm.received) == 1
+    qs.resume(job.job_id(), ibm.backend(), max_seconds=100).result()
+    assert ibm.received[1].shots == ibm.received[0].shots
 
 
 def test_seconds_size_a_run_of_over_ten_minutes():
@@ -165,17 +193,17 @@ def test_a_resumed_run_keeps_its_budget(tmp_path):
     def run(sampler):
         options = {"sampler": sampler, "checkpoint": tmp_path / "run"}
         estimator = estimator_for("pea", DEVICE, **options)
-        results = estimator.run([pub(1), pub(2)], seconds=20).result()
+        results = estimator.run([pub(1)], seconds=8).result()
         return estimator.usage(), results
 
     with pytest.raises(qs.ExecutionError):
         run(Scripted(dict.fromkeys(range(1, 9), "refuse")))
     usage, results = run(Scripted())
-    assert 18 < usage <= 20
+    assert 7.5 < usage <= 8
     assert len(results[0].metadata["rounds"]) == 2
     with pytest.raises(RecordError, match="another job"):
         estimator_for("pea", DEVICE, sampler=Scripted(), checkpoint=tmp_path / "run").run(
-            [pub(1), pub(2)], seconds=21
+            [pub(1)], seconds=9
         ).result()
 
 

@@ -14,7 +14,9 @@ from qiskit import QuantumCircuit
 
 from quiesce.checkpoints.lasting import circuit_digest
 from quiesce.circuits import digest
+from quiesce.errors import check_flag
 from quiesce.execution.orders import Options
+from quiesce.planning.averaging import averaged
 from quiesce.planning.pubs import Pub, read_pubs
 from quiesce.results.records import frozen, method_to_tree
 from quiesce.workflow.budgeting import read_seconds
@@ -88,9 +90,17 @@ class Request:
     sized: list[SizedPub] | None = None  # if the pubs come with their budgets
     seconds: float | None = None  # one budget for them all
 
-    def __init__(self, pubs: Any, precision: float | None, seconds: float | None = None) -> None:
+    def __init__(
+        self,
+        pubs: Any,
+        precision: float | None,
+        seconds: float | None = None,
+        average: bool = False,
+    ) -> None:
         given = listed(pubs)
         self.pubs: list[Pub] = read_pubs(given, precision)
+        if check_flag("average", average):
+            self.pubs = list(map(averaged, self.pubs))
         self.seconds = read_seconds(seconds, self.pubs)
         self._circuits = [as_given(pub)[0].copy() for pub in given]
 
@@ -149,6 +159,9 @@ def estimand_digest(pub: Pub) -> str:
         state.update((np.asarray(array, dtype="<f8") + 0.0).tobytes())
     shapes = [estimand.observables_shape, estimand.values_shape, pub.precision]
     state.update(json.dumps(shapes).encode())
+    if estimand.average:
+        state.update(estimand.average.patterns.astype("<f8").tobytes())
+        state.update(estimand.average.pattern_of[:, order].sorted_indices().data.astype("<i8"))
     return state.hexdigest()
 
 

@@ -68,11 +68,11 @@ class CheckpointStore:
         self._resumes: bool | None = None
         self._counted = False
 
-    def request(self, pubs: Any, precision: float | None, seconds: float | None) -> Request:
+    def request(self, pubs: Any, precision: float | None, **options: Any) -> Request:
         """Read the pubs, for any format that the file may be in."""
         if self._resumes is None:
             self._resumes = self.file is not None and os.path.exists(self.file.path)
-        return (format1.Request if self._resumes else Request)(pubs, precision, seconds)
+        return (format1.Request if self._resumes else Request)(pubs, precision, **options)
 
     def ticket(
         self, request: Request, control: Control, listing: home.Listing | None = None

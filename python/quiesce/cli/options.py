@@ -77,6 +77,9 @@ Seconds = Annotated[
         "--seconds", metavar="SECONDS", help="The device time to spend, in place of shots."
     ),
 ]
+Average = Annotated[
+    bool, typer.Option("--average", help="Give only the mean over the parameter sets.")
+]
 Seed = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Makes a simulated run repeat exactly.")
 ]

@@ -59,6 +59,7 @@ def command(
     observable: options.Observables = None,
     observable_file: options.ObservableFiles = None,
     seconds: options.Seconds = None,
+    average: options.Average = False,
 ) -> None:
     """Plan the run of some observables or, with none, the cheapest virtual noise scaling.
 
@@ -81,15 +82,14 @@ def command(
             backend,
             *pub,
             seconds=seconds,
+            average=average,
             dry_run=True,
             calibration=calibration,
             as_json=as_json,
         )
         return
-    if seconds is not None:
-        raise InputError(
-            '--seconds is for a run. Say what it measures, as in --observable "Z0 Z1".'
-        )
+    if seconds is not None or average:
+        raise InputError("--seconds and --average are for a run. Give it an --observable.")
     check_picture(plot)
     noise: Any = s_min
     if s_min is None and file and backend:

@@ -52,6 +52,7 @@ def command(
     ] = "auto",
     shots: options.Shots = None,
     seconds: options.Seconds = None,
+    average: options.Average = False,
     precision: Annotated[
         float | None,
         typer.Option(
@@ -148,7 +149,7 @@ def command(
             seed=seed,
             checkpoint=checkpoint,
         )
-        sizing: dict[str, Any] = {"precision": precision, "seconds": seconds}
+        sizing: dict[str, Any] = {"precision": precision, "seconds": seconds, "average": average}
         plans = estimator.plan([inputs.pub], **sizing) if dry_run else None
     if plans:
         (plan,) = plans
@@ -204,7 +205,8 @@ def _print_report(result: Any, inputs: Inputs) -> None:
     from quiesce.execution.meter import duration
     from quiesce.results.tables import with_error
 
-    headers, sets = _sweep_columns(inputs)
+    averaged = result.metadata.get("averaged_sets")
+    headers, sets = ([], [[]]) if averaged else _sweep_columns(inputs)
     columns = [result.data[key].reshape(len(inputs.names), len(sets)) for key in ARRAYS]
     rows = []
     for row, name in enumerate(inputs.names):
@@ -217,6 +219,8 @@ def _print_report(result: Any, inputs: Inputs) -> None:
 
     metadata = result.metadata
     each = " for each parameter set" if inputs.is_sweep else ""
+    if averaged:
+        print_text(f"Each value is the mean over {averaged:,} parameter sets.")
     print_text("\nMethod {method} on {backend}, {shots:,} shots{}.".format(each, **metadata))
     print_text(f"Device time: {duration(metadata['device_seconds'] or 0)}.")
     if reason := metadata.get("reason"):

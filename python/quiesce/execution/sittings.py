@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.special import chdtri
 
 from quiesce.execution.measurements import MeasurementPlan
-from quiesce.execution.statistics import Measured, Tally, tally
+from quiesce.execution.statistics import Measured, merged, tally
 from quiesce.planning.data import Floats
 from quiesce.planning.samples import Sample
 
@@ -22,17 +22,17 @@ def measured_by_set(
     samples: Sequence[tuple[int, int, Sample]],
     starts: Sequence[int],
     parameter_sets: int,
+    average: Callable[[list[Measured]], list[Measured]] = list,
 ) -> list[Measured]:
-    """Each parameter set's means. `starts` are the first samples of the later sittings."""
-    whole = tally(measurements, samples, parameter_sets)
-    if not starts:
-        return [Measured(measurements, own) for own in whole]
-    spans = pairwise([0, *starts, len(samples)])
-    apart = [tally(measurements, samples[start:end], parameter_sets) for start, end in spans]
-    return [
-        Pooled(measurements, own, [Measured(measurements, sitting[index]) for sitting in apart])
-        for index, own in enumerate(whole)
-    ]
+    """Each parameter set's means, or what `average` makes of those of a sitting.
+
+    `starts` are the first samples of the later sittings.
+    """
+    sittings = []
+    for start, end in pairwise([0, *starts, len(samples)]):
+        tallies = tally(measurements, samples[start:end], parameter_sets)
+        sittings.append(average([Measured(measurements, own) for own in tallies]))
+    return [Pooled(each) for each in zip(*sittings, strict=True)] if starts else sittings[0]
 
 
 class Pooled(Measured):
@@ -42,12 +42,14 @@ class Pooled(Measured):
     outcomes, so pooling adds no bias.
     """
 
-    def __init__(
-        self, measurements: MeasurementPlan, tallies: Sequence[Tally], sittings: Sequence[Measured]
-    ) -> None:
-        self.measurements, self.tallies, self._sittings = measurements, tallies, sittings
+    def __init__(self, sittings: Sequence[Measured]) -> None:
+        self.measurements = measurements = sittings[0].measurements
+        self._sittings = sittings
+        self.tallies = list(map(merged, zip(*(each.tallies for each in sittings), strict=True)))
         by_setting = np.array([[each.shots for each in sitting.tallies] for sitting in sittings])
-        shots = by_setting[:, measurements.setting_of(measurements.signal)].astype(float)
+        # An average may hold each mean several times.
+        settings = np.resize(measurements.setting_of(measurements.signal), len(sittings[0].means))
+        shots = by_setting[:, settings].astype(float)
         self._weights = shots / shots.sum(axis=0)
         self._shares = shots.sum(axis=1) / shots.sum()
         self.means = (self._weights * [sitting.means for sitting in sittings]).sum(axis=0)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, hstack
 
 from quiesce._core.execution import parity_squares, parity_sums
 from quiesce.execution.measurements import CALIBRATION, MeasurementPlan, Setting
@@ -133,20 +133,22 @@ class Measured:
         by_reference = csr_array((slopes, (calibrated, reference)), shape=measurements.mixing.shape)
         self._by_raw = csr_array(diags_array(1 / factors) @ measurements.mixing + by_reference)
         self.errors = np.sqrt(self._by_raw.power(2) @ variances)
+        self._sources, self._offsets = tallies, measurements.offsets  # of the raw means
 
     def _spreads(self, gradient: csr_array) -> Iterator[tuple[int, NDArray, Floats]]:
         """For each setting that matters: the rows of `gradient` it touches, and their spread."""
         entries = (csr_array(gradient) @ self._by_raw).tocoo()
-        settings = self.measurements.setting_of(entries.col)
+        settings = np.searchsorted(self._offsets, entries.col, side="right") - 1
         order = np.argsort(settings, kind="stable")
         rows, weights = entries.row[order], entries.data[order].astype(float)
-        terms = (entries.col - self.measurements.offsets[settings])[order].astype(np.int64)
-        bounds = np.searchsorted(settings[order], np.arange(len(self.tallies) + 1))
+        terms = (entries.col - self._offsets[settings])[order].astype(np.int64)
+        bounds = np.searchsorted(settings[order], np.arange(len(self._sources) + 1))
         for setting in np.flatnonzero(np.diff(bounds)).tolist():
             span = slice(bounds[setting], bounds[setting + 1])
             touched, starts = np.unique(rows[span], return_index=True)
             starts = np.append(starts, span.stop - span.start).astype(np.int64)
-            yield setting, touched, self.tallies[setting].spread(starts, terms[span], weights[span])
+            spread = self._sources[setting].spread(starts, terms[span], weights[span])
+            yield setting % len(self.tallies), touched, spread
 
     def variance(self, gradient: csr_array, *, twirls: bool = True) -> Floats:
         """The variance of each row of `gradient @ means`.
@@ -196,7 +198,8 @@ class Measured:
         return losses
 
     def data(self, coefficients: csr_array, parameters: Floats) -> Data:
-        ends = np.cumsum(self.measurements.sizes)[:-1]
+        repeats = len(self.means) // len(self.measurements.signal)  # an average's pools
+        ends = np.cumsum(np.tile(self.measurements.sizes, repeats))[:-1]
         shots = np.zeros(len(self.measurements.sizes), dtype=int)
         for tally in self.tallies:
             if tally.setting.variant != CALIBRATION:
@@ -204,11 +207,50 @@ class Measured:
         return Data(
             means=np.split(self.means, ends),
             errors=np.split(self.errors, ends),
-            shots=shots.tolist(),
+            shots=shots.tolist() * repeats,
             coefficients=coefficients,
             variance=self.variance,
             parameters=parameters,
         )
+
+
+class Averaged(Measured):
+    """The means Σₛ wₛ·mₛ over parameter sets s, once for each pool, end to end.
+
+    In pool p, stacked mean k has the weights `patterns[choices[p, k]]`. The sets' own shots are
+    independent. They share their calibrations, whose error does not average away.
+    """
+
+    def __init__(
+        self, sets: Sequence[Measured], patterns: Floats, choices: NDArray[np.intp]
+    ) -> None:
+        self.measurements = measurements = sets[0].measurements
+        self.tallies = list(map(merged, zip(*(own.tallies for own in sets), strict=True)))
+        self._sources = [tally for own in sets for tally in own.tallies]
+        self._offsets = np.cumsum([0, *(len(tally.setting.terms) for tally in self._sources)])
+        stacked = np.tile(np.arange(choices.shape[1]), len(choices))
+        self.means = np.zeros(len(stacked))
+        self.unreadable_means = np.zeros(len(stacked), dtype=bool)
+        blocks = []
+        for own, weights in zip(sets, patterns.T, strict=True):
+            each = weights[choices.ravel()]
+            self.means += each * own.means[stacked]
+            self.unreadable_means |= own.unreadable_means[stacked]
+            blocks.append(diags_array(each) @ own._by_raw[stacked])
+        entries = hstack(blocks, format="coo")
+        # A calibration's raw means stand once, among those of the first set.
+        raw = entries.col % measurements.offsets[-1]
+        shared = np.array([setting.shared for setting in measurements.settings])
+        columns = np.where(shared[measurements.setting_of(raw)], raw, entries.col)
+        self._by_raw = csr_array((entries.data, (entries.row, columns)), shape=entries.shape)
+        variances = np.concatenate([tally.variances for tally in self._sources])
+        self.errors = np.sqrt(self._by_raw.power(2) @ variances)
+
+
+def merged(tallies: Sequence[Tally]) -> Tally:
+    """One setting's tallies as one. A calibration's counts once, however many sets share it."""
+    distinct = dict.fromkeys(tallies)
+    return Tally(tallies[0].setting, tuple(sample for own in distinct for sample in own.samples))
 
 
 def _covariance(tally: Tally) -> Floats:

@@ -93,6 +93,11 @@ class RescaleDesign:
     many_modes: bool  # false for Clifford circuits, whose terms each take one path
     known: KnownValues | None = None  # None for mirrors
 
+    @property
+    def probes_observables(self) -> bool:
+        """Whether the references measure the observables, which an average must weight alike."""
+        return self.known is not None
+
 
 class _Ratios(NamedTuple):
     """For each quantity that has a share F of its own: an observable, or a term."""
@@ -114,6 +119,7 @@ class Rescale(Method):
             Their angles and all other gates may differ. It may use the circuit's parameters. By
             default it is the circuit's last half, run backward and then forward.
         exact: Each observable's ideal value on `reference`: one number for all, or a list.
+            With `average=True`, it is that of each mean.
     """
 
     name = "rescale"

@@ -40,8 +40,23 @@ _CODES = np.array([IDENTITY, Z, X, Y], dtype=np.uint8)  # by `SparseObservable.B
 
 
 @dataclass(frozen=True, eq=False)
+class SetWeights:
+    """How the terms of an average are weighted over the parameter sets."""
+
+    patterns: Floats  # (patterns, sets); in each, the weights' sizes add up to 1
+    pattern_of: csr_array  # for each of the observables' coefficients, counted from 1
+
+    @property
+    def digest(self) -> bytes:
+        return self.patterns.tobytes() + self.pattern_of.data.tobytes()
+
+
+@dataclass(frozen=True, eq=False)
 class Estimand:
-    """What a pub asks for: observables, parameter sets, and how they pair up."""
+    """What a pub asks for: observables, parameter sets, and how they pair up.
+
+    An `average` has all its sets in `values`, but they fill the result as a single one would.
+    """
 
     terms: Terms  # distinct, on the source's qubits
     coefficients: csr_array  # (observables, terms)
@@ -53,6 +68,17 @@ class Estimand:
     # Names for the observables that act on idle qubits, which `terms` leave out. A key is the
     # observable's index as text, since it is saved as JSON.
     as_written: Mapping[str, str] = field(default_factory=dict)
+    average: SetWeights | None = None
+
+    @property
+    def fits(self) -> int:
+        """One for each parameter set, or one for their average."""
+        return prod(self.values_shape)
+
+    @property
+    def pooled(self) -> int:
+        """The parameter sets behind each fit."""
+        return len(self.values) if self.average else 1
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -60,6 +86,11 @@ class Estimand:
 
     @property
     def given(self) -> dict[str, Floats]:
+        """The parameters that a result shows. An average is for no one value of them."""
+        return {} if self.average else self.own_parameters
+
+    @property
+    def own_parameters(self) -> dict[str, Floats]:
         """Each of the user's own parameters, with its value in each set."""
         columns = zip(self.names, self.values.T, strict=True)
         return {name: own for name, own in columns if not name.startswith(late_binding.DERIVED)}
@@ -80,7 +111,8 @@ class Estimand:
     @cached_property
     def places(self) -> NDArray[np.intp]:
         """For each parameter set, the flat places of the result that it fills, in order."""
-        return np.argsort(self.set_at, axis=None, kind="stable").reshape(len(self.values), -1)
+        order = np.argsort(self.set_at, axis=None, kind="stable")
+        return order.reshape(self.fits, -1)
 
     def rows(self, parameter_set: int) -> NDArray[np.intp]:
         """The observables that one parameter set is paired with."""
@@ -103,11 +135,11 @@ class Pub:
         """The same pub, without any gate that can be synthesised only once it is bound."""
         estimand = self.estimand
         circuit, derived = late_binding.with_late_gates_written_out(
-            self.circuit, estimand.given, target
+            self.circuit, estimand.own_parameters, target
         )
         if circuit is self.circuit:
             return self
-        columns = {**estimand.given, **derived}
+        columns = {**estimand.own_parameters, **derived}
         values = np.column_stack(list(columns.values()))
         estimand = replace(estimand, names=tuple(columns), values=values)
         return replace(self, circuit=circuit, estimand=estimand)
@@ -122,6 +154,8 @@ class Pub:
         estimand = self.estimand
         matrix = estimand.coefficients
         state = hashlib.blake2b(self.circuit_digest + repr(self.precision).encode())
+        if estimand.average:
+            state.update(str(estimand.pooled).encode())
         for array in (estimand.terms, matrix.data, matrix.indices, matrix.indptr):
             state.update(array.tobytes())
         state.update(estimand.constants.tobytes())
@@ -132,7 +166,8 @@ class Pub:
         estimand = self.estimand
         shapes = repr((estimand.observables_shape, estimand.values_shape)).encode()
         parts = self.problem_digest, shapes, estimand.values.tobytes()
-        return hashlib.blake2b(b"".join(parts)).digest()
+        weights = estimand.average.digest if estimand.average else b""
+        return hashlib.blake2b(b"".join([*parts, weights])).digest()
 
 
 def read_pubs(pubs: Any, precision: float | None) -> list[Pub]:

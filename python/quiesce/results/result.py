@@ -34,6 +34,7 @@ from quiesce.results import records
 from quiesce.results.budget import whole_budget
 from quiesce.results.diagnosis import diagnose
 from quiesce.results.export import Exportable
+from quiesce.results.fits import Fits
 from quiesce.results.records import Record
 from quiesce.results.variants import MeasuredVariant
 
@@ -59,11 +60,10 @@ class Result(Exportable, PubResult):
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        estimand, plan = record.estimand, record.plan
-        self._measured: list[Measured] = []
-        if plan.variants:
-            samples, sets = record.sample_set.samples, len(estimand.values)
-            self._measured = measured_by_set(record.measurements, samples, record.sittings, sets)
+        estimand, samples = record.estimand, record.sample_set.samples
+        self._fits = Fits.of(estimand, record.plan, record.measurements, samples, record.sittings)
+        self._measured, plan = self._fits.measured, self._fits.plan
+        fitted = replace(record, plan=plan)
         columns = np.zeros((len(_FIELDS), estimand.places.size))
         budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(estimand.shape))
         estimates, overhead = [], 1.0
@@ -73,7 +73,7 @@ class Result(Exportable, PubResult):
             raw = tree.raw(plan, data)
             stds = np.sqrt(data.variance(estimate.gradient) + estimate.extra_variance)
             raw_stds = np.sqrt(data.variance(raw.gradient))
-            for name, entry in whole_budget(record, self._measured[index], data, estimate).items():
+            for name, entry in whole_budget(fitted, self._measured[index], data, estimate).items():
                 budget[name].flat[estimand.places[index]] = entry
             row = (estimate.values, stds, raw.values, raw_stds)
             columns[:, estimand.places[index]] = np.broadcast_arrays(*row)
@@ -103,9 +103,16 @@ class Result(Exportable, PubResult):
         super().__init__(data, {**self.metadata, **metadata})
 
     def _data_for(self, parameter_set: int) -> Data:
-        estimand = self._record.estimand
-        coefficients = estimand.coefficients_for(parameter_set)
-        return self._measured[parameter_set].data(coefficients, estimand.values[parameter_set])
+        return self._fits.data(parameter_set)
+
+    @cached_property
+    def _sets(self) -> Sequence[Measured]:
+        """Each parameter set's own means, also where the fit is of their average."""
+        record = self._record
+        if not record.estimand.average:
+            return self._measured
+        samples, sets = record.sample_set.samples, len(record.estimand.values)
+        return measured_by_set(record.measurements, samples, record.sittings, sets)
 
     def _view(self, index: Any = 0) -> tuple[Method, Plan, Data, int]:
         """What lies behind one value, given by its flat position or by a tuple of indices."""
@@ -123,10 +130,8 @@ class Result(Exportable, PubResult):
             raise InputError("The observables are constants, so nothing was measured.")
         parameter_set = int(estimand.set_at.flat[flat])
         row = int(np.searchsorted(estimand.places[parameter_set], flat))
-        record = self._record
-        return combining.chief_source(
-            record.method, record.plan, self._data_for(parameter_set), row
-        )
+        data = self._data_for(parameter_set)
+        return combining.chief_source(self._record.method, self._fits.plan, data, row)
 
     def _warn(self, stacklevel: int) -> None:
         for message in self.metadata["warnings"]:
@@ -250,6 +255,8 @@ def _metadata(
         metadata["gate_angles"] = {
             k: v.tolist() for k, v in asdict(record.angle_errors[-1]).items()
         }
+    if estimand.average:
+        metadata["averaged_sets"] = estimand.pooled
     if "kept" in fits[0]:
         metadata["kept"] = min(fit["kept"] for fit in fits)
     return metadata

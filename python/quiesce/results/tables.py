@@ -53,7 +53,7 @@ def result_table(
 ) -> Table:
     """A row for each of the first `most` values of each pub's result, with the warnings below."""
     estimands = [pub._record.estimand for pub in pubs]
-    swept = any(len(pubs) * len(each.values) > 1 and each.names for each in estimands)
+    swept = any(len(pubs) * len(each.values) > 1 and each.given for each in estimands)
     headers = ["", "observable", *["parameters"] * swept, "value", "estimated bias", "raw"]
     rows = []
     for number, (pub, estimand) in enumerate(zip(pubs, estimands, strict=True)):

@@ -22,7 +22,8 @@ from quiesce.terms import on_qubits, support, to_labels
 class MeasuredVariant:
     """One circuit that a method ran on one layout, with what was measured on it.
 
-    Arrays have the parameter values' shape, and then an axis for the terms.
+    Arrays have the parameter values' shape, and then an axis for the terms. Under
+    `average=True` they have one axis for all the parameter sets.
 
     Attributes:
         layout: The physical qubits that it used: those on which your qubits end, in your order,
@@ -74,7 +75,7 @@ class MeasuredVariant:
     @property
     def covariance(self) -> Floats:
         """The covariance of `means`, with the uncertainty of readout mitigation."""
-        return self._shaped([each.covariance(self._index) for each in self._result._measured])
+        return self._shaped([each.covariance(self._index) for each in self._result._sets])
 
     def bitstrings(self, parameter_set: int = 0) -> dict[str, BitArray]:
         """The shots in each basis, with the readout flips undone. A key is a label as in `terms`.
@@ -82,7 +83,7 @@ class MeasuredVariant:
         There is a bit for each X, Y or Z of the label, in the same order: the rightmost is the
         lowest qubit. Under "pec" one more bit, on the left, marks the shots that count negatively.
         """
-        measured = self._result._measured
+        measured = self._result._sets
         if check_integer("parameter_set", parameter_set, minimum=0) >= len(measured):
             raise InputError(f"The pub has {len(measured)} parameter sets. Count them from 0.")
         found: dict[str, list[BitArray]] = {}
@@ -111,11 +112,14 @@ class MeasuredVariant:
         return BitArray(rows[:, ::-1], len(order))
 
     def _gather(self, pick: Callable[[Data], Any]) -> Floats:
-        sets = range(len(self._result._measured))
-        return self._shaped([pick(self._result._data_for(index)) for index in sets])
+        estimand = self._result._record.estimand
+        pairs = zip(self._result._sets, estimand.values, strict=True)
+        return self._shaped([pick(own.data(estimand.coefficients, row)) for own, row in pairs])
 
     def _shaped(self, items: list) -> Floats:
-        return np.reshape(items, self._result._record.estimand.values_shape + np.shape(items[0]))
+        estimand = self._result._record.estimand
+        sets = (estimand.pooled,) if estimand.average else estimand.values_shape
+        return np.reshape(items, sets + np.shape(items[0]))
 
     def __repr__(self) -> str:
         return f"Variant(layout={self.layout}, noise={self.noise:.4g}, weight={self.weight:.4g})"

@@ -89,7 +89,7 @@ def choose(start: Callable[[Method], PubRun], plain: PubRun, earlier: Prepared |
 
 def _objection(run: PubRun, bias: float, noise: float) -> str:
     """Why the shots cannot pay for `run`, if they cannot."""
-    shots, circuits = run.forecast.budget, len(run.measurements.packs)
+    shots, circuits = run.forecast.budget * run.estimand.pooled, len(run.measurements.packs)
     if run.exact:
         return ""
     if shots < _LEAST_SHOTS * circuits:

@@ -106,7 +106,7 @@ class _Budget:
             run = group[0]
             if each.earlier or not run.plan.variants or run.forecast.given_up.all():
                 continue
-            if not 1 / _PLAN_HOLDS < run.shots / run.problem.expected_shots < _PLAN_HOLDS:
+            if not 1 / _PLAN_HOLDS < run.shots / run.planned_shots < _PLAN_HOLDS:
                 planned(index)
                 shots = sum(own.shots * len(own.bindings) for own in group) / len(run.bindings)
                 again = each._replace(shots=2 ** round(log2(shots)))  # so a loop reuses its plans
@@ -185,7 +185,7 @@ def _least_shots(run: PubRun) -> int:
 
 def _ratio(run: PubRun, group: Group) -> float:
     """A run's shots for each of the pub's own."""
-    return (run.problem.shots or 0) / (group[0].problem.shots or 1)
+    return run.planned_shots / (group[0].planned_shots or 1)
 
 
 def _neyman(groups: Sequence[Group], seconds: float) -> Callable[[float], Floats]:
@@ -210,7 +210,10 @@ def _demand(run: PubRun) -> tuple[float, float]:
         return 0.0, 0.0
     estimand = run.estimand
     weights = np.bincount(estimand.observable_at.ravel()) * ~run.forecast.given_up
-    variance = weights @ run.forecast.variances()
+    probes = run.plan.share < 1  # so the plan's fit is not known yet
+    variance = weights @ (
+        run.forecast.extrapolated_variances if probes else run.forecast.variances()
+    )
     prior = weights @ (TYPICAL_MEAN * abs(estimand.coefficients).sum(axis=1)) ** 2
     return (variance, variance / prior + run.earlier_shots) if prior else (0.0, 0.0)
 

@@ -25,7 +25,7 @@ Move = Sequence[int]  # a pub and its pack, then the pub and the pack that take 
 
 
 def pool(runs: Sequence[PubRun]) -> list[Pool]:
-    """Find the packs with equal keys, and tell each pub how many parameter sets they serve."""
+    """Find the packs with equal keys, and tell each pub how many fits they serve."""
     by_key: dict[object, list[tuple[int, int]]] = defaultdict(list)
     for index, run in enumerate(runs):
         if run.exact:
@@ -38,7 +38,7 @@ def pool(runs: Sequence[PubRun]) -> list[Pool]:
     pools: list[Pool] = [members for members in by_key.values() if len(members) > 1]
     for members in pools:
         for index, pack in members:
-            runs[index].served[pack] = sum(len(runs[other].bindings) for other, _ in members)
+            runs[index].served[pack] = sum(runs[k].estimand.fits for k, _ in members)
     return pools
 
 

@@ -25,7 +25,7 @@ class ExtendedRun(PubRun):
 
     def __init__(self, earlier: Record, problem: Problem, multibackend: MultiBackend) -> None:
         prepared = Prepared(problem, earlier.method, earlier.plan, earlier.measurements)
-        budget = int(problem.shots or 0)
+        budget = int(problem.shots or 0) // earlier.estimand.pooled
         super().__init__(prepared, earlier.estimand, multibackend, earlier.options, budget)
         self._earlier = earlier
         self.angles.earlier = earlier.corrections[-1]

@@ -34,6 +34,10 @@ def follow_up(run: PubRun, precision: float) -> FollowUp:
     # A calibration serves every set: take what the neediest asks, and share the cost.
     asking, shared = wanted.any(axis=0), run.measurements.shared
     wanted[shared] = wanted[shared].max(axis=1, keepdims=True) * asking / max(asking.sum(), 1)
+    if run.estimand.average:  # the sets take equal parts, of at least a pair of shots
+        sets = run.estimand.pooled
+        wanted = np.repeat(2 * np.ceil(wanted / sets / 2), sets, axis=1)
+        asking, goals = wanted.any(axis=0), None
     room = run.room(run.max_shots)
     totals = run.max_shots - room + wanted.sum(axis=0)
     wanted *= np.clip(room / np.maximum(wanted.sum(axis=0), 1), 1, _RESERVE)
@@ -51,15 +55,15 @@ def follow_up(run: PubRun, precision: float) -> FollowUp:
     return FollowUp(wanted * ~refused, None, int(wanted[:, refused].sum()), warning)
 
 
-def _lacking(run: PubRun, precision: float) -> tuple[Floats, Floats]:
-    """What each pack lacks for each parameter set, and the most that it needs for any."""
+def _lacking(run: PubRun, precision: float) -> tuple[Floats, Floats | None]:
+    """What each pack lacks for each fit, and the most that it needs for any."""
     first = [pack[0] for pack in run.measurements.packs]
     # No error bar depends on the tests of resets, so they keep their planned share.
     caution = np.where(run.measurements.tests_resets[first], 1.0, _CAUTION)
-    shares, wanted, goals = run.forecast.shares(), np.zeros(run.spent.shape), np.zeros(len(first))
-    for index, measured in enumerate(run.measured()):
-        data = measured.data(run.estimand.coefficients_for(index), run.estimand.values[index])
-        estimate = combine(run.method, run.plan, replace(data, hold_back=False))
+    shares, fits = run.forecast.shares(), run.fits()
+    wanted, goals = np.zeros((len(first), run.estimand.fits)), np.zeros(len(first))
+    for index, measured in enumerate(fits.measured):
+        estimate = combine(run.method, fits.plan, replace(fits.data(index), hold_back=False))
         parts = measured.variance_by_pack(estimate.gradient)
         linear = parts.sum(axis=1)
         variances = linear + estimate.extra_variance

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _PILOT_SHARE = 0.1  # of the forecast
 _PILOT_SHOTS_PER_PACK = 100
 _LEAST_PILOT = 1000
+_POOLED_PILOT = 10  # shots of each pack for each set of an average
 # The factors by which the shots spent may fall below and rise above their forecast.
 _AROUND_A_TRIAL = (1.7, 2.35)  # a real device is noisier than its calibration more often than not
 _AROUND_A_KNOWN_STATE = (1.6, 2.5)
@@ -87,13 +88,26 @@ class Forecast:
         return float((abs(self._run.problem.coefficients) @ lost).max())
 
     @property
+    def _effective_sets(self) -> float:
+        """By how much an average lowers the variance: 1 / Σw², for its least even weights."""
+        average = self._run.estimand.average
+        return 1 / (average.patterns**2).sum(axis=1).max(initial=1e-300) if average else 1.0
+
+    @property
+    def extrapolated_variances(self) -> Floats:
+        """`variances` of a typical extrapolation, whatever the plan."""
+        decay = np.minimum(self.decay, 100)
+        by_term = np.exp(2 * decay) * (1 + _LEVER * decay) ** 2
+        return self._run.problem.coefficients.power(2) @ by_term / self._effective_sets
+
+    @property
     def hopeless(self) -> NDArray[np.bool_]:
         """For each observable, whether any extrapolation gives an error bar beyond its range."""
-        run, decay = self._run, np.minimum(self.decay, 100)
+        run = self._run
         squares = run.problem.coefficients.power(2)
-        shots = (run.problem.shots or run.max_shots) + run.earlier_shots
-        variance = squares @ (np.exp(2 * decay) * (1 + _LEVER * decay) ** 2) / shots
-        faint = squares @ np.exp(-2 * decay) < _FAINT**2 * squares.sum(axis=1)
+        shots = (run.planned_shots or run.max_shots) + run.earlier_shots
+        variance = self.extrapolated_variances / shots
+        faint = squares @ np.exp(-2 * self.decay) < _FAINT**2 * squares.sum(axis=1)
         return faint & (variance > squares.sum(axis=1)) & (not run.exact)
 
     @cached_property
@@ -118,7 +132,7 @@ class Forecast:
 
     def _shares_for(self, importance: Floats) -> Floats:
         run = self._run
-        served = np.where(run.measurements.shared, len(run.bindings), 1.0)
+        served = np.where(run.measurements.shared, run.estimand.fits, 1.0)
         served[list(run.served)] = list(run.served.values())
         known = run.caches.of(_ForecastCache).shares
         key = importance.tobytes(), served.tobytes()
@@ -128,7 +142,7 @@ class Forecast:
         return known[key]
 
     def variances(self, *, at_best: bool = False) -> Floats:
-        """Each observable's variance, times the shots."""
+        """Each observable's variance, times the shots for each parameter set."""
         run = self._run
         known = run.caches.of(_ForecastCache).variance_per_shot
         if at_best not in known:
@@ -142,7 +156,7 @@ class Forecast:
                 self.decay,
                 at_best=at_best,
             )
-        return known[at_best]
+        return known[at_best] / self._effective_sets
 
     @property
     def error_bar(self) -> float:
@@ -150,15 +164,15 @@ class Forecast:
         run = self._run
         if run.exact:
             return 0.0
-        reached = sqrt(self.variances().max() / (run.problem.shots or run.max_shots))
+        reached = sqrt(self.variances().max() / (run.planned_shots or run.max_shots))
         return max(reached, run.problem.precision or 0.0)
 
     @property
     def least_pilot(self) -> int:
         run = self._run
-        return min(
-            max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * len(run.measurements.packs)), run.max_shots
-        )
+        packs = len(run.measurements.packs)
+        in_all = max(_LEAST_PILOT, _PILOT_SHOTS_PER_PACK * packs)
+        return min(max(in_all // run.estimand.pooled, _POOLED_PILOT * packs), run.max_shots)
 
     def _needed(self, *, at_best: bool = False) -> int:
         """The shots that the precision takes by the calibration, whatever `max_shots` allows."""
@@ -213,6 +227,8 @@ class Forecast:
         variants = run.plan.variants
         if not variants or run.plan.share < 1 or len(run.multibackend.devices) > 1:
             return False
+        if run.estimand.average:  # a few of its sets do not speak for their mean
+            return False
         rows, widest = sum(len(v.layered) for v in variants), max(len(v.layout) for v in variants)
         if widest <= _WIDEST_TRIED:
             return rows * 4**widest <= _TRIAL_WORK
@@ -238,7 +254,7 @@ class Forecast:
             likely = self._needed() if self._in_doubt else self.budget
             known = run.warm_start or not np.isnan(run.measurements.known("spreads", np.nan)).all()
             below, above = _AROUND_A_KNOWN_STATE if known else _AROUND_THE_WORST_CASE
-        low = max(ceil(likely / below), min(_LEAST_PILOT // 2, likely))
+        low = max(ceil(likely / below), min(_LEAST_PILOT // 2 // run.estimand.pooled, likely))
         if self.is_refused:
             return Range(low, likely, int(likely * above))
         return Range(*(min(count, run.max_shots) for count in (low, likely, int(likely * above))))

@@ -83,7 +83,7 @@ class Planner:
             coefficients=pub.estimand.coefficients,
             constants=pub.estimand.constants,
             device=device,
-            shots=shots if precision is None else None,
+            shots=shots * pub.estimand.pooled if shots and precision is None else None,
             precision=precision,
             twirling=self._options.twirling,
             readout=self._options.readout,

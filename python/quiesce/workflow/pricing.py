@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from math import inf
 from typing import TYPE_CHECKING
 
 from quiesce.execution.meter import Bill
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from quiesce.workflow.rounds import PubRun, ShotAllocation
 
 _HALVINGS = 14
-_MOST_EXTRA_TWIRLS = 8  # times its own, for a pub that shares jobs with a smaller one
+_UNIT_RATIOS = (2, 5, inf)  # to try, between the largest and the smallest unit that share jobs
 
 
 def largest_share(fits: Callable[[float], bool]) -> float:
@@ -41,24 +42,32 @@ def job_seconds(
 def in_few_jobs(
     runs: Sequence[PubRun], wanted: Sequence[Floats | None]
 ) -> list[ShotAllocation | None]:
-    """A round's shots, in as few different units as will do.
+    """A round's shots, in the units that take the fewest jobs, for each job has an overhead.
 
-    A job has one unit, and each job has an overhead. So a pub takes the unit of a smaller one,
-    which gives it more twirls. A hopeless pub takes the smallest unit that is there anyway.
+    A job has one unit, so a pub may take that of a smaller one. That gives it more twirls, which
+    can also fill more jobs. A hopeless pub takes the smallest unit that is there anyway.
     """
     asked = {run: own for run, own in zip(runs, wanted, strict=True) if own is not None}
     units = {run: run.unit(own) for run, own in asked.items()}
     hopeful = [unit for run, unit in units.items() if not run.forecast.given_up.all()]
-    for run, unit in units.items():
-        if not (run.options.twirls or run.multibackend.billed_circuits(unit, unit)):
-            units[run] = _shared_unit(unit, hopeful or [unit])
-    return [run.allocate(asked[run], units[run]) if run in asked else None for run in runs]
+
+    def shared(run: PubRun, ratio: float) -> int:
+        own = units[run]
+        if run.options.twirls or run.multibackend.billed_circuits(own, own):
+            return own  # the number of twirls was asked for, or is paid for
+        return _shared_unit(own, hopeful or list(units.values()), ratio)
+
+    rounds = []
+    for choice in dict.fromkeys(tuple(shared(run, x) for run in asked) for x in _UNIT_RATIOS):
+        chosen = dict(zip(asked, choice, strict=True))
+        rounds.append([r.allocate(asked[r], chosen[r]) if r in asked else None for r in runs])
+    return min(rounds, key=lambda allocations: len(job_seconds(runs, allocations)))
 
 
-def _shared_unit(own: int, units: Sequence[int]) -> int:
+def _shared_unit(own: int, units: Sequence[int], ratio: float) -> int:
     """From the largest down, `units` fall into classes, and each class takes its smallest."""
     while True:
-        smallest = min(unit for unit in units if unit * _MOST_EXTRA_TWIRLS >= max(units))
+        smallest = min(unit for unit in units if unit * ratio >= max(units))
         units = [unit for unit in units if unit < smallest]
         if own >= smallest or not units:
             return smallest
@@ -86,6 +95,8 @@ def within_budget(
         meter.check_budget(bill.budget)
     room = min(bill.left, meter.left)
     share = largest_share(lambda share: price(share) <= room)
-    if not share and price(0.0) > room:
-        raise bill.refusal(price(0.0), "The run's next round")
-    return allocations_for(share)
+    allocations = allocations_for(share)
+    # The fewest shots go even without the margin, or those of the probes would be lost.
+    if (least := sum(job_seconds(runs, allocations)) * meter.price_ratio) > room + 1e-9:
+        raise bill.refusal(least, "The run's next round")
+    return allocations

@@ -19,7 +19,6 @@ from quiesce.execution.measurements import MeasurementPlan
 from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
-from quiesce.execution.statistics import Measured, tally
 from quiesce.methods import Method
 from quiesce.methods.combining import reviewed
 from quiesce.noise import unpublished
@@ -32,6 +31,7 @@ from quiesce.planning.sweep import spread_out
 from quiesce.planning.translation import Translation
 from quiesce.reduction.postselection import Postselection, expanded
 from quiesce.reduction.tree import importances
+from quiesce.results.fits import Fits
 from quiesce.results.records import (
     Record,
     estimand_to_tree,
@@ -119,7 +119,8 @@ class PubRun:
         )
         self.method, self.plan, self.max_shots = prepared.method, prepared.plan, max_shots
         self.prepared, self.caches = prepared, prepared.caches
-        self.shots = int(self.problem.shots or 0)  # as planned for, until seconds are shared out
+        # For each parameter set. A budget of seconds changes `shots`.
+        self.shots = self.planned_shots = (self.problem.shots or 0) // estimand.pooled
         self.bindings = [
             dict(zip(estimand.names, row, strict=True)) for row in estimand.values.tolist()
         ]
@@ -320,14 +321,12 @@ class PubRun:
         self.measured_measurements = self.measurements
         return order
 
-    def measured(self) -> list[Measured]:
-        tallies = tally(self.measurements, self.sample_set.samples, len(self.bindings))
-        return [Measured(self.measurements, own) for own in tallies]
+    def fits(self) -> Fits:
+        return Fits.of(self.estimand, self.plan, self.measurements, self.sample_set.samples)
 
     def data(self) -> list[Data]:
         """Each parameter set's data so far, for all observables."""
-        pairs = zip(self.measured(), self.estimand.values, strict=True)
-        return [measured.data(self.estimand.coefficients, values) for measured, values in pairs]
+        return self.fits().of_each_set(len(self.plan.variants))
 
     def _still_needed(self, precision: float) -> Floats:
         wanted, self._goals, shortfall, warning = follow_up(self, precision)

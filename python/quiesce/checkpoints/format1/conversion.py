@@ -28,16 +28,19 @@ def is_old(job: Any) -> bool:
 class Request(identity.Request):
     """Pubs that are also read as format 1 did, at once: copies would not read the same."""
 
-    def __init__(self, pubs: Any, precision: float | None, seconds: float | None = None) -> None:
+    def __init__(self, pubs: Any, precision: float | None, **options: Any) -> None:
         given = identity.listed(pubs)
-        super().__init__(given, precision, seconds)
+        super().__init__(given, precision, **options)
+        self._is_newer = any(options.values())  # format 1 had no budgets and no averages
+        if self._is_newer:
+            return
         sources = zip(self.pubs, map(identity.as_given, given), strict=True)
         self._digest, self.estimands = digests.read([(pub, *own) for pub, own in sources])
 
     def recognise(self, job: Any, asked: RunOptions, backends: list) -> RunOptions | None:
         if not is_old(job):
             return super().recognise(job, asked, backends)
-        if self.seconds:  # format 1 had no such runs
+        if self._is_newer:
             return None
         chosen = identity.departures(asked)
         saved = digests.recognise(job, self._digest, identity.settings(asked), chosen, backends)
