@@ -41,7 +41,7 @@ Spans = dict[tuple[int, int], tuple[float, float]]
 
 _NEGLIGIBLE = 0.25  # of an error bar: such a bias adds 3% to the whole error
 _WORTH_A_TRIP = 0.5  # of an error bar
-_USUAL_SHARE, _MOST_SHARE = 0.1, 0.25  # of the shots; the second only to give each circuit a few
+_USUAL_SHARE, _MOST_SHARE = 0.05, 0.25  # of the shots; the second only to give each circuit a few
 _LEAST_SHOTS = 32  # of a circuit
 _CONTRAST = 0.6  # that noise should leave of the longest sequence
 _FORECAST_SETS = 3
