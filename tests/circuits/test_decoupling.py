@@ -159,6 +159,32 @@ def test_folds_multiply_pulses_and_waits_as_they_do_gates(real, sequence):
         assert sent(factor)[1] == pytest.approx(factor * seconds, rel=0.01)
 
 
+@pytest.mark.parametrize("zz", [1e3, 40e3])
+@pytest.mark.parametrize(("factor", "draws"), [(1.5, 4), (2, 2)])
+def test_folding_some_layers_adds_echoes_in_proportion(zz, factor, draws):
+    """Under the weaker ZZ, only a wait that folds have stretched is long enough for an echo."""
+    device = chain_device(3, zz)
+    device = device.with_rates({("x", (qubit,)): 4e-4 for qubit in range(3)})
+    circuit = QuantumCircuit(3)
+    for _ in range(24):
+        for pair in (0, 1), (1, 2):
+            circuit.sx(pair)
+            circuit.cz(*pair)
+    base = foldable(Layered.of(circuit), range(3), device, twirling=True)
+    folding = Folding(base, range(3), device, style="layer")
+
+    def echoes(gain, draw=0.0):
+        folds = folding.choose(gain, draw=draw)
+        folded = folding.apply(folds)
+        options = {"gain": gain, "added_layers": folding.added_layers(folds, folded)}
+        sent = Sent(folded, device, [3] * 3, decoupling="auto", **options).circuit
+        return sent.count_ops().get("x", 0)
+
+    mean = np.mean([echoes(factor, draw / draws) for draw in range(draws)])
+    assert (echoes(1) > 0) == (zz > 1e4)
+    assert mean == pytest.approx(factor * echoes(1), rel=0.03)
+
+
 def test_a_qubit_that_has_finished_waits_in_the_basis_that_is_measured():
     circuit = QuantumCircuit(6)
     for first in range(5):

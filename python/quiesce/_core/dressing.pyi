@@ -29,6 +29,7 @@ def decouple(
     twirling: bool,
     gain: float,
     device: tuple[int, int, int],
+    added: list[int] = ...,
 ) -> _Words | None: ...
 def fold(
     ops: _Words, width: int, counts: _Words, recipes: tuple[_Words, _Words, _Words], manner: str

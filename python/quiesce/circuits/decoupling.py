@@ -39,6 +39,7 @@ def decouple(
     *,
     twirling: bool,
     gain: float,
+    added_layers: Sequence[int] = (),
 ) -> tuple[Layered, list[str]]:
     """The circuit with every wait spelled out, and echoed where that gains; and any warnings."""
     if not len(layered) or (sequence == "auto" and not device.idle_factor):
@@ -85,6 +86,7 @@ def decouple(
         twirling,
         max(gain, 1.0),
         (int(ticks(FEED_FORWARD)), grid, target.min_length),
+        list(added_layers),
     )
     return (layered if timed is None else layered.with_rows(timed)), warnings
 

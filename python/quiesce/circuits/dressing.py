@@ -40,15 +40,16 @@ def dress(
     twirling: bool,
     decoupling: str | None = None,
     gain: float = 1.0,
+    added_layers: Sequence[int] = (),
     basis: NDArray[np.uint8] | None = None,
     flip: bool = False,
     boxed: bool = False,
 ) -> Dressed:
     """The circuit up to its final measurements, with the handles of its twirls marked.
 
-    `gain` is the amplification that its folds realise. With a `basis`, the wires are turned into
-    it at the end, and if `flip` each gets the pulses of a random flip. A `boxed` circuit has its
-    twirl pulses and its timing already.
+    `gain` and `added_layers` say how its folds have stretched it, as in a `Variant`. With a
+    `basis`, the wires are turned into it at the end, and if `flip` each gets the pulses of a random
+    flip. A `boxed` circuit has its twirl pulses and its timing already.
     """
     if not is_dynamic(circuit):  # otherwise only the device knows how long each step takes
         circuit = resolve_stretches(circuit, layout, device)
@@ -67,7 +68,15 @@ def dress(
         for name in np.unique(others)
     ]
     if decoupling:
-        layered, notes = decouple(layered, layout, device, decoupling, twirling=twirling, gain=gain)
+        layered, notes = decouple(
+            layered,
+            layout,
+            device,
+            decoupling,
+            twirling=twirling,
+            gain=gain,
+            added_layers=added_layers,
+        )
         warnings += notes
     return Dressed(layered, warnings)
 

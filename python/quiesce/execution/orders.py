@@ -61,6 +61,7 @@ class Options:
             twirling=self.twirling,
             decoupling=self.decoupling if variant else None,
             gain=variant.gain if variant else 1.0,
+            added_layers=variant.added_layers if variant else (),
             basis=basis,
             flip=self.flips,
             boxed=bool(variant and variant.injection),

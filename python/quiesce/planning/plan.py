@@ -38,6 +38,7 @@ class Variant(Holder):
     weight: float = 1.0  # shots are shared in proportion to its size
     noise: float = 0.0  # the noise level, on the method's own scale
     gain: float = 1.0  # the amplification that its folds realise; 1 if it has none
+    added_layers: tuple[int, ...] = ()  # by its folds, if those stretch only some layers
     # A probe measures something else than the problem's terms, row for row, in its circuit.
     probe: bool = False
     label: str = ""

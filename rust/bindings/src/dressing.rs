@@ -93,6 +93,7 @@ fn fold<'py>(
 
 /// `wires` has the fields of a [`Wire`] as columns. `device` is (latency, grid, shortest delay).
 #[pyfunction]
+#[pyo3(signature = (ops, durations, wires, coupled, sequence, twirling, gain, device, added=Vec::new()))]
 #[allow(clippy::too_many_arguments)]
 fn decouple<'py>(
     py: Python<'py>,
@@ -104,6 +105,7 @@ fn decouple<'py>(
     twirling: bool,
     gain: f64,
     device: (i64, i64, i64),
+    added: Vec<i64>,
 ) -> PyResult<Option<Array<'py>>> {
     let (ops, durations) = (rows(&ops)?, durations.as_slice()?);
     let wire = |&[x, sx, shortest, longest, in_step]: &[i64; 5]| Wire {
@@ -125,6 +127,7 @@ fn decouple<'py>(
         },
         twirling,
         gain,
+        added: &added,
         latency: device.0,
         grid: device.1,
         shortest_delay: device.2,

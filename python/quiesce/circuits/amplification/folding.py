@@ -201,6 +201,18 @@ class Folding:
         )
         return inverses.layered.with_rows(rows, phase=phase)
 
+    def added_layers(self, folds: Folds, folded: Layered) -> tuple[int, ...]:
+        """The layers of `folded` that are copies, if whole layers were folded unevenly."""
+        count = self.layered.layers[1]
+        if self.style != "layer" or not len(self) or (folds == folds[0]).all():
+            return ()
+        lengths = np.ones(count + 1, dtype=np.intp)  # the last is of the gates after all layers
+        lengths[self.units] += 2 * folds
+        is_added = np.ones(lengths[:count].sum(), dtype=bool)
+        is_added[(np.cumsum(lengths) - lengths)[:count]] = False
+        # An inverse of several gates, or a repeated readout, takes other layers.
+        return tuple(np.flatnonzero(is_added).tolist()) if len(is_added) == folded.layers[1] else ()
+
     def repeat_readouts(self, layered: Layered, folds: Folds) -> Layered:
         """Apply only the readouts' `folds`, to a circuit with the same bits as this one."""
         repeats = folds[np.searchsorted(self._rows, list(self._bit_rows.values()))].tolist()

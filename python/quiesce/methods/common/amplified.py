@@ -327,6 +327,7 @@ class Amplification:
             weight=point.weight / point.draws,
             noise=gain,
             gain=gain,
+            added_layers=() if amplifier else folding.added_layers(folds, circuit),
             label=" ".join(f"×{factor:g}" for factor in point.factors),
         )
         if amplifier is None and point.draws == 1 and point.factors[0] % 2 != 1:

@@ -45,6 +45,8 @@ pub struct Rules<'a> {
     pub twirling: bool,
     /// The factor by which folding has stretched the waits. The echoes multiply by it too.
     pub gain: f64,
+    /// The layers that folds have added, in order, if they stretch some waits more than others.
+    pub added: &'a [i64],
     /// What the device is taken to wait before control flow, beyond the delays written here.
     pub latency: i64,
     /// Instructions start at multiples of this.
@@ -316,9 +318,22 @@ impl Timer<'_> {
             }
             skipped.for_each(|layer| self.sit_out(wire, layer, until));
         } else {
-            self.echoes(wire, until, self.rules.gain, latency, mark::WAIT);
+            self.echoes(wire, until, self.gain_over(skipped), latency, mark::WAIT);
         }
         self.delay(wire, until, mark::WAIT);
+    }
+
+    /// How much folding has stretched a wait through these layers.
+    ///
+    /// By the circuit's mean gain, a wait whose layers are folded would get echoes that it has
+    /// neither without folds nor with all of them, and the noise would not grow in step.
+    fn gain_over(&self, layers: Range<usize>) -> f64 {
+        let before = |layer: usize| self.rules.added.partition_point(|&at| at < layer as i64);
+        let added = before(layers.end).saturating_sub(before(layers.start));
+        if self.rules.added.is_empty() || layers.len() <= added {
+            return self.rules.gain;
+        }
+        layers.len() as f64 / (layers.len() - added) as f64
     }
 
     /// Twirls a wire with the layer that it waits through, and echoes it while the gates run.
