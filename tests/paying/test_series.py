@@ -133,6 +133,15 @@ def test_a_parameter_is_the_axis_whether_it_varies_in_a_pub_or_between_them(as_p
         assert curve.evs == pytest.approx(values[np.argsort(times)], abs=0.1)
 
 
+def test_averages_make_one_curve_through_their_pubs(tmp_path):
+    pubs = [(qs.trotter(CHAIN, Parameter("t"), steps), SPIN, [[0.3], [0.6]]) for steps in (1, 2)]
+    results = estimator("none").run(pubs, average=True).result()
+    [curve] = curves(results)
+    assert curve.evs.tolist() == field(results, "evs").tolist()
+    results.report(tmp_path / "a.html")
+    assert "t=0" not in (tmp_path / "a.html").read_text("utf-8")
+
+
 def test_a_scanned_hamiltonian_is_one_curve_and_unrelated_values_are_not_joined():
     circuit, run = SWEPT.assign_parameters([0.4]), estimator("none").run
     scan = [{"IIZ": length, "ZZI": 1} for length in (1, 2, 3)]

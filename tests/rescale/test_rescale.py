@@ -112,12 +112,18 @@ def test_a_sweep_shares_a_reference_without_parameters():
     assert_mitigated(result, ideal(*pub), gain=5)
 
 
-@pytest.mark.parametrize("average", [False])
+def test_pubs_that_differ_only_in_their_angles_share_a_reference():
+    pubs = [(echo(kick), "ZIII") for kick in (0.2, 0.4, 0.6, 0.8)]
+    for pub, result in zip(pubs, estimator(BY_ECHO).run(pubs).result(), strict=True):
+        assert_mitigated(result, ideal(*pub), gain=5)
+
+
+@pytest.mark.parametrize("average", [False, True])
 def test_an_echo_from_random_starting_states(average):
     pub, reference = (from_random_states(*fenced_echo(3, 2, delta), 6, 1) for delta in (0.2, 0))
     assert {each.coeffs[0] for each in pub[1]} == {1, -1}
     own = estimator(qs.Rescale(reference=reference[0], exact=1), chain(error=0.03))
-    result = own.run([pub], **{"average": True} if average else {}).result()[0]
+    result = own.run([pub], average=average).result()[0]
     assert_mitigated(result, ideal(*pub).mean() if average else ideal(*pub), gain=5)
 
 

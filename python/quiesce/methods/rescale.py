@@ -333,6 +333,7 @@ def _known_values(exact: Floats, problem: Problem) -> KnownValues:
 def _directions(coefficients: csr_array) -> list[tuple[bytes, float]]:
     """For each row, a key that its positive multiples share, and its size."""
     matrix, found = coefficients.sorted_indices(), []
+    matrix.eliminate_zeros()
     for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
         entries, columns = matrix.data[start:stop], matrix.indices[start:stop].astype(np.int64)
         size = float(np.abs(entries).max(initial=0))
@@ -401,9 +402,9 @@ def _difference(circuit: Layered, reference: Layered) -> tuple[int, int, str, st
             for wire in wires:
                 on_wire[wire].append((row, f"{layered.names[name]} on {tuple(sorted(wires))}"))
         sequences.append(on_wire)
-    found = []
+    found, missing = [], (len(circuit) + len(reference), "missing")
     for wire in sequences[0].keys() | sequences[1].keys():
-        gates = zip_longest(sequences[0][wire], sequences[1][wire], fillvalue=(np.inf, "missing"))
+        gates = zip_longest(sequences[0][wire], sequences[1][wire], fillvalue=missing)
         for number, ((row, ours), (their_row, theirs)) in enumerate(gates):
             if ours != theirs:
                 found.append((min(row, their_row), (wire, number, ours, theirs)))
