@@ -32,7 +32,7 @@ SLOWEST = 1e-4  # no forecast rate is taken to be less
 _STEEPEST = 60.0  # e-folds over all the levels
 _DEGREE = 5  # of h
 CAUTION = 1.7  # priors that fit best are too narrow for the odd circuit, so biases are widened
-_LEAST_KAPPA = 0.7  # noise that seems weaker than forecast does not narrow the priors further
+LEAST_KAPPA = 0.7  # noise that seems weaker than forecast does not narrow the priors further
 _NOISE_ONLY = 3.0  # the mean square, in standard errors, below which terms say nothing about κ
 _STEPS = 50
 _PESSIMISM = 1.3  # on the forecast rate: factors that are too high cost more than too low ones
@@ -162,10 +162,9 @@ def fit(
 
     # A term that changes sign or grows says nothing about rates, and h has to follow it.
     decaying = fits.decays(x.T, y.T, errors.T, 0) | (np.abs(y) < 5 * errors).all(axis=1)
-    # Terms that are all shot noise would take their own scatter for a steep decay.
-    signal = by_group(witnesses * (first_mean / points.floor) ** 2) + 1e-300
+    signal = by_group(witnesses * (first_mean / points.floor) ** 2)
     counts = by_group(witnesses * np.ones(len(y)))
-    trust = np.maximum(1 - _NOISE_ONLY * counts / signal, 0)[groups] * witnesses
+    trust = trust_in(signal, counts)[groups] * witnesses
     fastest = points.fastest(bound)
     longest_step = 2 / np.maximum(x.max(axis=1), fits.ROUNDING)
 
@@ -174,7 +173,7 @@ def fit(
     value = first_mean * np.exp(rate * first_level)
     for step in range(_STEPS):
         growth, sizes = np.exp(rate[:, None] * x), value
-        scales = rates * np.maximum(np.abs(kappa), _LEAST_KAPPA)[groups]
+        scales = rates * np.maximum(np.abs(kappa), LEAST_KAPPA)[groups]
         covariance = shape = prior.covariance(x, x, scales, sizes)
         if prior.level_covariance is not None:
             reach = np.hypot(sizes, prior.hidden) * np.maximum(kappa, 0.01)[groups]
@@ -220,6 +219,14 @@ def fit(
         by_priors=rejector @ covariance,
         _curve=_Curve(prior, x, scales, sizes, tilts, residuals),
     )
+
+
+def trust_in(signal: Floats, counts: Floats) -> Floats:
+    """The weight of what so many terms say of a rate, given their Σ (mean / error)².
+
+    Terms that are all shot noise would take their own scatter for a steep decay.
+    """
+    return np.maximum(1 - _NOISE_ONLY * counts / (signal + 1e-300), 0)
 
 
 def design(levels: Floats, rate: float, shots: float) -> tuple[Floats, Floats]:

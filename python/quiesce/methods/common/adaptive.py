@@ -25,13 +25,13 @@ from quiesce.methods.common.series import (
     Series,
 )
 from quiesce.methods.common.shrinking import held_back
+from quiesce.methods.common.together import refitted
 from quiesce.planning.biases import Bias, Budget, joined
 from quiesce.planning.data import Estimate
 
 _CLEARLY = 4.0  # standard errors, for what is tested on every term
 _NEGLIGIBLE = 1e-4  # a correction, for exact values
 _MOSTLY = 0.25  # of an observable's squared coefficients
-_LONGEST_OFFSET = 2.0  # of the noise after the folds, relative to the noise that is folded
 # For another tool's data, from published curves: the relative error of an amplification on
 # hardware, and the share of a value that noise takes which no factor amplifies.
 _FOREIGN_GAIN, _FOREIGN_FLOOR = 0.14, 0.01
@@ -74,12 +74,15 @@ def adaptive(series: Series) -> Extrapolated:
         warnings.append(_PLAIN)
     if _leans_on_shared_rates(series, values, shared, erratic[terms]):
         warnings.append(_SHARED)
+    slopes = np.where(dropped, plain.slopes[:, terms] * weights, model.slopes)
     result = Extrapolated(
         values=series.sum_entries(values),
-        gradient=series.gradient(np.where(dropped, plain.slopes[:, terms] * weights, model.slopes)),
+        gradient=series.gradient(slopes) + model.across,
+        extra_variance=model.extra_variance,
         details={
             "model": "adaptive",
             "misfit": model.misfit,
+            "depths": model.depths,
             **series.listing("shared", shared),
             **series.listing("linear", straight),
             **series.listing("exponential", dropped & ~straight),
@@ -111,32 +114,27 @@ def judged(series: Series, values: Floats, variances: Floats) -> Budget:
 
 def _with_forecast_rates(series: Series, forecast: Decays) -> SumFit:
     """The fit whose priors are centred on the forecast rates."""
-    # Exact values that amplification does not move have no decay, whatever the calibration says.
-    moves = np.ptp(series.means, axis=0) + series.errors.max(axis=0) > fits.ROUNDING
-    rates = forecast.rates * moves
-    offsets = np.minimum(forecast.turn_rates / np.maximum(rates, 1e-12), _LONGEST_OFFSET)
-    levels = series.averaged(forecast.levels) + offsets
-    level_errors = (
-        series.averaged(forecast.level_errors)[:, None] * np.minimum(rates, 1) * series.means
-    )
 
-    def fit_at(at: Floats) -> SumFit:
-        points = at, series.means, series.errors
-        return observables.fit(*points, rates, series.coefficients, level_errors=level_errors)
+    def fit_at(levels: Floats) -> SumFit:
+        points = levels, series.means, series.errors
+        return observables.fit(
+            *points, series.rates, series.coefficients, level_errors=series.level_errors
+        )
 
     if forecast.many_modes:
-        model = observables.fit_bent(levels, forecast.rates, series.coefficients, fit_at)
-        model = replace(
-            model, spread=np.hypot(model.spread, _free_curve_gap(series, model, levels))
-        )
+        model = observables.fit_bent(series.levels, forecast.rates, series.coefficients, fit_at)
     else:
-        model = fit_at(levels)
+        model = fit_at(series.levels)
     # At zero the curve also leaves out the noise that comes after the folds.
-    own = offsets[series.coefficients.indices]
-    return replace(model, predict=lambda at: model.predict(at + own * np.minimum(at, 1)))
+    own, curve = series.offsets[series.coefficients.indices], model.predict
+    model = replace(model, predict=lambda at: curve(at + own * np.minimum(at, 1)))
+    model = refitted(series, model)
+    if not forecast.many_modes:
+        return model
+    return replace(model, spread=np.hypot(model.spread, _free_curve_gap(series, model)))
 
 
-def _free_curve_gap(series: Series, model: SumFit, levels: Floats) -> Floats | float:
+def _free_curve_gap(series: Series, model: SumFit) -> Floats | float:
     """How far the fit clearly departs from a parabola in the logarithm, which has no priors."""
     if len(series) < 3:
         return 0.0
@@ -145,10 +143,12 @@ def _free_curve_gap(series: Series, model: SumFit, levels: Floats) -> Floats | f
     clear = (means * np.sign(means[0]) > _CLEARLY * errors + fits.ROUNDING).all(axis=0)
     clear &= ~model.failed
     means = np.where(clear, means, 1.0)
-    logs = fits.polynomial(levels[:, terms], np.log(np.abs(means)), errors / np.abs(means), 2)
+    levels = series.levels[:, terms]
+    logs = fits.polynomial(levels, np.log(np.abs(means)), errors / np.abs(means), 2)
     free = np.sign(means[0]) * np.exp(np.minimum(logs.values, 0))
     gradient = series.gradient((logs.slopes * free / means * weights - model.slopes) * clear)
-    return series.beyond_noise(series.sum_entries((free - model.values) * clear), gradient)
+    gap = series.sum_entries((free - model.values) * clear)
+    return series.beyond_noise(gap, gradient, model.extra_variance)
 
 
 def _with_own_rates(series: Series, resolved: Mask) -> SumFit:

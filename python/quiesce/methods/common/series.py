@@ -15,12 +15,14 @@ from quiesce.codec import saved_as
 from quiesce.fitting import fits
 from quiesce.fitting.decay import SLOWEST
 from quiesce.fitting.fits import Mask
+from quiesce.fitting.joint import Curves
 from quiesce.planning.biases import Bias, Budget, joined, missing_growth
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.terms import Terms, describe
 
 _NAMED_TERMS = 20  # in a result's details
 SIGNIFICANT, _CLEAR = 2.0, 4.0  # standard errors
+_LONGEST_OFFSET = 2.0  # of the noise after the folds, relative to the noise that is folded
 FOREIGN_BOUND = 30.0  # times the largest value, where the observable's own range is unknown
 
 
@@ -52,6 +54,16 @@ class Spectrum:
     wires: int  # that the noise acts on
 
 
+@dataclass(frozen=True, eq=False)
+class Companions:
+    """What other depths of the same evolution measured of a plan's terms."""
+
+    curves: Curves  # (sets, terms, depths, points)
+    inflations: Floats  # (sets, depths): on variances, because a depth's terms share their shots
+    overlaps: Floats  # between the qubits of each two depths, the plan's own first
+    parameters: Floats  # the values of each set
+
+
 @saved_as("amplified")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AmplifiedDesign:
@@ -67,6 +79,7 @@ class AmplifiedDesign:
     asymmetry: Floats | None = None
     turned: Floats | float = 0.0
     terms: Terms | None = None  # on the user's qubits, to name them in a result
+    companions: Companions | None = None
 
     @property
     def many_modes(self) -> bool:
@@ -143,6 +156,40 @@ class Series:
     def averaged(self, by_variant: Floats) -> Floats:
         """The mean over each point's variants."""
         return self._average @ by_variant[self._variants]
+
+    @cached_property
+    def rates(self) -> Floats:
+        """As forecast. Exact values that amplification does not move have no decay, though."""
+        assert self.design.decays is not None
+        moves = np.ptp(self.means, axis=0) + self.errors.max(axis=0) > fits.ROUNDING
+        return self.design.decays.rates * moves
+
+    @cached_property
+    def offsets(self) -> Floats:
+        """What the noise that comes after the folds adds to each term's levels."""
+        assert self.design.decays is not None
+        relative = self.design.decays.turn_rates / np.maximum(self.rates, 1e-12)
+        return np.minimum(relative, _LONGEST_OFFSET)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The (points, terms) noise levels, in units of each term's rate."""
+        assert self.design.decays is not None
+        return self.averaged(self.design.decays.levels) + self.offsets
+
+    @cached_property
+    def level_errors(self) -> Floats:
+        """The error in each mean that comes from not knowing its level exactly."""
+        assert self.design.decays is not None
+        errors = self.averaged(self.design.decays.level_errors)
+        return errors[:, None] * np.minimum(self.rates, 1) * self.means
+
+    @cached_property
+    def curves(self) -> Curves:
+        """As one depth of a joint fit."""
+        points = self.levels, self.means, self.errors, self.level_errors
+        arrays = np.broadcast_arrays(*points, self.gains[:, None], self.rates)
+        return Curves(*(array.T[:, None] for array in arrays))
 
     def sum_entries(self, entries: Floats) -> Floats:
         """Sum the last axis, one value for each entry's term, into observables."""

@@ -1,0 +1,160 @@
+"""Fitting the depths of one evolution together.
+
+`introduced` gives each plan the curves that the other depths measured, as a part of its design. So
+a result that is saved, combined again or extended by itself still has them. `refitted` then puts
+the fit of `fitting.joint` in place of the plan's own.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from quiesce.fitting import joint
+from quiesce.fitting.decay import CAUTION
+from quiesce.fitting.fits import Floats
+from quiesce.fitting.joint import Curves
+from quiesce.fitting.observables import SumFit
+from quiesce.methods.common.series import Companions, Series
+from quiesce.planning.data import Data
+from quiesce.planning.plan import Plan
+
+FEWEST_DEPTHS = 4  # with fewer, the data cannot show whether the decay is smooth
+_MOST_COMPANIONS = 15  # of a longer series, evenly spread
+_MOST_TERMS = 1000
+_MOST_SLOPES = 4096  # observables times terms, for which the shots' covariance is worked out
+
+
+@dataclass(frozen=True, eq=False)
+class _Member:
+    """One plan of a series, with the data of each parameter set."""
+
+    plan: Plan
+    data: Sequence[Data]
+
+    @cached_property
+    def places(self) -> dict[bytes, int]:
+        return {term.tobytes(): place for place, term in enumerate(self.plan.design.terms)}
+
+    @cached_property
+    def _series(self) -> list[Series]:
+        return [Series.uniform(self.plan.design, one) for one in self.data]
+
+    @cached_property
+    def curves(self) -> Curves:
+        """(sets, terms, 1, points)."""
+        return Curves.of(np.stack, [series.curves for series in self._series])
+
+    @cached_property
+    def inflations(self) -> Floats:
+        return np.array([_inflation(series) for series in self._series])
+
+    @cached_property
+    def rank(self) -> tuple[float, bytes]:
+        """An order by depth, which owes nothing to that of the pubs."""
+        return float(self.curves.rates.mean()), self.curves.means.tobytes()
+
+    def curves_for(self, other: _Member) -> Curves:
+        """For the terms of another member. Those that this one lacks are not measured."""
+        rows = np.array([self.places.get(term, -1) for term in other.places])
+        return self.curves.changed(lambda array: array[:, rows]).only((rows >= 0)[:, None, None])
+
+
+def introduced(plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> list[Plan]:
+    """The plans, each with the curves of the others in its series that share terms with it."""
+    members = list(map(_Member, plans, data))
+    by_series = defaultdict(list)
+    for member in filter(_can_join, members):
+        by_series[member.plan.summary["series"]].append(member)
+    found = {}
+    for series in by_series.values():
+        series.sort(key=lambda member: member.rank)
+        for member in series:
+            terms = member.places.keys()
+            others = [m for m in series if m is not member and not terms.isdisjoint(m.places)]
+            found[member] = _with_companions(member, others)
+    return [found.get(member, member.plan) for member in members]
+
+
+def _can_join(member: _Member) -> bool:
+    design = member.plan.design
+    if "series" not in member.plan.summary or not design.amplified or design.terms is None:
+        return False
+    has_shots = all(all(one.shots) for one in member.data)
+    return has_shots and len(design.terms) <= _MOST_TERMS and member.curves.means.shape[-1] > 1
+
+
+def _with_companions(member: _Member, others: Sequence[_Member]) -> Plan:
+    """A plan that is extended with only a part of its series keeps the curves that it had."""
+    plan, count = member.plan, min(len(others), _MOST_COMPANIONS)
+    had = plan.design.companions
+    if count < (len(had.overlaps) if had else FEWEST_DEPTHS) - 1:
+        return plan
+    others = [others[k] for k in np.linspace(0, len(others) - 1, count).round().astype(int)]
+    qubits = [set(each.plan.variants[0].layout) for each in (member, *others)]
+    companions = Companions(
+        curves=Curves.side_by_side([other.curves_for(member) for other in others]),
+        inflations=np.transpose([other.inflations for other in others]),
+        overlaps=np.array([[len(a & b) / np.sqrt(len(a) * len(b)) for a in qubits] for b in qubits]),
+        parameters=np.array([one.parameters for one in member.data]),
+    )
+    return replace(plan, design=replace(plan.design, companions=companions))
+
+
+def _inflation(series: Series) -> float:
+    """How many times the variance of the terms' sum exceeds that of independent terms."""
+    weights = csr_array(np.copysign(1.0, series.means[:1]))
+    first = series.weighted_gradient(np.eye(len(series), 1), weights)
+    independent = np.sum(series.errors[0] ** 2)
+    return max(series.data.variance(first)[0] / independent, 1.0) if independent else 1.0
+
+
+def refitted(series: Series, alone: SumFit) -> SumFit:
+    """The fit with the other depths, or the one made `alone` if this depth does not follow them."""
+    companions = series.design.companions
+    if companions is None:
+        return alone
+    sets = np.flatnonzero((companions.parameters == series.data.parameters).all(axis=1))
+    others = companions.curves.changed(lambda array: array[sets[0]])
+    curves = Curves.side_by_side([series.curves, others])
+    found = joint.fit(
+        curves, companions.overlaps, bent=series.design.many_modes, fewest=FEWEST_DEPTHS
+    )
+    if found is None:
+        return alone
+
+    weights, terms = series.coefficients.toarray(), series.coefficients.indices
+    slopes, posterior = found.sums(weights)  # by (observables, terms, depths, points)
+    by_shots = (slopes**2 * found.curves.variances).sum(axis=3)
+    from_priors = np.maximum(posterior - by_shots.sum(axis=(1, 2)), 0)
+
+    # The gradient has this pub's own means, or in a wide pub each observable's own.
+    in_gradient = (weights != 0) | (weights.size <= _MOST_SLOPES)
+    by_shots[:, :, 0] *= ~in_gradient
+    inflations = np.append(_inflation(series), companions.inflations[sets[0]])[found.kept]
+    rows, columns = series.coefficients.tocoo().coords
+    across = csr_array(in_gradient & (weights == 0))
+    across_rows, across_columns = across.tocoo().coords
+
+    values = found.values[terms]
+
+    def predict(at: Floats) -> Floats:
+        return alone.predict(at) + (values - alone.values) * np.maximum(1 - at / series.gains[0], 0)
+
+    return replace(
+        alone,
+        values=values,
+        slopes=slopes[rows, columns, 0, : len(series)].T,
+        predict=predict,
+        failed=np.zeros(len(terms), dtype=bool),
+        misfit=np.full(len(weights), found.misfit),
+        spread=CAUTION * np.sqrt(from_priors),
+        depths=len(found.kept),
+        across=series.gradient(slopes[across_rows, across_columns, 0, : len(series)].T, across),
+        extra_variance=by_shots.sum(axis=1) @ inflations,
+    )
