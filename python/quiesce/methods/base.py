@@ -58,6 +58,11 @@ class Method(ABC):
         """If its first plan has a `share` below 1: how many such rounds there may be."""
         return 1
 
+    @property
+    def _fits_series(self) -> bool:
+        """Whether `_review` needs each plan's summary to name the "series" that its pub is in."""
+        return False
+
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:
         """Choose the variants, or raise `NotApplicableError` naming a method that would work."""
@@ -71,7 +76,10 @@ class Method(ABC):
         raise NotImplementedError(f"{self.name!r} plans a single round")
 
     def _review(self, plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> Sequence[Plan]:
-        """See all pubs of a run together, and amend their designs before `_combine`."""
+        """See the leaves of all pubs together, and amend their designs before `_combine`.
+
+        `data` has each one's parameter sets. Each leaf comes with the summary of its whole pub.
+        """
         return plans
 
     def _can_combine(self, design: object) -> bool:

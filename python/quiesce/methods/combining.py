@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -63,28 +64,46 @@ def curve_of(method: Method, plan: Plan, data: Data, row: int) -> Curve | None:
 
 
 def reviewed(method: Method, plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> list[Plan]:
-    """Several pubs' plans of one kind, once the method has seen them together, branch by branch.
+    """Several pubs' plans, once the method has seen together all their leaves on each device.
 
-    `data` has each pub's parameter sets. Branches with terms of their own match no other pub's.
+    `data` has each pub's parameter sets.
     """
-    nodes = [node for node in map(node_of, plans) if node]
-    if not nodes:
-        return list(method._review(plans, data))
-    if not nodes[0].keeps_terms:
-        return list(plans)
-    branches = [list(node.branches) for node in nodes]
-    for place in range(len(branches[0])):
-        below = [
-            [node.data_of(node.branches[place], one)[0] for one in sets]
-            for node, sets in zip(nodes, data, strict=True)
-        ]
-        amended = reviewed(method, [own[place].plan for own in branches], below)
-        for own, plan in zip(branches, amended, strict=True):
-            own[place] = replace(own[place], plan=plan)
-    return [
-        replace(plan, design=replace(node, branches=own))
-        for plan, node, own in zip(plans, nodes, branches, strict=True)
+    by_device = defaultdict(list)
+    for pub, (plan, sets) in enumerate(zip(plans, data, strict=True)):
+        for device, path, leaf, own in _leaves(plan, sets):
+            by_device[device].append(((pub, *path), replace(leaf, summary=plan.summary), own))
+    designs = {}
+    for found in by_device.values():
+        paths, leaves, below = zip(*found, strict=True)
+        amended = method._review(leaves, below)
+        designs.update({path: leaf.design for path, leaf in zip(paths, amended, strict=True)})
+    return [_with_designs(plan, designs, (pub,)) for pub, plan in enumerate(plans)]
+
+
+def _leaves(
+    plan: Plan, data: Sequence[Data], device: int = 0, path: tuple[int, ...] = ()
+) -> Iterator[tuple[int, tuple[int, ...], Plan, Sequence[Data]]]:
+    """Each mitigated leaf's device, the branches that lead to it, its plan and its data."""
+    node = node_of(plan)
+    if node is None:
+        yield device, path, plan, data
+        return
+    for place, branch in enumerate(node.branches):
+        if not branch.spared:
+            own = [node.data_of(branch, one)[0] for one in data]
+            below = place if isinstance(node, DeviceMean) else device
+            yield from _leaves(branch.plan, own, below, (*path, place))
+
+
+def _with_designs(plan: Plan, designs: Mapping[tuple, object], path: tuple[int, ...]) -> Plan:
+    node = node_of(plan)
+    if node is None:
+        return replace(plan, design=designs.get(path, plan.design))
+    branches = [
+        replace(branch, plan=_with_designs(branch.plan, designs, (*path, place)))
+        for place, branch in enumerate(node.branches)
     ]
+    return replace(plan, design=replace(node, branches=branches))
 
 
 def _node_for(method: Method, plan: Plan) -> Reduction | None:

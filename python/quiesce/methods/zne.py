@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from quiesce.errors import InputError, LimitError, check_choice, check_integer
+from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.fitting import decay, fits, ordered
 from quiesce.methods.common.adaptive import adaptive, judged
 from quiesce.methods.common.amplified import MOST_SHOTS, Amplification, Amplifying
 from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Extrapolated, Series
+from quiesce.methods.common.together import introduced
 from quiesce.planning.data import Curve, Data, Estimate, Floats
 from quiesce.planning.plan import Plan, Point, Problem
 from quiesce.reduction.tree import chief_leaf
@@ -48,6 +49,8 @@ class ZNE(Amplifying):
             "fallback" (the value at the lowest factor). Each term then takes the first that
             succeeds, and the factors get equal shots.
         degree: of the extrapolator "polynomial".
+        together: let the adaptive extrapolator fit pubs that are depths of one evolution together,
+            as far as their decays agree.
         folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
             if the circuit has many, and otherwise gates. "front" and "back" fold gates, and give
             the extra folds of a factor that is not odd to the first or the last ones.
@@ -65,9 +68,11 @@ class ZNE(Amplifying):
     factors: Sequence[float] | None = None
     extrapolator: str | Sequence[str] = "adaptive"
     degree: int = 2
+    together: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "together", check_flag("together", self.together))
         if isinstance(self.extrapolator, list | tuple) and self.extrapolator:
             for name in self.extrapolator:
                 check_choice("extrapolator in a list", name, ordered.POINTS)
@@ -96,6 +101,10 @@ class ZNE(Amplifying):
             if isinstance(self.extrapolator, str)
             else ", ".join(self.extrapolator)
         )
+
+    @property
+    def _fits_series(self) -> bool:
+        return self.together and self.extrapolator == "adaptive"
 
     @property
     def _fewest_factors(self) -> int:
@@ -175,11 +184,17 @@ class ZNE(Amplifying):
         details = {**result.details, "magnification": magnification}
         return replace(result, details=details, warnings=warnings)
 
+    def _review(self, plans: Sequence[Plan], data: Sequence[Sequence[Data]]) -> Sequence[Plan]:
+        return introduced(plans, data)
+
+    def _series(self, design: AmplifiedDesign, data: Data) -> Series:
+        return Series.uniform(design if self._fits_series else replace(design, companions=None), data)
+
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         return self._estimate(plan.design, data)
 
     def _estimate(self, design: AmplifiedDesign, data: Data) -> Estimate:
-        series = Series.uniform(design, data)
+        series = self._series(design, data)
         if not design.amplified:
             return series.unamplified()
         result = self._extrapolate(series)
@@ -189,7 +204,7 @@ class ZNE(Amplifying):
         return series.estimate(result, judged(series, result.values, variances))
 
     def _curve(self, plan: Plan, data: Data, observable: int) -> Curve | None:
-        series = Series.uniform(plan.design, data)
+        series = self._series(plan.design, data)
         predict = self._extrapolate(series).predict if len(series) > 1 else None
         return predict and series.curve(predict, observable)
 
