@@ -28,7 +28,8 @@ from quiesce.storage.journal import Checkpoint, Unwritable
 from quiesce.storage.locks import ThreadLock
 from quiesce.workflow.budgeting import share
 from quiesce.workflow.forecast import running_seconds
-from quiesce.workflow.rounds import PubRun, review, run_rounds
+from quiesce.workflow.review import name_series, review
+from quiesce.workflow.rounds import PubRun, run_rounds
 from quiesce.workflow.starting import SizedPub, Starter
 
 Groups = list[list[PubRun]]  # for each pub: its run, and its check's if it has one
@@ -62,6 +63,8 @@ class Run:
                 ticket.reach(Stage.SUBMITTED)
             self._control.on_submitted = lambda: ticket.reach(Stage.SUBMITTED)
             runs = [run for group in groups for run in group]
+            pairs = zip(sized, groups, strict=True)
+            name_series([group[0] for own, group in pairs if not own.earlier])
             run_rounds(runs, runs[0].multibackend, seed, journal, self._control, opening)
             finished = self._records(sized, groups)
             self._keep(finished)
@@ -152,7 +155,6 @@ class Run:
     def _records(self, sized: Sequence[SizedPub], groups: Groups) -> list[Record]:
         pairs = zip(sized, groups, strict=True)
         fresh = [(own.pub, group[0]) for own, group in pairs if not own.earlier]
-        review([run for _, run in fresh])
         with self.planning:
             for pub, run in fresh:
                 self.starter.planner.remember(pub, run)
@@ -167,7 +169,7 @@ class Run:
             dates = [*record.origin.get("dates", ()), date]
             origin = {**self.origin, **record.origin, "seconds": total, "dates": dates}
             finished.append(replace(record, origin=origin))
-        return finished
+        return review(finished)
 
     def _keep(self, finished: list[Record]) -> None:
         journal = self.stored.journal

@@ -42,7 +42,7 @@ _USUAL = {
     "own modes": 0.04,  # in one term, at one depth
 }
 _BELIEF, _LARGEST = 0.3, 9.0  # ν, and the limit of s
-_BEND, _BEND_STD, _SATURATION = 0.045, 0.045, 0.3  # b, and the curve along which it levels off
+_BEND, _BEND_STD, _SATURATION = 0.045, 0.03, 0.3  # b, and the curve along which it levels off
 _RATE_RANGE, _MODE_RANGE = 1.0, 0.35  # of the greatest depth: how far a smooth effect reaches
 # How much slower than the term its other modes decay. What lasts over depths is mostly slower.
 _SLOW_MODES, _OWN_MODES = (-0.2, 0.2, 0.6), (-0.4, 0.05, 0.4)
@@ -73,7 +73,9 @@ class Curves:
         """The depths of all. Curves with fewer points than others get some that are unmeasured."""
         points = np.arange(max(one.means.shape[-1] for one in many))
         padded = [
-            one.changed(lambda a: a.take(points, -1, mode="clip")).only(points < one.means.shape[-1])
+            one.changed(lambda a: a.take(points, -1, mode="clip")).only(
+                points < one.means.shape[-1]
+            )
             for one in many
         ]
         return cls.of(lambda arrays: np.concatenate(arrays, axis=-2), padded)
@@ -86,7 +88,9 @@ class Curves:
 
     def only(self, measured: Mask) -> Curves:
         errors = np.where(measured, self.errors, np.inf)
-        return replace(self, means=self.means * measured, errors=errors, rates=self.rates * measured)
+        return replace(
+            self, means=self.means * measured, errors=errors, rates=self.rates * measured
+        )
 
     @property
     def variances(self) -> Floats:
@@ -186,7 +190,6 @@ class JointFit:
 
     curves: Curves  # of the depths that were kept
     kept: NDArray[np.intp]  # their places among those that were given
-    misfit: float  # χ² against what the others predict, over its expectation
     _posterior: _Posterior
     _decays: Floats  # D
 
@@ -217,8 +220,7 @@ def fit(curves: Curves, overlaps: Floats, *, bent: bool, fewest: int) -> JointFi
         chances = chdtrc(freedoms, np.maximum(squares, 0))
         if chances.min() > _BY_CHANCE:
             is_sound = settled[:, 0].all() and posterior.is_physical
-            misfit = squares[0] / freedoms[0]
-            return JointFit(own, kept, misfit, posterior, decays) if is_sound else None
+            return JointFit(own, kept, posterior, decays) if is_sound else None
         kept = np.delete(kept, np.lexsort([-squares / freedoms, chances])[0])
     return None
 

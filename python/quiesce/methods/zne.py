@@ -188,7 +188,9 @@ class ZNE(Amplifying):
         return introduced(plans, data)
 
     def _series(self, design: AmplifiedDesign, data: Data) -> Series:
-        return Series.uniform(design if self._fits_series else replace(design, companions=None), data)
+        return Series.uniform(
+            design if self._fits_series else replace(design, companions=None), data
+        )
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
         return self._estimate(plan.design, data)

@@ -34,7 +34,8 @@ from quiesce.storage.journal import Journal
 from quiesce.workflow.checks import rehearsable
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.preview import preview
-from quiesce.workflow.rounds import Prepared, PubRun, review, run_rounds
+from quiesce.workflow.review import review
+from quiesce.workflow.rounds import Prepared, PubRun, run_rounds
 
 _WIDEST = 10  # qubits; beyond, hundreds of noisy simulations would take minutes
 _PARAMETER_SETS = 3
@@ -268,8 +269,7 @@ class _TestBed:
     def _run(self, prepared: Prepared, pub: Pub, simulator: Simulator, seed: int) -> Result:
         run = self._start(prepared, pub, simulator)
         run_rounds([run], run.multibackend, seed, Journal(), Control())
-        review([run])
-        return Result(run.record())
+        return Result(*review([run.record()]))
 
     def ideal(self, pub: Pub) -> Result:
         exact = replace(pub, precision=0.0)

@@ -50,7 +50,7 @@ def adaptive(series: Series) -> Extrapolated:
     erratic = fits.grows_or_crosses(series.gains, means, errors, _CLEARLY)
     if forecast:
         resolved = drops & ~erratic
-        model = _with_forecast_rates(series, forecast)
+        model = refitted(series, _with_forecast_rates(series, forecast))
     else:  # with no calibration to fall back on, a term has to show its own decay
         resolved = drops & fits.decays(series.gains, means, errors)
         model = _with_own_rates(series, resolved)
@@ -123,15 +123,12 @@ def _with_forecast_rates(series: Series, forecast: Decays) -> SumFit:
 
     if forecast.many_modes:
         model = observables.fit_bent(series.levels, forecast.rates, series.coefficients, fit_at)
+        model = replace(model, spread=np.hypot(model.spread, _free_curve_gap(series, model)))
     else:
         model = fit_at(series.levels)
     # At zero the curve also leaves out the noise that comes after the folds.
-    own, curve = series.offsets[series.coefficients.indices], model.predict
-    model = replace(model, predict=lambda at: curve(at + own * np.minimum(at, 1)))
-    model = refitted(series, model)
-    if not forecast.many_modes:
-        return model
-    return replace(model, spread=np.hypot(model.spread, _free_curve_gap(series, model)))
+    own = series.offsets[series.coefficients.indices]
+    return replace(model, predict=lambda at: model.predict(at + own * np.minimum(at, 1)))
 
 
 def _free_curve_gap(series: Series, model: SumFit) -> Floats | float:
@@ -147,8 +144,7 @@ def _free_curve_gap(series: Series, model: SumFit) -> Floats | float:
     logs = fits.polynomial(levels, np.log(np.abs(means)), errors / np.abs(means), 2)
     free = np.sign(means[0]) * np.exp(np.minimum(logs.values, 0))
     gradient = series.gradient((logs.slopes * free / means * weights - model.slopes) * clear)
-    gap = series.sum_entries((free - model.values) * clear)
-    return series.beyond_noise(gap, gradient, model.extra_variance)
+    return series.beyond_noise(series.sum_entries((free - model.values) * clear), gradient)
 
 
 def _with_own_rates(series: Series, resolved: Mask) -> SumFit:

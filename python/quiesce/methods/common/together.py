@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from quiesce.fitting import joint
 from quiesce.fitting.decay import CAUTION
-from quiesce.fitting.fits import Floats
+from quiesce.fitting.fits import ROUNDING, Floats
 from quiesce.fitting.joint import Curves
 from quiesce.fitting.observables import SumFit
 from quiesce.methods.common.series import Companions, Series
@@ -27,6 +27,7 @@ from quiesce.planning.plan import Plan
 FEWEST_DEPTHS = 4  # with fewer, the data cannot show whether the decay is smooth
 _MOST_COMPANIONS = 15  # of a longer series, evenly spread
 _MOST_TERMS = 1000
+_ODDS = 3.0  # for the joint fit, whose priors were learned, against one whose priors were assumed
 _MOST_SLOPES = 4096  # observables times terms, for which the shots' covariance is worked out
 
 
@@ -100,7 +101,9 @@ def _with_companions(member: _Member, others: Sequence[_Member]) -> Plan:
     companions = Companions(
         curves=Curves.side_by_side([other.curves_for(member) for other in others]),
         inflations=np.transpose([other.inflations for other in others]),
-        overlaps=np.array([[len(a & b) / np.sqrt(len(a) * len(b)) for a in qubits] for b in qubits]),
+        overlaps=np.array(
+            [[len(a & b) / np.sqrt(len(a) * len(b)) for a in qubits] for b in qubits]
+        ),
         parameters=np.array([one.parameters for one in member.data]),
     )
     return replace(plan, design=replace(plan.design, companions=companions))
@@ -115,33 +118,39 @@ def _inflation(series: Series) -> float:
 
 
 def refitted(series: Series, alone: SumFit) -> SumFit:
-    """The fit with the other depths, or the one made `alone` if this depth does not follow them."""
+    """The mean of the fit with the other depths and the one made `alone`, by their precisions.
+
+    A depth that resolves its own curve thus keeps most of its own fit, and all of it if it does not
+    follow the others. The errors of the two fits are taken to be fully correlated.
+    """
     companions = series.design.companions
     if companions is None:
         return alone
-    sets = np.flatnonzero((companions.parameters == series.data.parameters).all(axis=1))
-    others = companions.curves.changed(lambda array: array[sets[0]])
-    curves = Curves.side_by_side([series.curves, others])
-    found = joint.fit(
-        curves, companions.overlaps, bent=series.design.many_modes, fewest=FEWEST_DEPTHS
-    )
+    own_set = np.argmax((companions.parameters == series.data.parameters).all(axis=1))
+    others = companions.curves.changed(lambda array: array[own_set])
+    curves, bent = Curves.side_by_side([series.curves, others]), series.design.many_modes
+    found = joint.fit(curves, companions.overlaps, bent=bent, fewest=FEWEST_DEPTHS)
     if found is None:
         return alone
 
-    weights, terms = series.coefficients.toarray(), series.coefficients.indices
-    slopes, posterior = found.sums(weights)  # by (observables, terms, depths, points)
-    by_shots = (slopes**2 * found.curves.variances).sum(axis=3)
-    from_priors = np.maximum(posterior - by_shots.sum(axis=(1, 2)), 0)
+    weights, (rows, terms) = series.coefficients.toarray(), series.coefficients.tocoo().coords
+    slopes, variances = found.sums(weights)
+    by_shots = (slopes**2 * found.curves.variances).sum(axis=3)  # (observables, terms, depths)
+    shot_noise = by_shots.sum(axis=(1, 2))
+    spread = CAUTION * np.sqrt(np.maximum(variances - shot_noise, 0))
+    share, spread = _weighed(series, alone, found.values[terms], shot_noise, spread)
 
-    # The gradient has this pub's own means, or in a wide pub each observable's own.
+    def mean(joined: Floats, own: Floats) -> Floats:
+        return own + share[rows] * (joined - own)
+
+    # The gradient holds the pub's own means, or in a wide pub only each observable's own.
     in_gradient = (weights != 0) | (weights.size <= _MOST_SLOPES)
+    lacking = in_gradient & (weights == 0)
+    own_slopes = slopes[:, :, 0, : len(series)]
+    across = series.gradient((share[:, None, None] * own_slopes)[lacking].T, csr_array(lacking))
     by_shots[:, :, 0] *= ~in_gradient
-    inflations = np.append(_inflation(series), companions.inflations[sets[0]])[found.kept]
-    rows, columns = series.coefficients.tocoo().coords
-    across = csr_array(in_gradient & (weights == 0))
-    across_rows, across_columns = across.tocoo().coords
-
-    values = found.values[terms]
+    inflations = np.append(_inflation(series), companions.inflations[own_set])[found.kept]
+    values = mean(found.values[terms], alone.values)
 
     def predict(at: Floats) -> Floats:
         return alone.predict(at) + (values - alone.values) * np.maximum(1 - at / series.gains[0], 0)
@@ -149,12 +158,29 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
     return replace(
         alone,
         values=values,
-        slopes=slopes[rows, columns, 0, : len(series)].T,
+        slopes=mean(own_slopes[rows, terms].T, alone.slopes),
         predict=predict,
         failed=np.zeros(len(terms), dtype=bool),
-        misfit=np.full(len(weights), found.misfit),
-        spread=CAUTION * np.sqrt(from_priors),
+        spread=spread,
         depths=len(found.kept),
-        across=series.gradient(slopes[across_rows, across_columns, 0, : len(series)].T, across),
-        extra_variance=by_shots.sum(axis=1) @ inflations,
+        across=across,
+        extra_variance=share**2 * (by_shots.sum(axis=1) @ inflations),
     )
+
+
+def _weighed(
+    series: Series, alone: SumFit, joined: Floats, shot_noise: Floats, spread: Floats
+) -> tuple[Floats, Floats]:
+    """The share s of the joint fit in each observable, and the spread of the mean.
+
+    Either fit may be the right one, so their gap g, beyond shot noise, adds the variance s(1−s)·g².
+    """
+    rows, terms = series.coefficients.tocoo().coords
+    by_entry = ((alone.slopes * series.errors[:, terms]) ** 2).sum(axis=0)
+    own_noise = np.bincount(rows, by_entry, len(spread))
+    own = _ODDS * (own_noise + alone.spread**2)
+    has_failed = np.bincount(rows, alone.failed, len(spread)) > 0
+    share = np.where(has_failed, 1.0, own / (own + shot_noise + spread**2 + ROUNDING**2))
+    gaps = np.maximum(series.sum_entries(joined - alone.values) ** 2 - own_noise, 0)
+    correlated = (1 - share) * alone.spread + share * spread
+    return share, np.sqrt(correlated**2 + share * (1 - share) * gaps)
