@@ -31,7 +31,7 @@ PAGE = Page(
     and `copies=1`. Each series is run on {DAYS} simulated days. The same shots are then fitted
     again with `ZNE(together=False)`.""",
 )
-NOTE = """"Signal" is what noise leaves of the deepest circuit, by the calibration. The RMS errors are
+NOTE = """"Signal" is what noise should leave of the deepest circuit. The RMS errors are
     over all depths. "Mean" is the circuit's own observable, and "sites" is Z on each qubit. Covered
     is within twice √(`stds`² + `biases`²), over both."""
 COLUMNS = ["Mean", "Over separate", "Sites", "Over separate", "Covered", "Covered, separately"]

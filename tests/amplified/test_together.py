@@ -233,3 +233,16 @@ def test_a_series_reaches_its_precision():
     results = estimator(shots=None).run(PUBS[:6], precision=0.02).result()
     assert depths(results) == [6] * 6
     assert field(results, "stds").max() <= 0.02
+
+
+def test_means_over_starting_states_are_a_series():
+    flip, pubs = Parameter("flip"), []
+    for steps in (3, 4, 6, 8):
+        circuit = QuantumCircuit(3)
+        circuit.rx(flip, 0)
+        pubs.append((circuit.compose(echo(steps)), [SITES[0], -SITES[0]], [[0], [np.pi]]))
+    results = estimator().run(pubs, average=True).result()
+    assert depths(results) == [4] * 4
+    up, down = (exact(pubs[-1][0].assign_parameters([a]), SITES[:1])[0] for a in (0, np.pi))
+    deepest = results[-1].data
+    assert abs(deepest.evs - (up - down) / 2) < 3 * np.hypot(deepest.stds, deepest.biases)

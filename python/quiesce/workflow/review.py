@@ -1,4 +1,4 @@
-"""What the pubs of a job have in common: which are one series, and what their method makes of it."""
+"""Which pubs of a job are one series, and what their method makes of them together."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from quiesce.circuits.commutation import Elementary
 from quiesce.circuits.evolutions import evolutions
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.loops import unrolled
-from quiesce.execution.sittings import measured_by_set
 from quiesce.methods import Method
 from quiesce.methods.combining import reviewed
 from quiesce.methods.common.together import FEWEST_DEPTHS
 from quiesce.planning.data import Data
+from quiesce.results.fits import Fits
 from quiesce.results.records import Record, method_to_tree
 
 if TYPE_CHECKING:
@@ -32,8 +32,11 @@ def name_series(runs: Sequence[PubRun]) -> None:
     names = {}
     for run, evolution in zip(circuits, evolutions(list(circuits.values())), strict=True):
         values = run.estimand.values
-        # Sweeps are fitted set by set, so they must have the same sets.
-        names[run] = f"{evolution}-{crc32(values.tobytes()):x}" if len(values) > 1 else evolution
+        if run.estimand.average is not None:
+            evolution += "-mean"
+        elif len(values) > 1:  # sweeps are fitted set by set, so they must have the same sets
+            evolution += f"-{crc32(values.tobytes()):x}"
+        names[run] = evolution
     counts = Counter(names.values())
     for run, name in names.items():
         if counts[name] >= FEWEST_DEPTHS:
@@ -53,32 +56,39 @@ def _as_written(run: PubRun) -> Layered | None:
 
 def review(records: Sequence[Record]) -> list[Record]:
     """The records, once each method has seen all of its pubs together."""
+    data = {place: _data(each) for place, each in enumerate(records) if _awaits_review(each)}
     peers = defaultdict(list)
-    for place, record in enumerate(records):
-        if _awaits_review(record):
+    for place, sets in data.items():
+        record = records[place]
+        # A series finds a set by its parameters, and the pools of one mean all have the same.
+        if not (record.method._fits_series and len(sets) > len(record.estimand.places)):
             peers[repr(method_to_tree(record.method))].append(place)
     found = list(records)
     for places in peers.values():
-        own = [records[place] for place in places]
-        plans = reviewed(own[0].method, [each.plan for each in own], list(map(_data, own)))
+        method = records[places[0]].method
+        plans = reviewed(method, [records[k].plan for k in places], [data[k] for k in places])
         for place, plan in zip(places, plans, strict=True):
             found[place] = replace(records[place], plan=plan)
     return found
 
 
+def review_so_far(runs: Sequence[PubRun]) -> None:
+    """Between rounds, so that a precision is judged by the fit that will give the result."""
+    measured = [run for run in runs if "series" in run.plan.summary and run.last_rounds]
+    if any(run.problem.precision for run in measured):
+        for run, record in zip(measured, review([run.record() for run in measured]), strict=True):
+            run.plan = record.plan
+
+
 def _awaits_review(record: Record) -> bool:
     """A series is seen again when it is extended. Any other review stands."""
     if "series" in record.plan.summary:
-        return True
+        return record.method._fits_series
     method = record.method
     reviews = type(method)._review is not Method._review and not method._fits_series
     return reviews and bool(record.plan.variants) and not record.sittings
 
 
 def _data(record: Record) -> list[Data]:
-    estimand, samples = record.estimand, record.sample_set.samples
-    sets = measured_by_set(record.measurements, samples, record.sittings, len(estimand.values))
-    return [
-        measured.data(estimand.coefficients, values)
-        for measured, values in zip(sets, estimand.values, strict=True)
-    ]
+    samples = record.measurements, record.sample_set.samples, record.sittings
+    return Fits.of(record.estimand, record.plan, *samples).of_each_set(len(record.plan.variants))

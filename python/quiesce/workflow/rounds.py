@@ -20,7 +20,6 @@ from quiesce.execution.multibackend import MultiBackend
 from quiesce.execution.orders import Options, SampleSet, ShotOrder
 from quiesce.execution.simulated import SimulatedBackend
 from quiesce.methods import Method
-from quiesce.methods.combining import reviewed
 from quiesce.noise import unpublished
 from quiesce.noise.lifelike import Lifelike
 from quiesce.planning.data import Data, Floats
@@ -51,6 +50,7 @@ from quiesce.workflow.bases import sharings
 from quiesce.workflow.follow_ups import follow_up
 from quiesce.workflow.forecast import Forecast
 from quiesce.workflow.pricing import within_budget
+from quiesce.workflow.review import review_so_far
 from quiesce.workflow.spending import affordable
 from quiesce.workflow.variance import gate_decay
 from quiesce.workflow.warm_start import WarmStart
@@ -377,6 +377,7 @@ def run_rounds(
             allocations = _allocations_from_tree(runs, tree)
             angles.from_journal(runs, tree.get("angles"))
         else:
+            review_so_far(runs)
             pools = calibrations.pool(runs)
             angles.plan(runs)
             wanted = [run.wanted() for run in runs]
@@ -476,16 +477,3 @@ def _allocations_from_tree(
         allocation and ShotAllocation(allocation["shots"], allocation["unit"])
         for allocation in tree["asks"]
     ]
-
-
-def review(runs: Sequence[PubRun]) -> None:
-    """Let each method see all of its pubs together."""
-    pending = [run for run in runs if run.plan.variants]
-    while pending:
-        method, kind = pending[0].method, type(pending[0].plan.design)
-        peers = [run for run in pending if run.method is method and type(run.plan.design) is kind]
-        pending = [run for run in pending if run not in peers]
-        if type(method)._review is not Method._review:
-            plans = reviewed(method, [r.plan for r in peers], [r.data() for r in peers])
-            for run, plan in zip(peers, plans, strict=True):
-                run.plan = replace(plan, variants=run.plan.variants)
