@@ -45,7 +45,7 @@ from quiesce.results.result import Result, Results
 from quiesce.storage import home
 from quiesce.storage.journal import CheckpointFile
 from quiesce.storage.locks import ThreadLock
-from quiesce.workflow import angles, calibrations, leaving
+from quiesce.workflow import angles, calibrations, fractional, leaving
 from quiesce.workflow.budgeting import share
 from quiesce.workflow.connection import Connection
 from quiesce.workflow.extension import check_extensible
@@ -304,7 +304,10 @@ class Estimator(BaseEstimatorV2):
             runs = [run for group in groups for run in group]
             calibrations.pool(runs)
             angles.plan(runs)
-            return Previews(groups, self._meter, quote)
+            previews = Previews(groups, self._meter, quote)
+            own = [group[0] for group in groups]
+            fractional.advise(previews, own, self._connection, self._run_options)
+            return previews
 
     def _work(self, ticket: RunTicket) -> Results:
         with self._store.open(ticket) as stored:

@@ -41,6 +41,10 @@ Calibration = Annotated[
         help="Error rates in place of the backend's, from the CSV on IBM's platform.",
     ),
 ]
+FractionalGates = Annotated[
+    bool,
+    typer.Option("--fractional-gates", help="Load the backend with its rx and rzz gates."),
+]
 Observables = Annotated[
     list[str] | None,
     typer.Option(

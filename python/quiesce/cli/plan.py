@@ -59,6 +59,7 @@ def command(
     observable: options.Observables = None,
     observable_file: options.ObservableFiles = None,
     seconds: options.Seconds = None,
+    fractional_gates: options.FractionalGates = False,
     average: options.Average = False,
 ) -> None:
     """Plan the run of some observables or, with none, the cheapest virtual noise scaling.
@@ -85,6 +86,7 @@ def command(
             average=average,
             dry_run=True,
             calibration=calibration,
+            fractional_gates=fractional_gates,
             as_json=as_json,
         )
         return
@@ -94,7 +96,8 @@ def command(
     noise: Any = s_min
     if s_min is None and file and backend:
         with progress("finding the noise spectrum"):
-            noise = _spectrum(file, load_device(backend, calibration), parameter, parameter_file)
+            device = load_device(backend, calibration, fractional_gates)
+            noise = _spectrum(file, device, parameter, parameter_file)
     elif s_min is None or file or backend or calibration or parameter or parameter_file:
         raise InputError("Give either --s-min, such as 0.4, or a circuit's file and --backend.")
     try:

@@ -114,6 +114,7 @@ def command(
     ] = None,
     calibration: options.Calibration = None,
     as_json: options.Json = False,
+    fractional_gates: options.FractionalGates = False,
 ) -> None:
     """Mitigate the observables of a circuit in a file."""
     from quiesce.estimator import Estimator
@@ -127,7 +128,7 @@ def command(
     outputs.check(used)
     with progress("reading"):
         inputs = read_inputs(file, observable, observable_file, parameter, parameter_file)
-        device = load_backend(backend)
+        device = load_backend(backend, fractional_gates)
         estimator = Estimator(
             device,
             calibration=load_rates(calibration, device),

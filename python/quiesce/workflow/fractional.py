@@ -82,7 +82,9 @@ def _seconds_with_them(
     runs: Sequence[PubRun], backend: Any, connection: Connection, options: RunOptions
 ) -> float:
     """The device time in which the same pubs would reach the same error bars."""
-    present, options = runs[0].multibackend.device, replace(options, check=False)
+    present = runs[0].multibackend.device
+    most = max(options.max_shots, *(int(run.forecast.shots.likely) for run in runs))
+    options = replace(options, check=False, max_shots=most)
     target = with_fractional_gates(present.target, backend, stand_ins=is_fake(backend))
     gates = {**Device.read(target).gates, **present.gates}
     device = connection.avoided.marked(replace(present, target=target, gates=gates), 0)
@@ -92,6 +94,8 @@ def _seconds_with_them(
     others = []
     for run in runs:
         circuit, precision = _circuit_of(run), run.problem.precision
+        if precision and not run.forecast.is_refused:  # `max_shots` may end it sooner
+            precision = run.forecast.error_bar
         if is_transpiled(circuit, present):
             circuit = transpiled_again(circuit, device)
         sized = SizedPub(Pub(circuit, run.estimand, precision), None if precision else run.shots)
@@ -100,7 +104,7 @@ def _seconds_with_them(
     angles.plan(others)
     seconds = device_seconds(others).likely
     for run, other in zip(runs, others, strict=True):
-        if run.plan.variants and not run.problem.precision:  # fewer shots would do
+        if run.plan.variants and not other.problem.precision:  # fewer shots would do
             share = other.forecast.variances().max() / run.forecast.variances().max()
             seconds -= (1 - share) * running_seconds(other, other.shots).sum()
     return seconds
