@@ -1,5 +1,6 @@
 """Each coupler's error in the angle of `rzz` is measured once for a run, and corrected."""
 
+from dataclasses import replace
 from math import pi
 from types import SimpleNamespace
 
@@ -170,6 +171,22 @@ def test_the_simulator_has_an_offset_and_a_slope_that_are_corrected(offset, angl
     assert abs(left - exact(*pub)).max() > 0.02
 
 
+def test_readout_errors_other_than_the_published_ones_do_not_show_as_angle_errors():
+    target = line(3, FRACTIONAL, readout=0.03)
+    estimator = qs.Estimator(qs.Simulator(target, scale=0, seed=0), "none", **OPTIONS)
+    (result,) = estimator.run([(kicked(), OBSERVABLES)], precision=0).result()
+    assert result.metadata["gate_angles"]["errors"] == pytest.approx([0] * 4, abs=1e-12)
+
+
+def test_static_zz_during_the_gate_is_part_of_the_error():
+    device = Device.read(chain(error=0.0))
+    device = replace(device, zz=np.full(len(device.arcs), 20e3))
+    estimator = qs.Estimator(qs.Simulator(device, zz=True, seed=0), "none", **OPTIONS)
+    (result,) = estimator.run([(kicked(), OBSERVABLES)], precision=0).result()
+    # The gate's 400 ns, and half a pulse on either side, during which the pair shares its frame.
+    assert result.metadata["gate_angles"]["errors"] == pytest.approx([pi * 20e3 * 432e-9] * 4, 0.02)
+
+
 def test_aer_gets_the_slope_even_if_it_binds_the_angle():
     backend = qs.Simulator(chain(error=0.0), angle_slope=0.5, seed=0).to_aer([0, 1])
     circuit, angle = QuantumCircuit(2), Parameter("angle")
@@ -183,7 +200,7 @@ def test_aer_gets_the_slope_even_if_it_binds_the_angle():
         assert bits.expectation_values("Z") == pytest.approx(-np.cos(1.5), abs=0.08)
 
 
-@pytest.mark.parametrize("method", ["zne", "vns", "cdr"])
+@pytest.mark.parametrize("method", ["zne", "vns", "cdr", "pea", "pec"])
 @tolerates(BIAS)
 def test_methods_that_mitigate(method):
     simulator = qs.Simulator(noisy_chain(), over_rotation=0.04, rotation_spread=0.02, seed=1)
@@ -278,7 +295,7 @@ def test_the_fit_unwraps_the_phase_and_drops_sequences_that_noise_has_erased(err
     lengths = np.array(experiment.lengths)[:, None]
     signal = np.exp(lengths * (1j * (experiment.angles + error) - 0.08))
     means = np.stack([signal.real, signal.imag], axis=-1).ravel()
-    found = experiment.fit(means, np.full(len(means), 1e-4), Device.read(chain()))
+    found = experiment.fit(means, np.full(len(means), 1e-4))
     np.testing.assert_allclose(found.errors, error, atol=1e-12)
     np.testing.assert_allclose(found.stds, np.hypot(0.01 * np.exp(0.08 * 16), 0.01) / 16)
 

@@ -1,9 +1,9 @@
 """The experiment that measures the errors in the angles of `rzz` gates.
 
-A pair starts in |++⟩ and takes n twirled gates rzz(θ). Then ⟨XI⟩ + i·⟨YZ⟩ = A·exp(i·n·(θ + ε)).
-Noise, readout errors and each qubit's own phase only shrink A, and static ZZ is part of ε. The
-phase gives ε up to a multiple of 2π/n, which a shorter sequence settles (Kimmel, Low and Yoder,
-PRA 92, 062315).
+A pair starts in |+⟩|0⟩ and takes n twirled gates rzz(θ). On the first qubit, ⟨X⟩ + i·⟨Y⟩ is then
+A·exp(i·n·(θ + ε)). Noise and readout errors only shrink A, and so does the qubit's own phase, whose
+sign the twirls draw. Static ZZ is part of ε. The phase gives ε up to a multiple of 2π/n, which a
+shorter sequence settles (Kimmel, Low and Yoder, PRA 92, 062315).
 """
 
 from __future__ import annotations
@@ -24,11 +24,11 @@ from quiesce.device import Device
 from quiesce.noise.angles import AngleErrors
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Variant
-from quiesce.terms import X, Y, Z
+from quiesce.terms import X, Y
 
 Spans = Mapping[tuple[int, int], tuple[float, float]]  # each coupler's least and greatest angle
 
-_TERMS = np.array([[X, 0], [Y, Z]], dtype=np.uint8)
+_TERMS = np.array([[X, 0], [Y, 0]], dtype=np.uint8)
 _LENGTHS = (16, 64)  # the bounds on the longest sequence
 _FIRST_LENGTH = 8  # at most, so errors of up to π/8 are told apart
 _RATIO = 4  # between lengths; a few dozen shots then settle the next one's phase
@@ -36,7 +36,7 @@ MARGIN = 0.1  # around the angles in use, so that those which will be sent lie i
 _SMALLEST = 0.02
 _STRAIGHT = 0.3  # the widest span for which two angles will do
 _CLEAR = 3.0  # standard errors, which A must pass
-_PHASE_ERROR = 0.01  # radians, if the published readout errors are off by 1%
+_PHASE_ERROR = 0.01  # radians, from the errors of preparing and measuring the pair
 _NO_EVIDENCE = 1.0  # as a standard error
 
 
@@ -66,7 +66,7 @@ class AngleExperiment:
         """By length, and then by row. The longest sequences say most, and get most shots."""
         opening = QuantumCircuit(2)
         for gate in in_device_gates([HGate()], device):
-            opening.append(gate, [[0, 1]])
+            opening.append(gate, [0])
         start = Layered.of(opening)
 
         @cache
@@ -86,15 +86,14 @@ class AngleExperiment:
             for coupler, angle in zip(self.couplers.tolist(), self.angles.tolist(), strict=True)
         ]
 
-    def fit(self, means: Floats, variances: Floats, device: Device) -> AngleErrors:
+    def fit(self, means: Floats, variances: Floats) -> AngleErrors:
         """From the variants' stacked means, with no readout mitigation, and their variances."""
         shape = (len(self.lengths), len(self.angles), 2)
-        readout = np.array([device.readout_factors(_TERMS, pair) for pair in self.couplers])
-        scaled = zip(means.reshape(shape) / readout, variances.reshape(shape) / readout**2)  # noqa: B905
+        each = zip(self.lengths, means.reshape(shape), variances.reshape(shape), strict=True)
         errors = np.zeros(len(self.angles))
         stds = np.full(len(self.angles), _NO_EVIDENCE)
         settled = np.ones(len(self.angles), dtype=bool)
-        for length, (parts, noise) in zip(self.lengths, scaled, strict=True):
+        for length, parts, noise in each:
             signal = parts[:, 0] + 1j * parts[:, 1]
             size = np.maximum(np.abs(signal), 1e-9)
             # Each part's noise turns the phase in proportion to the other part.

@@ -278,7 +278,7 @@ def measure(
     (tallies,) = tally(trip.measurements, taken.samples, 1)
     measured = Measured(trip.measurements, tallies)
     variances = measured.variance(csr_array(eye_array(len(measured.means))))
-    errors = trip.experiment.fit(measured.means, variances, multibackend.device)
+    errors = trip.experiment.fit(measured.means, variances)
     for run in payers:
         state = run.angles
         state.errors += errors
