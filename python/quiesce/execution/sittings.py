@@ -80,8 +80,19 @@ class Pooled(Measured):
         drift = np.maximum(scatter - allowed, 0) / (1 - concentration)
         return of_shots + drift * concentration
 
-    def covariance(self, variant: int) -> Floats:
-        start = sum(self.measurements.sizes[:variant])
-        weights = self._weights[:, start : start + self.measurements.sizes[variant]]
-        pairs = zip(weights, self._sittings, strict=True)
-        return np.sum([np.outer(w, w) * own.covariance(variant) for w, own in pairs], axis=0)
+    def joint(self, gradient: csr_array, *, twirls: bool = True) -> Floats:
+        """That of the shots. Any drift is correlated as the sittings' values are seen to be."""
+        gradient = csr_array(gradient)
+        of_shots, scatter = np.zeros((2, gradient.shape[0], gradient.shape[0]))
+        drift = self.variance(gradient, twirls=twirls)
+        each = zip(self._sittings, self._weights, self._shares, strict=True)
+        for sitting, weights, share in each:
+            own = gradient @ diags_array(weights)
+            of_shots += sitting.joint(own, twirls=twirls)
+            drift -= sitting.variance(own, twirls=twirls)
+            if share:
+                distances = own @ (sitting.means - self.means)
+                scatter += np.outer(distances, distances) / share
+        seen = scatter.diagonal()
+        scales = np.sqrt(np.maximum(drift, 0) / np.where(seen > 0, seen, np.inf))
+        return of_shots + scatter * np.outer(scales, scales)

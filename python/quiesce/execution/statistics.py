@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, diags_array, hstack
+from scipy.sparse import csc_array, csr_array, diags_array, eye_array, hstack
 
 from quiesce._core.execution import parity_squares, parity_sums
 from quiesce.execution.measurements import CALIBRATION, MeasurementPlan, Setting
@@ -19,6 +20,7 @@ from quiesce.planning.samples import Moments, Sample, Shots
 # A calibration is never trusted below this many standard errors, or this value.
 _READOUT_SIGMAS = 3
 _READOUT_FLOOR = 1e-6
+_SIGNS_AT_ONCE = 1 << 22  # shots × terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +51,21 @@ class Tally:
     def variances(self) -> Floats:
         """Of each mean, taking shots as independent."""
         if not self.shots:
-            return np.full(len(self.means), 0.0 if self.samples else 1.0)
+            return np.full(len(self.means), self.floor)
         spread = np.maximum(1 - self.means**2, 0) / max(self.shots - 1, 1)
-        return np.maximum(spread, self._floor)
+        return np.maximum(spread, self.floor)
 
-    @property
-    def _floor(self) -> float:
+    @cached_property
+    def floor(self) -> float:
         """Shots that all agree do not prove a value: allow for one dissenter not yet seen."""
+        if not self.shots:
+            return 0.0 if self.samples else 1.0  # exact, or not measured
         return 4 / (self.shots + 1) ** 2
 
     def spread(self, starts: NDArray, terms: NDArray, weights: Floats) -> Floats:
         """The variance of sparse combinations of the means: (by shot, by twirl) for each."""
-        floor = np.add.reduceat(weights**2, starts[:-1])[:, None]
-        if not self.shots:
-            return np.tile(floor * (not self.samples), 2)
         centres = np.add.reduceat(weights * self.means[terms], starts[:-1])
-        squares, clusters = np.zeros((len(centres), 2)), 0
+        squares = np.zeros((len(centres), 2))
         for sample in self.samples:
             if isinstance(sample, Shots):
                 squares += parity_squares(
@@ -77,21 +78,42 @@ class Tally:
                     weights,
                     centres,
                 ).reshape(-1, 2)
-                clusters += sample.shots // sample.cluster
             elif sample.covariance is not None:
-                rows = csr_array((weights, terms, starts), shape=(len(centres), len(self.means)))
                 if sample.covariance.ndim == 1:
-                    one_shot = rows.multiply(rows) @ sample.covariance
+                    one_shot = np.add.reduceat(weights**2 * sample.covariance[terms], starts[:-1])
                 else:
+                    rows = csr_array((weights, terms, starts), (len(centres), len(self.means)))
                     one_shot = rows.multiply(rows @ sample.covariance).sum(axis=1)
                 squares += sample.shots * np.reshape(one_shot, (-1, 1))
-                clusters += sample.shots
-        squares[:, 0] /= self.shots * max(self.shots - 1, 1)
-        if clusters > 1:
-            squares[:, 1] *= clusters / (clusters - 1) / self.shots**2
-        else:
-            squares[:, 1] = squares[:, 0]
-        return np.maximum(squares, floor * self._floor)
+        return squares @ self._scales
+
+    def products(self, rows: csr_array) -> Floats:
+        """The covariance of these combinations of the means: (by shot, by twirl) matrices."""
+        products = np.zeros((2, rows.shape[0], rows.shape[0]))
+        for sample in self.samples:
+            if isinstance(sample, Shots):
+                products += _products(sample, self.setting.masks, rows, rows @ self.means)
+            elif sample.covariance is not None and sample.covariance.ndim == 1:
+                products += sample.shots * (rows.multiply(sample.covariance) @ rows.T).toarray()
+            elif sample.covariance is not None:
+                products += sample.shots * (rows @ (rows @ sample.covariance).T)
+        at_floor = np.where(self.variances <= self.floor, self.floor, 0.0)
+        unseen = (rows.multiply(at_floor) @ rows.T).toarray()
+        return np.tensordot(self._scales.T, products, 1) + unseen
+
+    @cached_property
+    def _scales(self) -> Floats:
+        """From sums of squares, by shot and by twirl, to variances of the mean."""
+        if not self.shots:
+            return np.zeros((2, 2))
+        by_shot = 1 / (self.shots * max(self.shots - 1, 1))
+        clusters = sum(
+            sample.shots // sample.cluster if isinstance(sample, Shots) else sample.shots
+            for sample in self.samples
+        )
+        if clusters <= 1:
+            return np.array([[by_shot, by_shot], [0, 0]])
+        return np.diag([by_shot, clusters / (clusters - 1) / self.shots**2])
 
 
 def tally(
@@ -135,20 +157,28 @@ class Measured:
         self.errors = np.sqrt(self._by_raw.power(2) @ variances)
         self._sources, self._offsets = tallies, measurements.offsets  # of the raw means
 
-    def _spreads(self, gradient: csr_array) -> Iterator[tuple[int, NDArray, Floats]]:
-        """For each setting that matters: the rows of `gradient` it touches, and their spread."""
-        entries = (csr_array(gradient) @ self._by_raw).tocoo()
-        settings = np.searchsorted(self._offsets, entries.col, side="right") - 1
+    def _spreads(self, gradient: csr_array) -> tuple[NDArray, NDArray, Floats]:
+        """For each setting and each row of `gradient` that it touches: those, and the spread."""
+        entries = csr_array(gradient) @ self._by_raw
+        if not entries.nnz:
+            return np.empty(0, int), np.empty(0, int), np.empty((0, 2))
+        settings = np.searchsorted(self._offsets, entries.indices, side="right") - 1
         order = np.argsort(settings, kind="stable")
-        rows, weights = entries.row[order], entries.data[order].astype(float)
-        terms = (entries.col - self._offsets[settings])[order].astype(np.int64)
-        bounds = np.searchsorted(settings[order], np.arange(len(self._sources) + 1))
-        for setting in np.flatnonzero(np.diff(bounds)).tolist():
-            span = slice(bounds[setting], bounds[setting + 1])
-            touched, starts = np.unique(rows[span], return_index=True)
-            starts = np.append(starts, span.stop - span.start).astype(np.int64)
-            spread = self._sources[setting].spread(starts, terms[span], weights[span])
-            yield setting % len(self.tallies), touched, spread
+        rows = np.arange(entries.shape[0]).repeat(np.diff(entries.indptr))[order]
+        settings, weights = settings[order], entries.data[order].astype(float)
+        terms = (entries.indices[order] - self._offsets[settings]).astype(np.int64)
+        is_first = np.diff(settings * entries.shape[0] + rows, prepend=-1, append=-1) != 0
+        starts = np.flatnonzero(is_first).astype(np.int64)
+        settings, rows = settings[starts[:-1]], rows[starts[:-1]]
+        spreads, floors = np.empty((len(rows), 2)), np.empty(len(rows))
+        bounds = np.flatnonzero(np.diff(settings, prepend=-1, append=-1)).tolist()
+        for first, last in pairwise(bounds):
+            source, span = self._sources[settings[first]], slice(starts[first], starts[last])
+            own = starts[first : last + 1] - span.start
+            spreads[first:last] = source.spread(own, terms[span], weights[span])
+            floors[first:last] = source.floor
+        floors *= np.add.reduceat(weights**2, starts[:-1])
+        return settings % len(self.tallies), rows, np.maximum(spreads, floors[:, None])
 
     def variance(self, gradient: csr_array, *, twirls: bool = True) -> Floats:
         """The variance of each row of `gradient @ means`.
@@ -157,29 +187,45 @@ class Measured:
         allowed below the variance of independent shots.
         """
         total = np.zeros((gradient.shape[0], 2))
-        for _, rows, spread in self._spreads(gradient):
-            total[rows] += spread
+        _, rows, spreads = self._spreads(gradient)
+        np.add.at(total, rows, spreads)
         return total.max(axis=1) if twirls else total[:, 0]
 
     def variance_by_pack(self, gradient: csr_array) -> Floats:
         """What each pack of settings adds to `variance`: (rows, packs)."""
         pack_of = {s: pack for pack, members in enumerate(self.measurements.packs) for s in members}
         parts = np.zeros((gradient.shape[0], len(self.measurements.packs), 2))
-        for setting, rows, spread in self._spreads(gradient):
-            parts[rows, pack_of[setting]] += spread
+        settings, rows, spreads = self._spreads(gradient)
+        packs = np.array([pack_of[setting] for setting in settings.tolist()], dtype=int)
+        np.add.at(parts, (rows, packs), spreads)
         return parts[np.arange(len(parts)), :, parts.sum(axis=1).argmax(axis=1)]
+
+    def joint(self, gradient: csr_array, *, twirls: bool = True) -> Floats:
+        """The covariance of the rows of `gradient @ means`.
+
+        As in `variance`, the sum of two rows has the larger of its variances by shot and by twirl.
+        Then 2·Cov(a, b) = Var(a + b) − Var(a) − Var(b), in units in which neither swamps the other.
+        """
+        by_raw = csc_array(csr_array(gradient) @ self._by_raw)
+        both = np.zeros((2, by_raw.shape[0], by_raw.shape[0]))
+        for source, (start, end) in zip(self._sources, pairwise(self._offsets), strict=True):
+            touched = np.unique(by_raw.indices[by_raw.indptr[start] : by_raw.indptr[end]])
+            if len(touched):
+                rows = csr_array(by_raw[:, start:end])[touched]
+                both[:, touched[:, None], touched] += source.products(rows)
+        if not twirls:
+            return both[0]
+        variances = both.diagonal(axis1=1, axis2=2)
+        largest = variances.max(axis=0)
+        scales = np.sqrt(np.where(largest > 0, largest, 1))
+        units, own = np.outer(scales, scales), variances / scales**2
+        sums = (own[:, :, None] + own[:, None, :] + 2 * both / units).max(axis=0)
+        return np.clip(sums / 2 - 1, -1, 1) * np.sqrt(np.outer(largest, largest))
 
     def covariance(self, variant: int) -> Floats:
         """The covariance of one variant's means, taking shots as independent."""
-        start = sum(self.measurements.sizes[:variant])
-        by_raw = self._by_raw[start : start + self.measurements.sizes[variant]]
-        covariance = np.zeros((by_raw.shape[0],) * 2)
-        for setting in np.unique(self.measurements.setting_of(by_raw.indices)):
-            block = by_raw[
-                :, self.measurements.offsets[setting] : self.measurements.offsets[setting + 1]
-            ]
-            covariance += block @ (block @ _covariance(self.tallies[setting])).T
-        return covariance
+        start, size = sum(self.measurements.sizes[:variant]), self.measurements.sizes[variant]
+        return self.joint(csr_array(eye_array(size, len(self.means), k=start)), twirls=False)
 
     def reset_losses(self) -> dict[int, float]:
         """For each qubit whose reset was tested: the share 2p of Z that it loses by flipping.
@@ -253,16 +299,22 @@ def merged(tallies: Sequence[Tally]) -> Tally:
     return Tally(tallies[0].setting, tuple(sample for own in distinct for sample in own.samples))
 
 
-def _covariance(tally: Tally) -> Floats:
-    """A product of two terms is the parity under both masks at once."""
-    masks, count = tally.setting.masks, len(tally.means)
-    total = np.zeros((count, count))
-    for sample in tally.samples:
-        if isinstance(sample, Shots):
-            products = (masks[:, None] ^ masks).reshape(count * count, -1)
-            total += parity_sums(sample.outcomes, sample.counts, products).reshape(count, count)
-            total -= sample.shots * np.outer(tally.means, tally.means)
-        elif sample.covariance is not None:
-            one_shot = sample.covariance
-            total += sample.shots * (np.diag(one_shot) if one_shot.ndim == 1 else one_shot)
-    return total / max(tally.shots * (tally.shots - 1), 1)
+def _products(sample: Shots, masks: NDArray[np.uint8], rows: csr_array, centres: Floats) -> Floats:
+    """Σ d·dᵀ over the shots and over the twirls, for their deviations d in each of `rows`."""
+    used = np.unique(rows.indices)
+    rows, bits = rows[:, used], csr_array(np.unpackbits(masks[used], axis=1))
+    products = np.zeros((2, len(centres), len(centres)))
+    step = max(_SIGNS_AT_ONCE // (max(rows.shape) * sample.cluster), 1) * sample.cluster
+    for start in range(0, len(sample.outcomes), step):
+        outcomes = np.unpackbits(sample.outcomes[start : start + step], axis=1)
+        deviations = rows @ (1.0 - 2 * (bits @ outcomes.T & 1)) - centres[:, None]
+        if sample.counts is not None:
+            deviations *= np.sqrt(sample.counts[start : start + step])
+        by_shot = deviations @ deviations.T
+        products[0] += by_shot
+        if sample.cluster == 1:
+            products[1] += by_shot
+        else:
+            sums = np.add.reduceat(deviations, np.arange(0, len(outcomes), sample.cluster), axis=1)
+            products[1] += sums @ sums.T
+    return products

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.primitives import DataBin, PrimitiveResult, PubResult
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from quiesce.errors import (
     InputError,
@@ -156,16 +156,10 @@ class Result(Exportable, PubResult):
             )
         matrix = np.zeros((len(stds), len(stds)))
         for index, estimate in enumerate(self._estimates):
-            gradient, variance = csr_array(estimate.gradient), self._measured[index].variance
-            own = variance(gradient)
-            # Var(a + b) − Var(a) − Var(b), in units in which neither swamps the other.
-            scales = np.sqrt(np.where(own > 0, own, 1))
-            scaled = diags_array(1 / scales) @ gradient
-            first, second = np.triu_indices(len(own), 1)
-            sums = variance(csr_array(scaled[first] + scaled[second])) if len(first) else 0
-            shared = np.clip(sums / 2 - 1, -1, 1) * np.sqrt(own[first] * own[second])
-            matrix[places[index][first], places[index][second]] = shared
-        return matrix + matrix.T + np.diag(stds**2)
+            joint = self._measured[index].joint(csr_array(estimate.gradient))
+            matrix[np.ix_(places[index], places[index])] = joint
+        np.fill_diagonal(matrix, stds**2)
+        return matrix
 
     @property
     def noise(self) -> LearnedNoise | None:

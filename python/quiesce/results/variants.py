@@ -48,7 +48,11 @@ class MeasuredVariant:
     @cached_property
     def circuit(self) -> QuantumCircuit:
         """The circuit on the device's qubits, before twirling and measurement."""
-        return place(self._variant.circuit, self._variant.layout, self._result._record.device)
+        record, circuit = self._result._record, self._variant.circuit
+        if not record.estimand.given:  # a bound circuit may have shared its shape with others
+            values = zip(record.estimand.names, record.estimand.values[0].tolist(), strict=True)
+            circuit = circuit.assign_parameters(dict(values), strict=False)
+        return place(circuit, self._variant.layout, record.device)
 
     @property
     def terms(self) -> list[str]:
