@@ -54,7 +54,8 @@ def planned_variance(name, grouping):
     circuit, hamiltonian, _ = prepared(name)
     estimator = qs.Estimator(qs.Simulator(line(14)), "none", shots=10**6, grouping=grouping)
     multibackend = estimator._connection.multibackend(estimator._connection.devices())
-    (run,) = estimator._runs_for(read_pub((circuit, hamiltonian)), multibackend)
+    (sized,) = estimator._sized([read_pub((circuit, hamiltonian))], multibackend)
+    (run,) = estimator._starter.runs(sized, multibackend)
     leaves = parts(run.plan, run.problem.coefficients)
     weights = np.concatenate([own.toarray()[0] for _, own in leaves]) @ run.measurements.mixing
     states = cache(lambda index: Statevector(run.plan.variants[index].circuit).data)

@@ -55,7 +55,6 @@ from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import DEFAULT_PRECISION
 from quiesce.workflow.preview import Previews
 from quiesce.workflow.progress import bar
-from quiesce.workflow.rounds import PubRun
 from quiesce.workflow.starting import SizedPub, Starter
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
@@ -294,13 +293,13 @@ class Estimator(BaseEstimatorV2):
         with panics_as_errors():
             with self._planning:
                 multibackend = self._connection.multibackend(self._connection.devices())
+                sized = self._sized(checked, multibackend)
                 if seconds:
-                    sized = [self._sized(pub, multibackend) for pub in checked]
                     _, groups, quote = share(
                         seconds, sized, self._starter, multibackend, self._meter
                     )
                 else:
-                    groups = [self._runs_for(pub, multibackend) for pub in checked]
+                    groups = [self._starter.runs(each, multibackend) for each in sized]
             runs = [run for group in groups for run in group]
             calibrations.pool(runs)
             angles.plan(runs)
@@ -338,11 +337,11 @@ class Estimator(BaseEstimatorV2):
         """The pub as it is to run, and its shots for each parameter set if it has no precision."""
         return pub, self._run_options.shots
 
-    def _sized(self, pub: Pub, multibackend: MultiBackend) -> SizedPub:
-        return SizedPub(*self._budgeted(pub.synthesisable(multibackend.devices[0].target)))
-
-    def _runs_for(self, pub: Pub, multibackend: MultiBackend) -> list[PubRun]:
-        return self._starter.runs(self._sized(pub, multibackend), multibackend)
+    def _sized(self, pubs: Sequence[Pub], multibackend: MultiBackend) -> list[SizedPub]:
+        target, shots = multibackend.devices[0].target, self._run_options.shots
+        pubs = [pub.synthesisable(target) for pub in pubs]
+        pubs = self._starter.planner.sharing_circuits(pubs, multibackend.device, shots)
+        return [SizedPub(*self._budgeted(pub)) for pub in pubs]
 
 
 def resume(

@@ -25,7 +25,8 @@ def planned(random, circuit, labels, kinds=("line",), **options):
     estimator = qs.Estimator(backends, "none", shots=10**6, seed=0, **options)
     values = generators.sweep(random, circuit)[-1]
     multibackend = estimator._connection.multibackend(estimator._connection.devices())
-    (run,) = estimator._runs_for(read_pub((circuit, sorted(set(labels)), values)), multibackend)
+    (sized,) = estimator._sized([read_pub((circuit, sorted(set(labels)), values))], multibackend)
+    (run,) = estimator._starter.runs(sized, multibackend)
     by_name = dict(zip((p.name for p in circuit.parameters), values, strict=True))
     return run.plan, run.prepared.source, by_name
 

@@ -33,7 +33,8 @@ def test_selection_is_forecast_like_any_run(method, conserved, observable):
     estimator = qs.Estimator(DEVICE, method, conserved=conserved, seed=0)
     pub = near_hartree_fock(1.0), observable, None, 0.004
     multibackend = estimator._connection.multibackend(estimator._connection.devices())
-    (run,) = estimator._runs_for(read_pub(pub), multibackend)
+    (sized,) = estimator._sized([read_pub(pub)], multibackend)
+    (run,) = estimator._starter.runs(sized, multibackend)
     spent = estimator.run([pub]).result()[0].metadata["shots"]
     assert spent / 5 < run.forecast.budget < 5 * spent
 

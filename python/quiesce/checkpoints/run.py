@@ -40,7 +40,7 @@ class Run:
     stored: StoredRun
     store: CheckpointStore
     starter: Starter
-    size: Callable[[Pub, MultiBackend], SizedPub]  # gives a pub its budget
+    size: Callable[[Sequence[Pub], MultiBackend], list[SizedPub]]  # gives pubs their budgets
     planning: ThreadLock  # the starter's plans are shared between threads
     seed: int  # unless the journal has one
     origin: dict[str, Any]  # for the records
@@ -79,7 +79,7 @@ class Run:
             multibackend = self.starter.multibackend(request.sized)
         else:
             multibackend = self.starter.multibackend_as_saved(start["devices"])
-        sized = request.sized or [self.size(pub, multibackend) for pub in request.pubs]
+        sized = request.sized or self.size(request.pubs, multibackend)
         control.bill.budget = request.seconds or math.inf
 
         def planning(done: int) -> None:
