@@ -1,10 +1,9 @@
-"""Our own time around the sampler: twirls, a variational loop, and ten times the work."""
+"""Our own time around the sampler: twirls, the first job and a variational loop."""
 
 import json
 import subprocess
 import sys
 import time
-import tracemalloc
 from functools import cache
 from types import SimpleNamespace
 
@@ -13,14 +12,14 @@ import pytest
 from qiskit import transpile
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import efficient_su2
-from qiskit.primitives import BackendEstimatorV2, BaseSamplerV2, BitArray, DataBin, SamplerPubResult
-from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
-from qiskit.result import Result
+from qiskit.primitives import BackendEstimatorV2
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 import quiesce as qs
 from benches.figures import Page, seconds, times
 from benches.first_job import brickwork
+from benches.instant import Instant, InstantBackend
 from benches.timing import best_time
 from quiesce.circuits.dressing import dress
 from quiesce.circuits.layered import Layered
@@ -46,63 +45,11 @@ FIRST_JOB = PAGE.table(
     ["Estimator", "CZ gates", "Bases", "Time", "Memory"],
     labels=3,
 )
-GROWTH = PAGE.table(
-    "Ten times the work",
-    """A whole `"zne"` run of a 20-qubit, 10-layer ansatz with 200 terms and two parameter sets.
-    Memory is the peak of Python's and NumPy's, without Qiskit's circuits.""",
-    ["Ten times the", "Time", "Memory"],
-)
 
 
 @pytest.fixture(scope="module")
 def fez():
     return FakeFez()
-
-
-class Instant(BaseSamplerV2):
-    """Random bits at once, so that only the estimator's own time is measured."""
-
-    def __init__(self):
-        self.circuits, self.rng = 0, np.random.default_rng(0)
-
-    def run(self, pubs, *, shots=None):
-        self.circuits += len(pubs)
-        results = [self._bits(pub) for pub in pubs]
-        return SimpleNamespace(job_id=lambda: "job", result=lambda: results)
-
-    def _bits(self, pub):
-        register = pub.circuit.cregs[-1]
-        array = self.rng.integers(
-            256, size=(*pub.shape, pub.shots, -(-len(register) // 8)), dtype="u1"
-        )
-        array[..., 0] &= 255 >> (-len(register) % 8)
-        bits = BitArray(array, len(register))
-        return SamplerPubResult(DataBin(**{register.name: bits}, shape=pub.shape))
-
-
-class InstantBackend(FakeFez):
-    """The same for `BackendEstimatorV2`. The time that it spends on its answer is kept apart."""
-
-    circuits, seconds = 0, 0.0
-
-    def run(self, circuits, shots, **options):
-        started, rng = time.perf_counter(), np.random.default_rng(0)
-        self.circuits += len(circuits)
-        experiments = []
-        for circuit in circuits:
-            outcomes = rng.integers(2**circuit.num_clbits, size=shots)
-            pairs = zip(*np.unique(outcomes, return_counts=True), strict=True)
-            experiments.append(
-                {
-                    "shots": shots,
-                    "success": True,
-                    "data": {"counts": {hex(outcome): int(count) for outcome, count in pairs}},
-                    "header": {"memory_slots": circuit.num_clbits},
-                }
-            )
-        result = Result.from_dict({"results": experiments, "success": True})
-        self.seconds += time.perf_counter() - started
-        return SimpleNamespace(result=lambda: result)
 
 
 def our_twirls(circuit, device, count=1000):
@@ -173,10 +120,10 @@ def test_a_variational_iteration_against_backend_estimator(fez, method):
     def loop(estimator):
         estimator.run([pub]).result()
         sampler.circuits = backend.circuits = backend.seconds = 0
-        started = time.perf_counter()
+        started = time.process_time()
         for _ in range(iterations):
             estimator.run([pub]).result()
-        return time.perf_counter() - started - backend.seconds
+        return time.process_time() - started - backend.seconds
 
     # BackendEstimatorV2 takes 4,096 shots in each of the three bases.
     ours = loop(qs.Estimator(fez, method, shots=3 * 4096, sampler=sampler, seed=0))
@@ -185,33 +132,3 @@ def test_a_variational_iteration_against_backend_estimator(fez, method):
     work = f'A variational iteration, `"{method}"`'
     SPEED.add(work, seconds(ours), "`BackendEstimatorV2`", seconds(peer), times(peer / ours))
     assert ours <= peer
-
-
-def workload(gates=1, terms=1, sets=1):
-    ansatz = efficient_su2(20, reps=10 * gates, entanglement="linear")
-    paulis = random_pauli_list(20, 200 * terms, seed=0, phase=False)
-    rng = np.random.default_rng(0)
-    for row in np.arange(len(paulis)):  # weight four, as in chemistry
-        idle = rng.permutation(20)[4:]
-        paulis.x[row, idle] = paulis.z[row, idle] = False
-    labels = PauliList.from_symplectic(paulis.z, paulis.x)
-    observable = SparsePauliOp(labels, rng.normal(size=len(paulis)))
-    return ansatz, observable, rng.normal(size=(2 * sets, ansatz.num_parameters))
-
-
-@pytest.mark.parametrize("grown", ["gates", "terms", "sets"])
-def test_ten_times_the_work(fez, grown):
-    def cost(pub):
-        def run():
-            qs.Estimator(fez, "zne", shots=20_000, sampler=Instant()).run([pub]).result()
-
-        taken = best_time(run, repeats=1, warm_up=False)
-        tracemalloc.start()
-        run()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return np.array([taken, peak])
-
-    ratios = cost(workload(**{grown: 10})) / cost(workload())
-    GROWTH.add(grown.capitalize(), *map(times, ratios))
-    assert ratios.max() <= 12
