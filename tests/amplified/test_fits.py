@@ -4,6 +4,8 @@ from scipy.optimize import curve_fit
 from scipy.sparse import csr_array
 
 from quiesce.fitting import fits, observables
+from quiesce.methods.common.adaptive import adaptive
+from quiesce.methods.common.series import Series
 
 LEVELS = np.array([1.0, 2.0, 3.0, 5.0])
 
@@ -80,3 +82,13 @@ def test_terms_that_are_all_shot_noise_keep_the_predicted_rate():
         noise = rng.normal(size=(3, 4)) @ rng.choice([-0.5, 0.5], (4, count))
         fitted = observables.fit(levels, errors * noise, errors, rates, sums)
         assert np.abs(fitted.slopes).max() < 0.02 * 3
+
+
+def test_a_flat_curve_under_strong_noise_is_not_taken_for_a_certain_value():
+    """Two modes, one of which noise has erased before the first point."""
+    levels, errors = np.array([[1], [1.5], [2]]), np.array([[8e-4], [6.5e-4], [3e-3]])
+    means = np.array([[0.0358], [0.0359], [0.0292]])
+    series = Series.of_decays(1.48 * levels, means, errors, csr_array([[1.0]]), many_modes=True)
+    found = adaptive(series)
+    assert found.details["exponential_count"] == 1
+    assert abs(found.values[0] - -0.0195) < 2 * found.bias[0]

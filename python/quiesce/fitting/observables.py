@@ -33,10 +33,10 @@ class SumFit:
     spread: Floats  # (observables,): the error to expect besides shot noise
     chi_square: Floats  # (observables,)
     # If several depths were fitted together: their number, the gradient by the means of the terms
-    # that an observable lacks, and the variance from all other shots.
+    # that an observable lacks, and the `Estimate.borrowed` noise of all other shots.
     depths: int = 1
     across: csr_array | int = 0
-    extra_variance: Floats | float = 0.0
+    borrowed: Floats | None = None
 
 
 def fit(

@@ -29,6 +29,8 @@ class Estimate:
     biases: Budget = field(default_factory=lambda: {Bias.GATE_NOISE: np.nan})  # left by the fit
     details: Mapping[str, Any] = field(default_factory=dict)  # becomes metadata["fit"]
     warnings: Sequence[str] = ()
+    # B, where B·Bᵀ is the covariance from other pubs' shots. `extra_variance` holds its diagonal.
+    borrowed: Floats | None = None
 
     @property
     def bias(self) -> Floats:

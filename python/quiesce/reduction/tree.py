@@ -90,12 +90,14 @@ class Reduction:
         values, extra_variance = np.zeros(count), np.zeros(count)
         # Variants before the first branch only served to plan it.
         blocks = [csr_array((count, data.offsets[self.branches[0].span[0]]))]
-        budgets = []
+        budgets, borrowed = [], []
         for estimate, matrix in zip(estimates, maps, strict=True):
             ones, sizes = np.ones(matrix.shape[1]), abs(matrix)
             values += matrix @ estimate.values
             blocks.append(csr_array(matrix @ estimate.gradient))
             extra_variance += matrix.power(2) @ (ones * estimate.extra_variance)
+            if estimate.borrowed is not None:
+                borrowed.append(matrix @ estimate.borrowed)
             budgets.append({name: sizes @ abs(ones * b) for name, b in estimate.biases.items()})
         return Estimate(
             values=values,
@@ -104,6 +106,7 @@ class Reduction:
             biases=summed(budgets, self.correlation),
             details=self.details(estimates),
             warnings=[warning for estimate in estimates for warning in estimate.warnings],
+            borrowed=np.hstack(borrowed) if borrowed else None,
         )
 
     def details(self, estimates: Sequence[Estimate]) -> dict[str, object]:

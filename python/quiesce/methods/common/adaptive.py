@@ -78,7 +78,8 @@ def adaptive(series: Series) -> Extrapolated:
     result = Extrapolated(
         values=series.sum_entries(values),
         gradient=series.gradient(slopes) + model.across,
-        extra_variance=model.extra_variance,
+        extra_variance=0.0 if model.borrowed is None else np.sum(model.borrowed**2, axis=1),
+        borrowed=model.borrowed,
         details={
             "model": "adaptive",
             "misfit": model.misfit,
@@ -94,7 +95,7 @@ def adaptive(series: Series) -> Extrapolated:
     if not forecast:
         amplification = {Bias.AMPLIFICATION: _foreign_bias(series, values, straight)}
         return _tempered(series, replace(result, biases={**result.biases, **amplification}))
-    unfitted = _unfitted_bias(series, values, straight | model.lost)
+    unfitted = _unfitted_bias(series, values, dropped | model.lost)
     return _held_back(series, replace(result, biases=joined(result.biases, unfitted)))
 
 

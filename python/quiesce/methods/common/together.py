@@ -26,9 +26,8 @@ from quiesce.planning.plan import Plan
 
 FEWEST_DEPTHS = 4  # with fewer, the data cannot show whether the decay is smooth
 _MOST_COMPANIONS = 15  # of a longer series, evenly spread
-_MOST_TERMS = 1000
-_ODDS = 3.0  # for the joint fit, whose priors were learned, against one whose priors were assumed
-_MOST_SLOPES = 4096  # observables times terms, for which the shots' covariance is worked out
+_MOST_TERMS, _MOST_WEIGHTS = 1000, 200_000  # the second counts observables times terms
+_MOST_IN_GRADIENT = 4096  # of those weights: for each, the variance takes a pass over the shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +123,8 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
     follow the others. The errors of the two fits are taken to be fully correlated.
     """
     companions = series.design.companions
-    if companions is None:
+    size = series.coefficients.shape[0] * series.coefficients.shape[1]
+    if companions is None or size > _MOST_WEIGHTS:
         return alone
     own_set = np.argmax((companions.parameters == series.data.parameters).all(axis=1))
     others = companions.curves.changed(lambda array: array[own_set])
@@ -135,21 +135,23 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
 
     weights, (rows, terms) = series.coefficients.toarray(), series.coefficients.tocoo().coords
     slopes, variances = found.sums(weights)
-    by_shots = (slopes**2 * found.curves.variances).sum(axis=3)  # (observables, terms, depths)
-    shot_noise = by_shots.sum(axis=(1, 2))
+    by_shots = slopes * np.sqrt(found.curves.variances)  # (observables, terms, depths, points)
+    shot_noise = np.sum(by_shots**2, axis=(1, 2, 3))
     spread = CAUTION * np.sqrt(np.maximum(variances - shot_noise, 0))
-    share, spread = _weighed(series, alone, found.values[terms], shot_noise, spread)
+    odds = len(found.kept) / FEWEST_DEPTHS  # the more depths taught its priors, the surer they are
+    share, spread = _weighed(series, alone, found.values[terms], shot_noise, spread, odds)
 
     def mean(joined: Floats, own: Floats) -> Floats:
-        return own + share[rows] * (joined - own)
+        return share[rows] * joined + (1 - share[rows]) * own
 
     # The gradient holds the pub's own means, or in a wide pub only each observable's own.
-    in_gradient = (weights != 0) | (weights.size <= _MOST_SLOPES)
+    in_gradient = (weights != 0) | (size <= _MOST_IN_GRADIENT)
     lacking = in_gradient & (weights == 0)
     own_slopes = slopes[:, :, 0, : len(series)]
     across = series.gradient((share[:, None, None] * own_slopes)[lacking].T, csr_array(lacking))
-    by_shots[:, :, 0] *= ~in_gradient
+    by_shots[:, :, 0][in_gradient] = 0
     inflations = np.append(_inflation(series), companions.inflations[own_set])[found.kept]
+    borrowed = share[:, None] * (by_shots * np.sqrt(inflations)[:, None]).reshape(len(share), -1)
     values = mean(found.values[terms], alone.values)
 
     def predict(at: Floats) -> Floats:
@@ -164,12 +166,12 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
         spread=spread,
         depths=len(found.kept),
         across=across,
-        extra_variance=share**2 * (by_shots.sum(axis=1) @ inflations),
+        borrowed=np.linalg.qr(borrowed.T, mode="r").T,
     )
 
 
 def _weighed(
-    series: Series, alone: SumFit, joined: Floats, shot_noise: Floats, spread: Floats
+    series: Series, alone: SumFit, joined: Floats, shot_noise: Floats, spread: Floats, odds: float
 ) -> tuple[Floats, Floats]:
     """The share s of the joint fit in each observable, and the spread of the mean.
 
@@ -178,7 +180,7 @@ def _weighed(
     rows, terms = series.coefficients.tocoo().coords
     by_entry = ((alone.slopes * series.errors[:, terms]) ** 2).sum(axis=0)
     own_noise = np.bincount(rows, by_entry, len(spread))
-    own = _ODDS * (own_noise + alone.spread**2)
+    own = odds * (own_noise + alone.spread**2)
     has_failed = np.bincount(rows, alone.failed, len(spread)) > 0
     share = np.where(has_failed, 1.0, own / (own + shot_noise + spread**2 + ROUNDING**2))
     gaps = np.maximum(series.sum_entries(joined - alone.values) ** 2 - own_noise, 0)
