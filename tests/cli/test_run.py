@@ -81,6 +81,17 @@ def test_a_sweep_has_a_value_for_each_observable_and_set(run, values):
     assert [float(row[5]) for row in rows] == pytest.approx(np.ravel(answer["evs"]), rel=1e-5)
 
 
+def test_a_budget_is_spent_on_an_average(run):
+    pub = "turn.qasm -b fake_manila -m none -o Z -o X -p a=0;2 --seed 1 --average --seconds"
+    answer = json.loads(run(f"{pub} 10 --json --save mean.qsr").out)
+    assert answer["evs"] == pytest.approx([np.cos([0, 2]).mean(), np.sin(2) / 2], abs=0.04)
+    assert 9.9 < answer["device_seconds"] <= 10
+    assert "mean over 2 parameter sets" in run(f"{pub} 10").out
+    assert 9.9 < json.loads(run(f"{pub} 10 --dry-run --json").out)["device_seconds"] <= 10
+    assert "least that would do is seconds=3.1" in run(f"{pub} 1", status=2).err
+    assert "only one" in run(f"{pub} 10 --shots 100", status=2).err
+
+
 def test_the_default_method_improves_on_the_raw_value(run):
     Path("deep.qasm").write_text(FILES["bell.qasm"] + "barrier q; cx q[0], q[1];" * 20)
     answer = json.loads(run("deep.qasm -b fake_torino -o ZZ --shots 1e6 --seed 2 --json").out)
