@@ -318,22 +318,24 @@ impl Timer<'_> {
             }
             skipped.for_each(|layer| self.sit_out(wire, layer, until));
         } else {
-            self.echoes(wire, until, self.gain_over(skipped), latency, mark::WAIT);
+            let gain = self.gain_over(skipped, until - track.clock);
+            self.echoes(wire, until, gain, latency, mark::WAIT);
         }
         self.delay(wire, until, mark::WAIT);
     }
 
-    /// How much folding has stretched a wait through these layers.
+    /// How much folding has stretched a wait of this length, through these layers.
     ///
     /// By the circuit's mean gain, a wait whose layers are folded would get echoes that it has
     /// neither without folds nor with all of them, and the noise would not grow in step.
-    fn gain_over(&self, layers: Range<usize>) -> f64 {
-        let before = |layer: usize| self.rules.added.partition_point(|&at| at < layer as i64);
-        let added = before(layers.end).saturating_sub(before(layers.start));
-        if self.rules.added.is_empty() || layers.len() <= added {
+    fn gain_over(&self, layers: Range<usize>, length: i64) -> f64 {
+        if self.rules.added.is_empty() {
             return self.rules.gain;
         }
-        layers.len() as f64 / (layers.len() - added) as f64
+        let is_added = |&layer: &usize| self.rules.added.binary_search(&(layer as i64)).is_ok();
+        let duration = |layer: usize| self.spans[layer].end - self.spans[layer.max(1) - 1].end;
+        let added: i64 = layers.filter(is_added).map(duration).sum();
+        (length as f64 / (length - added).max(1) as f64).max(1.0)
     }
 
     /// Twirls a wire with the layer that it waits through, and echoes it while the gates run.
