@@ -23,7 +23,7 @@ ROWS = [
     ("xxz", 6, "kingston", 3),
     ("xxz", 8, "fez", 1),
 ]
-DAYS = 3
+DAYS = 2
 PAGE = Page(
     __file__,
     "A series fitted together",
@@ -93,7 +93,7 @@ def measured(shots):
         if kind != "echo":
             sites.append(rms(errors[..., 1:]) / rms(apart[..., 1:]))
             by_site = [rms(errors[..., 1:]), f"{sites[-1]:.2f}"]
-        signal = np.ravel(estimator.plan(pubs[-1:])[0].signal)[0]
+        signal = estimator.plan(pubs[-1:])[0].signals[0]
         label = [f"{shots:,}", f"{kind}, {width} qubits", device.title(), f"{signal:.0%}"]
         shares = [f"{share:.0%}" for share in covered[-1]]
         EACH.add(*label, rms(errors[..., 0]), f"{means[-1]:.2f}", *by_site, *shares)
@@ -102,8 +102,13 @@ def measured(shots):
     return gains, shares[0]
 
 
-@pytest.mark.parametrize("shots", [30_000, 300_000])
+@pytest.mark.parametrize("shots", [30_000, 300_000, 3_000_000])
 def test_a_series_gains_and_is_covered(shots):
     gains, covered = measured(shots)
     assert max(gains) < 0.85
     assert covered >= 0.9
+
+
+@pytest.mark.xfail(reason="a mean over sites is limited by a bias that is not smooth in depth")
+def test_the_error_is_at_most_six_tenths():
+    assert max(measured(300_000)[0]) <= 0.6

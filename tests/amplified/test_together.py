@@ -246,3 +246,15 @@ def test_means_over_starting_states_are_a_series():
     up, down = (exact(pubs[-1][0].assign_parameters([a]), SITES[:1])[0] for a in (0, np.pi))
     deepest = results[-1].data
     assert abs(deepest.evs - (up - down) / 2) < 3 * np.hypot(deepest.stds, deepest.biases)
+
+
+def test_the_covariance_of_sites_holds_the_noise_that_they_borrow():
+    observables = [*SITES, sum(SITES)]
+    pubs = [(circuit, observables) for circuit, _ in PUBS[:5]]
+    deepest = estimator().run(pubs).result()[-1]
+    borrowed = deepest._estimates[0].borrowed
+    shared = borrowed[:3] @ borrowed[3]
+    own = deepest._measured[0].joint(deepest._estimates[0].gradient)[:3, 3]
+    assert (shared > 1e-3 * own).all()
+    assert deepest.covariance[:3, 3] == pytest.approx(own + shared)
+    assert deepest.covariance[:3, :3].sum() == pytest.approx(deepest.data.stds[3] ** 2, rel=0.3)

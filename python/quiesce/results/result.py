@@ -157,6 +157,8 @@ class Result(Exportable, PubResult):
         matrix = np.zeros((len(stds), len(stds)))
         for index, estimate in enumerate(self._estimates):
             joint = self._measured[index].joint(csr_array(estimate.gradient))
+            if estimate.borrowed is not None:
+                joint = joint + estimate.borrowed @ estimate.borrowed.T
             matrix[np.ix_(places[index], places[index])] = joint
         np.fill_diagonal(matrix, stds**2)
         return matrix

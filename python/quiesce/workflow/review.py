@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def name_series(runs: Sequence[PubRun]) -> None:
     """Give the same "series" to the plans of pubs that are depths of one evolution."""
     runs = [run for run in runs if run.method._fits_series and run.plan.variants and not run.exact]
-    if len(runs) < FEWEST_DEPTHS:
+    if len({len(run.plan.variants[0].layered) for run in runs}) < FEWEST_DEPTHS:
         return
     circuits = {run: circuit for run in runs if (circuit := _as_written(run)) is not None}
     names = {}
