@@ -1,8 +1,9 @@
 //! Counting, listing and streaming all layouts.
 
 use std::hint::black_box;
-use std::sync::Mutex;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
 
@@ -19,6 +20,9 @@ const TURN: u64 = 1 << 16;
 /// How many rows are fetched into the cache at once.
 const AHEAD: usize = 128;
 const PAGE: usize = 4096;
+/// Allocators keep what is freed in small pieces, but hand a block of this size back to the system.
+/// Only the pages that are written take memory.
+const LARGE_BYTES: usize = 1 << 25;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Outcome {
@@ -28,12 +32,14 @@ pub enum Outcome {
 }
 
 /// Walks all tasks in parallel, each into its own `T`, until more than `most` layouts are seen.
-fn walk_all<T: Default + Send>(
+/// What `keep` makes of each `T`, as its task ends, is returned.
+fn walk_all<T: Default, K: Send>(
     plan: &Plan,
     most: u64,
     budget: &Budget,
     visit: impl Fn(&mut T, Cost, &[u16], usize) + Sync,
-) -> Result<(Vec<T>, u64, Outcome)> {
+    keep: impl Fn(T) -> K + Sync,
+) -> Result<(Vec<K>, u64, Outcome)> {
     let seen = AtomicU64::new(0);
     let task = |prefix: &Prefix| {
         let (mut walk, mut gathered) = (Walk::new(plan, prefix), T::default());
@@ -48,7 +54,7 @@ fn walk_all<T: Default + Send>(
             seen.fetch_add(count, Ordering::Relaxed);
         }
         budget.spend(work)?;
-        Ok((gathered, walk.is_done()))
+        Ok((keep(gathered), walk.is_done()))
     };
     let tasks = Prefix::tasks(plan);
     let results: Vec<_> = tasks
@@ -92,6 +98,7 @@ pub fn count(problem: &Problem, most: f64, budget: &Budget) -> Result<Count> {
         most as u64,
         budget,
         |(): &mut (), _, _, _| (),
+        |()| (),
     )?;
     factors.push(seen);
     Ok(Count { factors, outcome })
@@ -104,6 +111,32 @@ struct Trail<Q> {
     costs: Vec<Cost>,
     changes: Vec<Q>,
     extras: Vec<Cost>,
+}
+
+/// Where one task's trail lies among all of them.
+struct Span {
+    costs: Range<usize>,
+    changes: Range<usize>,
+}
+
+impl<Q: Copy> Trail<Q> {
+    fn large() -> Self {
+        Self {
+            costs: Vec::with_capacity(LARGE_BYTES / size_of::<Cost>()),
+            changes: Vec::with_capacity(LARGE_BYTES / size_of::<Q>()),
+            extras: Vec::new(),
+        }
+    }
+
+    fn append(&mut self, other: &Self) -> Span {
+        let (costs, changes) = (self.costs.len(), self.changes.len());
+        self.costs.extend_from_slice(&other.costs);
+        self.changes.extend_from_slice(&other.changes);
+        Span {
+            costs: costs..self.costs.len(),
+            changes: changes..self.changes.len(),
+        }
+    }
 }
 
 /// A number that holds any qubit of the chip.
@@ -125,7 +158,9 @@ impl Qubit for u16 {
 
 /// All layouts, found but not yet written out.
 pub struct Listing<Q> {
-    trails: Vec<Trail<Q>>,
+    trails: Trail<Q>,
+    /// In the order of the tasks, whichever ended first.
+    spans: Vec<Span>,
     /// The wire of each step: once, or twice if each layout stands for its reversal too.
     readings: Vec<Vec<usize>>,
     /// How many rows have one cost in the trails, and so stay together.
@@ -160,12 +195,18 @@ impl<Q: Qubit> Listing<Q> {
         let mut readings = vec![plan.steps.iter().map(|step| step.wire).collect()];
         readings.extend(mirror.as_ref().map(|mirror| mirror.wires.clone()));
         let most = u64::from(most) / readings.len() as u64;
-        let (mut trails, mut size, outcome) = walk_all(&plan, most, budget, record)?;
+        let trails = Mutex::new(Trail::large());
+        let keep = |trail: Trail<Q>| {
+            let mut all = trails.lock().unwrap_or_else(PoisonError::into_inner);
+            all.append(&trail)
+        };
+        let (mut spans, mut size, outcome) = walk_all(&plan, most, budget, record, keep)?;
         if outcome == Outcome::TooMany {
-            (trails, size) = (Vec::new(), 0);
+            (spans, size) = (Vec::new(), 0);
         }
         Ok(Self {
-            trails,
+            trails: trails.into_inner().unwrap_or_else(PoisonError::into_inner),
+            spans,
             size: size as usize * readings.len(),
             together: if uneven.is_some() { 1 } else { readings.len() },
             readings,
@@ -181,14 +222,15 @@ impl<Q: Qubit> Listing<Q> {
             costs.len() == self.size && layouts.len() == self.size * width,
             "wrong size",
         )?;
+        let unsorted = std::mem::take(&mut self.trails.costs);
         let runs: Vec<_> = self
-            .trails
-            .iter_mut()
-            .map(|trail| std::mem::take(&mut trail.costs))
+            .spans
+            .iter()
+            .map(|span| &unsorted[span.costs.clone()])
             .collect();
         let ranked = self.size / self.together;
         let ranks = rank(&runs, self.unit, &mut costs[..ranked], stop)?;
-        drop(runs);
+        drop(unsorted);
         for rank in (0..ranked).rev().take_while(|_| self.together > 1) {
             (costs[2 * rank], costs[2 * rank + 1]) = (costs[rank], costs[rank]);
         }
@@ -221,7 +263,7 @@ impl<Q: Qubit> Listing<Q> {
         let (size, each) = (self.together * width, N / self.together);
         let start = |rank: u32| (rank as usize).wrapping_sub(first).wrapping_mul(size);
         let mut current = vec![Q::default(); N * width];
-        let mut trails = self.trails.iter().filter(|trail| !trail.changes.is_empty());
+        let mut spans = self.spans.iter().filter(|span| !span.changes.is_empty());
         let mut changes: &[Q] = &[];
         // Writes that miss the cache wait in turn, but reads overlap, so each row is read first.
         // A page must be written before that, or the system would provide it twice.
@@ -237,9 +279,9 @@ impl<Q: Qubit> Listing<Q> {
             black_box(ranks.iter().map(fetch).sum::<usize>());
             for ranks in ranks.chunks(each) {
                 if changes.is_empty()
-                    && let Some(trail) = trails.next()
+                    && let Some(span) = spans.next()
                 {
-                    changes = &trail.changes;
+                    changes = &self.trails.changes[span.changes.clone()];
                 }
                 let places = &places[changes[0].into()..];
                 for (places, &qubit) in places.iter().zip(&changes[1..]) {

@@ -14,7 +14,7 @@ const BUCKET_BITS: u32 = 10;
 const FEW: usize = 64;
 
 /// Writes the costs of all `runs` to `sorted`, in units of `unit`. Returns where each one went.
-pub fn rank(runs: &[Vec<Cost>], unit: f64, sorted: &mut [f64], stop: &Stop) -> Result<Vec<u32>> {
+pub fn rank(runs: &[&[Cost]], unit: f64, sorted: &mut [f64], stop: &Stop) -> Result<Vec<u32>> {
     let scale = Scale::spanning(
         runs.par_iter()
             .map(|run| extremes(run.iter().copied()))
@@ -22,7 +22,7 @@ pub fn rank(runs: &[Vec<Cost>], unit: f64, sorted: &mut [f64], stop: &Stop) -> R
         BUCKET_BITS.min(sorted.len().max(1).ilog2().saturating_sub(8)),
     );
     let groups = groups(runs, sorted.len());
-    let count = |(_, group): &(u32, &[Vec<Cost>])| {
+    let count = |(_, group): &(u32, &[&[Cost]])| {
         let mut counts = vec![0; 1 << BUCKET_BITS];
         for run in *group {
             run.iter().for_each(|&cost| counts[scale.of(cost)] += 1);
@@ -41,7 +41,7 @@ pub fn rank(runs: &[Vec<Cost>], unit: f64, sorted: &mut [f64], stop: &Stop) -> R
     (groups.par_iter().zip(shelves)).try_for_each(|(&(mut origin, group), mut shelves)| {
         for run in group {
             stop.check()?;
-            for &cost in run {
+            for &cost in *run {
                 if let Some(place) = shelves[scale.of(cost)].next() {
                     (*place.0, *place.1) = (f64::from_bits(cost as u64), origin);
                 }
@@ -102,7 +102,7 @@ fn extremes(costs: impl IntoIterator<Item = Cost>) -> (Cost, Cost) {
 }
 
 /// A stretch of the runs for each thread, and the number of costs before it.
-fn groups(mut runs: &[Vec<Cost>], total: usize) -> Vec<(u32, &[Vec<Cost>])> {
+fn groups<'a>(mut runs: &'a [&'a [Cost]], total: usize) -> Vec<(u32, &'a [&'a [Cost]])> {
     let threads = rayon::current_num_threads().min(total / (1 << 14) + 1);
     let mut passed = 0;
     let group = |thread: usize| {
