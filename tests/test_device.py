@@ -4,11 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import HGate
+from qiskit.transpiler import InstructionProperties, QubitProperties
 from qiskit_ibm_runtime import fake_provider
 
 import quiesce as qs
 from quiesce.device import Device
 from quiesce.execution.multibackend import _union
+from tests.layouts.shapes import grid_target
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +62,27 @@ def test_a_plain_simulator_publishes_that_it_has_no_such_noise(sherbrooke):
     device = Device.read(qs.Simulator(sherbrooke))
     assert not device.zz.any()
     assert device.layer_factor == 1
+
+
+@pytest.mark.parametrize("change", ["error", "duration", "t1", "dt", "gate"])
+def test_a_device_is_read_again_only_if_its_target_changed(change):
+    target = grid_target(2, 2)
+    before = Device.read(target)
+    assert Device.read(target) is before
+    if change == "t1":
+        target.qubit_properties = [QubitProperties(t1=0.25)] * 4
+    elif change == "dt":
+        target.dt = 0.25
+    elif change == "gate":
+        target.add_instruction(HGate(), {(0,): InstructionProperties(error=0.25)})
+    else:
+        setattr(target["cz"][0, 1], change, 0.25)
+    after = Device.read(target)
+    read = {
+        "error": lambda: after.error("cz", (0, 1)),
+        "duration": lambda: after.duration("cz", (0, 1)),
+        "t1": lambda: after.t1[3],
+        "dt": lambda: after.dt,
+        "gate": lambda: after.error("h", (0,)),
+    }
+    assert read[change]() == 0.25

@@ -107,13 +107,10 @@ def rustworkx_time():
     return time
 
 
-_READING = pytest.mark.xfail(reason="Most of the time left goes on reading Qiskit's `Target`.")
-
-
 @pytest.mark.parametrize(
     ("shape", "size", "name", "target"),
     [
-        pytest.param(chain, 60, "Fez", 1000, marks=_READING),
+        (chain, 60, "Fez", 1000),
         (chain, 60, "Boston", 200),
         (chain, 40, "Torino", 20),
         (ring, 24, "Fez", None),

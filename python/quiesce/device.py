@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import permutations
 from math import nan
 from typing import Any
@@ -25,6 +25,8 @@ from quiesce.errors import InputError
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _EXTRAS: WeakKeyDictionary[Any, tuple[Target, Extras]] = WeakKeyDictionary()
+_KEPT = 8  # devices
+_READ: dict[tuple[int, str], tuple[object, Device]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,18 +129,9 @@ class Device:
                 f"A {type(backend).__name__} does not describe a device. "
                 "Pass a BackendV2, such as FakeTorino(), or a Target with qubits."
             )
-        tables = {name: _read_gate(target, name) for name in sorted(target.operation_names)}
-        qubits = target.qubit_properties or [None] * target.num_qubits
-        device = cls(
-            name=str(getattr(backend, "name", None) or target.description or "device"),
-            num_qubits=target.num_qubits,
-            gates={name: table for name, table in tables.items() if table is not None},
-            t1=np.array([getattr(qubit, "t1", None) for qubit in qubits], dtype=float),
-            t2=np.array([getattr(qubit, "t2", None) for qubit in qubits], dtype=float),
-            target=target,
-            repetition_delays=(getattr(backend, "default_rep_delay", None),),
-        )
-        return device.with_extras(Extras.of(backend, device))
+        name = str(getattr(backend, "name", None) or target.description or "device")
+        device = _read_target(target, name, getattr(backend, "default_rep_delay", None))
+        return _with_extras(device, Extras.of(backend, device))
 
     def with_extras(self, extras: Extras) -> Device:
         if not extras.zz and np.isnan(extras.layer_factor) and np.isnan(self.zz).all():
@@ -348,6 +341,39 @@ class Device:
             for array in (table.qubits, table.published, table.durations):
                 digest.update(array.tobytes())
         return digest.digest()
+
+
+_with_extras = lru_cache(_KEPT)(Device.with_extras)
+
+
+def _read_target(target: Target, name: str, repetition_delay: float | None) -> Device:
+    """The device that was read last time, with all that it has worked out, unless it changed."""
+    qubits = target.qubit_properties or [None] * target.num_qubits
+    t1 = [getattr(qubit, "t1", None) for qubit in qubits]
+    t2 = [getattr(qubit, "t2", None) for qubit in qubits]
+    rates = [
+        (gate, list(places), [p and (p.error, p.duration) for p in places.values()])
+        for gate, places in target.items()
+    ]
+    calibration = rates, t1, t2, target.num_qubits, target.dt, repetition_delay
+    # A device holds its target, so no other can take the same id.
+    earlier, device = _READ.get((id(target), name), (None, None))
+    if device is not None and earlier == calibration:
+        return device
+    tables = {gate: _read_gate(target, gate) for gate in sorted(target.operation_names)}
+    device = Device(
+        name=name,
+        num_qubits=target.num_qubits,
+        gates={gate: table for gate, table in tables.items() if table is not None},
+        t1=np.array(t1, dtype=float),
+        t2=np.array(t2, dtype=float),
+        target=target,
+        repetition_delays=(repetition_delay,),
+    )
+    if len(_READ) >= _KEPT:
+        _READ.clear()
+    _READ[id(target), name] = calibration, device
+    return device
 
 
 def _read_gate(target: Target, name: str) -> GateTable | None:

@@ -173,3 +173,11 @@ def test_a_tally_counts_every_turn_and_no_jump():
         circuit.continue_loop()
     circuit.barrier()
     assert tally(circuit) == {("ccx", (2, 0, 1)): 3, ("cz", (1, 0)): 6}
+
+
+def test_a_circuit_and_its_rows_have_the_same_tally():
+    circuit = random_circuit(5, 8, max_operands=3, measure=True, reset=True, seed=0)
+    circuit.barrier()
+    circuit.delay(16, 0)
+    circuit.append(GlobalPhaseGate(0.3), [])
+    assert tally(circuit) == tally(Layered.of(circuit))

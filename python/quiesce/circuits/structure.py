@@ -6,6 +6,7 @@ A circuit's *wires* are its active qubits, numbered from zero.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,9 @@ from qiskit.circuit import (
     SwitchCaseOp,
 )
 from qiskit.circuit.classical import expr
+from qiskit.circuit.library import get_standard_gate_name_mapping
 
-from quiesce.circuits.layered import Indices, Kind, Layered, extend, resized, touched
+from quiesce.circuits.layered import Indices, Kind, Layered, extend, instructions, resized, touched
 from quiesce.circuits.nested import rewrite
 
 # How often each instruction, by name, acts on each tuple of qubits.
@@ -29,6 +31,7 @@ Tally = Counter[tuple[str, tuple[int, ...]]]
 
 # These instructions make no qubit active, and need no coupler.
 PASSIVE = frozenset({"barrier", "delay", "global_phase"})
+_STANDARD_NAMES = PASSIVE.union(get_standard_gate_name_mapping())
 
 
 def walk(
@@ -82,6 +85,8 @@ def blocks(layered: Layered) -> Iterator[tuple[slice, int, bool]]:
 
 def tally(circuit: QuantumCircuit | Layered) -> Tally:
     """Count a circuit's instructions. A `for` loop counts in full, any other block once."""
+    if isinstance(circuit, QuantumCircuit) and _STANDARD_NAMES.issuperset(circuit.count_ops()):
+        return _flat_tally(circuit)
     layered = Layered.of(circuit)
     rows = layered.rows
     numbers, places = layered.places
@@ -98,6 +103,19 @@ def tally(circuit: QuantumCircuit | Layered) -> Tally:
         name, _ = places[numbers[at[0]]]
         counts[name, tuple(rows["a"][at].tolist())] += int(turns[at[0]])
     return counts
+
+
+def _flat_tally(circuit: QuantumCircuit) -> Tally:
+    """`tally` of standard instructions. Reading them as rows first takes four times as long."""
+    index = {qubit: position for position, qubit in enumerate(circuit.qubits)}
+    counts = Counter(map(attrgetter("name", "qubits"), instructions(circuit)))
+    return Counter(
+        {
+            (name, tuple(map(index.__getitem__, qubits))): count
+            for (name, qubits), count in counts.items()
+            if qubits and name not in PASSIVE
+        }
+    )
 
 
 def repeats_pair(pairs: Indices) -> NDArray[np.bool_]:

@@ -40,6 +40,7 @@ _NATIVE_GATES = {
 }
 
 
+@lru_cache(maxsize=4)
 def with_expected_gates(device: Device) -> Device:
     """The device with a price for each gate of `expected_pattern`. Either direction costs the same,
     since the later stages turn one-way gates round, and merge away most of what that adds.

@@ -19,7 +19,6 @@ from qiskit.transpiler import (
     Layout,
     PassManagerConfig,
     PropertySet,
-    Target,
     TransformationPass,
     TranspilerError,
 )
@@ -68,9 +67,6 @@ _WIDE = 40
 _HIGH_COST = 3.0
 _ROUTING_FACTOR = 1.5
 
-_KEPT_DEVICES = 4
-_devices: dict[int, tuple[object, Device]] = {}
-
 
 class ChooseLayout(TransformationPass):
     """Lay a circuit out, route it if it needs that, and move it to its best qubits."""
@@ -81,7 +77,7 @@ class ChooseLayout(TransformationPass):
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         source, stages = Trial(dag, self.property_set), self.stages
-        device = _read(stages.config.target)
+        device = with_expected_gates(Device.read(stages.config.target))
         if self.property_set["layout"] or dag.num_qubits() > device.num_qubits:
             return stages.lay_out(source, "default").dag
         try:
@@ -214,22 +210,6 @@ def _has_too_many_neighbours(pattern: Pattern, device: Device) -> bool:
     needed = np.bincount(pattern.edges.ravel(), minlength=device.num_qubits)
     offered = np.bincount(device.arcs[device.live_arcs, 0], minlength=device.num_qubits)
     return bool((np.sort(needed) > np.sort(offered)).any())
-
-
-def _read(target: Target) -> Device:
-    """The device, read again only if its error rates have changed."""
-    rates = [
-        (name, list(places), [item and item.error for item in places.values()])
-        for name, places in target.items()
-    ]
-    # A device holds its target, so no other can take the same id.
-    earlier_rates, device = _devices.get(id(target), (None, None))
-    if device is None or earlier_rates != rates:
-        device = with_expected_gates(Device.read(target))
-        if len(_devices) >= _KEPT_DEVICES:
-            _devices.clear()
-        _devices[id(target)] = rates, device
-    return device
 
 
 def _places(found: Layouts) -> dict[int, int]:

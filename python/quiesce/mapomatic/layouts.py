@@ -149,12 +149,22 @@ def best_overall_layout(
     circ = validate(circ, unrolls=False)
     ranked, refusals = [], []
     for backend in backends if isinstance(backends, list | tuple) else [backends]:
-        if refusal := _refusal(circ, backend):
+        if _is_simulator(backend):
+            refusals.append(f"{backend.name} is a simulator")
+            continue
+        device = Device.read(backend)
+        if refusal := _refusal(circ, device):
             refusals.append(refusal)
-        elif scored := _best_on(circ, backend, call_limit, cost_function):
-            ranked.append((scored[0][0], Device.read(backend).name, scored[0][1]))
+            continue
+        if cost_function in (None, default_cost):
+            scored = _best_on(circ, device, call_limit)
         else:
-            refusals.append(f"none was found on {Device.read(backend).name} without routing")
+            layouts = matching_layouts(circ, backend, call_limit=call_limit)
+            scored = evaluate_layouts(circ, layouts, backend, cost_function)
+        if scored:
+            ranked.append((scored[0][0], device.name, scored[0][1]))
+        else:
+            refusals.append(f"none was found on {device.name} without routing")
     ranked.sort(key=itemgetter(2))
     if not ranked:
         warn(f"There is no layout: {'; '.join(refusals) or 'no backend was given'}.")
@@ -168,13 +178,7 @@ def unique_subsets(mappings: Iterable[Sequence[int]]) -> list[set[int]]:
     return [set(qubits) for qubits in dict.fromkeys(map(frozenset, mappings))]
 
 
-def _best_on(
-    circ: QuantumCircuit, backend: Any, call_limit: int | None, cost_function: CostFunction | None
-) -> Scored:
-    device = Device.read(backend)
-    if cost_function not in (None, default_cost):
-        layouts = matching_layouts(circ, backend, call_limit=call_limit)
-        return evaluate_layouts(circ, layouts, backend, cost_function)
+def _best_on(circ: QuantumCircuit, device: Device, call_limit: int | None) -> Scored:
     space = Space.of(_priced(circ), device, readout=True, include_dead=True, strict_direction=True)
     # An idle qubit costs nothing anywhere, but a dead place is its last resort.
     avoiding = space.with_costs(space.edge_costs, space.wire_costs + 1e-9 * device.dead_qubits)
@@ -191,11 +195,14 @@ def _best_on(
     return sorted(default_cost(circ, tied.tolist(), device), key=itemgetter(1))
 
 
-def _refusal(circ: QuantumCircuit, backend: Any) -> str:
-    """Why a backend is passed over, or "" if it is not."""
-    if hasattr(backend, "configuration") and getattr(backend.configuration(), "simulator", False):
-        return f"{backend.name} is a simulator"
-    device = Device.read(backend)
+def _is_simulator(backend: Any) -> bool:
+    return hasattr(backend, "configuration") and getattr(
+        backend.configuration(), "simulator", False
+    )
+
+
+def _refusal(circ: QuantumCircuit, device: Device) -> str:
+    """Why a device is passed over, or "" if it is not."""
     if circ.num_qubits > device.num_qubits:
         return f"{device.name} has only {device.num_qubits} qubits (deflate the circuit first)"
     return _foreign_gates(tally(circ), device)
