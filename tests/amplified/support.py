@@ -8,5 +8,5 @@ def line(size, **options):
 
 
 def run(backend, method, pub, precision=None, **options):
-    estimator = qs.Estimator(backend, method, **{"seed": 1, "shots": 10**5, **options})
+    estimator = qs.Estimator(backend, method, **{"seed": 1, "shots": 10**5, "copies": 1, **options})
     return estimator.run([pub], precision=precision).result()[0]

@@ -71,7 +71,9 @@ def test_units_change_neither_the_method_nor_its_check(torino):
 
 def test_an_observable_that_the_check_misses_is_named(torino):
     with pytest.warns(qs.QuiesceWarning, match="1 of 3 values could not be checked"):
-        first(qs.Estimator(torino, "none", check=True, seed=0), ghz(2), ["ZZ", "XZ", "II"])
+        first(
+            qs.Estimator(torino, "none", check=True, copies=1, seed=0), ghz(2), ["ZZ", "XZ", "II"]
+        )
 
 
 @pytest.mark.parametrize("value", [0.0, -1.0])
@@ -162,7 +164,7 @@ def test_an_observable_that_did_not_follow_the_layout_is_pointed_out(torino):
 def test_initializing_fresh_qubits_is_not_dynamic(ideal, torino):
     circuit = QuantumCircuit(3)
     circuit.initialize([0, 0.6, 0.8, 0], [2, 0])
-    result = first(qs.Estimator(torino, "none", check=True, seed=0), circuit, "ZIZ")
+    result = first(qs.Estimator(torino, "none", check=True, copies=1, seed=0), circuit, "ZIZ")
     assert "reset" not in result.variants[0].circuit.count_ops()
     assert ideal(circuit, ["XIX", "ZII"]) == pytest.approx([0.96, 0.28])
     circuit.initialize("0", [2])

@@ -35,7 +35,7 @@ def avoiding(device, qubits):
 def test_an_unused_qubit_does_not_reach_the_folds(fez, dead):
     device, pub = qs.Simulator(fez, lifelike=True, seed=0), (ladders(), "ZZIIII")
     usual, without = (
-        qs.Estimator(device, shots=10**5, seed=0, **options).run([pub]).result()[0]
+        qs.Estimator(device, shots=10**5, copies=1, seed=0, **options).run([pub]).result()[0]
         for options in ({}, dead)
     )
     assert [v.gain for v in without.variants] == [v.gain for v in usual.variants]

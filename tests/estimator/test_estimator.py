@@ -82,7 +82,7 @@ def test_a_pubs_precision_beats_the_runs_which_beats_shots(torino):
 def test_precision_is_the_error_bar_after_mitigation(torino):
     pub = (tilted(), [HAMILTONIAN, "IZ"])
     raw, mitigated = (
-        first(qs.Estimator(torino, name, seed=1), *pub, precision=0.004)
+        first(qs.Estimator(torino, name, copies=1, seed=1), *pub, precision=0.004)
         for name in ("none", qs.ZNE(factors=(1, 3), extrapolator="linear"))
     )
     assert 0.003 < mitigated.data.stds.max() <= 0.004

@@ -128,7 +128,7 @@ def test_an_extension_that_stops_is_resumed(tmp_path, named):
 
 
 def test_a_run_is_not_extended_on_parts_that_have_died():
-    (before,) = simulated(cut=False).run([(ghz(2), "XX")]).result()
+    (before,) = simulated(cut=False, copies=1).run([(ghz(2), "XX")]).result()
     pair = tuple(before.variants[0].layout)
     (gate,) = {"cx", "cz", "ecr"} & set(device().operation_names)
     for options in [

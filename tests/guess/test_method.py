@@ -22,7 +22,7 @@ MAGNETIZATION = qs.models.magnetization(5)
 
 
 def run(backend, circuit, observables, *values, shots=None, **options):
-    estimator = qs.Estimator(backend, method=qs.GUESS(**options), shots=shots, seed=1)
+    estimator = qs.Estimator(backend, method=qs.GUESS(**options), shots=shots, copies=1, seed=1)
     pub = (circuit, observables, *values)
     return estimator.run([pub], precision=None if shots else 0).result()[0]
 

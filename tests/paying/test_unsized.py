@@ -24,7 +24,7 @@ def ibm():
 
 @pytest.mark.parametrize(("shots", "precision"), [(None, None), (None, 0.008), (100, 0.008)])
 def test_a_large_run_is_refused_with_its_cost_and_the_line_that_allows_it(ibm, shots, precision):
-    estimator = qs.Estimator(ibm.backend(), "none", shots=shots, seed=0)
+    estimator = qs.Estimator(ibm.backend(), "none", shots=shots, copies=1, seed=0)
     (plan,) = estimator.plan(PUBS, precision=precision)
     assert "would refuse" in plan.warnings[-1]
     with pytest.raises(
@@ -33,7 +33,7 @@ def test_a_large_run_is_refused_with_its_cost_and_the_line_that_allows_it(ibm, s
         estimator.run(PUBS, precision=precision).result()
     assert not ibm.received
     allowance = int(re.search(r"max_seconds=(\d+)", str(caught.value))[1])
-    allowed = qs.Estimator(ibm.backend(), "none", max_seconds=allowance, seed=0)
+    allowed = qs.Estimator(ibm.backend(), "none", max_seconds=allowance, copies=1, seed=0)
     assert allowed.run(PUBS, precision=precision).result()[0].data.stds <= (precision or 0.01)
 
 
@@ -55,7 +55,7 @@ def test_runtimes_default_shots_size_a_run(ibm):
 
 def test_small_and_simulated_runs_need_no_size(ibm):
     assert qs.Estimator(ibm.backend(), "none").run(PUBS, precision=0.05).result()
-    simulated = qs.Estimator(qs.Simulator(ibm.backend()), "none")
+    simulated = qs.Estimator(qs.Simulator(ibm.backend()), "none", copies=1)
     assert simulated.run(PUBS).result()[0].metadata["device_seconds"] > 600
 
 

@@ -61,7 +61,7 @@ def test_a_delay_arrives_in_aligned_dt(ibm, length, in_branch):
     else:
         circuit.compose(wait, inplace=True)
     circuit.x(0)
-    assert first(ibm.backend(), circuit, "Z", decoupling=False).data.evs == 1
+    assert first(ibm.backend(), circuit, "Z", decoupling=False, copies=1).data.evs == 1
     assert (18_000, "dt") in delays(ibm.received[0].circuits)  # 2/9 ns each, in steps of 16
 
 
@@ -92,7 +92,7 @@ def test_a_delay_of_unknown_length_is_refused(ibm):
 
 def test_plans_count_the_wait_between_shots(ibm, miami):
     def seconds(backend, **options):
-        estimator = qs.Estimator(backend, "none", shots=100_000, **options)
+        estimator = qs.Estimator(backend, "none", shots=100_000, copies=1, **options)
         return estimator.plan([(ghz(2), "ZZ")])[0].device_seconds
 
     backend = ibm.backend()
@@ -129,7 +129,8 @@ def test_results_can_be_read_after_the_session_has_ended(ibm, mode, through_samp
     ibm.accepting.clear()
     with mode(backend) as session:
         options = {"sampler": Sampler(session)} if through_sampler else {}
-        estimator = qs.Estimator(backend if through_sampler else session, "none", seed=0, **options)
+        given = backend if through_sampler else session
+        estimator = qs.Estimator(given, "none", copies=1, seed=0, **options)
         jobs = [estimator.run([(circuit, name)], precision=0.02) for name in "ZXY"]
     assert jobs.pop().cancel()
     with pytest.raises(qs.QuiesceError, match=f"{mode.__name__} is closed"):

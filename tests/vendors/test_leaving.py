@@ -130,8 +130,8 @@ def test_resume_needs_only_the_id_and_the_backend(ibm, tmp_path, named):
     circuit.ry(Parameter("a"), 0)
     circuit.cx(0, 1)
     pubs = [(circuit, [["IZ"], ["XX"]], [0.4, 2.2]), (ghz(2), "II")]
-    whole = estimator(IBM("manila")).run(pubs, precision=0.03).result()
-    own = estimator(ibm, checkpoint=tmp_path / "run" if named else None)
+    whole = estimator(IBM("manila"), copies=1).run(pubs, precision=0.03).result()
+    own = estimator(ibm, copies=1, checkpoint=tmp_path / "run" if named else None)
     run_id = stopped(ibm, own, pubs, precision=0.03)
     for _ in range(2):
         resumed = qs.resume(run_id, ibm.backend()).result()

@@ -3,7 +3,7 @@ from typing import Literal, Self, TypeAlias, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Problem", "Stream", "select_exhaustive", "to_scores", "truncate"]
+__all__ = ["Problem", "Stream", "pack", "select_exhaustive", "to_scores", "truncate"]
 
 _Rows: TypeAlias = tuple[NDArray[np.uint16], NDArray[np.float64]]
 _Outcome: TypeAlias = Literal["complete", "stopped", "too many"]

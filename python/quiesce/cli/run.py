@@ -98,6 +98,10 @@ def command(
     check: Annotated[
         bool, typer.Option("--check", help="Spend a fifth of the shots on measuring the bias left.")
     ] = False,
+    copies: Annotated[
+        str,
+        typer.Option(metavar="N", help="Copies of the circuit in each shot: auto, or a number."),
+    ] = "auto",
     pack: Annotated[
         bool, typer.Option("--pack", help="Run disjoint layouts side by side in one circuit.")
     ] = False,
@@ -146,6 +150,7 @@ def command(
             readout=readout,
             decoupling=decoupling.lower() not in ("off", "") and decoupling,
             check=check,
+            copies=int(copies) if copies.isdecimal() else copies.lower(),
             pack=pack,
             seed=seed,
             checkpoint=checkpoint,

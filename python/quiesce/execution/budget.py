@@ -58,9 +58,9 @@ def prior_shares(
             np.bincount(measurements.setting_of(measurements.reference[read]), need, count)
         )
     shares[measurements.tests_resets] = _RESET_SHARE * weights.sum()
-    by_pack = np.array([shares[list(members)].max() for members in measurements.packs]) / np.sqrt(
-        served
-    )
+    # The variances of settings that share their shots add up.
+    by_pack = np.array([np.linalg.norm(shares[list(members)]) for members in measurements.packs])
+    by_pack /= np.sqrt(served)
     return by_pack / (by_pack.sum() or 1)
 
 

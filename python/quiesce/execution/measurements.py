@@ -162,6 +162,7 @@ class MeasurementPlan:
         groupings: dict[tuple[int, bool], list[Indices]] = {}
         mixed = [(self.hosts, self.guests, self.weights)]
         known = [np.array([self.known(name, np.nan) for name in ("spreads", "expected")])]
+        bundles: dict[tuple[int, int], list[int]] = {}  # one basis of a variant, in all its copies
         for index, variant in new:
             key, sharing = (id(variant.terms), variant.probe), sharings[index]
             if sharing is None and key not in groupings:
@@ -169,7 +170,9 @@ class MeasurementPlan:
             groups = sharing.members if sharing else groupings[key]
             place = index, variant.layout
             kind = variant.calibration, bool(variant.injection and variant.injection.is_signed)
-            settings += [Setting(*place, variant.terms[g], *kind) for g in groups]
+            for basis, group in enumerate(groups):
+                bundles.setdefault((index - variant.beside, basis), []).append(len(settings))
+                settings.append(Setting(*place, variant.terms[group], *kind))
             flat = np.concatenate(groups)
             own = sharing.is_own if sharing else np.ones(len(flat), dtype=bool)
             if sharing:
@@ -182,6 +185,7 @@ class MeasurementPlan:
             cursor += len(flat)
         sizes = [len(variant.terms) for _, variant in new]
         reference = np.full(sum(sizes), -1, dtype=np.intp)
+        first_calibration = len(settings)
         widest = inf if any_width else max((len(v.layout) for v in variants), default=0)
         if readout and new:
             calibrations, reference = _calibrate([variant for _, variant in new], part_of, widest)
@@ -189,8 +193,14 @@ class MeasurementPlan:
             reference += cursor
         if resets:
             settings += _reset_calibrations([variant for _, variant in new], part_of, widest)
-        fresh = range(len(self.settings), len(settings))
-        packs = _pack(fresh, settings, variants, part_of) if pack else [[index] for index in fresh]
+        packs = list(bundles.values())
+        calibrating = [[index] for index in range(first_calibration, len(settings))]
+        if pack:
+            packs = _pack([*packs, *calibrating], settings, variants, part_of)
+        elif any(variant.beside for _, variant in new):
+            packs += _pack(calibrating, settings, variants, part_of)
+        else:
+            packs += calibrating
         hosts, guests, weights = map(np.concatenate, zip(*mixed, strict=True))
         spreads, expected = np.hstack(known)
         return MeasurementPlan(
@@ -305,26 +315,27 @@ def _mask_on(variant: Variant, qubits: list[int]) -> NDArray[np.bool_]:
 
 
 def _pack(
-    indices: Sequence[int],
+    bundles: Sequence[list[int]],
     settings: Sequence[Setting],
     variants: Sequence[Variant],
     part_of: Callable[[int], int],
 ) -> list[list[int]]:
-    """First fit, among settings of one kind on one device, the hungriest for shots first."""
+    """First fit, among bundles of one kind on one device, the hungriest for shots first."""
     packs: list[tuple[object, set[int], list[int]]] = []
-    for index in sorted(indices, key=lambda i: -abs(variants[settings[i].variant].weight)):
-        setting = settings[index]
+    for bundle in sorted(bundles, key=lambda own: -abs(variants[settings[own[0]].variant].weight)):
+        setting = settings[bundle[0]]
+        qubits = {qubit for index in bundle for qubit in settings[index].layout}
         calibrates = setting.variant == CALIBRATION
         # Feed-forward would stall every other layout, and learned noise holds only as it was
         # learned.
         variant = variants[setting.variant]
         alone = not calibrates and bool(variant.injection or is_dynamic(variant.layered))
-        kind = index if alone else (calibrates, setting.shared, part_of(setting.layout[0]))
+        kind = bundle[0] if alone else (calibrates, setting.shared, part_of(setting.layout[0]))
         for other, taken, members in packs:
-            if other == kind and taken.isdisjoint(setting.layout):
-                taken.update(setting.layout)
-                members.append(index)
+            if other == kind and taken.isdisjoint(qubits):
+                taken.update(qubits)
+                members.extend(bundle)
                 break
         else:
-            packs.append((kind, set(setting.layout), [index]))
+            packs.append((kind, qubits, list(bundle)))
     return [members for _, _, members in packs]

@@ -38,6 +38,7 @@ class MultiBackend(Backend):
         self.offsets = offsets_of(devices)
         self.offers_exact_values = all(backend.offers_exact_values for backend in backends)
         self.takes_any_width = all(backend.takes_any_width for backend in backends)
+        self.takes_copies = all(backend.takes_copies for backend in backends)
 
     @cached_property
     def device(self) -> Device:

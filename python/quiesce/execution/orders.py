@@ -112,6 +112,7 @@ class Backend(ABC):
 
     offers_exact_values = False
     takes_any_width = False  # whether reading every qubit at once is sure to be no burden
+    takes_copies = False  # whether a shot of many circuits side by side costs as much as one
 
     @abstractmethod
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:

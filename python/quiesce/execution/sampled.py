@@ -70,6 +70,7 @@ class SampledBackend(Backend):
         self._offset, self._job_shots = offset, job_shots
         self._programs = Programs(device, options, offset, local=not provider.is_hardware)
         self.takes_any_width = provider.is_hardware
+        self.takes_copies = provider.takes_copies
         self._unit_rows = 2 if options.flips else 1  # flips come in opposite pairs
 
     def unit(self, shots: int, packs: int, *, injected: bool = False) -> int:

@@ -44,7 +44,7 @@ class _VariantCache:
 class SimulatedBackend(Backend):
     """`offset` is the number that the device's first qubit has in layouts, which are on `whole`."""
 
-    offers_exact_values = takes_any_width = True
+    offers_exact_values = takes_any_width = takes_copies = True
 
     def __init__(
         self,
@@ -142,7 +142,20 @@ class SimulatedBackend(Backend):
             key=token
             and (token, tuple(settings), tuple(values.values()), correction.errors.tobytes()),
             correction=correction,
+            beside=self._copies_beside(order, settings[0]),
         )
+
+    def _copies_beside(self, order: ShotOrder, setting: int) -> list[tuple[int, ...]]:
+        """The layouts of the other copies of a setting's variant."""
+        own = order.measurements.settings[setting].variant
+        if own == CALIBRATION:
+            return []
+        first = own - order.variants[own].beside
+        return [
+            tuple(qubit - self._offset for qubit in variant.layout)
+            for index, variant in enumerate(order.variants)
+            if index - variant.beside == first and index != own
+        ]
 
     def _dressed(self, order: ShotOrder, index: int) -> tuple[Dressed, int]:
         """What a sampler is sent for a variant, up to the readout, and a token that names it."""

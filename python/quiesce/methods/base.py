@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import NoneType
 from typing import Any, ClassVar, Literal, TypeAlias
 
 from quiesce.planning.data import Curve, Data, Estimate
-from quiesce.planning.plan import Plan, Problem
+from quiesce.planning.plan import Plan, Problem, Variant
 
 # Whether a method gets the user's whole circuit, in place of light cones and other reductions.
 # "preferred" gives it the whole if that needs no routing, and else the light cone in one piece.
@@ -66,6 +66,12 @@ class Method(ABC):
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:
         """Choose the variants, or raise `NotApplicableError` naming a method that would work."""
+
+    def _moved(
+        self, problem: Problem, plan: Plan, layouts: Sequence[tuple[int, ...]]
+    ) -> list[Sequence[Variant]]:
+        """The plan's variants on each of `layouts`, for copies that share its shots."""
+        return [[replace(v, layout=layout) for v in plan.variants] for layout in layouts]
 
     def _revise(self, problem: Problem, plan: Plan, data: Sequence[Data]) -> Plan:
         """Plan the next round, after one with `share` below 1, from each parameter set's data.

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from quiesce.circuits.layered import Kind
 from quiesce.errors import InputError, LimitError, check_choice, check_flag, check_integer
 from quiesce.fitting import decay, fits, ordered
 from quiesce.methods.common.adaptive import adaptive, judged
@@ -23,7 +24,7 @@ from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Extrapolated, Series
 from quiesce.methods.common.together import introduced
 from quiesce.planning.data import Curve, Data, Estimate, Floats
-from quiesce.planning.plan import Plan, Point, Problem
+from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.reduction.tree import chief_leaf
 
 EXTRAPOLATORS = ("adaptive", "linear", "polynomial", "richardson", "exponential")
@@ -147,6 +148,15 @@ class ZNE(Amplifying):
                 "The circuit has too few gates to realise the others: use odd factors",
             )
         return plan
+
+    def _moved(
+        self, problem: Problem, plan: Plan, layouts: Sequence[tuple[int, ...]]
+    ) -> list[Sequence[Variant]]:
+        """One-way gates are turned round before they are folded, so each layout folds its own."""
+        if not problem.translation.layered.where(Kind.CX, Kind.ECR).any():
+            return super()._moved(problem, plan, layouts)
+        points = self._points(self._amplification(problem))
+        return [self._amplification(problem.on(own)).plan(points).variants for own in layouts]
 
     def _weights(self, factors: Floats, rate: float, shots: float) -> Floats:
         """The fit's slopes on the predicted decay, whose sizes are the best shares of the shots."""

@@ -39,6 +39,7 @@ class Placement:
     excess: float = 1.0
     moment: int = 0  # picks how far the detunings have wandered
     correction: AngleErrors = field(default_factory=AngleErrors)  # for `rzz`, by wires
+    beside: Sequence[Sequence[int]] = ()  # the layouts on which it also runs, in the same shot
 
     def after(self, name: str, wires: Sequence[int]) -> Floats:
         """The channel that follows a gate, or that is a reset."""

@@ -17,6 +17,7 @@ from quiesce.circuits.layered import Kind, Layered, Mark, new_rows
 from quiesce.circuits.schedule import durations
 from quiesce.noise import channels
 from quiesce.noise.channels import Floats
+from quiesce.noise.neighbours import with_neighbours
 from quiesce.noise.noisy import PIECE, Noisy, Placement
 
 _ROW, _TURN, _DECAY, _SPILL = range(4)
@@ -145,7 +146,7 @@ class Timeline:
         steps[joint, 3] = len(gates.doubles) + np.arange(joint.sum())
         doubles = [gates.doubles, channels.phases(self.values[joint], random[joint])]
         tables = np.concatenate(singles), np.concatenate(doubles)
-        return Noisy(self.layered, steps, *tables, self.trailing)
+        return with_neighbours(Noisy(self.layered, steps, *tables, self.trailing), self.placement)
 
 
 def _seconds(layered: Layered, placement: Placement) -> Floats:

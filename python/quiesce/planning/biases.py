@@ -41,6 +41,7 @@ class Bias(StrEnum):
     PREPARATION = "preparation"  # qubits that start in |1⟩
     READOUT = "readout"  # without readout mitigation, or where its calibration is too faint
     SELECTION = "selection"  # the shift by `conserved=`, if its claim could not be proven
+    COPIES = "copies"  # their scatter beyond shot noise, as it is left in their mean
     DEVICES = "devices"  # their disagreement, beyond the other entries
     STAND_IN = "stand_in"  # the error that `check=True` measured, beyond the other entries
 

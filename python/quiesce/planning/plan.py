@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
@@ -49,6 +49,8 @@ class Variant(Holder):
     # The wire on which each of the user's qubits ends; -1 for one that is idle or was cut. It is
     # None in runs that were saved without it, which are shown wire by wire.
     ends: Sequence[int] | None = None
+    # If it is a copy: it shares each shot with the variant so many places before it.
+    beside: int = 0
 
     @property
     def shown_layout(self) -> tuple[int, ...]:
@@ -61,14 +63,19 @@ class Variant(Holder):
         return self.decay(problem.device, problem.waits_of(self), crowded=True)
 
     def decay(self, device: Device, waits: Waits | None, *, crowded: bool) -> NDArray[np.float64]:
-        """Past a few seconds' work, a sample of the terms speaks for the rest."""
+        return self.decays(device, waits, [self.layout], crowded=crowded)[0]
+
+    def decays(
+        self, device: Device, waits: Waits | None, layouts: ArrayLike, *, crowded: bool
+    ) -> NDArray[np.float64]:
+        """(layouts, terms). Past a few seconds' work, a sample of the terms speaks for the rest."""
         affordable = int(np.clip(_DECAY_WORK / max(len(self.layered), 1), 1, _DECAY_TERMS))
         step = -(-len(self.terms) // affordable)
         exposure = exposures(self.layered, self.terms[::step], waits)
-        scores = exposure.scores(self.layout, device, crowded=crowded)[0]
-        decay = np.full(len(self.terms), scores.mean())
-        decay[::step] = scores
-        return decay
+        scores = exposure.scores(layouts, device, crowded=crowded)
+        decays = np.tile(scores.mean(axis=1, keepdims=True), len(self.terms))
+        decays[:, ::step] = scores
+        return decays
 
 
 def ends_first(ends: Sequence[int], wires: Iterable[int]) -> list[int]:
@@ -97,6 +104,11 @@ class Plan:
         """The least noisy of the least amplified variants that measure the problem."""
         levels = [(v.probe, v.gain, v.noise) for v in self.variants]
         return levels.index(min(levels))
+
+    @property
+    def copies(self) -> int:
+        """Those that share each shot, in the part of the plan that has the most shots."""
+        return self.summary.get("copies", 1)
 
     def flagged(self, places: Sequence[int], count: int) -> Plan:
         """With a flag and a warning on the hopeless ones among `count` observables."""
@@ -152,6 +164,11 @@ class Problem:
             reading = self.reading @ reading
         return replace(self, coefficients=coefficients, reading=reading, **changes)
 
+    def on(self, layout: tuple[int, ...]) -> Problem:
+        """The same problem, with its translation held on another layout."""
+        moved = replace(self.translation, layout=layout, pinned=True)
+        return replace(self, translator=lambda circuit, device: moved)
+
     @property
     def named_terms(self) -> Terms:
         """`terms`, as a result should name them."""
@@ -162,9 +179,12 @@ class Problem:
         routed = self.translator(self.circuit, self.device)
         if self.twirling:  # so that scores, exposures and folds count their noise
             routed = replace(routed, layered=with_twirl_pulses(routed.layered, self.device))
+        return choose_layout(routed, self.device, self.readout_weights(routed))
+
+    def readout_weights(self, routed: Translation) -> NDArray[np.float64]:
+        """How much each wire's final readout counts in the choice of a layout."""
         measured = routed.map_terms(self.terms).any(axis=0)
-        weight = MITIGATED_READOUT_WEIGHT if self.readout else 1.0
-        return choose_layout(routed, self.device, np.where(measured, weight, 0.0))
+        return measured * (MITIGATED_READOUT_WEIGHT if self.readout else 1.0)
 
     @cached_property
     def waits(self) -> Waits:

@@ -59,6 +59,7 @@ class Experiment:
     seed: int
     gain: float = 1.0  # the noise amplification that the circuit's folds were meant to give
     injection: Injection | None = None  # the Paulis that are sampled at the circuit's barriers
+    beside: Sequence[Sequence[int]] = ()  # the layouts of its copies that share its shots
     key: Hashable = None  # if given, equal for experiments that differ only in shots and seed
     correction: AngleErrors = field(default_factory=AngleErrors)  # for `rzz`, by wires
 

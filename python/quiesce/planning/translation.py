@@ -175,10 +175,7 @@ def choose_layout(
     pattern = Pattern.of(translation.layered)
     layout, warnings = translation.layout, []
     if not translation.pinned:
-        readouts = pattern.on_wires.get("measure", np.zeros(pattern.num_wires)) + readout_weights
-        measured = replace(pattern, on_wires={**pattern.on_wires, "measure": readouts})
-        space = Space.of(measured, device, readout=True)
-        space = with_waits(space, Waits.of(translation.layered, device))
+        space = priced(translation.layered, device, readout_weights)
         found = space.best(start=layout, work_limit=_BEST_WORK)
         if len(found) or not layout:
             layout = tuple((found if len(found) else space.sample(1)).layouts[0].tolist())
@@ -198,6 +195,14 @@ def choose_layout(
         )
     score = float(Space.of(pattern, device, include_dead=True).scores(layout)[0])
     return replace(translation, layout=layout, score=score, warnings=tuple(warnings))
+
+
+def priced(circuit: Layered, device: Device, readout_weights: float | NDArray[np.float64]) -> Space:
+    """The circuit's layouts, with the costs of its gates, its waits and its final readouts."""
+    pattern = Pattern.of(circuit)
+    readouts = pattern.on_wires.get("measure", np.zeros(pattern.num_wires)) + readout_weights
+    measured = replace(pattern, on_wires={**pattern.on_wires, "measure": readouts})
+    return with_waits(Space.of(measured, device, readout=True), Waits.of(circuit, device))
 
 
 def with_waits(space: Space, waits: Waits) -> Space:

@@ -118,7 +118,7 @@ def value_against_g(
     # Imported here, so that the other two plots load without Qiskit.
     from quiesce.methods.combining import chief_source, combine
     from quiesce.methods.vns import VNS
-    from quiesce.reduction.tree import leaves, node_of
+    from quiesce.reduction.tree import chief_leaf, leaves, node_of
 
     if not hasattr(result, "_view"):
         raise InputError(
@@ -129,7 +129,7 @@ def value_against_g(
     node, parts = node_of(plan), [(plan, data)]
     if node:  # a mean over devices, each of which has a g of its own
         parts = [(branch.plan, node.data_of(branch, data)[0]) for branch in node.branches]
-    amplified = all(leaf.design.amplified for _, leaf in leaves(plan))
+    amplified = all(chief_leaf(leaf).design.amplified for _, leaf in leaves(plan))
     if not (isinstance(method, VNS) and amplified):
         raise InputError(
             "Only 'vns' has a g, and only for a circuit with noisy gates. Run that method, or "

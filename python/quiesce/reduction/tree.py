@@ -45,6 +45,7 @@ class Reduction:
 
     branches: Sequence[Branch]
     correlation: ClassVar[float] = 1.0  # between the branches' biases of one name
+    repeats_circuits: ClassVar[bool] = False  # all its variants are its one leaf's, on any layout
 
     @property
     def keeps_terms(self) -> bool:
@@ -109,6 +110,12 @@ class Reduction:
             borrowed=np.hstack(borrowed) if borrowed else None,
         )
 
+    def raw(self, plan: Plan, data: Data) -> Estimate:
+        """See the function `raw`. The `plan` is the node's own."""
+        if self.keeps_terms:
+            return data.weighted({plan.raw_variant: 1.0})
+        return Reduction(self.branches).combine(data, lambda branch, own: raw(branch.plan, own))
+
     def details(self, estimates: Sequence[Estimate]) -> dict[str, object]:
         """What the result's `metadata["fit"]` shows of the branches' fits."""
         return dict(estimates[0].details)
@@ -147,9 +154,9 @@ def end_to_end(
 
 
 def leaves(plan: Plan, first: int = 0) -> Iterator[tuple[int, Plan]]:
-    """The methods' own plans, each after the place of its first variant."""
+    """The methods' own plans with any copies, each after the place of its first variant."""
     node = node_of(plan)
-    if node is None:
+    if node is None or node.repeats_circuits:
         yield first, plan
         return
     for branch in node.branches:
@@ -191,6 +198,4 @@ def importances(plan: Plan, importance: Floats) -> list[Floats | None]:
 def raw(plan: Plan, data: Data) -> Estimate:
     """The values on the least noisy variants, with nothing fitted, rescaled or selected."""
     node = node_of(plan)
-    if node is None or node.keeps_terms:
-        return data.weighted({plan.raw_variant: 1.0})
-    return Reduction(node.branches).combine(data, lambda branch, own: raw(branch.plan, own))
+    return node.raw(plan, data) if node else data.weighted({plan.raw_variant: 1.0})

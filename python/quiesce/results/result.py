@@ -233,6 +233,7 @@ def _metadata(
         "method": record.method.name,
         "backend": record.device.name,
         "layouts": list(map(list, layouts)),
+        "copies": plan.copies,
         "shots": -(-shots // len(estimand.values)),  # for each set, rounded up
         "device_seconds": record.origin.get("seconds"),
         "rounds": record.rounds.tolist(),

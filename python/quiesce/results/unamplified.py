@@ -98,7 +98,7 @@ class Unamplified:
         rates = site_rates(self._exposure.sites, self._layouts, self._device_with_lifetimes)
         shift = self._shift(sites, rates)
         seconds = self._exposure.counts * self._left
-        moves = -np.expm1(-seconds * rates[self.plan.raw_variant]) * self._sites(RELAXATION)
+        moves = -np.expm1(-seconds * self._of_raw(rates)) * self._sites(RELAXATION)
         if self.device.idle_factor and not self._is_echoed:
             moves += np.minimum(2 * np.pi * DETUNING * seconds, 1) * self._sites(DEPHASING)
         moved = UNKNOWN_VALUE * np.sqrt(self._reach @ moves**2)
@@ -205,9 +205,14 @@ class Unamplified:
     def _shift(self, sites: NDArray[np.bool_], rates: Floats) -> Shift:
         """From the (variants, sites) decay rates of one unit of the chosen `sites`."""
         losses = rates * self._exposure.counts * self._left * sites
-        lost = -np.expm1(-losses[self.plan.raw_variant])
+        lost = -np.expm1(-self._of_raw(losses))
         scatter = UNKNOWN_VALUE * np.sqrt(self._reach * (1 - self._reach) @ lost**2)
         return Shift(losses @ self._reach.T, scatter)
+
+    def _of_raw(self, by_variant: Floats) -> Floats:
+        """The raw variant's row, or the mean over its copies."""
+        originals = np.array([index - v.beside for index, v in enumerate(self.plan.variants)])
+        return by_variant[originals == originals[self.plan.raw_variant]].mean(axis=0)
 
     def _sites(self, *names: str) -> NDArray[np.bool_]:
         return np.array([name in names for name, _ in self._exposure.sites], dtype=bool)

@@ -178,6 +178,7 @@ def _run_options(reader: _Reader, level: int, method: Method) -> RunOptions:
         readout=readout,
         readout_twirling=flips and not readout,
         decoupling=_decoupling(reader, learner),
+        copies=1,
         cut=False,
         grouping="qubit-wise",
         job_tags=reader.take("environment.job_tags", []),

@@ -191,7 +191,7 @@ class Simulator(BackendV2):
         self._model: NoiseModel = NoiseModel(device, channel, asymmetry, hidden, parts, gaps)
         self._run_seeds = np.random.default_rng(self._seed)
         self._circuits: _Recent[tuple[Any, Layered]] = _Recent(16)
-        self._solutions: _Recent[Solution] = _Recent(128)
+        self._solutions: _Recent[Solution] = _Recent(512)
 
     @property
     def target(self) -> Target:
@@ -277,7 +277,13 @@ class Simulator(BackendV2):
         excess = self._model.hidden.excess(experiment.gain)
         layout, twirling = experiment.layout, experiment.twirling
         placement = Placement(
-            self._model, layout, twirling, excess, experiment.seed, experiment.correction
+            self._model,
+            layout,
+            twirling,
+            excess,
+            experiment.seed,
+            experiment.correction,
+            experiment.beside,
         )
         request = Request(
             placement,

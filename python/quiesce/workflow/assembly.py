@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,7 @@ from quiesce.reduction.grouping import commuting_groups, regrouped
 from quiesce.reduction.postselection import expanded
 from quiesce.reduction.sums import Sum
 from quiesce.reduction.tree import Branch
+from quiesce.workflow.copying import copied
 from quiesce.workflow.rounds import Prepared
 from quiesce.workflow.variance import gate_decay
 
@@ -172,12 +173,18 @@ class Assembly:
         devices = multibackend.devices
         if len(devices) == 1 or (method._varies_layout and multibackend.device.target):
             own = _assuming(method, problem)
-            return Prepared(own, method, _plan(method, own))
+            return Prepared(own, method, self._copied(method, own))
         shots = problem.shots and max(problem.shots // len(devices), 1)
         each = [replace(problem, device=device, shots=shots) for device in devices]
-        plans = [_plan(method, _assuming(method, own)) for own in each]
+        plans = [self._copied(method, _assuming(method, own)) for own in each]
         mean = DeviceMean.plan(plans, multibackend.offsets)
         return Prepared(problem, method, mean, portions=each[:1])
+
+    def _copied(self, method: Method, problem: Problem) -> Plan:
+        copies = self._options.copies
+        if copies == "auto" and not self._multibackend.takes_copies:
+            copies = 1
+        return copied(method, problem, copies, partial(_plan, method))
 
 
 def _branch(prepared: Prepared, reading: csr_array | None) -> Branch:

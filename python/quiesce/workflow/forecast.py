@@ -20,6 +20,7 @@ from quiesce.errors import QuiesceError
 from quiesce.execution.budget import prior_shares
 from quiesce.execution.costs import pack_seconds
 from quiesce.planning.data import Floats
+from quiesce.planning.packing import LEVER
 from quiesce.reduction.tree import importances
 from quiesce.workflow.variance import TYPICAL_MEAN, gate_decay, variance_per_shot
 
@@ -36,7 +37,6 @@ _AROUND_A_KNOWN_STATE = (1.6, 2.5)
 _AROUND_THE_WORST_CASE = (2.5, 1.6)
 _WIDEST_TRIED, _TRIAL_WORK = 10, 2e10
 _CLIFFORD_WORK = 2e5  # rows times terms
-_LEVER = 4.0  # by how much an extrapolation magnifies shot noise, for each e-fold of decay
 _FAINT = 0.25  # of an observable's size, left by noise
 
 
@@ -97,7 +97,7 @@ class Forecast:
     def extrapolated_variances(self) -> Floats:
         """`variances` of a typical extrapolation, whatever the plan."""
         decay = np.minimum(self.decay, 100)
-        by_term = np.exp(2 * decay) * (1 + _LEVER * decay) ** 2
+        by_term = np.exp(2 * decay) * (1 + LEVER * decay) ** 2
         return self._run.problem.coefficients.power(2) @ by_term / self._effective_sets
 
     @property

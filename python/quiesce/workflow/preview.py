@@ -46,6 +46,7 @@ class Preview:
         depth: The layers of two-qubit gates in those two circuits.
         swaps: The circuit's own swaps, and those that routing adds.
         overhead: For "pec", the factor γ² by which its signs multiply the shots. Otherwise None.
+        copies: The copies of the circuit that share each shot.
         trips: The rounds to expect, each of which waits in the device's queue.
         billed_circuits: The circuits sent, twirls included, if the service bills each circuit.
         signals: For each observable, the share of its value that gate noise should leave.
@@ -65,6 +66,7 @@ class Preview:
     depth: tuple[int, int] = (0, 0)
     swaps: tuple[int, int] = (0, 0)
     overhead: float | None = None
+    copies: int = 1
     trips: int = 1
     billed_circuits: int = 0
     signals: Floats = field(default_factory=lambda: np.empty(0), compare=False)
@@ -95,6 +97,8 @@ class Preview:
             f"{changes}, swaps added {self.swaps[1]:,}.",
             f"Gate noise should leave {' to '.join(ends)} of the signal.",
         ]
+        if self.copies > 1:
+            notes.append(f"Each shot runs {self.copies} copies of the circuit, on disjoint qubits.")
         if self.overhead is not None:
             notes.append(f"Sampling overhead {self.overhead:.3g}.")
         return notes
@@ -239,6 +243,7 @@ def preview(run: PubRun, check: PubRun | None = None) -> Preview:
         device_seconds_range=(seconds.low, seconds.high),
         trips=max(map(_trips, runs)),
         billed_circuits=sum(map(billed_circuits, runs)),
+        copies=run.plan.copies,
         overhead=run.plan.summary.get("overhead"),
         **sizes,
     )

@@ -32,6 +32,7 @@ from quiesce.results.tables import Table
 from quiesce.simulation import Simulator
 from quiesce.storage.journal import Journal
 from quiesce.workflow.checks import rehearsable
+from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import Planner
 from quiesce.workflow.preview import preview
 from quiesce.workflow.review import review
@@ -134,12 +135,13 @@ def rehearse(
     calibration: Any = None,
     twirling: bool = True,
     readout: bool = True,
+    copies: int | str = "auto",
     cut: bool = True,
     seed: int | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Rehearsal:
-    """Rank methods by the error that they leave on simulated copies of a device.
+    """Rank methods by the error that they leave on simulated versions of a device.
 
     Only the backend's published calibration is read. Nothing is sent to it.
 
@@ -150,7 +152,7 @@ def rehearse(
         methods: Names or instances; by default every method.
         drift: The σ of the log-normal factor by which each true rate differs from the calibration.
         lifelike: False leaves only the noise of gates and readout. See `Simulator`.
-        devices: How many drifted copies to try.
+        devices: How many drifted versions to try.
         stand_in: Whether to try a Clifford stand-in in place of the circuit. By default, only
             above 10 qubits.
 
@@ -171,13 +173,7 @@ def rehearse(
     bed = _TestBed(
         device,
         [Simulator(true, lifelike=lifelike, drift=drift, seed=each) for each in seeds],
-        Options(
-            twirling=check_flag("twirling", twirling),
-            readout=check_flag("readout", readout),
-            decoupling="auto",
-            grouping="auto",
-            cut=check_flag("cut", cut),
-        ),
+        RunOptions.read(twirling=twirling, readout=readout, copies=copies, cut=cut),
         shots,
         plan_seed,
     )

@@ -13,6 +13,7 @@ from quiesce.planning.pubs import Pub
 from quiesce.results.records import Record, device_from_tree, device_to_tree, estimand_from_tree
 from quiesce.workflow import checks
 from quiesce.workflow.connection import Connection
+from quiesce.workflow.copying import copied
 from quiesce.workflow.extension import ExtendedRun, check_alive, extending
 from quiesce.workflow.options import RunOptions
 from quiesce.workflow.preparation import Planner
@@ -101,7 +102,8 @@ class Starter:
         if saved:
             prepared = Prepared.restore(problem, saved, options.method)
         else:
-            prepared = Prepared(problem, main.method, main.method._plan(problem))
+            plan = copied(main.method, problem, main.plan.copies, main.method._plan)
+            prepared = Prepared(problem, main.method, plan)
         run = PubRun(prepared, estimand, multibackend, options, options.max_shots)
         circuits = len(run.measurements.packs)
         if shots is not None and shots < LEAST_SHOTS * circuits:

@@ -76,7 +76,8 @@ def variance_per_shot(
     if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
         least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~spared_terms(plan))
-        variance = np.maximum(variance, problem.coefficients.power(2) @ (least - at_best))
+        floor = problem.coefficients.power(2) @ (least - at_best)
+        variance = np.maximum(variance, floor / plan.copies)
     return variance
 
 

@@ -47,6 +47,11 @@ class Provider:
     def __init__(self, sampler: BaseSamplerV2) -> None:
         self.sampler = sampler
 
+    @property
+    def takes_copies(self) -> bool:
+        """A simulator could not hold them, and a compiler might move them."""
+        return self.is_paid and not self.rewriting
+
     def read(self, backend: Any) -> Device:
         """The gates in which circuits are to reach this provider, and their calibration."""
         return Device.read(backend)

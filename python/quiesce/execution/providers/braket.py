@@ -40,6 +40,10 @@ class BraketProvider(StaticProvider):
                 "move qubits. Choose a device that does."
             )
 
+    @property
+    def takes_copies(self) -> bool:
+        return self.is_hardware and super().takes_copies  # its simulators are billed too
+
     def most_circuits(self, shots: int) -> int | None:
         """One task is made at a time, so that each is written down, and can be cancelled."""
         if not self._sets:
