@@ -24,6 +24,8 @@ from qiskit.circuit.annotated_operation import Modifier
 from qiskit.circuit.classical import expr, types
 from qiskit.quantum_info import Clifford
 
+from quiesce.circuits.layered import Layered
+
 # Checkpoints compare only digests of one scheme. Raise the number whenever a digest changes.
 SCHEME = f"2, Qiskit {qiskit.__version__}"
 _SIZE = 16
@@ -45,6 +47,15 @@ def digest(circuit: QuantumCircuit) -> bytes:
         return _Reader(circuit).digest()
     except (_Opaque, RecursionError):
         return os.urandom(_SIZE + 1)
+
+
+def digest_of_rows(layered: Layered) -> bytes:
+    """Of a circuit that quiesce has made, without writing it out if its rows say all."""
+    rows = layered.rows
+    if (rows["extra"] >= 0).any() or rows["symbol"].any():
+        return digest(layered.circuit)
+    fields = (rows[name].tobytes() for name in ("kind", "joined", "mark", "a", "b", "angle"))
+    return hashlib.blake2b(b"%d:" % layered.width + b"".join(fields), digest_size=_SIZE).digest()
 
 
 def shape_and_angles(circuit: QuantumCircuit) -> tuple[bytes, list[float]]:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.circuits.clifford import stand_ins
-from quiesce.circuits.digest import digest
+from quiesce.circuits.digest import digest_of_rows
 from quiesce.circuits.exposure import exposures
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.structure import is_dynamic
@@ -138,7 +138,7 @@ class CDR(Method):
                     probe=True,
                     ideal=values[known],
                     label=f"copy {number}, {variant.label}",
-                    calibration=digest(variant.circuit).hex(),
+                    calibration=digest_of_rows(variant.layered).hex(),
                 )
                 for variant in plan.variants
             ]

@@ -30,7 +30,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, hstack
 
 from quiesce.circuits.amplification.folding import Folding
 from quiesce.circuits.clifford import in_eigenstate, is_clifford
-from quiesce.circuits.digest import digest
+from quiesce.circuits.digest import digest_of_rows
 from quiesce.circuits.layered import Layered
 from quiesce.circuits.legality import wake
 from quiesce.circuits.structure import (
@@ -300,7 +300,7 @@ def _with_reference(problem: Problem, reference: QuantumCircuit, known: KnownVal
 
 
 def _as_reference(variant: Variant, share: float) -> Variant:
-    key = "" if variant.layered.parameters else digest(variant.circuit).hex()
+    key = "" if variant.layered.parameters else digest_of_rows(variant.layered).hex()
     weight = _REFERENCE_SHARE * share
     return replace(variant, weight=weight, probe=True, label="reference", calibration=key)
 
