@@ -15,7 +15,7 @@ from quiesce.device import Device
 from quiesce.learning import experiments
 from quiesce.terms import to_labels
 from tests.devices import Scripted, line, rzz_angles
-from tests.warned import BIAS, NO_DECAY, tolerates
+from tests.warned import BIAS, NO_DECAY, RANGE, tolerates
 
 FRACTIONAL = ("rz", "sx", "x", "rx", "cz", "rzz")
 TARGET = line(5, FRACTIONAL, error=lambda edge: 0.008)
@@ -122,3 +122,19 @@ def test_a_given_model_cancels_aers_noise_through_a_sampler():
     assert (abs(data.evs - exact(pub)) < 4 * data.stds).all()
     assert data.stds.max() < 0.035
     assert rzz_angles(sampler.pubs) == pytest.approx([0.9] * len(rzz_angles(sampler.pubs)))
+
+
+@tolerates(BIAS, NO_DECAY, RANGE)
+def test_a_run_resumes_from_its_learning_round(tmp_path):
+    circuit = QuantumCircuit(2)
+    circuit.rx(0.4, [0, 1])
+    circuit.rzz(-0.9, 0, 1)
+    circuit.rx(0.4, [0, 1])
+    sampler, pub = Scripted({1: "refuse"}), (circuit, "IZ")
+    options = {"shots": 4000, "cut": False, "copies": 1, "gate_angles": False, "seed": 0}
+    options |= {"sampler": sampler, "checkpoint": tmp_path / "run", "twirls": 4}
+    with pytest.raises(qs.QuiesceError):
+        qs.Estimator(line(2, FRACTIONAL), "pec", **options).run([pub]).result()
+    result = qs.Estimator(line(2, FRACTIONAL), "pec", **options).run([pub]).result()[0]
+    assert sampler.shots <= 4000
+    assert result.data.evs == pytest.approx(exact(pub), abs=0.1)

@@ -100,3 +100,21 @@ def test_ibms_client_accepts_what_is_sent():
     assert rzz_angles(sent)
     validate_rzz_pubs(sent)
     validate_isa_circuits([each.circuit for each in sent], backend.target)
+
+
+@pytest.mark.parametrize("twirling", [True, False])
+@pytest.mark.parametrize("sampled", [True, False])
+def test_a_parameter_inside_a_branch(sampled, twirling):
+    circuit, angle = QuantumCircuit(3, 1), Parameter("angle")
+    circuit.h(0)
+    circuit.x(2)
+    circuit.measure(2, 0)
+    with circuit.if_test((0, 1)):
+        circuit.rzz(angle, 0, 1)
+    circuit.rzz(2 * angle, 1, 0)
+    target, angles = line(4, FRACTIONAL), np.array([-0.4, 1.2, 3.5])
+    options = {"twirling": twirling, "readout": False, "copies": 1, "gate_angles": False, "seed": 0}
+    backend, sampler = (target, Scripted()) if sampled else (qs.Simulator(target), None)
+    estimator = qs.Estimator(backend, "none", sampler=sampler, shots=2000, **options)
+    data = estimator.run([(circuit, "IZY", angles[:, None])]).result()[0].data
+    assert data.evs == pytest.approx(np.sin(3 * angles), abs=0.1)

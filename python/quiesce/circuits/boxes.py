@@ -116,7 +116,7 @@ class Boxer:
         Every second time its `angles` are reversed, so that each pair of layers does nothing.
         """
         kinds, a, b = np.array(layer, dtype=int).reshape(-1, 3).T
-        turned = np.where(kinds == Kind.RZZ, [angles, np.negative(angles)], 0.0)
+        turned = np.where(kinds == Kind.RZZ, np.outer([1, -1], angles), 0.0)
         both = [new_rows(kinds, a, b, own) for own in turned]
         first = {wire: _preparation(wire, letter) for wire, letter in enumerate(basis.tolist())}
         stages = [self._stage(first), *[self._stage({})] * count]

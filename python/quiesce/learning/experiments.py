@@ -170,7 +170,8 @@ def _local_terms(basis: Terms, generators: Generators) -> Terms:
 
 def _images(layer: Layer, angles: Sequence[float], terms: Terms) -> tuple[Terms, Floats]:
     """A term's image under Clifford gates is its origin under their inverses."""
-    inverses = new_rows(*np.array(layer, int).reshape(-1, 3).T, np.negative(angles))
+    kinds, a, b = np.array(layer, int).reshape(-1, 3).T
+    inverses = new_rows(kinds, a, b, np.negative(angles))
     gates = Layered(QuantumCircuit(terms.shape[1]), inverses)
     flat, signs = kernel.origins(Transfers.of(gates), terms)
     return flat.reshape(terms.shape), signs

@@ -82,7 +82,8 @@ def listed_fractional_gates(
     backend: Any,
 ) -> dict[tuple[str, tuple[int, ...]], InstructionProperties]:
     """The calibration of `rx` and `rzz`, which a Heron lists even where its `Target` lacks them."""
-    properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
+    has_properties = callable(getattr(backend, "properties", None))
+    properties: Any = backend.properties() if has_properties else None
     listed = {}
     for gate in getattr(properties, "gates", ()):
         if gate.gate in ("rx", "rzz"):
