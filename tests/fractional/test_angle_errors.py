@@ -21,6 +21,7 @@ from qiskit_aer.primitives import SamplerV2
 
 import quiesce as qs
 from quiesce.device import Device
+from quiesce.execution.providers import Provider
 from quiesce.learning.angles import AngleExperiment
 from quiesce.noise.angles import AngleErrors
 from tests.devices import line, rzz_angles
@@ -278,6 +279,20 @@ def test_it_is_saved_resumed_and_measured_again_for_an_extension(tmp_path):
     (most,) = through(drifted).extend(more, shots=500).result()
     assert most.metadata["gate_angles"] == more.metadata["gate_angles"]
     assert len(drifted.jobs) == 3
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.04])
+@tolerates(BIAS)
+def test_on_hardware_a_drift_between_the_trips_is_measured_and_covered(drift, monkeypatch):
+    monkeypatch.setattr(Provider, "is_hardware", True)
+    sampler = Miscalibrated(lambda *gate: true_error(*gate) + drift * (len(sampler.jobs) > 1))
+    pub = kicked(), OBSERVABLES
+    (result,) = through(sampler).run([pub]).result()
+    assert sum(result.metadata["rounds"]) == sum(sampler.shots) <= 100_000
+    assert len(result.metadata["job_ids"]) == len(sampler.jobs) == 3
+    assert result.metadata["gate_angles"]["drifts"] == pytest.approx([drift] * 4, abs=0.012)
+    assert (result.metadata["bias_terms"]["gate_angle"].min() > 0.05) == (drift > 0)
+    assert_covered(result, exact(*pub), 0.2 if drift else 0.025)
 
 
 def test_a_transpiled_right_angle_that_falls_short():

@@ -7,7 +7,7 @@ and a fold's inverse undoes it, so no method can see it. It is measured and subt
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from math import pi
 from typing import NamedTuple
@@ -51,6 +51,11 @@ class AngleErrors:
     angles: Floats = field(default_factory=lambda: np.empty(0))  # as sent
     errors: Floats = field(default_factory=lambda: np.empty(0))
     stds: Floats = field(default_factory=lambda: np.empty(0))
+    drifts: Floats = field(default_factory=lambda: np.empty(0))  # by the time of use, if known
+
+    def __post_init__(self) -> None:
+        if not len(self.drifts):
+            object.__setattr__(self, "drifts", np.zeros(len(self)))
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -58,6 +63,11 @@ class AngleErrors:
     def __add__(self, other: AngleErrors) -> AngleErrors:
         names = (each.name for each in fields(self))
         return AngleErrors(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    def checked_by(self, later: AngleErrors) -> AngleErrors:
+        """With the drift to a `later` measurement, less what their shots explain."""
+        squares = (later.errors - self.errors) ** 2 - self.stds**2 - later.stds**2
+        return replace(self, drifts=np.sqrt(np.maximum(squares, 0)))
 
     def on_wires(self, layout: Sequence[int]) -> AngleErrors:
         """Those of the couplers within a layout, named by their wires."""
@@ -97,10 +107,12 @@ class AngleErrors:
         return np.array(numbers, dtype=np.intp)[owners.ravel()]
 
     def uncertainty(self, pairs: Pairs, angles: Floats) -> Floats:
-        """The standard error of ε for each gate; NaN if its coupler was not measured."""
+        """The error of ε for each gate, drift included; NaN if its coupler was not measured."""
         numbers, powers = self._numbers(pairs), np.vander(angles, 3, increasing=True)
         variances = np.einsum("gi,gij,gj->g", powers, self._fits[2][numbers], powers)
-        return np.where(numbers < 0, np.nan, np.sqrt(variances))
+        owners = self._numbers(self.couplers)
+        drifts = np.bincount(owners, self.drifts**2) / np.bincount(owners)
+        return np.sqrt(variances + np.append(drifts, np.nan)[numbers])
 
     def corrected(self, pairs: Pairs, wanted: Floats) -> Corrected:
         """The θ within the range for which θ + ε(θ) is nearest to `wanted`."""

@@ -8,7 +8,7 @@ correction afterwards leaves a third of the error, however many shots measure th
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -71,6 +71,11 @@ class GateAngles:
     def shots(self) -> int:
         return sum(self.paid) + self.part
 
+    def settle(self, errors: AngleErrors) -> None:
+        """The trip has been made."""
+        self.paid.append(self.part)
+        self.errors, self.trip, self.part = errors, None, 0
+
 
 @dataclass(frozen=True, eq=False)
 class AngleTrip:
@@ -78,17 +83,23 @@ class AngleTrip:
     measurements: MeasurementPlan
     shots: NDArray[np.int64]  # of each pack
     unit: int
-    exact: bool
+    exact: bool = False
+    # Hardware may drift in the queue, so it takes the same shots again beside those it corrects.
+    repeated: bool = False
+
+
+class _Circuits(NamedTuple):
+    key: object
+    variants: Sequence[Variant]
+    measurements: MeasurementPlan
+    caches: Caches
 
 
 @dataclass
-class _Circuits:
-    """Those of the latest experiment, kept for a budget's search and for a loop's next run."""
+class _CircuitCache:
+    """Those of the latest experiment, for a budget's search and for a loop's next run."""
 
-    key: object = None
-    variants: Sequence[Variant] = ()
-    measurements: MeasurementPlan = field(default_factory=MeasurementPlan)
-    caches: Caches = field(default_factory=Caches)
+    latest: _Circuits | None = None
 
 
 def plan(runs: Sequence[PubRun]) -> None:
@@ -99,7 +110,8 @@ def plan(runs: Sequence[PubRun]) -> None:
     parts = np.zeros(len(runs), dtype=np.int64)
     if trip and not trip.exact:
         budgets = np.array([_budget(run) * (run in payers) for run in runs], dtype=float)
-        parts = apportion(trip.shots.sum() * budgets / budgets.sum(), parts, 1)
+        shots = trip.shots.sum() * (1 + trip.repeated)
+        parts = apportion(shots * budgets / budgets.sum(), parts, 1)
     for run, part in zip(runs, parts.tolist(), strict=True):
         run.angles.trip, run.angles.part = trip if run in payers else None, part
 
@@ -181,7 +193,7 @@ def _response(run: PubRun) -> float:
         values = dict(zip(estimand.names, row, strict=True))
         for _, leaf in leaves(run.plan):
             sources = Unamplified(leaf, run.multibackend.device, values)
-            largest = max(largest, sources.angle_response().mean())
+            largest = max(largest, sources.angle_response().max())
     return float(largest * abs(estimand.coefficients).sum(axis=1).max())
 
 
@@ -204,7 +216,8 @@ def _trip(runs: Sequence[PubRun], needs: Sequence[_Need]) -> AngleTrip | None:
 
     owners = (measurements.variant_of[pack] for pack in measurements.packs)
     weights = np.array([max(circuits.variants[k].weight for k in own) for own in owners])
-    budget = sum(map(_budget, runs))
+    repeated = runs[0].multibackend.device.is_hardware
+    budget = sum(map(_budget, runs)) / (1 + repeated)
     enough = (_NEGLIGIBLE * tolerance * _CONTRAST * experiment.lengths[-1]) ** -2
     wanted = weights * min(enough, _USUAL_SHARE * budget / weights.sum())
     wanted = np.maximum(wanted, _LEAST_SHOTS)
@@ -214,28 +227,30 @@ def _trip(runs: Sequence[PubRun], needs: Sequence[_Need]) -> AngleTrip | None:
     shots = apportion(wanted, np.full(len(wanted), ceil(_LEAST_SHOTS / unit)), unit)
     if shots.sum() > 2 * _MOST_SHARE * budget:  # the service takes no fewer in a circuit
         return None
-    return AngleTrip(experiment, measurements, shots, unit, exact=False)
+    return AngleTrip(experiment, measurements, shots, unit, repeated=repeated)
 
 
 def _circuits(runs: Sequence[PubRun], experiment: AngleExperiment) -> _Circuits:
     """Pairs run side by side, unless a sampler that simulates would get wider circuits by that."""
-    multibackend, kept = runs[0].multibackend, runs[0].caches.of(_Circuits)
+    multibackend, cache = runs[0].multibackend, runs[0].caches.of(_CircuitCache)
     key = experiment.couplers.tobytes(), experiment.angles.tobytes(), experiment.lengths
-    if kept.key != key:
-        kept.key, kept.caches = key, Caches()
-        kept.variants = experiment.variants(multibackend.devices[0])
+    circuits = cache.latest
+    if circuits is None or circuits.key != key:
+        variants = experiment.variants(multibackend.devices[0])
         widest = max(len(variant.layout) for run in runs for variant in run.plan.variants)
-        nothing = [None] * len(kept.variants)
-        kept.measurements = MeasurementPlan().covering(
-            kept.variants,
+        pack = multibackend.takes_any_width or len(np.unique(experiment.couplers)) <= widest
+        nothing = [None] * len(variants)
+        measurements = MeasurementPlan().covering(
+            variants,
             nothing,
             nothing,
             multibackend.part_of,
             readout=False,
-            pack=multibackend.takes_any_width or len(np.unique(experiment.couplers)) <= widest,
+            pack=pack,
             any_width=True,
         )
-    return kept
+        circuits = cache.latest = _Circuits(key, variants, measurements, Caches())
+    return circuits
 
 
 def _planned(runs: Sequence[PubRun]) -> tuple[list[PubRun], AngleTrip | None]:
@@ -244,14 +259,20 @@ def _planned(runs: Sequence[PubRun]) -> tuple[list[PubRun], AngleTrip | None]:
     return payers, payers[0].angles.trip if payers else None
 
 
-def orders(runs: Sequence[PubRun], seed: int = 0) -> list[ShotOrder]:
-    """The one order of the next trip, if there is any."""
+def _order(payers: Sequence[PubRun], trip: AngleTrip, seed: int) -> ShotOrder:
+    circuits = _circuits(payers, trip.experiment)
+    what = circuits.variants, trip.measurements, trip.shots[:, None], trip.unit
+    return ShotOrder(*what, [{}], seed, trip.exact, circuits.caches)
+
+
+def job_seconds(runs: Sequence[PubRun], orders: Sequence[ShotOrder]) -> list[float]:
+    """The estimate of each job of a round with these `orders`, and of the trip before it."""
+    multibackend = runs[0].multibackend
     payers, trip = _planned(runs)
     if trip is None:
-        return []
-    circuits, shots = _circuits(payers, trip.experiment), trip.shots[:, None]
-    what = circuits.variants, trip.measurements, shots, trip.unit
-    return [ShotOrder(*what, [{}], seed, trip.exact, circuits.caches)]
+        return multibackend.job_seconds(orders)
+    own = [_order(payers, trip, 0)]
+    return multibackend.job_seconds(own) + multibackend.job_seconds([*orders, *own * trip.repeated])
 
 
 def to_journal(runs: Sequence[PubRun]) -> dict[str, Any] | None:
@@ -267,21 +288,42 @@ def from_journal(runs: Sequence[PubRun], tree: Mapping[str, Any] | None) -> None
 
 
 def measure(
-    runs: Sequence[PubRun], seed: int, journal: Journal, key: str, control: Control
-) -> None:
-    """Make the trip that is planned, if any, and give the pubs what it finds."""
+    runs: Sequence[PubRun],
+    orders: Mapping[int, ShotOrder],
+    seed: int,
+    journal: Journal,
+    key: str,
+    control: Control,
+) -> list[SampleSet]:
+    """Measure the runs' `orders` with corrected angles, after the trip that is planned, if any."""
+    multibackend = runs[0].multibackend
+
+    def with_corrections(more: Sequence[ShotOrder]) -> list[SampleSet]:
+        own = [replace(o, correction=runs[index].angles.correction) for index, o in orders.items()]
+        return multibackend.measure([*own, *more], journal, key, control)
+
     payers, trip = _planned(runs)
     if trip is None:
-        return
-    multibackend = payers[0].multibackend
-    (taken,) = multibackend.measure(orders(runs, seed), journal, key, control)
+        return with_corrections([])
+    first, second = (_order(payers, trip, 2 * seed + number) for number in range(2))
+    multibackend.check(first)
+    taken = multibackend.measure([first], journal, f"{key}/angles", control)
+    errors, before = _fit(trip, taken[0]), [run.angles.errors for run in payers]
+    for run, known in zip(payers, before, strict=True):
+        run.angles.errors = known + errors
+    sample_sets = with_corrections([second] * trip.repeated)
+    if trip.repeated:
+        taken.append(sample_sets.pop())
+        errors = errors.checked_by(_fit(trip, taken[1]))
+    for run, known in zip(payers, before, strict=True):
+        run.angles.settle(known + errors)
+        for own in taken:
+            run.sample_set.absorb(SampleSet(job_ids=own.job_ids, warnings=own.warnings))
+    return sample_sets
+
+
+def _fit(trip: AngleTrip, taken: SampleSet) -> AngleErrors:
     (tallies,) = tally(trip.measurements, taken.samples, 1)
     measured = Measured(trip.measurements, tallies)
     variances = measured.variance(csr_array(eye_array(len(measured.means))))
-    errors = trip.experiment.fit(measured.means, variances)
-    for run in payers:
-        state = run.angles
-        state.errors += errors
-        state.paid.append(state.part)
-        state.trip, state.part = None, 0
-        run.sample_set.absorb(SampleSet(job_ids=taken.job_ids, warnings=taken.warnings))
+    return trip.experiment.fit(measured.means, variances)

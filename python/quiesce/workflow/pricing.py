@@ -35,8 +35,7 @@ def job_seconds(
     multibackend = runs[0].multibackend
     orders = {index: runs[index]._order(own, 0) for index, own in enumerate(allocations) if own}
     calibrations.move(orders, calibrations.moves(calibrations.pool(runs), orders, multibackend))
-    first = multibackend.job_seconds(angles.orders(runs))
-    return first + multibackend.job_seconds(list(orders.values()))
+    return angles.job_seconds(runs, list(orders.values()))
 
 
 def in_few_jobs(

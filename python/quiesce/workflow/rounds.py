@@ -395,8 +395,6 @@ def run_rounds(
             for i, allocation in enumerate(allocations)
             if allocation
         }
-        for order in angles.orders(runs):
-            multibackend.check(order)
         simulated = multibackend.offers_exact_values
         if fresh:
             moves = calibrations.moves(pools, orders, multibackend)
@@ -411,13 +409,8 @@ def run_rounds(
             )
         calibrations.move(orders, tree.get("moves", ()))
         if control.bill.meter.capped or control.bill.has_budget:
-            first = multibackend.job_seconds(angles.orders(runs))
-            control.bill.expect(first + multibackend.job_seconds(list(orders.values())))
-        angles.measure(runs, seed + number, journal, f"{key}/angles", control)
-        corrected = [
-            replace(own, correction=runs[i].angles.correction) for i, own in orders.items()
-        ]
-        measured = multibackend.measure(corrected, journal, key, control)
+            control.bill.expect(angles.job_seconds(runs, list(orders.values())))
+        measured = angles.measure(runs, orders, seed + number, journal, key, control)
         sample_sets = dict(zip(orders, measured, strict=True))
         for index, sample_set in sample_sets.items():
             runs[index].sample_set.absorb(sample_set)
