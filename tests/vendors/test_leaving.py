@@ -382,7 +382,7 @@ def test_the_commands_list_fetch_cancel_and_clear(ibm, home, tmp_path, monkeypat
         assert main(list(map(str, words))) == status
         return "".join(capsys.readouterr())
 
-    monkeypatch.setattr("quiesce.cli.backends._real_backend", lambda name: ibm.backend())
+    monkeypatch.setattr("quiesce.cli.backends._real_backend", lambda _, gates: ibm.backend(gates))
     fetched = stopped(ibm, estimator(ibm), [*PUBS, (ghz(2), "XX")])
     ibm.states = [{"status": "Queued"}]
     cancelled = stopped(ibm, estimator(ibm))
