@@ -36,7 +36,7 @@ def chain(gates=("rz", "sx", "x", "cz"), error=0.015, size=4):
 def estimator(method, target=None, seed=3, **options):
     device = target or chain()
     device = device if "sampler" in options else qs.Simulator(device, seed=seed)
-    return qs.Estimator(device, method, copies=1, seed=seed, **{"shots": 400_000, **options})
+    return qs.Estimator(device, method, seed=seed, **{"shots": 400_000, "copies": 1, **options})
 
 
 def run(method, pub, target=None, **options):
@@ -116,6 +116,23 @@ def test_pubs_that_differ_only_in_their_angles_share_a_reference():
     pubs = [(echo(kick), "ZIII") for kick in (0.2, 0.4, 0.6, 0.8)]
     for pub, result in zip(pubs, estimator(BY_ECHO).run(pubs).result(), strict=True):
         assert_mitigated(result, ideal(*pub), gain=5)
+
+
+@pytest.mark.parametrize("method", [BY_ECHO, "rescale"], ids=["given", "derived"])
+@tolerates(RANGE)
+def test_each_copy_has_its_own_reference(method):
+    target = line(9, error=lambda edge: 0.008 + 0.001 * edge, readout=0.01)
+    pub = echo(Parameter("kick")), "ZIII", [[0.3], [0.6]]
+    result = run(method, pub, target, copies=2)
+    assert len({variant.layout for variant in result.variants if variant.label == "reference"}) == 2
+    assert_mitigated(result, ideal(*pub), gain=3)
+
+
+def test_several_devices_each_run_the_reference():
+    devices = [qs.Simulator(chain(error=error), seed=1) for error in (0.01, 0.02)]
+    pub = echo(0.6), "ZIII"
+    job = qs.Estimator(devices, BY_ECHO, shots=400_000, seed=1).run([pub])
+    assert_mitigated(job.result()[0], ideal(*pub), gain=4)
 
 
 @pytest.mark.parametrize("average", [False, True])

@@ -63,6 +63,10 @@ class Method(ABC):
         """Whether `_review` needs each plan's summary to name the "series" that its pub is in."""
         return False
 
+    def _compiled(self, problem: Problem) -> Problem:
+        """The problem with another `translator`, if the usual translation does not suit."""
+        return problem
+
     @abstractmethod
     def _plan(self, problem: Problem) -> Plan:
         """Choose the variants, or raise `NotApplicableError` naming a method that would work."""

@@ -154,12 +154,18 @@ class Rescale(Method):
             design.known and np.array_equal(np.ravel(self.exact), design.known.as_given)
         )
 
-    def _plan(self, problem: Problem) -> Plan:
+    def _compiled(self, problem: Problem) -> Problem:
         if any(is_dynamic(each) for each in (problem.circuit, self.reference) if each is not None):
             raise NotApplicableError(
                 "A circuit that measures, resets or branches along the way cannot be rescaled.",
                 methods=["zne"],
             )
+        if self.reference is None:
+            return problem
+        own, other = _translated_alike(problem, self.reference)
+        return replace(problem, translator=lambda each, _: other if each is self.reference else own)
+
+    def _plan(self, problem: Problem) -> Plan:
         if self.reference is not None:
             known = _known_values(np.ravel(np.asarray(self.exact)), problem)
             return _with_reference(problem, self.reference, known)
@@ -279,8 +285,7 @@ def _with_mirrors(problem: Problem) -> Plan:
 
 
 def _with_reference(problem: Problem, reference: QuantumCircuit, known: KnownValues) -> Plan:
-    circuit, other = _translated_alike(problem, reference)
-    problem = replace(problem, translator=lambda *_: circuit)
+    other = problem.translator(reference, problem.device)
     other = replace(other, layout=problem.translation.layout, pinned=True)
     own = problem.variant(weight=1 - _REFERENCE_SHARE)
     probe = replace(problem, circuit=reference, translator=lambda *_: other).variant()

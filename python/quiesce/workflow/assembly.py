@@ -172,10 +172,10 @@ class Assembly:
         multibackend = self._multibackend
         devices = multibackend.devices
         if len(devices) == 1 or (method._varies_layout and multibackend.device.target):
-            own = _assuming(method, problem)
+            own = _assuming(method, method._compiled(problem))
             return Prepared(own, method, self._copied(method, own))
         shots = problem.shots and max(problem.shots // len(devices), 1)
-        each = [replace(problem, device=device, shots=shots) for device in devices]
+        each = [method._compiled(replace(problem, device=one, shots=shots)) for one in devices]
         plans = [self._copied(method, _assuming(method, own)) for own in each]
         mean = DeviceMean.plan(plans, multibackend.offsets)
         return Prepared(problem, method, mean, portions=each[:1])
