@@ -79,7 +79,7 @@ class Run:
             multibackend = self.starter.multibackend(request.sized)
         else:
             multibackend = self.starter.multibackend_as_saved(start["devices"])
-        sized = request.sized or self.size(request.pubs, multibackend)
+        sized: Sequence[SizedPub] = request.sized or self.size(request.pubs, multibackend)
         control.bill.budget = request.seconds or math.inf
 
         def planning(done: int) -> None:

@@ -215,7 +215,7 @@ def _demand(run: PubRun) -> tuple[float, float]:
         run.forecast.extrapolated_variances if probes else run.forecast.variances()
     )
     prior = weights @ (TYPICAL_MEAN * abs(estimand.coefficients).sum(axis=1)) ** 2
-    return (variance, variance / prior + run.earlier_shots) if prior else (0.0, 0.0)
+    return (float(variance), variance / prior + run.earlier_shots) if prior else (0.0, 0.0)
 
 
 def _all_jobs(runs: Sequence[PubRun]) -> list[float]:

@@ -114,7 +114,7 @@ def _prior(run: PubRun, importance: Floats) -> Floats:
 
 def _still_needed(run: PubRun, shares: Floats, precision: float) -> Floats:
     estimand, more = run.estimand, np.zeros(shares.shape)
-    for index, measured in enumerate(run.measured()):
+    for index, measured in enumerate(run.fits().measured):
         data = measured.data(estimand.coefficients_for(index), estimand.values[index])
         estimate = combine(run.method, run.plan, data)
         parts = measured.variance_by_pack(estimate.gradient)
