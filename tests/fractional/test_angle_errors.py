@@ -295,6 +295,21 @@ def test_on_hardware_a_drift_between_the_trips_is_measured_and_covered(drift, mo
     assert_covered(result, exact(*pub), 0.2 if drift else 0.025)
 
 
+def test_a_service_that_rewrites_circuits_gets_no_sequences(monkeypatch):
+    monkeypatch.setattr(Provider, "rewriting", "Its compiler merges gates.")
+    assert through(Miscalibrated()).plan([(kicked(), OBSERVABLES)])[0].trips == 1
+
+
+def test_each_copy_gets_the_correction_of_its_own_couplers():
+    simulator = qs.Simulator(chain(7), rotation_spread=0.05, seed=2)
+    estimator, pub = qs.Estimator(simulator, shots=10**6, copies=2, seed=0), (kicked(), OBSERVABLES)
+    (result,) = estimator.run([pub]).result()
+    assert_covered(result, exact(*pub), 0.015)
+    found = result.metadata["gate_angles"]
+    assert len(set(map(tuple, found["couplers"]))) == 4
+    assert np.ptp(found["errors"]) > 0.05
+
+
 def test_a_transpiled_right_angle_that_falls_short():
     target = chain(error=0.0)
     circuit = transpile(kicked(pi / 2, 4), target=target, optimization_level=0)

@@ -19,7 +19,7 @@ import quiesce as qs
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.noise import channels
-from tests.simulation.chips import READ, T1, T2, ZZ, chip, marked, slow_values, timed
+from tests.simulation.chips import GATE, READ, T1, T2, ZZ, chip, marked, slow_values, timed
 from tests.simulation.support import exact_values, layered, measure, moments, values_of, z_terms
 
 NO_DECAY = {"t1": 1e9, "t2": 1e9}
@@ -169,7 +169,7 @@ def test_zz_stays_coherent_between_wires_that_share_their_frame():
     circuit.rzz(0.4, 0, 1)
     circuit.delay(1000, [0, 1])
     angle = pi * ZZ * 1e-6
-    expected = np.sin(0.4 + angle) * np.cos(angle)  # each qubit's own phase has a random sign
+    expected = np.sin(0.4 + pi * ZZ * GATE + angle) * np.cos(angle)  # own phases have a random sign
     assert values(simulator, circuit, [[1, 3]], twirling=True) == pytest.approx([expected])
 
 

@@ -70,6 +70,10 @@ def command(
         bool, typer.Option("--dry-run", help="Show the cost, and run nothing.")
     ] = False,
     twirling: Annotated[bool, typer.Option(help="Twirl the two-qubit gates.")] = True,
+    gate_angles: Annotated[
+        bool | None,
+        typer.Option(help="Measure and correct the angles of rzz. By default, where it matters."),
+    ] = None,
     readout: Annotated[bool, typer.Option(help="Mitigate readout errors.")] = True,
     decoupling: Annotated[
         str, typer.Option(metavar="SEQUENCE", help="Echo waiting qubits: auto, XY4, XX or off.")
@@ -147,6 +151,7 @@ def command(
             twirls=twirls,
             job_tags=tag or (),
             twirling=twirling,
+            gate_angles="auto" if gate_angles is None else gate_angles,
             readout=readout,
             decoupling=decoupling.lower() not in ("off", "") and decoupling,
             check=check,

@@ -19,6 +19,7 @@ from scipy.sparse import csr_array, eye_array
 from quiesce.circuits.fractional import in_range
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.codec import from_tree, to_tree
+from quiesce.errors import NotApplicableError
 from quiesce.execution.angles import Expressions
 from quiesce.execution.budget import apportion
 from quiesce.execution.caches import Caches
@@ -227,7 +228,19 @@ def _trip(runs: Sequence[PubRun], needs: Sequence[_Need]) -> AngleTrip | None:
     shots = apportion(wanted, np.full(len(wanted), ceil(_LEAST_SHOTS / unit)), unit)
     if shots.sum() > 2 * _MOST_SHARE * budget:  # the service takes no fewer in a circuit
         return None
-    return AngleTrip(experiment, measurements, shots, unit, repeated=repeated)
+    trip = AngleTrip(experiment, measurements, shots, unit, repeated=repeated)
+    return trip if _is_accepted(runs, trip) else None
+
+
+def _is_accepted(runs: Sequence[PubRun], trip: AngleTrip) -> bool:
+    """A service whose compiler may merge a sequence's gates is of no use here."""
+    multibackend = runs[0].multibackend
+    if not multibackend.offers_exact_values:
+        try:
+            multibackend.check(_order(runs, trip, 0))
+        except NotApplicableError:
+            return False
+    return True
 
 
 def _circuits(runs: Sequence[PubRun], experiment: AngleExperiment) -> _Circuits:
@@ -306,7 +319,6 @@ def measure(
     if trip is None:
         return with_corrections([])
     first, second = (_order(payers, trip, 2 * seed + number) for number in range(2))
-    multibackend.check(first)
     taken = multibackend.measure([first], journal, f"{key}/angles", control)
     errors, before = _fit(trip, taken[0]), [run.angles.errors for run in payers]
     for run, known in zip(payers, before, strict=True):

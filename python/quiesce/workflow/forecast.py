@@ -299,7 +299,8 @@ def _with_angle_shots(run: PubRun) -> Range:
 
 def device_seconds(runs: Sequence[PubRun]) -> Range:
     """For runs that share their jobs."""
-    rounds = 1 + any(run.plan.share < 1 for run in runs) + any(run.angles.trip for run in runs)
+    rounds = 1 + any(run.plan.share < 1 for run in runs)
+    rounds += max((1 + run.angles.trip.repeated for run in runs if run.angles.trip), default=0)
     precise = [run for run in runs if run.problem.precision]
     pilots = any(not run.warm_start for run in precise)
     follow_ups = (0, 1, 3) if pilots else (0, 0, int(bool(precise)))
