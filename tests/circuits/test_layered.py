@@ -176,14 +176,14 @@ def test_a_tally_counts_every_turn_and_no_jump():
     assert tally(circuit) == {("ccx", (2, 0, 1)): 3, ("cz", (1, 0)): 6}
 
 
-<<<<<<< Updated upstream
 def test_a_circuit_and_its_rows_have_the_same_tally():
     circuit = random_circuit(5, 8, max_operands=3, measure=True, reset=True, seed=0)
     circuit.barrier()
     circuit.delay(16, 0)
     circuit.append(GlobalPhaseGate(0.3), [])
     assert tally(circuit) == tally(Layered.of(circuit))
-=======
+
+
 def test_the_digest_of_rows_tells_circuits_apart():
     def digest(angle=0.1, wire=0, width=2, gate="rz"):
         circuit = QuantumCircuit(width)
@@ -193,4 +193,3 @@ def test_the_digest_of_rows_tells_circuits_apart():
     changes = [{}, {"angle": 0.2}, {"wire": 1}, {"width": 3}, {"gate": "rx"}, {"gate": "p"}]
     changes += [{"gate": "p", "angle": 0.2}]
     assert len({digest(**change) for change in changes * 2}) == len(changes)
->>>>>>> Stashed changes
