@@ -111,8 +111,8 @@ def test_speed(compared, level):
 
 
 @pytest.mark.xfail(
-    reason="Where Qiskit takes a few milliseconds, or puts a circuit on dead couplers without "
-    "routing it, a better answer takes longer."
+    reason="Some better answers take longer: a second routing after a poor one, a way round dead "
+    "couplers that Qiskit would use, and the proof of a chain's layout on a square lattice."
 )
 def test_no_circuit_is_slow(compared):
     named = zip(compared.names, compared.slowdowns.round(2).tolist(), strict=True)
