@@ -9,7 +9,14 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 import quiesce as qs
-from quiesce.errors import CapError, ExecutionError, InputError, LimitError, RecordError
+from quiesce.errors import (
+    CapError,
+    ExecutionError,
+    InputError,
+    LimitError,
+    NotApplicableError,
+    RecordError,
+)
 from tests.devices import Scripted, line
 from tests.vendors.ibm_service import IBM
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, expects, tolerates
@@ -109,6 +116,23 @@ def test_a_pub_that_its_method_cannot_afford_does_not_refuse_the_series():
     good, lost = estimator_for("pec").run([pub(2), pub(200)], seconds=60).result()
     assert (good.metadata["method"], lost.metadata["method"]) == ("pec", "none")
     assert lost.metadata["hopeless"] == [0]
+
+
+@expects("values are raw")
+def test_only_a_hopeless_pub_is_left_raw_if_its_method_refuses_it(monkeypatch):
+    plan = qs.ZNE._plan
+
+    def refusing_deep_circuits(method, problem):
+        if problem.circuit.depth() > 10:
+            raise NotApplicableError("Too deep.")
+        return plan(method, problem)
+
+    monkeypatch.setattr(qs.ZNE, "_plan", refusing_deep_circuits)
+    results = estimator_for().run([pub(1), pub(300)], seconds=10).result()
+    assert [result.metadata["method"] for result in results] == ["zne", "none"]
+    for pubs in ([pub(1), pub(10)], [pub(300)]):
+        with pytest.raises(NotApplicableError, match="Too deep"):
+            estimator_for().plan(pubs, seconds=10)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from math import ceil, log2
+from math import ceil, inf, log2
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,19 @@ class _Budget:
         sized = [each._replace(shots=self._equal_shots(each, len(given))) for each in given]
         groups = self._first_plans(sized, planned)
         self._fill(groups)
+        better_sized, better = self._second_plans(list(sized), list(groups), planned)
+        try:
+            shared = Shared(better_sized, better, self._fill(better))
+        except _TooShortError:  # they have more circuits
+            shared = Shared(sized, groups, self._fill(groups))
+        for run, *_ in shared.groups:
+            run.flag_hopeless(np.flatnonzero(run.forecast.given_up).tolist())
+        return shared
+
+    def _second_plans(
+        self, sized: list[SizedPub], groups: list[Group], planned: Callable[[int], None]
+    ) -> tuple[list[SizedPub], list[Group]]:
+        """For the pubs whose shots are far from those that they were planned for."""
         for index, (each, group) in enumerate(zip(sized, groups, strict=True)):
             run = group[0]
             if each.earlier or not run.plan.variants or run.forecast.given_up.all():
@@ -113,10 +126,7 @@ class _Budget:
                 with suppress(QuiesceError):  # then the first plan stands
                     groups[index] = self._starter.runs(again, self._multibackend)
                     sized[index] = again
-        charged = self._fill(groups)
-        for run, *_ in groups:
-            run.flag_hopeless(np.flatnonzero(run.forecast.given_up).tolist())
-        return Shared(sized, groups, charged)
+        return sized, groups
 
     def _equal_shots(self, sized: SizedPub, pubs: int) -> int:
         """Roughly, since the circuit's own length is not known before it is planned."""
@@ -125,7 +135,7 @@ class _Budget:
         return max(int(running / pubs / len(sized.pub.estimand.values) / shot), 1)
 
     def _first_plans(self, sized: list[SizedPub], planned: Callable[[int], None]) -> list[Group]:
-        """A pub that its method cannot afford is left raw, unless none can be afforded."""
+        """A pub that its method refuses as too dear or too noisy is left raw, unless all are."""
         groups: dict[int, Group] = {}
         refusals: dict[int, QuiesceError] = {}
         for index, each in enumerate(sized):
@@ -133,7 +143,7 @@ class _Budget:
             try:
                 groups[index] = self._starter.runs(each, self._multibackend)
             except QuiesceError as error:
-                if error.shots_factor is None:
+                if error.shots_factor is None and not self._is_hopeless(each):
                     raise
                 refusals[index] = error
         if not groups:
@@ -142,13 +152,19 @@ class _Budget:
             groups[index] = self._left_raw(sized[index], refusal)
         return [groups[index] for index in range(len(sized))]
 
+    def _is_hopeless(self, sized: SizedPub) -> bool:
+        with suppress(QuiesceError):
+            run, *_ = self._starter.unmitigated().runs(sized, self._multibackend)
+            return bool(run.plan.variants and run.forecast.hopeless.all())
+        return False
+
     def _left_raw(self, sized: SizedPub, refusal: QuiesceError) -> Group:
         try:
             group = self._starter.unmitigated().runs(sized, self._multibackend)
         except QuiesceError as error:
             raise (self._too_short([error]) if error.shots_factor else error) from None
         warning = (
-            f"The pub's share of the seconds is too small, so its values are raw. {refusal.cause}"
+            f"The pub cannot be mitigated in this time, so its values are raw. {refusal.cause}"
         )
         run, places = group[0], list(range(len(sized.pub.estimand.constants)))
         summary = {**run.plan.summary, "hopeless": places}
@@ -156,7 +172,7 @@ class _Budget:
         return group
 
     def _too_short(self, refusals: Sequence[QuiesceError]) -> Exception:
-        factor = min(error.shots_factor or 1.0 for error in refusals)
+        factor = min(error.shots_factor or inf for error in refusals)
         shot = seconds_around_circuit([0], self._multibackend.device)
         least = self._overhead + max(self._seconds - self._overhead, shot) * factor
         return _TooShortError(least) if least < _LONGEST else refusals[0]
