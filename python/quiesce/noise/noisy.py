@@ -55,7 +55,7 @@ class Placement:
         """
         qubits = tuple([self.layout[wire] for wire in wires])
         offset, slope = self.model.angle_offset("rzz", qubits), self.model.angle_slope(qubits)
-        sent, chances, at_top = wanted, np.zeros(len(wanted)), np.zeros(len(wanted))
+        sent, chances, at_top = wanted, np.zeros(len(wanted)), np.zeros(len(wanted), dtype=bool)
         if self.correction:
             pairs = np.tile(wires, (len(wanted), 1))
             sent, chances, at_top = self.correction.corrected(pairs, wanted)

@@ -295,7 +295,7 @@ def to_journal(runs: Sequence[PubRun]) -> dict[str, Any] | None:
 
 
 def from_journal(runs: Sequence[PubRun], tree: Mapping[str, Any] | None) -> None:
-    trip = tree and from_tree(tree["trip"], AngleTrip)
+    trip = from_tree(tree["trip"], AngleTrip) if tree else None
     for run, part in zip(runs, tree["parts"] if tree else [None] * len(runs), strict=True):
         run.angles.trip, run.angles.part = None if part is None else trip, part or 0
 
