@@ -81,7 +81,7 @@ PEER = PAGE.table(
 RESCALED = PAGE.table(
     "The echo, rescaled",
     """Simulated: the mean over 8 random starting states, with `cz` and 10⁶ shots in all. The
-    reference is the echo without its kick.""",
+    reference is the echo without its kick, unless it is derived.""",
     ["Cycles", "Qubits", "Method", "Exact", "Raw", "Value", "Shot noise", "Estimated bias"],
     labels=3,
 )
@@ -239,9 +239,14 @@ def test_the_echo_is_rescaled(width, cycles):
     )
     truth = deep.exact(*pub).mean()
     device = qs.Simulator(cases.backend("kingston"), lifelike=True, seed=cycles)
-    for method in qs.Rescale(reference=reference[0], exact=1.0), qs.ZNE():
+    methods = {
+        "rescale": qs.Rescale(reference=reference[0], exact=1.0),
+        "rescale, derived reference": qs.Rescale(),
+        "zne": qs.ZNE(),
+    }
+    for name, method in methods.items():
         estimator = qs.Estimator(device, method, shots=10**6 // 8, copies=1)
         data = estimator.run([pub], average=True).result()[0].data
         cells = map(float, (truth, data.raw_evs, data.evs, data.stds, data.biases))
-        RESCALED.add(cycles, width, method.name, *cells)
+        RESCALED.add(cycles, width, name, *cells)
         assert abs(data.evs - truth) < 3 * np.hypot(data.stds, data.biases)

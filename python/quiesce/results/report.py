@@ -133,6 +133,7 @@ def _costs(results: Sequence[Any]) -> Table:
         row = {
             "Pub": str(number),
             "Two-qubit depth": f"{two_qubit_depth(result):,}",
+            "Copies": str(metadata.get("copies", 1)),
             "Shots for each set": f"{total_shots(metadata):,}",
             "Shots in each round": "; ".join(f"{count:,}" for count in metadata["rounds"]) or "0",
             "Distinct circuits": f"{len(result._record.measurements.packs):,}",
