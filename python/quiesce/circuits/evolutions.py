@@ -64,12 +64,13 @@ def _motifs(circuit: Layered) -> tuple[Hashes, Hashes]:
     follows = (np.diff(wires[order]) == 0) & (wires[order[1:]] >= 0)
     before = np.full(len(wires), -1)
     before[order[1:][follows]] = order[:-1][follows] // 2
-    before = before.reshape(-1, 2)
+    first, second = before[::2], before[1::2]
 
     motifs = gates
     for _ in range(_REACH):
-        motifs = _mixed(gates, *np.append(motifs, np.uint64(0))[before.T])
-    return np.unique(motifs), np.unique(motifs[(before < 0).all(axis=1)])
+        known = np.append(motifs, np.uint64(0))
+        motifs = _mixed(gates, known[first], known[second])
+    return np.unique(motifs), np.unique(motifs[(first < 0) & (second < 0)])
 
 
 def _mixed(*columns: NDArray[np.integer]) -> Hashes:

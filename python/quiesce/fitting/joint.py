@@ -287,7 +287,7 @@ def _effects(curves: Curves, overlaps: Floats, folds: Floats) -> dict[str, _Effe
         return np.expm1(linear * slowings) / slowings / np.sqrt(len(slowings))
 
     smooth, lasting = (np.exp(-((gaps / reach) ** 2) / 2) for reach in (_RATE_RANGE, _MODE_RANGE))
-    same = 1.0 * (np.abs(gaps) < ROUNDING)  # a circuit that ran twice has the same modes
+    same = (np.abs(gaps) < ROUNDING).astype(float)  # a circuit that ran twice has the same modes
     amplified = np.unique(curves.factors[curves.factors > 1])
     at_factor = curves.rates[..., None] * (curves.factors[..., None] == amplified)
     calibration = np.stack([Prior.kappa_std * forecast, _BEND_STD * _bending(folds)], axis=-1)

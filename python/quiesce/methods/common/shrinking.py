@@ -26,8 +26,9 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
 
     A correction of size S, measured with the added noise N, is best shrunk by the share
     s = N² / (S² + N²), which is Wiener's filter. The error bar shrinks with it. The truth is no
-    better known, so the share s of the correction's likely size, √(S² + N²), becomes bias. That
-    size is at most what twice the terms' forecast `decays` could take.
+    better known, so the share s of the correction's likely size, √(S² + N² + B²), becomes bias,
+    where B is the fit's own. That size is at most what twice the terms' forecast `decays` could
+    take.
     """
     raw_variance = data.variance(raw.gradient)
     noise = np.maximum(data.variance(estimate.gradient) - _COSTLY**2 * raw_variance, 0)
@@ -38,7 +39,8 @@ def held_back(estimate: _Fitted, raw: Estimate, data: Data, decays: Floats) -> _
     moved = _moved_towards(raw, estimate, share)
 
     most = UNKNOWN_VALUE * abs(data.coefficients) @ -np.expm1(-2 * decays)
-    hidden = share * np.minimum(np.sqrt(correction**2 + noise), most)
+    likely = np.sqrt(correction**2 + noise + np.nan_to_num(estimate.bias) ** 2)
+    hidden = share * np.minimum(likely, most)
     biases = joined(moved.biases, {Bias.LOST_SIGNAL: hidden})
     # The error of a value that says nothing.
     ignorance = np.hypot(moved.values, UNKNOWN_VALUE * reach)

@@ -166,7 +166,7 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
         spread=spread,
         depths=len(found.kept),
         across=across,
-        borrowed=np.linalg.qr(borrowed.T, mode="r").T,
+        borrowed=np.transpose(np.linalg.qr(borrowed.T, mode="r")),
     )
 
 
