@@ -42,6 +42,9 @@ def parse_arguments():
     parser.add_argument(
         "--noise", choices=BOARDS, help="run only this board, and keep the other's tables"
     )
+    parser.add_argument(
+        "--partial", action="store_true", help="leave a dash for lifelike results that are missing"
+    )
     parser.add_argument("--page", default=PAGE, help="what to write")
     return parser.parse_args()
 
@@ -71,7 +74,8 @@ def main():
         )
         return ", ".join(dict.fromkeys(tool for tool, s in pairs if not test(tool, s)))
 
-    if missing := tools_failing(cache.get):
+    missing = tools_failing(cache.get)
+    if missing and not (arguments.partial and arguments.noise == "lifelike"):
         sys.exit(f"The tables still need: {missing}. Run those with --tools.")
     if stale := tools_failing(cache.is_current):
         print(f"These results come from earlier code: {stale}.", file=sys.stderr)

@@ -62,7 +62,7 @@ class Row:
 
 
 def read_rows(cache):
-    found = ((s, {tool: cache.get(tool, s) for tool in (*OURS, *PEERS)}) for s in settings())
+    found = ((s, {tool: cache.get(tool, s) or {} for tool in (*OURS, *PEERS)}) for s in settings())
     return [Row(s, {tool: e for tool, e in own.items() if "errors" in e}) for s, own in found]
 
 
@@ -84,6 +84,7 @@ def page(rows):
             f"{coverage(rows, tool):.0%}" if tool in OURS and tool != "none" else "–",
         ]
         for tool in (*OURS, *PEERS)
+        if any(tool in row.entries for row in rows)
     ]
 
     def table(tools):

@@ -98,6 +98,15 @@ def test_a_reference_is_weighted_as_the_circuit_is(name):
     )
 
 
+@pytest.mark.parametrize("name", ["a sign for each term", "one term with and without"])
+def test_copies_are_averaged_alike(name):
+    pub = circuit(), OBSERVABLES[name], np.pi * BITS
+    estimator = estimator_for(backend=qs.Simulator(line(8, error=lambda _: 0.01)), copies=3)
+    result = estimator.run([pub], precision=0.004, average=True).result()[0]
+    assert result.metadata["copies"] == 3
+    assert result.data.evs == pytest.approx(ideal(pub).mean(axis=-1), abs=0.016)
+
+
 def test_postselection_is_not_weighted_by_signs():
     even = BITS[BITS.sum(axis=1) % 2 == 0]
     pub = circuit(), [int(1 - 2 * bit) * Z0 for bit in even[:, 0]], np.pi * even

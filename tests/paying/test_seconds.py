@@ -154,6 +154,16 @@ def test_several_devices_share_the_budget():
     assert 29 < estimator.usage() <= 30
 
 
+def test_copies_narrow_the_error_bar_at_the_same_price():
+    device, stds = qs.Simulator(line(8, error=lambda _: 0.01)), []
+    for copies in (1, 3):
+        estimator = estimator_for(backend=device, copies=copies)
+        results = estimator.run([pub(2), pub(8)], seconds=20).result()
+        stds.append(estimator.extend(results, seconds=10).result()[1].data.stds)
+        assert 29.5 < estimator.usage() <= 30
+    assert stds[1] / stds[0] == pytest.approx(3**-0.5, rel=0.25)
+
+
 def test_constants_cost_nothing():
     circuit, _, angle = pub(1)
     estimator = estimator_for()

@@ -97,7 +97,7 @@ class Forecast:
     def extrapolated_variances(self) -> Floats:
         """`variances` of a typical extrapolation, whatever the plan."""
         decay = np.minimum(self.decay, 100)
-        by_term = np.exp(2 * decay) * (1 + LEVER * decay) ** 2
+        by_term = np.exp(2 * decay) * (1 + LEVER * decay) ** 2 / self._run.plan.copies
         return self._run.problem.coefficients.power(2) @ by_term / self._effective_sets
 
     @property
@@ -115,7 +115,8 @@ class Forecast:
         """The observables that a budget passes over. Raw values that were asked for are not."""
         run = self._run
         rows = np.zeros(len(run.estimand.constants), dtype=bool)
-        rows[list(run.plan.summary.get("hopeless", ()))] = True
+        if not run.method._mitigates:  # it was left raw, which no further shots can change
+            rows[list(run.plan.summary.get("hopeless", ()))] = True
         if run.plan.variants and (run.method._mitigates or "reason" in run.plan.summary):
             rows |= self.hopeless
         return rows
