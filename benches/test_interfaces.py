@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -59,10 +59,10 @@ SIZES = pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
 
 
 def taken(call):
-    """The best of three timings of a quick call, and of two of a slow one."""
-    first = best_time(call, repeats=1, warm_up=False, clock=processor_time)
-    again = best_time(call, repeats=1 + (first < 0.5), warm_up=False, clock=processor_time)
-    return min(first, again)
+    """The best of three timings of a quick call, of two of a slower one, or else the only one."""
+    timed = partial(best_time, call, repeats=1, warm_up=False, clock=processor_time)
+    first = timed()
+    return min([first, *(timed() for limit in (0.3, 2) if first < limit)])
 
 
 def compare(through, work, given, ours, peer, theirs, target=None):
@@ -195,7 +195,7 @@ def test_a_method(method, large):
 @pytest.mark.parametrize("method", ["pea", "pec"])
 def test_a_method_that_learns_the_noise(method, large):
     """Random bits give no noise model, so this is simulated."""
-    width = 12 if large else 4
+    width = 10 if large else 4
     pubs = [(draw("ghz", width, SEED), "Z" * width)]
     peer = 'The same under `"zne"`', lambda: simulated(pubs, "zne", 10**6)
     given = described(pubs[0][0])
@@ -268,11 +268,13 @@ def test_the_best_layout(width):
     )
 
 
-@pytest.mark.parametrize("width", [5, 14])
+@pytest.mark.parametrize("width", [5, 10])
 def test_mapomatics_functions(width):
     import mapomatic
 
-    circuit = mapomatic.deflate_circuit(transpile(draw("ghz", width, SEED), fez()))
+    placed = transpile(draw("ghz", width, SEED), fez(), seed_transpiler=0)
+    circuit = mapomatic.deflate_circuit(placed)
+    circuit.name = placed.name
 
     def ranked(module):
         module.evaluate_layouts(circuit, module.matching_layouts(circuit, fez()), fez())

@@ -178,7 +178,8 @@ class Boxer:
         parts = [barrier]
         for stage, gates in zip(stages[:-1], layers, strict=True):
             parts += [stage, barrier, gates, echoes(_layer(gates)), barrier]
-        return np.concatenate([*parts, stages[-1]])
+        # As plain words, since NumPy compares the fields of every pair of parts.
+        return np.concatenate([part.view(np.int64) for part in (*parts, stages[-1])]).view(ROW)
 
     def _echoes(self, layer: Layer) -> Rows:
         """The echoes of a layer's idle wires."""

@@ -80,12 +80,14 @@ class Builder(Evaluator):
     def place(self) -> Place:
         return Place(self.source, self.line or None)
 
-    def build(self, statements: Iterable[Any]) -> QuantumCircuit:
+    def build(self, statements: Iterator[Any]) -> QuantumCircuit:
         try:
             self._run(statements)
         except QuiesceError:
             raise
         except (Fault, QiskitError, ArithmeticError, LookupError, TypeError, ValueError) as error:
+            for _ in statements:  # a fault of syntax further on is the likelier cause
+                pass
             cause = str(getattr(error, "message", error))[:300].rstrip(".")
             raise self.place.error(
                 f"{cause}. Correct the OpenQASM {self.version}, or save the circuit as QPY."
