@@ -175,12 +175,15 @@ def _weighed(
 ) -> tuple[Floats, Floats]:
     """The share s of the joint fit in each observable, and the spread of the mean.
 
+    The terms of a sum have already taught each other their rate, so their number divides the odds.
     Either fit may be the right one, so their gap g, beyond shot noise, adds the variance s(1−s)·g².
     """
     rows, terms = series.coefficients.tocoo().coords
     by_entry = ((alone.slopes * series.errors[:, terms]) ** 2).sum(axis=0)
     own_noise = np.bincount(rows, by_entry, len(spread))
-    own = odds * (own_noise + alone.spread**2)
+    sizes = abs(series.coefficients)
+    counts = np.maximum(sizes.sum(axis=1) ** 2 / (sizes.power(2).sum(axis=1) + 1e-300), 1)
+    own = odds / counts * (own_noise + alone.spread**2)
     has_failed = np.bincount(rows, alone.failed, len(spread)) > 0
     share = np.where(has_failed, 1.0, own / (own + shot_noise + spread**2 + ROUNDING**2))
     gaps = np.maximum(series.sum_entries(joined - alone.values) ** 2 - own_noise, 0)
