@@ -1,8 +1,8 @@
 """What copies of a circuit in each shot gain, and what they cost locally."""
 
 import copy
-import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from qiskit.transpiler import InstructionProperties
 import quiesce as qs
 from benches.coverage import cases
 from benches.figures import Page, seconds, times
+from benches.timing import best_time, processor_time
 from quiesce.device import Device
 from quiesce.planning.packing import pack
 from quiesce.planning.pubs import read_pub
@@ -123,13 +124,7 @@ def test_a_patch_that_has_gone_bad(row):
     assert growth[1] <= 1.5
 
 
-def quickest(work):
-    spent = []
-    for _ in range(3):
-        start = time.process_time()
-        work()
-        spent.append(time.process_time() - start)
-    return min(spent)
+quickest = partial(best_time, clock=processor_time)
 
 
 @pytest.mark.parametrize("width", [4, 12, 40])
