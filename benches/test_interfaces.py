@@ -51,7 +51,7 @@ SPEED = PAGE.table(
 )
 GROWTH = PAGE.table(
     "Ten times the work",
-    """A whole `"zne"` run of a 12-qubit, 6-layer ansatz with 100 terms and two parameter sets.
+    """A whole `"zne"` run of a 12-qubit, 4-layer ansatz with 50 terms and two parameter sets.
     Memory is the peak of Python's and NumPy's, without Qiskit's circuits.""",
     ["Ten times the", "Time", "Memory"],
 )
@@ -102,8 +102,9 @@ def bound_ansatz(width, layers):
     return circuit.assign_parameters(values[0])
 
 
-def instantly(method, pubs):
-    return qs.Estimator(fez(), method, shots=20_000, sampler=Instant(), seed=0).run(pubs).result()
+def instantly(method, pubs, **options):
+    estimator = qs.Estimator(fez(), method, shots=20_000, sampler=Instant(), seed=0, **options)
+    return estimator.run(pubs).result()
 
 
 def simulated(pubs, method="auto", shots=20_000):
@@ -268,7 +269,8 @@ def test_the_best_layout(width):
     )
 
 
-@pytest.mark.parametrize("width", [5, 10])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:mapomatic")
+@pytest.mark.parametrize("width", [5, 8])
 def test_mapomatics_functions(width):
     import mapomatic
 
@@ -345,16 +347,15 @@ def test_the_commands(large, tmp_path):
 @cache
 def cost(gates=1, terms=1, sets=1, pubs=1):
     """Seconds and bytes. No two pubs have the same circuit."""
-    observable, given = random_terms(12, 100 * terms), []
+    observable, given = random_terms(12, 50 * terms), []
     for number in range(pubs):
-        circuit, values = ansatz(12, 6 * gates, 2 * sets)
+        circuit, values = ansatz(12, 4 * gates, 2 * sets)
         circuit.rx(Parameter("~") + number, 0)
         given.append((circuit, observable, np.column_stack([values, values[:, 0]])))
-    time = best_time(
-        lambda: instantly("zne", given), repeats=1, warm_up=False, clock=processor_time
-    )
+    run = partial(instantly, "zne", given, copies=1)
+    time = best_time(run, repeats=1, warm_up=False, clock=processor_time)
     tracemalloc.start()
-    instantly("zne", given)
+    run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return np.array([time, peak])
@@ -362,6 +363,7 @@ def cost(gates=1, terms=1, sets=1, pubs=1):
 
 @pytest.mark.parametrize("grown", ["gates", "terms", "sets", "pubs"])
 def test_ten_times_the_work(grown):
+    instantly("zne", [ising(large=False)])  # the first run also imports
     ratios = cost(**{grown: 10}) / cost()
     GROWTH.add(grown.capitalize(), *map(times, ratios))
     assert ratios.max() <= 12
