@@ -92,6 +92,34 @@ def test_a_patch_that_went_bad_loses_its_weight():
     assert abs(bad.data.evs - TRUTH) < 3 * width(bad)
 
 
+@pytest.mark.parametrize("fault", ["coupler", "readout"])
+@pytest.mark.parametrize("factors", [None, (1, 3, 9)])
+def test_a_copy_that_died_costs_only_its_shots(fault, factors):
+    ghz = QuantumCircuit(4)
+    ghz.h(0)
+    ghz.cx([0, 1, 2], [1, 2, 3])
+    published, method = line(24), qs.ZNE(factors=factors)
+    for pub, truth in (PUB, TRUTH), ((ghz, "XXXX"), 1.0):
+        good = run(qs.Simulator(published), pub, method, copies=5)
+        qubit = good.metadata["layouts"][0][1]
+        if fault == "coupler":
+            spoilt = with_errors(published, {p: 0.7 for p in published["cz"] if qubit in p})
+        else:
+            spoilt = copy.deepcopy(published)
+            dead = InstructionProperties(published["measure"][qubit,].duration, 0.5)
+            spoilt.update_instruction_properties("measure", (qubit,), dead)
+        bad = run(qs.Simulator(spoilt), pub, method, copies=5, calibration=published)
+        assert width(bad) < 1.5 * width(good)
+        assert abs(bad.data.evs - truth) < 4 * width(bad)
+        assert not any("Readout" in text for text in bad.metadata["warnings"])
+
+
+def test_several_devices_say_that_they_ran_copies():
+    result = run([qs.Simulator(line(12)), qs.Simulator(line(16))], copies=3)
+    assert result.metadata["copies"] == 3
+    assert len(result.metadata["layouts"]) == 6
+
+
 def test_one_copy_is_chosen_where_the_rest_of_the_chip_is_poor():
     target = line(16, 0.1)
     target = with_errors(target, {p: 0.002 for p in target["cz"] if max(p) < 4})

@@ -131,12 +131,17 @@ def fit(
 
 
 def _intercept_variances(x: Floats, errors: Floats, rates: Floats) -> Floats:
-    """(copies, terms): of the value at zero by an exponential, or of the mean at a single level."""
+    """(copies, terms): of the value at zero by an exponential, or of the mean at a single level.
+
+    One line is fitted for all copies, so a copy is charged for every point that the line uses, also
+    for those that a fit of its own would pass over.
+    """
     growth = np.exp(np.minimum(rates[:, None] * x, _STEEPEST))
-    precisions = 1 / ((errors * growth) ** 2 + ROUNDING**2)
-    total = precisions.sum(axis=1)
-    if not np.ptp(x):
-        return 1 / total
-    centre = (precisions * x).sum(axis=1) / total
-    spread = (precisions * (x - centre[:, None]) ** 2).sum(axis=1)
-    return 1 / total + centre**2 / np.maximum(spread, 1e-300)
+    variances = (errors * growth) ** 2 + ROUNDING**2
+    precisions = (1 / variances).sum(axis=0)
+    shares = precisions / precisions.sum(axis=0)
+    if np.ptp(x):
+        centre = (shares * x).sum(axis=0)
+        spread = np.maximum((shares * (x - centre) ** 2).sum(axis=0), 1e-300)
+        shares = shares * (1 - centre * (x - centre) / spread)
+    return (shares**2 * variances).sum(axis=1)

@@ -111,8 +111,11 @@ class Copies(Reduction):
 
 
 def _scatter(weights: Floats, gaps: Floats, variances: Floats) -> Floats:
-    """τ·√(Σ_k w_k²), from each copy's (copies, observables) distance from the mean."""
-    shares = np.abs(weights) / np.abs(weights).sum()
+    """τ·√(Σ_k w_k²), from each copy's (copies, observables) distance from the mean.
+
+    A copy counts by w_k², as its error does in the mean, so one that was set aside adds nothing.
+    """
+    shares = weights**2 / (weights @ weights)
     freedom = max(1 / (shares @ shares) - 1, 1)
     by_chance = shares @ (variances * (1 - 2 * weights[:, None]) + weights**2 @ variances)
     by_chance *= 1 + np.sqrt(2 / freedom)  # one standard deviation of such a sum

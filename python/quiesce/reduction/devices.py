@@ -46,7 +46,10 @@ class DeviceMean(Reduction):
         return Plan(
             variants,
             design=cls(placed),
-            summary={"plans": [plan.summary for plan in plans]},
+            summary={
+                "plans": [plan.summary for plan in plans],
+                "copies": max(plan.copies for plan in plans),
+            },
             warnings=[warning for plan in plans for warning in plan.warnings],
         )
 

@@ -40,6 +40,7 @@ from quiesce.results.variants import MeasuredVariant
 
 _FIELDS = ("evs", "stds", "raw_evs", "raw_stds")
 _MOST_COVARIANT = 2000
+_UNREADABLE_SHARE = 0.2  # of a value's variance
 
 
 class Result(Exportable, PubResult):
@@ -66,7 +67,7 @@ class Result(Exportable, PubResult):
         fitted = replace(record, plan=plan)
         columns = np.zeros((len(_FIELDS), estimand.places.size))
         budget: dict[Bias, Any] = defaultdict(lambda: np.zeros(estimand.shape))
-        estimates, overhead = [], 1.0
+        estimates, overhead, unreadable = [], 1.0, False
         for index in range(len(self._measured)):
             data = self._data_for(index)
             estimate = combining.combine(record.method, plan, data)
@@ -78,6 +79,7 @@ class Result(Exportable, PubResult):
             row = (estimate.values, stds, raw.values, raw_stds)
             columns[:, estimand.places[index]] = np.broadcast_arrays(*row)
             overhead = max(overhead, _overhead(estimate, data))
+            unreadable |= _rests_on_unreadable(raw, self._measured[index])
             estimates.append(estimate)
         self._estimates = estimates
         arrays = {name: c.reshape(estimand.shape) for name, c in zip(_FIELDS, columns, strict=True)}
@@ -85,7 +87,6 @@ class Result(Exportable, PubResult):
         if check is not None:
             budget = _with_stand_in(budget, np.abs(arrays["evs"]) * check[estimand.observable_at])
         arrays["biases"] = np.asarray(np.zeros(estimand.shape) + total(budget))
-        unreadable = any(measured.unreadable_means.any() for measured in self._measured)
         flags, warnings = diagnose(record, arrays, estimates, unreadable=unreadable)
         for key in ("evs", "raw_evs"):
             arrays[key] += estimand.constants[estimand.observable_at]
@@ -264,6 +265,13 @@ def _with_stand_in(budget: Budget, measured: Floats) -> dict[Bias, Floats | floa
     checked = np.isfinite(measured)
     known = {name: np.where(checked, np.nan_to_num(b), b) for name, b in budget.items()}
     return {**known, Bias.STAND_IN: excess(measured, known)}
+
+
+def _rests_on_unreadable(raw: Estimate, measured: Measured) -> bool:
+    """Whether means that could not be calibrated matter, as those of a copy set aside do not."""
+    squares, variances = raw.gradient.power(2), measured.errors**2
+    theirs = squares @ (variances * measured.unreadable_means)
+    return bool((theirs > _UNREADABLE_SHARE * (squares @ variances)).any())
 
 
 def _overhead(estimate: Estimate, data: Data) -> float:
