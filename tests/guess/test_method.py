@@ -258,6 +258,7 @@ def test_bad_options_are_refused(options):
         qs.GUESS(**options)
 
 
+@tolerates(BIAS)
 @expects("Readout left too little")
 def test_a_lost_symmetry_gives_a_warning_and_a_wide_error_bar(fez):
     with pytest.warns(qs.QuiesceWarning, match="lost in shot noise"):
