@@ -51,7 +51,7 @@ SPEED = PAGE.table(
 )
 GROWTH = PAGE.table(
     "Ten times the work",
-    """A whole `"zne"` run of a 12-qubit, 4-layer ansatz with 50 terms and two parameter sets.
+    """A whole `"zne"` run of a 12-qubit, 4-layer ansatz with 16 terms and two parameter sets.
     Memory is the peak of Python's and NumPy's, without Qiskit's circuits.""",
     ["Ten times the", "Time", "Memory"],
 )
@@ -347,7 +347,7 @@ def test_the_commands(large, tmp_path):
 @cache
 def cost(gates=1, terms=1, sets=1, pubs=1):
     """Seconds and bytes. No two pubs have the same circuit."""
-    observable, given = random_terms(12, 50 * terms), []
+    observable, given = random_terms(12, 16 * terms), []
     for number in range(pubs):
         circuit, values = ansatz(12, 4 * gates, 2 * sets)
         circuit.rx(Parameter("~") + number, 0)

@@ -34,8 +34,8 @@ def sharing_circuits(pubs: Sequence[Pub], costs_gates: Callable[[Pub, Pub], bool
         return found
     by_shape: dict[bytes, dict[int, list[float]]] = defaultdict(dict)
     for place in bound:
-        shape, angles = shape_and_angles(pubs[place].circuit)
-        by_shape[shape][place] = angles
+        shape, row = shape_and_angles(pubs[place].circuit)
+        by_shape[shape][place] = row
     for members in by_shape.values():
         own, angles = [pubs[place] for place in members], np.array(list(members.values()))
         if len(own) < _FEWEST or not np.ptp(angles, axis=0).any():
