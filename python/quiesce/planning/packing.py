@@ -122,8 +122,8 @@ def _worthwhile(problem: Problem, packings: list[Packing]) -> Packing:
 
 
 def _search(space: Space, borders: Floats, taken: list, count: int, *, tight: bool) -> NDArray:
-    graphs = tuple(map(np.ascontiguousarray, (space.pattern.edges, space.device.arcs)))
-    costs = tuple(map(np.ascontiguousarray, (space.wire_costs, space.edge_costs)))
+    graphs = np.ascontiguousarray(space.pattern.edges), np.ascontiguousarray(space.device.arcs)
+    costs = np.ascontiguousarray(space.wire_costs), np.ascontiguousarray(space.edge_costs)
     most = min(count, space.device.num_qubits)
     found = kernel.pack(graphs, costs, borders, list(map(list, taken)), most, tight, _WORK)
     return np.array(found, dtype=np.intp)
@@ -149,4 +149,4 @@ def _crosstalk(layouts: NDArray[np.intp], borders: Floats, device: Device) -> Fl
     owners[layouts] = np.arange(len(layouts))[:, None]
     tails, heads = owners[device.arcs.T]
     crossing = (tails >= 0) & (heads >= 0) & (tails != heads)
-    return np.bincount(heads[crossing], borders[crossing], len(layouts))
+    return np.bincount(heads[crossing], borders[crossing], len(layouts)).astype(float)

@@ -184,7 +184,7 @@ class Problem:
     def readout_weights(self, routed: Translation) -> NDArray[np.float64]:
         """How much each wire's final readout counts in the choice of a layout."""
         measured = routed.map_terms(self.terms).any(axis=0)
-        return measured * (MITIGATED_READOUT_WEIGHT if self.readout else 1.0)
+        return np.where(measured, MITIGATED_READOUT_WEIGHT if self.readout else 1.0, 0.0)
 
     @cached_property
     def waits(self) -> Waits:

@@ -116,7 +116,7 @@ def _scatter(weights: Floats, gaps: Floats, variances: Floats) -> Floats:
     A copy counts by w_k², as its error does in the mean, so one that was set aside adds nothing.
     """
     shares = weights**2 / (weights @ weights)
-    freedom = max(1 / (shares @ shares) - 1, 1)
+    freedom = max(1 / float(shares @ shares) - 1, 1.0)
     by_chance = shares @ (variances * (1 - 2 * weights[:, None]) + weights**2 @ variances)
     by_chance *= 1 + np.sqrt(2 / freedom)  # one standard deviation of such a sum
     beyond = np.maximum(shares @ gaps**2 - by_chance, 0) * (1 + 1 / freedom)
