@@ -137,7 +137,7 @@ class Estimator(BaseEstimatorV2):
         job_tags: Sequence[str] = RunOptions.job_tags,
         rep_delay: float | None = RunOptions.rep_delay,
         copies: int | str = RunOptions.copies,
-        gate_angles: bool | str = RunOptions.gate_angles,
+        gate_angles: bool | str | None = RunOptions.gate_angles,
         cut: bool = RunOptions.cut,
         grouping: str = "auto",
         conserved: Sequence[tuple[Any, float]] | None = None,

@@ -76,6 +76,7 @@ def _program(name):
     model = qs.models.ising(3)
     evolved = qs.trotter(model, time=0.6, steps=2), "IIZ"
     paired = (_swept(), ["ZZ", "XI"], [0.1, 0.9])
+    fractional = line(3, ("rz", "sx", "x", "rx", "cz", "rzz"), error=lambda edge: 0.01)
     return {
         "auto": (_chain(), "auto", {"shots": 9000, "job_shots": 4000}, [[plain], [swept]], 4),
         "bare": (_chain(), "none", few | {"twirling": False, "readout": False}, [[paired]], 1),
@@ -92,12 +93,14 @@ def _program(name):
         "pilot": (_chain(), "zne", {}, [[(*swept, 0.012)]], 0),
         "precise": (_chain(), "zne", {"job_shots": 5000}, [[(*plain, None, 0.012)]], 2),
         "sweep": (_chain(), "none", {}, [[(ghz(2), "ZZ", None, 0.1), (*paired, 0.02)]], 2),
+        "copied": (_chain(6), "zne", few | {"copies": 2}, [[plain]], 1),
+        "angles": (fractional, "zne", {"shots": 8000, "gate_angles": True}, [[evolved]], 0),
     }[name]
 
 
 NAMES = (
     *("auto", "bare", "ornate", "pubs", "checked", "packed", "probed", "probing", "clp"),
-    *("balanced", "guess", "two-devices", "pilot", "precise", "sweep"),
+    *("balanced", "guess", "two-devices", "pilot", "precise", "sweep", "copied", "angles"),
 )
 
 

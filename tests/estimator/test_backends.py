@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -304,7 +305,9 @@ def test_a_fake_backend_is_planned_as_its_simulator(fez):
     pub = qs.trotter(qs.models.ising(4), 1.5, 8), qs.models.magnetization(4)
     estimators = [qs.Estimator(each, shots=10**5, seed=0) for each in (fez, qs.Simulator(fez))]
     bare, wrapped = (estimator.plan([pub])[0] for estimator in estimators)
-    assert bare == wrapped
+    (advice,) = bare.warnings  # only IBM's own backend can be loaded again with more gates
+    assert "fractional gates" in advice
+    assert replace(bare, warnings=[]) == wrapped
     assert bare.signals == wrapped.signals
     bare, wrapped = (estimator.run([pub]).result()[0] for estimator in estimators)
     assert bare.data.evs == wrapped.data.evs

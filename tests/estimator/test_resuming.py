@@ -17,13 +17,18 @@ from quiesce.workflow import forecast
 from quiesce.workflow.options import RunOptions
 from tests.devices import Scripted
 from tests.estimator import interrupted
-from tests.estimator.interrupted import FOLDER, NAMES, Service
+from tests.estimator.interrupted import FOLDER, Service
 from tests.estimator.saved import CHECKPOINTED, checkpointed
 from tests.versions import need_qiskit
 from tests.warned import BIAS, GUESS_FALLBACK, HELD_BACK, NO_DECAY, RANGE, UNBALANCED, tolerates
 
 pytestmark = tolerates(BIAS, RANGE, NO_DECAY, HELD_BACK, GUESS_FALLBACK, UNBALANCED)
-ARCHIVES = sorted(FOLDER.glob("stopped-*.zip"))
+STOPPED = [
+    pytest.param(archive, member.stem, id=f"{member.stem}-{archive.stem}")
+    for archive in sorted(FOLDER.glob("stopped-*.zip"))
+    for member in zipfile.Path(archive).iterdir()
+    if member.suffix == ".json"
+]
 
 
 def unpack(archive, name, folder):
@@ -62,8 +67,7 @@ def become_a_later_release(monkeypatch):
     monkeypatch.setattr(digest, "_COUNTED_NAME", digest.re.compile("."))
 
 
-@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("archive", "name"), STOPPED)
 @tolerates("could not be checked")
 def test_a_stopped_run_resumes_whatever_has_changed(archive, name, tmp_path, monkeypatch):
     become_a_later_release(monkeypatch)
@@ -77,7 +81,7 @@ def test_a_stopped_run_resumes_whatever_has_changed(archive, name, tmp_path, mon
         assert results[0].metadata["check_error"][0] < 0.3  # a wrong sign would give 2
 
 
-@pytest.mark.parametrize("name", ["checked", "probing", "sweep"])
+@pytest.mark.parametrize("name", ["checked", "probing", "sweep", "copied", "angles"])
 @tolerates("could not be checked")
 def test_todays_checkpoint_resumes_in_a_later_release(name, tmp_path, monkeypatch):
     then = interrupted._stop(name, tmp_path / "run")

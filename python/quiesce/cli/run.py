@@ -151,7 +151,7 @@ def command(
             twirls=twirls,
             job_tags=tag or (),
             twirling=twirling,
-            gate_angles="auto" if gate_angles is None else gate_angles,
+            gate_angles=gate_angles,
             readout=readout,
             decoupling=decoupling.lower() not in ("off", "") and decoupling,
             check=check,

@@ -86,6 +86,8 @@ def _count(name: str, count: Any) -> int | None:
 
 
 def _gate_angles(name: str, given: Any) -> bool | str:
+    if given is None:  # neither flag, on the command line
+        return "auto"
     if isinstance(given, str):
         if given == "auto":
             return given
