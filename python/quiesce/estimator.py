@@ -60,8 +60,8 @@ from quiesce.workflow.starting import SizedPub, Starter
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
 
-def _refusing_runtime_arguments(init: _Init) -> _Init:
-    """Tell the writer of `mode=` or `options=` what to import, and keep the real signature."""
+def _refusing_stray_arguments(init: _Init) -> _Init:
+    """Say where the options of Runtime's Estimator or of `run` go, and keep the real signature."""
 
     @wraps(init)
     def checked(self: Any, *arguments: Any, **options: Any) -> None:
@@ -69,6 +69,11 @@ def _refusing_runtime_arguments(init: _Init) -> _Init:
             raise InputError(
                 f"{named[0]}= is an argument of Runtime's Estimator. To keep such a script as it "
                 "is, write: from quiesce.runtime import Estimator. Here the backend comes first."
+            )
+        if named := sorted(options.keys() & {"seconds", "average"}):
+            raise InputError(
+                f"{named[0]}= belongs to one run, so pass it there: "
+                f"estimator.run(pubs, {named[0]}=...)."
             )
         init(self, *arguments, **options)
 
@@ -118,7 +123,7 @@ class Estimator(BaseEstimatorV2):
             a bar in a terminal or a notebook.
     """
 
-    @_refusing_runtime_arguments
+    @_refusing_stray_arguments
     def __init__(
         self,
         backend: Any,

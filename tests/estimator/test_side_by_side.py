@@ -189,6 +189,12 @@ def test_a_bad_number_of_copies_is_refused(copies):
         qs.Estimator(line(4), copies=copies)
 
 
+@pytest.mark.parametrize("option", [{"seconds": 60}, {"average": True}])
+def test_an_option_of_run_is_sent_there(option):
+    with pytest.raises(InputError, match=r"estimator\.run\(pubs"):
+        qs.Estimator(line(4), **option)
+
+
 class Recording(BaseSamplerV2):
     def __init__(self):
         self.inner, self.pubs = SamplerV2(), []
@@ -276,6 +282,19 @@ def test_pooling_undoes_the_bend_of_a_plain_mean():
     aligned = means * np.exp(pool.tilts[:, None] * levels[:, None])
     assert at_zero(np.tensordot(pool.weights, aligned, 1)) == pytest.approx(0.8, abs=1e-4)
     assert abs(at_zero(means.mean(axis=0)) - 0.8) > 0.02
+
+
+@pytest.mark.parametrize("wrong", [0.9, 0.6, 0.1, -0.5])
+@pytest.mark.parametrize("count", [3, 12])
+@pytest.mark.parametrize(("levels", "mitigated"), [([1], False), ([1], True), ([1, 3, 5], True)])
+def test_one_broken_copy_is_outvoted_also_if_its_value_is_larger(levels, mitigated, count, wrong):
+    levels, forecast = np.array(levels, dtype=float), np.full((count, 1), 0.03)
+    values = np.array([wrong, *[0.5] * (count - 1)])
+    means = values[:, None, None] * np.exp(-forecast[:, None] * levels[:, None])
+    prior = pooling.BiasPrior(mitigated, turning=False)
+    errors = np.full(means.shape, 0.005)
+    pool = pooling.fit(levels, means, errors, forecast, csr_array([[1.0]]), prior)
+    assert pool.weights @ values == pytest.approx(0.5, abs=0.005)
 
 
 @pytest.mark.parametrize("mitigated", [True, False])

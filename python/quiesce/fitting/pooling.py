@@ -90,6 +90,10 @@ def fit(
 
     A copy's weight follows from the rate that it is found to have, not the one that was published.
     It falls further if the copy's points miss the others' curve.
+
+    A single level shows only the rates' differences, and a broken gate may leave a value too large.
+    There the median copy is taken to be as forecast, and none to be better. One is taken to be
+    worse by what exceeds its shot noise.
     """
     x, decays = levels[:, None], np.maximum(decays, SLOWEST)
     ranges = np.maximum(abs(coefficients).sum(axis=1), 1e-300)
@@ -117,16 +121,23 @@ def fit(
         evidence = (slopes * gaps * precisions).sum(axis=1) + information * (rates - decays)
         term_variances = (_TERM_STD * np.maximum(rates, decays)) ** 2
         damping = 1 / (1 + information * term_variances)
-        scales = (decays * evidence * damping).sum(axis=1)
-        scales /= (decays**2 * information * damping).sum(axis=1) + _COPY_STD**-2
+        scale_variances = 1 / ((decays**2 * information * damping).sum(axis=1) + _COPY_STD**-2)
+        scales = (decays * evidence * damping).sum(axis=1) * scale_variances
         by_copy = scales[:, None] * decays
         by_term = term_variances * damping * (evidence - information * by_copy)
 
         # Short steps keep the linearisation true.
         step = np.clip(decays + by_copy + by_term - rates, -1 / x.max(), 1 / x.min())
         left = gaps - slopes * step[:, None]
-        rates = np.maximum(rates + step, SLOWEST)
-        weights = weights_at(rates, (left**2 * precisions).mean(axis=(1, 2)))
+        if np.ptp(x):
+            rates = believed = np.maximum(rates + step, SLOWEST)
+        else:
+            rates = rates + step
+            rates -= np.quantile(rates - decays, 0.5, axis=0, method="lower")
+            left += slopes * np.minimum(rates, 0)[:, None]  # no copy is better than noiseless
+            rates = np.maximum(rates, SLOWEST)
+            believed = np.maximum(rates - np.sqrt(scale_variances)[:, None] * decays, decays)
+        weights = weights_at(believed, (left**2 * precisions).mean(axis=(1, 2)))
     return Pool(weights, rates - weights @ rates)
 
 
