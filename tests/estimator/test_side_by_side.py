@@ -137,6 +137,14 @@ def test_under_a_precision_copies_save_shots_but_add_little_bias(fez):
     assert width(many) < 1.1 * width(one)
 
 
+def test_raw_values_take_no_copies_that_a_fine_precision_would_leave_without_weight(fez):
+    pub = (qs.trotter(qs.models.ising(4), 0.5, 2), OBSERVABLE)
+    result = qs.Estimator(fez, "none", seed=0).run([pub], precision=0.002).result()[0]
+    weights = result.metadata["fit"].get("copies", {"weights": np.ones(1)})["weights"]
+    assert weights.min() > 0
+    assert result.data.stds <= 0.002
+
+
 def test_noise_that_stays_in_the_values_keeps_the_best_qubits(fez):
     waiting = QuantumCircuit(1)
     waiting.x(0)

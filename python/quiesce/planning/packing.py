@@ -113,12 +113,23 @@ def _worthwhile(problem: Problem, packings: list[Packing]) -> Packing:
     if problem.precision:
         errors = [own.error(samples / (1 / own.one_shot).sum()) for own in packings]
         packings = [own for own, e in zip(packings, errors, strict=True) if e <= _SLACK * errors[0]]
+        packings = [own for own in packings if own.prior.mitigated or _stays_pooled(own, samples)]
         samples *= packings[0].one_shot[0]
     else:  # a sum averages the shot noise of its terms, but not their bias
         sizes = abs(problem.coefficients) / abs(problem.coefficients).max()
         alike = (sizes.sum(axis=1) ** 2).sum() / sizes.power(2).sum()
         samples *= min(alike, packings[0].layouts.shape[1])
     return min(packings, key=lambda own: own.error(samples) * (1 + _WORTHWHILE) ** len(own.layouts))
+
+
+def _stays_pooled(packing: Packing, samples: float) -> bool:
+    """Whether the weights still spread over the copies once these reach the variance 1/`samples`.
+
+    If bias moves them to the best copy, each round falls short of the precision that it aimed at.
+    """
+    variances = packing.one_shot * (1 / packing.one_shot).sum() / samples
+    weights = packing.prior.best_weights(variances, packing.biases)[0]
+    return bool(weights**2 @ variances * samples <= _SLACK**2)
 
 
 def _search(space: Space, borders: Floats, taken: list, count: int, *, tight: bool) -> NDArray:
