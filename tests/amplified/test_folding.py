@@ -89,14 +89,14 @@ def test_styles_fold_gates_layers_or_everything(device):
 
 
 @pytest.mark.parametrize("style", STYLES)
-def test_rzz_keeps_its_angle_and_parameters_stay_unbound(fractional, style):
+def test_rzz_is_reversed_and_parameters_stay_unbound(fractional, style):
     theta = Parameter("theta")
     circuit = QuantumCircuit(2)
     circuit.rx(theta, 0)
     circuit.rz(2 * theta, 0)
     circuit.rzz(theta, 0, 1)
     folded = fold(circuit, Device.read(fractional), 3, style=style).assign_parameters([0.3])
-    assert [item.params for item in folded.data if item.name == "rzz"] == [[0.3]] * 3
+    assert [item.params for item in folded.data if item.name == "rzz"] == [[0.3], [-0.3], [0.3]]
     assert Operator(folded) == Operator(circuit.assign_parameters([0.3]))
 
 
@@ -201,7 +201,7 @@ def as_sent(circuit, device):
 
 
 @pytest.mark.parametrize(
-    ("backend", "style"), [*product(["torino", "sherbrooke"], STYLES), ("fractional", "gate")]
+    ("backend", "style"), list(product(["torino", "sherbrooke", "fractional"], STYLES))
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_twirled_folds_multiply_every_pulse_that_is_sent(request, backend, style, seed):

@@ -9,6 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorEstimator
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qiskit_ibm_runtime.utils import validate_isa_circuits, validate_rzz_pubs
 
 import quiesce as qs
@@ -118,3 +119,19 @@ def test_a_parameter_inside_a_branch(sampled, twirling):
     estimator = qs.Estimator(backend, "none", sampler=sampler, shots=2000, **options)
     data = estimator.run([(circuit, "IZY", angles[:, None])]).result()[0].data
     assert data.evs == pytest.approx(np.sin(3 * angles), abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
+@pytest.mark.parametrize("folding", ["gate", "layer", "global"])
+def test_a_fold_triples_the_decay_when_t1_and_t2_differ(folding):
+    circuit = QuantumCircuit(3)
+    for _ in range(12):
+        circuit.rx(0.3, range(3))
+        circuit.rzz(1.0, [0, 1], [1, 2])
+    pub = circuit, qs.models.magnetization(3)
+    truth = StatevectorEstimator().run([pub]).result()[0].data.evs
+    device = qs.Simulator(FakeKingston(), fractional_gates=True, scale=0.1, seed=0)
+    method = qs.ZNE(factors=[1, 3], extrapolator="linear", folding=folding)
+    estimator = qs.Estimator(device, method, copies=1, gate_angles=False, seed=0)
+    data = estimator.run([pub], precision=0).result()[0].data
+    assert abs(data.evs - truth) < 0.015 * abs(data.raw_evs - truth)

@@ -103,23 +103,18 @@ def _readout_pulses(basis: NDArray[np.uint8], device: Device, *, flip: bool) -> 
 
 
 def with_twirl_pulses(
-    circuit: QuantumCircuit | Layered,
-    device: Device,
-    *,
-    enclose: bool = False,
-    twirling: bool = True,
+    circuit: QuantumCircuit | Layered, device: Device, *, enclose: bool = False
 ) -> Layered:
     """The same unitary, with every pulse that its twirls need, and so with their noise.
 
     With `enclose`, each twirled gate has a pulse of its own on both sides, on both qubits. Its
-    folded copies then have too, so twirling adds nothing to a folded circuit either. Without
-    `twirling`, only an `rzz` whose angle may be out of range needs pulses.
+    folded copies then have too, so twirling adds nothing to a folded circuit either.
     """
     layered = Layered.of(circuit)
     if not {"sx", "rx"} & device.gates.keys() or "rz" not in device.gates:
         return layered
     last = np.zeros(layered.width, dtype=np.uint16)
-    padded = _with_handles(layered, device, last, twirling=twirling, enclose=enclose)
+    padded = _with_handles(layered, device, last, twirling=True, enclose=enclose)
     padded = padded.with_rows(kernel.commuted(padded.words, padded.width))
     padded.rows["mark"] = Mark.NONE
     return padded

@@ -80,8 +80,7 @@ fn fold<'py>(
     };
     let manner = match manner {
         "bare" => Manner::Bare,
-        "sx" => Manner::Escorted { has_sx: true },
-        "rx" => Manner::Escorted { has_sx: false },
+        "escorted" | "sx" | "rx" => Manner::Escorted,
         "whole" => Manner::Whole,
         _ => return Err(PyValueError::new_err("unknown manner of folding")),
     };

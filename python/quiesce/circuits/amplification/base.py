@@ -25,8 +25,9 @@ def foldable(
             turned = _with_turned_targets(turned)
         if turned is not layered:
             turned = turned.with_rows(kernel.merged(turned.words, turned.width))
+    # The inverse of an rzz is reversed by the pulses around it, even without twirls.
     if twirling or turned.where(Kind.RZZ).any():
-        return with_twirl_pulses(turned, device, enclose=True, twirling=twirling)
+        return with_twirl_pulses(turned, device, enclose=True)
     return turned
 
 

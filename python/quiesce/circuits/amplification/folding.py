@@ -68,7 +68,7 @@ class Folding:
         self._manner = "whole" if style == "global" else "bare"
         self._owners = np.arange(len(rows))  # the row of the site that each row folds with
         if style != "global" and "rz" in self._free:
-            self._manner = "sx" if "sx" in device.gates else "rx"
+            self._manner = "escorted"
             self._owners = kernel.owners(layered.words, layered.width)
         costly = np.array([name not in self._free for name in layered.names])[rows["name"]]
         self._noisy = (rows["kind"] <= Kind.GATE) & (rows["a"] >= 0) & costly

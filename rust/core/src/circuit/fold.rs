@@ -92,7 +92,7 @@ pub enum Manner {
     /// Each gate by itself.
     Bare,
     /// Each two-qubit gate with its escorts, whose own counts must be zero.
-    Escorted { has_sx: bool },
+    Escorted,
     /// Neighbouring rows with the same count as a whole. A negative count joins either side.
     Whole,
 }
@@ -123,8 +123,8 @@ pub fn fold(
     };
     match manner {
         Manner::Whole => folder.stretches(counts),
-        Manner::Bare => folder.gates(counts, Vec::new(), false),
-        Manner::Escorted { has_sx } => folder.gates(counts, escorts(circuit), has_sx),
+        Manner::Bare => folder.gates(counts, Vec::new()),
+        Manner::Escorted => folder.gates(counts, escorts(circuit)),
     }
     Ok((folder.out, folder.phase))
 }
@@ -137,40 +137,26 @@ struct Folder<'a> {
 }
 
 impl Folder<'_> {
-    fn gates(&mut self, counts: &[i64], escorts: Vec<(usize, Escorts)>, has_sx: bool) {
+    fn gates(&mut self, counts: &[i64], escorts: Vec<(usize, Escorts)>) {
         let mut escorts = escorts.into_iter().peekable();
         for (row, &op) in self.ops.iter().enumerate() {
             let own = escorts.next_if(|&(gate, _)| gate == row);
             let own = own.map_or(Escorts::default(), |(_, escorts)| escorts);
-            // The X that reverses an rzz can be the escorts' two pulses.
-            let flipped = own.iter().position(|pair| pair.iter().all(Option::is_some));
-            let flipped = flipped.filter(|_| op.kind == kind::RZZ && self.recipes.of_row[row] < 0);
             self.out.push(op);
             for _ in 0..counts[row] {
                 for before in [0, 1] {
-                    for (side, wire) in op.wires().enumerate() {
-                        if flipped == Some(side) {
-                            self.flip(wire, has_sx);
-                        } else if let Some(escort) = own[side][before] {
+                    for side in own {
+                        if let Some(escort) = side[before] {
                             self.there_and_back(escort);
                         }
                     }
-                    if before == 0 && flipped.is_none() {
+                    if before == 0 {
                         self.invert(row);
                     } else {
                         self.out.push(op);
                     }
                 }
             }
-        }
-    }
-
-    fn flip(&mut self, wire: usize, has_sx: bool) {
-        if has_sx {
-            self.out.extend([Op::new(kind::SX, wire, 0.0); 2]);
-        } else {
-            self.out.extend([Op::new(kind::RX, wire, FRAC_PI_2); 2]);
-            self.phase += FRAC_PI_2;
         }
     }
 
@@ -237,9 +223,13 @@ impl Folder<'_> {
                 symbol: -op.symbol,
                 ..beside(kind::RZ, -op.angle)
             }),
-            kind::RZZ => self
-                .out
-                .extend([beside(kind::X, 0.0), op, beside(kind::X, 0.0)]),
+            // The frame brings the angle into range. Pulses for that X would turn the qubit where
+            // the circuit does not, and T2 would then damp another axis in the copies.
+            kind::RZZ => self.out.push(Op {
+                b: op.b,
+                symbol: -op.symbol,
+                ..beside(kind::RZZ, -op.angle)
+            }),
             kind::SX | kind::RX | kind::RY | kind::RXX | kind::ISWAP => {
                 self.out
                     .extend([beside(kind::RZ, -PI), op, beside(kind::RZ, PI)]);

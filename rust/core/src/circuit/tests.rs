@@ -103,11 +103,10 @@ fn commuted_rotations_keep_the_unitary() {
 #[test]
 fn folding_keeps_the_unitary_and_multiplies_the_gates() {
     let pairs = |ops: &[Op]| ops.iter().filter(|op| op.is_pair()).count();
-    let escorted = |has_sx| Manner::Escorted { has_sx };
-    for manner in [Manner::Bare, Manner::Whole, escorted(true), escorted(false)] {
+    for manner in [Manner::Bare, Manner::Whole, Manner::Escorted] {
         for mut random in cases(30) {
             let (ops, count) = (random.circuit(&NATIVE, 3, 12), 1 + random.below(2));
-            let by_itself = |op: &Op| op.is_pair() || !matches!(manner, Manner::Escorted { .. });
+            let by_itself = |op: &Op| op.is_pair() || manner != Manner::Escorted;
             let counts: Vec<_> = ops
                 .iter()
                 .map(|op| count as i64 * i64::from(by_itself(op)))
