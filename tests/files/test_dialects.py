@@ -78,6 +78,18 @@ def test_pennylanes_global_phase_is_dropped(saved):
     assert read_circuit(saved(text)).count_ops() == {"x": 1}
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "angle", ["pi/(2^3)", "1+2^3", "pi/2^3", "-2^2", "2^3^0.5", "2^-1", "ln(2)"]
+)
+def test_quantinuums_arithmetic_is_that_of_openqasm_2(angle, saved):
+    start, gate = "qreg q[1]; creg c[2]; measure q[0] -> c[1];", f"rx({angle}) q[0];"
+    expected = qasm2.loads(QELIB1 + start + gate)[-1].params
+    circuit = read_circuit(saved(f"{HQSLIB1} {start} if(c[0] ^ c[1]) {gate} {gate}"))
+    assert circuit[-1].params == pytest.approx(expected)
+    assert circuit[-2].operation.blocks[0][0].params == pytest.approx(expected)
+
+
 def test_quantinuum_tests_single_bits_and_divides_without_rounding(saved):
     text = "qreg q[2]; creg c[2]; measure q[0] -> c[1]; if(c[1]==1) RZZ(1/2) q[0],q[1];"
     expected = QuantumCircuit(2, 2)

@@ -188,6 +188,26 @@ def test_integer_division_is_pointed_out(text, read):
         assert read(text)[0].params == [np.pi]
 
 
+@pytest.mark.parametrize("text", ["rx(pi/(2^3)) q[0];", "float t = 2^3; rx(pi/t) q[0];"])
+def test_an_exclusive_or_in_an_angle_is_pointed_out(text, read):
+    with pytest.warns(QuiesceWarning, match=r"line 2: .*2\^3 is 1"):
+        assert read(text)[0].params == [np.pi]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x q[2^3];",
+        "int k = 2^3; x q[k];",
+        "if ((2^3) == 1) x q[1];",
+        "switch (2^3) { case 1 { x q[1]; } }",
+    ],
+)
+def test_an_exclusive_or_elsewhere_is_taken_as_meant(text, read):
+    assert read(text) == read("x q[1];")
+
+
 def test_an_unknown_pragma_is_ignored_aloud(read):
     with pytest.warns(QuiesceWarning, match="line 2: pragmas such as 'vendor fast'"):
         assert len(read("#pragma vendor fast\nx q[0];")) == 1
@@ -201,6 +221,7 @@ def test_an_unknown_pragma_is_ignored_aloud(read):
         ("extern f(int) -> int;", "'extern' is not supported"),
         ("defcal x $0 {}", "mixture|'defcal'"),
         ("stretch s; delay[s * s] q[0];", "two durations"),
+        ("rx(pi/2^3) q[0];", "a power is written"),
         ("stretch s; rx(s) q[0];", "an angle must be"),
         ("c[0] = measure_2 q;", "one bit for each qubit"),
         ("end;", "'end' is not supported"),

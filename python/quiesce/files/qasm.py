@@ -29,6 +29,7 @@ _REGISTER = re.compile(
 _PHYSICAL = re.compile(r"(?m)^[ \t]*+(?:#?pragma\b|@\w).*|\$([0-9]+)")
 # Version 2 can only ask whether a register equals a number. Quantinuum's dialect asks more.
 _EXTENDED_TEST = re.compile(r"\bif\s*+\((?!\s*+\w++\s*+==\s*+\d++\s*+\))")
+_BITS_OR_POWER = re.compile(r"\bif\s*+\([^;]*?\)(?=\s*+\w)|=[^;]*+|\^")  # a test, an assignment, ^
 _DEFINITION = re.compile(r"\bgate\s++(\w++)\s*+\(([^()]++)\)[^{};]*+\{([^{}]*+)\}")
 _CALL = re.compile(r"\b(\w++)\(((?:[^();\n]++|\([^();\n]*+\))*+)\)")
 _NOT_AN_ANGLE = re.compile(r"[0-9.]j\b|^[IXYZ]+$")
@@ -45,9 +46,11 @@ def parse_qasm(text: str, path: Path) -> QuantumCircuit:
     _check_limits(code, str(path))
     code = _without_idle_arguments(code)
     version = _version(code, str(path))
-    if version == 2 and not ("hqslib1" in code and _EXTENDED_TEST.search(code)):
-        return expand_definitions(_parse_qasm2(code, path), Place(str(path)))
-    return _parse_qasm3(code, path, version)
+    if version == 3:
+        return _parse_qasm3(code, path, version)
+    if "hqslib1" in code and _EXTENDED_TEST.search(code):
+        return _parse_qasm3(_with_powers_respelled(code), path, version)
+    return expand_definitions(_parse_qasm2(code, path), Place(str(path)))
 
 
 def _without_comments(text: str) -> str:
@@ -138,6 +141,11 @@ def _without_idle_arguments(code: str) -> str:
         return f"{name}({','.join('0' for _ in arguments.split(','))})"
 
     return _CALL.sub(with_zeros, code) if constant_gates else code
+
+
+def _with_powers_respelled(code: str) -> str:
+    """Version 2 writes a power as ^, which in version 3, and on bits, is the exclusive or."""
+    return _BITS_OR_POWER.sub(lambda found: "**" if found[0] == "^" else found[0], code)
 
 
 def _parse_qasm2(code: str, path: Path) -> QuantumCircuit:

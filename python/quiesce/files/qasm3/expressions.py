@@ -19,6 +19,7 @@ _CONSTANTS |= {"euler": math.e, "ℇ": math.e}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(math, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "floor")},
     **{f"arc{name}": getattr(math, f"a{name}") for name in ("sin", "cos", "tan")},
+    "ln": math.log,  # in version 2
     "ceiling": math.ceil,
     "mod": operator.mod,
     "pow": math.pow,
@@ -52,6 +53,14 @@ _OPERATORS: dict[str, tuple[Any, Any]] = {
 }
 _STRETCH_OPERATORS = {"+": expr.add, "-": expr.sub, "*": expr.mul, "/": expr.div}
 _MOST_BITS = 4096  # in an integer
+_ROUNDED = (
+    "OpenQASM 3 divides integers without a remainder, so {}/{} is {}. "
+    "If you mean a fraction, here or later, write a decimal point, as in 3.0/2."
+)
+_NO_POWER = (
+    "In OpenQASM 3, ^ is the exclusive or, so {}^{} is {}. "
+    "If you mean a power, here or later, write **, as in 2**3."
+)
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 
 Array = list | QuantumRegister | ClassicalRegister
@@ -101,7 +110,8 @@ class Evaluator:
     def __init__(self, version: int) -> None:
         self.version = version  # of OpenQASM
         self.names = ChainMap({}, {name: Variable(value) for name, value in _CONSTANTS.items()})
-        self.rounded: list[str] = []  # integer divisions that left a remainder
+        # Operators on integers that may not do what was meant, each with its warning.
+        self.surprises: list[tuple[str, str]] = []
         self.epoch = 0  # moves on whenever bits may change
 
     def call(self, name: str, arguments: list[Any]) -> Any:
@@ -163,9 +173,9 @@ class Evaluator:
 
     def integer(self, node: Any) -> int:
         """An index or a size, where rounding a quotient down is what is meant."""
-        count = len(self.rounded)
+        count = len(self.surprises)
         value = self.value(node)
-        del self.rounded[count:]
+        del self.surprises[count:]
         if isinstance(value, ParameterExpression | Measured):
             raise unsupported(
                 "an index or a size that depends on an input, on a measurement, or on a loop that "
@@ -250,13 +260,18 @@ class Evaluator:
             return _of_stretches(sign, left, right)
         if isinstance(left, Duration) or isinstance(right, Duration):
             return _of_durations(sign, left, right)
+        if sign == "^" and not (isinstance(left, int) and isinstance(right, int)):
+            raise Fault("'^' is the exclusive or of integers, and a power is written '**'")
         known = int | float if on_bits or sign == "%" else int | float | ParameterExpression
         if not (isinstance(left, known) and isinstance(right, known)):
             raise unsupported(f"'{sign}' on anything but numbers known before the circuit runs")
         if isinstance(left, int) and isinstance(right, int):
             if sign == "/" and self.version == 3:
-                self.rounded += [f"{left}/{right} is {left // right}"] * bool(left % right)
+                if left % right:
+                    self.surprises.append((sign, _ROUNDED.format(left, right, left // right)))
                 return left // right
+            if sign == "^" and not isinstance(left, bool):
+                self.surprises.append((sign, _NO_POWER.format(left, right, left ^ right)))
             growth = {"**": left.bit_length() * right, "<<": right, "*": left.bit_length()}
             if growth.get(sign, 0) > _MOST_BITS:
                 raise Fault("an integer is too large")

@@ -104,13 +104,9 @@ class Builder(Evaluator):
             if statement.span:
                 self.line = statement.span.start_line
             self._carry_out(statement)
-            if self.rounded:
-                self._warn(
-                    "division",
-                    f"OpenQASM 3 divides integers without a remainder, so {self.rounded[0]}. "
-                    "If you mean a fraction, here or later, write a decimal point, as in 3.0/2.",
-                )
-                self.rounded.clear()
+            for sign, message in self.surprises:
+                self._warn(sign, message)
+            self.surprises.clear()
 
     def _carry_out(self, node: Any) -> None:
         match node:
@@ -296,10 +292,10 @@ class Builder(Evaluator):
             self._bind(name, Variable(value, kind, self._depth, self.epoch))
 
     def _converted(self, kind: Any, node: Any) -> Any:
-        count = len(self.rounded)
+        count = len(self.surprises)
         value = self.cast(kind, self.value(node))
         if isinstance(kind, ast.IntType | ast.UintType):
-            del self.rounded[count:]
+            del self.surprises[count:]
         return value
 
     def _assign(self, target: Any, sign: str, node: Any) -> None:
@@ -507,6 +503,7 @@ class Builder(Evaluator):
     def _condition(self, node: Any) -> Any:
         """True, false, or a test for the device, as a plain (bits, value) pair where it can be."""
         test = as_test(self.value(node))
+        self.surprises.clear()
         self._add_registers(test)
         match test:
             case Clbit():
@@ -539,6 +536,7 @@ class Builder(Evaluator):
 
     def _switch(self, node: ast.SwitchStatement) -> None:
         target = self.value(node.target)
+        self.surprises.clear()
         cases = [(list(map(self.integer, labels)), body) for labels, body in node.cases]
         if not isinstance(target, Measured):
             body = next((body for labels, body in cases if target in labels), node.default)
@@ -550,7 +548,7 @@ class Builder(Evaluator):
 
     def _for(self, node: ast.ForInLoop) -> None:
         name, values = node.identifier.name, self.span(node.set_declaration)
-        self.rounded.clear()
+        self.surprises.clear()
         turns = self._turns * len(values)
         varies = any(_varies(part, name) for part in parts(node.block))
         if varies and turns <= MAX_TURNS and not _jumps(node.block):
