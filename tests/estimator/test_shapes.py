@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RYGate
-from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit.circuit.library import PauliEvolutionGate, RYGate
+from qiskit.quantum_info import Operator, Pauli, SparsePauliOp, Statevector
 
 import quiesce as qs
+from quiesce.device import Device
 from quiesce.workflow import preparation, shapes
 from tests.devices import Scripted, line
 
@@ -43,6 +44,44 @@ def test_each_pub_gets_its_own_value(tmp_path):
     assert [bool(result._record.estimand.names) for result in results] == [False] + [True] * 9
 
 
+def wrapped(operation, qubits=(0, 1)):
+    found = QuantumCircuit(2)
+    found.h(0)
+    found.append(operation, qubits)
+    return found
+
+
+def evolution(a, b):
+    return PauliEvolutionGate(SparsePauliOp(["XY", "IX", "II"], [1, b, 0.3]), a)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda a, b: circuit(a, b).to_gate(),
+        lambda a, b: wrapped(circuit(a, b).to_instruction(), (1, 0)).to_instruction(),
+        evolution,
+    ],
+    ids=["gate", "nested", "evolution"],
+)
+def test_angles_inside_subcircuits_are_shared(operation):
+    circuits = [wrapped(operation(a, b)) for a, b in ANGLES]
+    results = estimator().run([(own, "ZZ") for own in circuits], precision=0).result()
+    expected = ideal([(own.decompose(), "ZZ") for own in circuits])
+    assert [result.data.evs for result in results] == pytest.approx(expected)
+    assert all(result._record.estimand.names for result in results)
+
+
+def test_a_subcircuit_of_the_devices_gates_is_not_taken_for_transpiled():
+    inner = QuantumCircuit(2)
+    inner.sx(0)
+    inner.cz(0, 1)
+    outer = QuantumCircuit(2)
+    outer.append(inner.to_gate(), (0, 1))
+    assert shapes._flat(outer, Device.read(line(2))) is outer
+    assert shapes._flat(outer, Device.read(line(3))) == inner
+
+
 def test_a_variant_shows_the_pubs_own_angles():
     results = estimator(cut=False).run(PUBS, precision=0).result()
     shown, (own, _) = results[3].variants[0].circuit, PUBS[3]
@@ -69,17 +108,19 @@ def test_circuits_whose_angles_save_gates_keep_them():
 
 
 @pytest.mark.parametrize("fewest_then", [8, 100], ids=["shared", "planned one by one"])
-def test_a_stopped_run_resumes(fewest_then, tmp_path, monkeypatch):
+@pytest.mark.parametrize("wraps", [False, True], ids=["flat", "wrapped"])
+def test_a_stopped_run_resumes(wraps, fewest_then, tmp_path, monkeypatch):
+    pubs = [(wrapped(own.to_gate()), label) for own, label in PUBS] if wraps else PUBS
     sampler = Scripted(fates={0: "lose"})
 
     def run():
         options = {"shots": 2000, "twirling": False, "readout": False, "seed": 0, "copies": 1}
         own = qs.Estimator(line(2), "none", sampler=sampler, checkpoint=tmp_path / "job", **options)
-        return own.run(PUBS).result()
+        return own.run(pubs).result()
 
     with monkeypatch.context() as then:
         then.setattr(shapes, "_FEWEST", fewest_then)
         with pytest.raises(qs.QuiesceError):
             run()
-    assert [result.data.evs for result in run()] == pytest.approx(ideal(PUBS), abs=0.1)
+    assert [result.data.evs for result in run()] == pytest.approx(ideal(pubs), abs=0.1)
     assert sampler.shots == 2000 * len(PUBS)

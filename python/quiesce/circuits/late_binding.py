@@ -51,6 +51,30 @@ def with_late_gates_written_out(
     return rewrite(unrolled(circuit), writer.write), writer.derived
 
 
+def opened(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """A validated circuit with its subcircuits and product formulas replaced by their gates."""
+    if all(item.is_standard_gate() for item in circuit.data):
+        return circuit
+
+    def write(built: QuantumCircuit, item: CircuitInstruction) -> None:
+        body = None if item.is_standard_gate() else _subcircuit(item.operation, target)
+        if body is None:
+            extend(built, [item])
+        else:
+            built.compose(opened(body, target), item.qubits, item.clbits, inplace=True)
+
+    return rewrite(circuit, write)
+
+
+def _subcircuit(operation: Any, target: Target) -> QuantumCircuit | None:
+    """The gates that the transpiler is sure to write for the operation, if it has no choice."""
+    if not isinstance(operation, Instruction) or names.is_offered(operation, target):
+        return None
+    if isinstance(operation, PauliEvolutionGate):
+        return operation.definition if isinstance(operation.synthesis, ProductFormula) else None
+    return _open_definition(operation)
+
+
 class _Writer:
     def __init__(self, values: Columns, target: Target) -> None:
         self._values, self._target = values, target

@@ -117,7 +117,7 @@ class Planner:
         def costs_gates(bound: Pub, unbound: Pub) -> bool:
             return not len(bound.estimand.terms) or gates(unbound) > gates(bound)
 
-        return sharing_circuits(pubs, costs_gates)
+        return sharing_circuits(pubs, device, costs_gates)
 
     def _kept_or_new(
         self, pub: Pub, multibackend: MultiBackend, shots: int | None, *, proven: bool

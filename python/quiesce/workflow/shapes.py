@@ -14,15 +14,19 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from quiesce.circuits.digest import shape_and_angles
-from quiesce.circuits.late_binding import DERIVED
+from quiesce.circuits.late_binding import DERIVED, opened
 from quiesce.circuits.layered import extend, instructions, numbered, standard_instruction
+from quiesce.device import Device
 from quiesce.planning.data import Floats
 from quiesce.planning.pubs import Pub
+from quiesce.planning.translation import is_transpiled
 
 _FEWEST = 8  # circuits of one shape; fewer are planned as soon one by one
 
 
-def sharing_circuits(pubs: Sequence[Pub], costs_gates: Callable[[Pub, Pub], bool]) -> list[Pub]:
+def sharing_circuits(
+    pubs: Sequence[Pub], device: Device, costs_gates: Callable[[Pub, Pub], bool]
+) -> list[Pub]:
     """The same pubs, with one circuit for each common shape.
 
     `costs_gates(bound, unbound)` says whether a pub would run more gates with unknown angles. The
@@ -33,14 +37,15 @@ def sharing_circuits(pubs: Sequence[Pub], costs_gates: Callable[[Pub, Pub], bool
     if len(bound) < _FEWEST:
         return found
     by_shape: dict[bytes, dict[int, list[float]]] = defaultdict(dict)
+    flat = {place: _flat(pubs[place].circuit, device) for place in bound}
     for place in bound:
-        shape, row = shape_and_angles(pubs[place].circuit)
+        shape, row = shape_and_angles(flat[place])
         by_shape[shape][place] = row
     for members in by_shape.values():
         own, angles = [pubs[place] for place in members], np.array(list(members.values()))
         if len(own) < _FEWEST or not np.ptp(angles, axis=0).any():
             continue
-        unbound = _unbound(own, angles)
+        unbound = _unbound(own, flat[next(iter(members))], angles)
         if not any(costs_gates(own[k], unbound[k]) for k in (0, len(own) // 2, -1)):
             for place, pub in zip(members, unbound, strict=True):
                 found[place] = pub
@@ -53,7 +58,13 @@ def bound_again(pub: Pub) -> Pub:
     return replace(pub, circuit=pub.circuit.assign_parameters(values))
 
 
-def _unbound(pubs: Sequence[Pub], angles: Floats) -> list[Pub]:
+def _flat(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+    """With the angles of its subcircuits laid open, unless it would then pass for transpiled."""
+    flat = opened(circuit, device.target)
+    return circuit if flat is circuit or is_transpiled(flat, device) else flat
+
+
+def _unbound(pubs: Sequence[Pub], first: QuantumCircuit, angles: Floats) -> list[Pub]:
     """Angles that are equal in all the circuits stay, and those that vary alike share a name."""
     varying = np.flatnonzero(np.ptp(angles, axis=0))
     numbers, firsts = numbered(column.tobytes() for column in angles.T[varying])
@@ -63,7 +74,7 @@ def _unbound(pubs: Sequence[Pub], angles: Floats) -> list[Pub]:
     given = angles[0].tolist()
     for column, number in zip(varying, numbers, strict=True):
         given[column] = parameters[number]
-    circuit = _with_angles(pubs[0].circuit, given)
+    circuit = _with_angles(first, given)
     unbound = []
     for pub, row in zip(pubs, angles[:, varying[firsts]], strict=True):
         values = np.tile(row, (len(pub.estimand.values), 1))
