@@ -14,6 +14,7 @@ import quiesce as qs
 from quiesce.circuits.evolutions import evolutions
 from quiesce.circuits.layered import Layered
 from quiesce.fitting import joint
+from quiesce.methods.combining import combine
 from quiesce.results.result import Result
 from quiesce.workflow.review import review
 
@@ -258,3 +259,43 @@ def test_the_covariance_of_sites_holds_the_noise_that_they_borrow():
     assert (shared > 1e-3 * own).all()
     assert deepest.covariance[:3, 3] == pytest.approx(own + shared)
     assert deepest.covariance[:3, :3].sum() == pytest.approx(deepest.data.stds[3] ** 2, rel=0.3)
+
+
+FIVE_SITES = [SparsePauliOp.from_sparse_list([("Z", [site], 1)], 5) for site in range(5)]
+
+
+def test_the_sites_of_one_pub_steady_each_other_within_half_an_error_bar():
+    circuit = kicked(12, width=5)
+    runs = (estimator(seed=seed, shots=4000).run([(circuit, FIVE_SITES)]) for seed in range(6))
+    results = [run.result()[0] for run in runs]
+    apart = [result.combine(method=APART) for result in results]
+    errors, before = (field(each, "evs") - exact(circuit, FIVE_SITES) for each in (results, apart))
+    widths, own = (
+        np.hypot(field(each, "stds"), field(each, "biases")) for each in (results, apart)
+    )
+    assert np.linalg.norm(errors) < 0.95 * np.linalg.norm(before)
+    assert (np.abs(errors) < 3 * widths).all()
+    assert (np.abs(errors - before) < 0.6 * own).all()
+
+
+@pytest.mark.parametrize(
+    "pub",
+    [
+        (kicked(8, width=5), FIVE_SITES[:3]),
+        (kicked(8, width=5), sum(FIVE_SITES)),
+    ],
+    ids=["few sites", "their sum"],
+)
+def test_what_is_not_asked_site_by_site_is_fitted_alone(pub):
+    result = estimator().run([pub]).result()[0]
+    assert np.array_equal(result.data.evs, result.combine(method=APART).data.evs)
+
+
+def test_sites_that_contradict_a_common_decay_are_fitted_alone():
+    result = estimator(shots=10**6).run([(kicked(8, width=5), FIVE_SITES)]).result()[0]
+    plan, data = result._fits.plan, result._data_for(0)
+    steep = np.array([1, 1, 1, 1, 0.6])
+    odd = data.scaled([steep ** (variant.gain - 1) for variant in plan.variants])
+    for means, is_alone in ((data, False), (odd, True)):
+        joined, alone = (combine(method, plan, means).values for method in (qs.ZNE(), APART))
+        assert np.array_equal(joined, alone) == is_alone

@@ -50,8 +50,8 @@ class ZNE(Amplifying):
             "fallback" (the value at the lowest factor). Each term then takes the first that
             succeeds, and the factors get equal shots.
         degree: of the extrapolator "polynomial".
-        together: let the adaptive extrapolator fit pubs that are depths of one evolution together,
-            as far as their decays agree.
+        together: let the adaptive extrapolator fit together the pubs that are depths of one
+            evolution, and the sites of one pub, as far as their decays agree.
         folding: fold each "gate", each "layer", or the "global" circuit. "auto" folds layers
             if the circuit has many, and otherwise gates. "front" and "back" fold gates, and give
             the extra folds of a factor that is not odd to the first or the last ones.
@@ -181,7 +181,7 @@ class ZNE(Amplifying):
         """The observables at zero noise, by the extrapolator that was asked for."""
         self._check_enough(series.gains, "Measure more factors, or choose another extrapolator")
         if self.extrapolator == "adaptive":
-            return adaptive(series)
+            return adaptive(series, sites=self.together)
         fit = self._fit(series.gains, series.means, series.errors, series.bound)
         result = series.from_fit(fit, self._model)
         magnification = float(np.abs(fit.slopes).sum(axis=0).max())

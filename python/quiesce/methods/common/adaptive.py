@@ -39,7 +39,7 @@ _FOREIGN_HIDDEN = 1.5  # standard errors by which a value without a clear decay 
 _OVERSHOOT, _STEEP = 2.5, 2.0  # for values that grow this many times, in their relative variance
 
 
-def adaptive(series: Series) -> Extrapolated:
+def adaptive(series: Series, *, sites: bool = False) -> Extrapolated:
     """Each observable at zero noise, with the bias that the fit's own posterior allows."""
     terms, weights = series.coefficients.indices, series.coefficients.data
     means, errors = series.means, series.errors
@@ -50,7 +50,7 @@ def adaptive(series: Series) -> Extrapolated:
     erratic = fits.grows_or_crosses(series.gains, means, errors, _CLEARLY)
     if forecast:
         resolved = drops & ~erratic
-        model = refitted(series, _with_forecast_rates(series, forecast))
+        model = refitted(series, _with_forecast_rates(series, forecast), sites=sites)
     else:  # with no calibration to fall back on, a term has to show its own decay
         resolved = drops & fits.decays(series.gains, means, errors)
         model = _with_own_rates(series, resolved)

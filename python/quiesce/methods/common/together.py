@@ -1,13 +1,13 @@
-"""Fitting the depths of one evolution together.
+"""Fitting together the depths of one evolution, or the sites of one circuit.
 
 `introduced` gives each plan the curves that the other depths measured, as a part of its design. So
 a result that is saved, combined again or extended by itself still has them. `refitted` then puts
-the fit of `fitting.joint` in place of the plan's own.
+the fit of `fitting.joint` in place of the plan's own. Sites are a series of one depth.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +25,8 @@ from quiesce.planning.data import Data
 from quiesce.planning.plan import Plan
 
 FEWEST_DEPTHS = 4  # with fewer, the data cannot show whether the decay is smooth
+_FEWEST_SITES = 4
+_FARTHEST = 0.5  # of its own error bar, that other sites may move a site's value
 _MOST_COMPANIONS = 15  # of a longer series, evenly spread
 _MOST_TERMS, _MOST_WEIGHTS = 1000, 200_000  # the second counts observables times terms
 _MOST_IN_GRADIENT = 4096  # of those weights: for each, the variance takes a pass over the shots
@@ -116,20 +118,42 @@ def _inflation(series: Series) -> float:
     return max(series.data.variance(first)[0] / independent, 1.0) if independent else 1.0
 
 
-def refitted(series: Series, alone: SumFit) -> SumFit:
+def _has_sites(series: Series) -> bool:
+    """Whether shots were taken of one product of Paulis in several places, each asked by itself.
+
+    In a Clifford circuit each term is a single exponential, and is best fitted alone.
+    """
+    matrix, terms = series.coefficients, series.design.terms
+    if terms is None or len(terms) > _MOST_TERMS:
+        return False
+    if not series.design.many_modes or not all(series.data.shots):
+        return False
+    is_single = np.diff(matrix.indptr) == 1
+    singles = terms[np.unique(matrix.indices[matrix.indptr[:-1][is_single]])]
+    counts = Counter(term[term > 0].tobytes() for term in singles)
+    return max(counts.values(), default=0) >= _FEWEST_SITES
+
+
+def refitted(series: Series, alone: SumFit, *, sites: bool) -> SumFit:
     """The mean of the fit with the other depths and the one made `alone`, by their precisions.
 
     A depth that resolves its own curve thus keeps most of its own fit, and all of it if it does not
-    follow the others. The errors of the two fits are taken to be fully correlated.
+    follow the others. The errors of the two fits are taken to be fully correlated. With no other
+    depths, `sites` lets the observables of one circuit share their decay in the same way.
     """
-    companions = series.design.companions
     size = series.coefficients.shape[0] * series.coefficients.shape[1]
-    if companions is None or size > _MOST_WEIGHTS:
+    if size > _MOST_WEIGHTS:
         return alone
-    own_set = np.argmax((companions.parameters == series.data.parameters).all(axis=1))
-    others = companions.curves.changed(lambda array: array[own_set])
-    curves, bent = Curves.side_by_side([series.curves, others]), series.design.many_modes
-    found = joint.fit(curves, companions.overlaps, bent=bent, fewest=FEWEST_DEPTHS)
+    if companions := series.design.companions:
+        own_set = np.argmax((companions.parameters == series.data.parameters).all(axis=1))
+        others = companions.curves.changed(lambda array: array[own_set])
+        curves, overlaps = Curves.side_by_side([series.curves, others]), companions.overlaps
+        inflations, fewest = companions.inflations[own_set], FEWEST_DEPTHS
+    elif sites and _has_sites(series) and not alone.failed.any():
+        curves, overlaps, inflations, fewest = series.curves, np.ones((1, 1)), np.empty(0), 1
+    else:
+        return alone
+    found = joint.fit(curves, overlaps, bent=series.design.many_modes, fewest=fewest)
     if found is None:
         return alone
 
@@ -138,7 +162,7 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
     by_shots = slopes * np.sqrt(found.curves.variances)  # (observables, terms, depths, points)
     shot_noise = np.sum(by_shots**2, axis=(1, 2, 3))
     spread = CAUTION * np.sqrt(np.maximum(variances - shot_noise, 0))
-    odds = len(found.kept) / FEWEST_DEPTHS  # the more depths taught its priors, the surer they are
+    odds = len(found.kept) / fewest  # the more depths taught its priors, the surer they are
     share, spread = _weighed(series, alone, found.values[terms], shot_noise, spread, odds)
 
     def mean(joined: Floats, own: Floats) -> Floats:
@@ -150,7 +174,7 @@ def refitted(series: Series, alone: SumFit) -> SumFit:
     own_slopes = slopes[:, :, 0, : len(series)]
     across = series.gradient((share[:, None, None] * own_slopes)[lacking].T, csr_array(lacking))
     by_shots[:, :, 0][in_gradient] = 0
-    inflations = np.append(_inflation(series), companions.inflations[own_set])[found.kept]
+    inflations = np.append(_inflation(series), inflations)[found.kept]
     borrowed = share[:, None] * (by_shots * np.sqrt(inflations)[:, None]).reshape(len(share), -1)
     values = mean(found.values[terms], alone.values)
 
@@ -186,6 +210,10 @@ def _weighed(
     own = odds / counts * (own_noise + alone.spread**2)
     has_failed = np.bincount(rows, alone.failed, len(spread)) > 0
     share = np.where(has_failed, 1.0, own / (own + shot_noise + spread**2 + ROUNDING**2))
-    gaps = np.maximum(series.sum_entries(joined - alone.values) ** 2 - own_noise, 0)
+    squared_gaps = series.sum_entries(joined - alone.values) ** 2
+    if series.design.companions is None:  # asking for more observables must move a value little
+        gaps_in_bars = np.sqrt(squared_gaps / (own_noise + alone.spread**2 + ROUNDING**2))
+        share = np.minimum(share, _FARTHEST / np.maximum(gaps_in_bars, ROUNDING))
+    gaps = np.maximum(squared_gaps - own_noise, 0)
     correlated = (1 - share) * alone.spread + share * spread
     return share, np.sqrt(correlated**2 + share * (1 - share) * gaps)
