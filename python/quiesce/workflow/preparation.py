@@ -23,9 +23,10 @@ from quiesce.methods.none import Unmitigated
 from quiesce.planning.plan import Plan, Problem
 from quiesce.planning.pubs import Pub
 from quiesce.planning.sweep import Sweep
+from quiesce.planning.symmetry import Conserved
 from quiesce.planning.translation import Translation, as_elementary, binding_saves_gates, route
 from quiesce.reduction.cutting import Cutter
-from quiesce.workflow import advice, auto, claims
+from quiesce.workflow import advice, auto, claims, conserving
 from quiesce.workflow.assembly import Assembly
 from quiesce.workflow.rounds import Prepared, PubRun
 from quiesce.workflow.shapes import sharing_circuits
@@ -195,4 +196,17 @@ class Planner:
         # finding that none is needed holds only for the calibration and the values that it saw.
         choice = ("choice", pub.problem_digest, shots)
         chosen = auto.choose_for_each(assembly, start, earlier=self._kept.pop(choice, None))
-        return self._once(choice, lambda: chosen) if chosen.method._mitigates else chosen
+        if not chosen.method._mitigates:
+            return chosen
+        self._once(choice, lambda: chosen)
+        if chosen.method._varies_layout or not self._splits:
+            return chosen
+
+        def selecting(conserved: Conserved) -> PubRun:
+            options = replace(self._options, conserved=conserved)
+            return start(
+                Assembly(problem, multibackend, options, splits=True, proven=True), chosen.method
+            )
+
+        run = PubRun(chosen, pub.estimand, multibackend, self._options, self._max_shots)
+        return conserving.where_favoured(run, selecting)
