@@ -149,7 +149,7 @@ def refitted(series: Series, alone: SumFit, *, sites: bool) -> SumFit:
         others = companions.curves.changed(lambda array: array[own_set])
         curves, overlaps = Curves.side_by_side([series.curves, others]), companions.overlaps
         inflations, fewest = companions.inflations[own_set], FEWEST_DEPTHS
-    elif sites and _has_sites(series) and not alone.failed.any():
+    elif sites and _has_sites(series) and not (alone.failed | alone.lost).any():
         curves, overlaps, inflations, fewest = series.curves, np.ones((1, 1)), np.empty(0), 1
     else:
         return alone
