@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
@@ -96,3 +98,20 @@ def test_a_flat_curve_under_strong_noise_is_no_certain_value(means, errors, rate
     points = np.array([rate * np.array([1, 1.5, 2]), means, errors])[..., None]
     found = adaptive(Series.of_decays(*points, csr_array([[1.0]]), many_modes=True))
     assert abs(found.values[0] - truth) < 3 * found.bias[0]
+
+
+def test_a_bend_that_fails_does_not_make_a_clear_signal_lost():
+    levels, rates, weights = np.array([[1.0], [3.0], [5.0]]), np.array([0.2]), csr_array([[1.0]])
+    means, errors = 0.7 * np.exp(-rates * levels), np.full((3, 1), 1e-3)
+    diverged = iter([True, False, False])
+
+    def fit_at(at):
+        model, failed = (
+            observables.fit(at, means, errors, rates, weights),
+            np.array([next(diverged)]),
+        )
+        return replace(model, failed=failed, lost=failed)
+
+    model = observables.fit_bent(levels, rates, weights, fit_at)
+    assert model.values == pytest.approx([0.7], abs=0.01)
+    assert not model.lost.any()

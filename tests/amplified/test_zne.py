@@ -5,6 +5,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 import quiesce as qs
 from tests.amplified.circuits import echo
@@ -96,6 +97,7 @@ def test_a_circuit_without_noisy_gates_is_run_once_and_says_so(simulator, method
     assert any("no noisy gate" in text for text in result.metadata["warnings"])
 
 
+@tolerates(BIAS)
 def test_a_saved_run_can_be_refitted(simulator, quench, tmp_path):
     result = run(simulator, qs.ZNE(factors=(1, 3, 5)), quench[0])
     result.save(tmp_path / "run")
@@ -107,6 +109,15 @@ def test_a_saved_run_can_be_refitted(simulator, quench, tmp_path):
     for method in (qs.ZNE(extrapolator="richardson"), qs.VNS(g=1)):
         refit = loaded.combine(method=method)
         assert refit.data.evs[0] == pytest.approx(totals @ [15 / 8, -10 / 8, 3 / 8])
+
+
+@tolerates(BIAS, NO_DECAY, HELD_BACK)
+def test_the_bias_covers_modes_that_are_gone_at_the_first_point():
+    circuit, observable = qs.trotter(qs.models.ising(6), 7.2, 24), qs.models.magnetization(6)
+    device = qs.Simulator(FakeKingston(), fractional_gates=True, seed=0)
+    data = run(device, "zne", (circuit, observable), shots=10**7, gate_angles=True).data
+    error = abs(data.evs - Statevector(circuit).expectation_value(observable).real)
+    assert 5 * data.stds < error < 2 * data.biases < 0.02
 
 
 def test_every_copy_of_a_folded_gate_gets_its_own_twirl():

@@ -195,3 +195,9 @@ def test_the_command_shows_a_series(depths, tmp_path, monkeypatch, capsys):
 def test_a_warning_of_many_pubs_is_said_once():
     texts = [["all", "some"], ["all", "some", "one"], ["all"], ["some", "all"]]
     assert said_once(texts) == ["all", "Pubs 0–1, 3: some", "Pub 1: one"]
+
+
+def test_warnings_that_differ_only_in_their_figures_are_said_once():
+    texts = [["off by 0.01", "qubit 3"], ["off by 0.25", "qubit 4"]]
+    once = "Pubs 0–1, with the figures of pub 1: off by 0.25"
+    assert said_once(texts) == [once, "Pub 0: qubit 3", "Pub 1: qubit 4"]

@@ -19,6 +19,9 @@ from quiesce.fitting.fits import Floats, Mask
 
 # The variance of the modes' rates over the rate squared, and how likely each is before any data.
 _BENDS, _BEND_ODDS = (0.01, 0.05, 0.25), (0.3, 0.62, 0.08)
+# A term's scrambled part: its size over a random operator's, its correlation with another term's,
+# and the width below which it grows no further. From simulated Floquet, Ising and XXZ circuits.
+_SCRAMBLED, _ALIKE, _FEWEST_WIRES = 2.0, 0.5, 5
 _CHANCE_MISFIT = 4.0  # shot noise alone passes this less than once in two hundred fits
 
 
@@ -127,11 +130,30 @@ def fit_bent(
         slopes=(shares[:, None] * np.array([model.slopes for model in models])).sum(axis=0),
         predict=predict,
         failed=np.logical_and.reduce(failed),
-        lost=models[0].lost,
+        lost=(shares * [model.lost for model in models]).sum(axis=0) > 0.5,
         misfit=(weights * [model.misfit for model in models]).sum(axis=0),
         spread=np.sqrt((weights * (spreads**2 + gaps**2)).sum(axis=0)),
         chi_square=(weights * squares).sum(axis=0),
     )
+
+
+def scrambled_error(
+    model: SumFit, levels: Floats, rates: Floats, coefficients: csr_array, wires: int
+) -> Floats:
+    """The error to expect from the part of each term that has spread over all the `wires`.
+
+    That part meets all the noise, so it decays at `rates` ν that may be several times the term's
+    own, and is mostly gone at the first point. The fit, with its slopes sᵢ, gets a mode of size c
+    wrong by c·(Σ sᵢ·exp(−ν·xᵢ) − 1). A scrambled operator has a value of about 2^(−wires/2). A term
+    near ±1 has hardly spread, so c has the factor (1 − |value|)² too.
+    """
+    terms, rows, count = coefficients.indices, _rows(coefficients), coefficients.shape[0]
+    recovered = (model.slopes * np.exp(-rates * levels)[:, terms]).sum(axis=0)
+    typical = _SCRAMBLED * 2 ** (-max(wires, _FEWEST_WIRES) / 2)
+    sizes = typical * np.maximum(1 - np.abs(model.values), 0) ** 2
+    errors = np.where(model.failed, 0, sizes * (recovered - coefficients.data))
+    together, apart = np.bincount(rows, errors, count) ** 2, np.bincount(rows, errors**2, count)
+    return np.sqrt(_ALIKE * together + (1 - _ALIKE) * apart)
 
 
 def _straightened(levels: Floats, rates: Floats, bend: float) -> Floats:

@@ -1,7 +1,8 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
 import math
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -79,15 +80,25 @@ def result_table(
 
 
 def said_once(texts: Sequence[Iterable[str]]) -> list[str]:
-    """The distinct texts of several pubs. One that is not about all says which it is about."""
-    owners = defaultdict(list)
+    """The distinct texts of several pubs. One that is not about all says which it is about.
+
+    Texts that differ only in their decimal figures count as one, and the last is shown.
+    """
+    wordings: dict[str, list[tuple[int, str]]] = defaultdict(list)
     for number, own in enumerate(texts):
+        seen: Counter[str] = Counter()
         for text in dict.fromkeys(own):
-            owners[text].append(number)
-    return [
-        text if len(numbers) == len(texts) else f"{_pub_numbers(numbers)}: {text}"
-        for text, numbers in owners.items()
-    ]
+            wording = re.sub(r"\d+\.\d+", "", text)
+            seen[wording] += 1  # a pub's own texts all stay
+            wordings[f"{seen[wording]} {wording}"].append((number, text))
+    said = []
+    for alike in wordings.values():
+        owners, (last, text) = _pub_numbers([number for number, _ in alike]), alike[-1]
+        if any(other != text for _, other in alike):
+            said.append(f"{owners}, with the figures of pub {last}: {text}")
+        else:
+            said.append(text if len(alike) == len(texts) else f"{owners}: {text}")
+    return said
 
 
 def _pub_numbers(numbers: Sequence[int]) -> str:

@@ -80,7 +80,7 @@ fn fold<'py>(
     };
     let manner = match manner {
         "bare" => Manner::Bare,
-        "escorted" | "sx" | "rx" => Manner::Escorted,
+        "escorted" => Manner::Escorted,
         "whole" => Manner::Whole,
         _ => return Err(PyValueError::new_err("unknown manner of folding")),
     };

@@ -75,6 +75,7 @@ def adaptive(series: Series, *, sites: bool = False) -> Extrapolated:
     if _leans_on_shared_rates(series, values, shared, erratic[terms]):
         warnings.append(_SHARED)
     slopes = np.where(dropped, plain.slopes[:, terms] * weights, model.slopes)
+    spread = np.hypot(model.spread, _scrambled(series, model))
     result = Extrapolated(
         values=series.sum_entries(values),
         gradient=series.gradient(slopes) + model.across,
@@ -90,7 +91,7 @@ def adaptive(series: Series, *, sites: bool = False) -> Extrapolated:
         },
         warnings=warnings,
         predict=predict,
-        biases={Bias.EXTRAPOLATION: np.hypot(model.spread, _bend(series, plain, dropped))},
+        biases={Bias.EXTRAPOLATION: np.hypot(spread, _bend(series, plain, dropped))},
     )
     if not forecast:
         amplification = {Bias.AMPLIFICATION: _foreign_bias(series, values, straight)}
@@ -130,6 +131,16 @@ def _with_forecast_rates(series: Series, forecast: Decays) -> SumFit:
     # At zero the curve also leaves out the noise that comes after the folds.
     own = series.offsets[series.coefficients.indices]
     return replace(model, predict=lambda at: model.predict(at + own * np.minimum(at, 1)))
+
+
+def _scrambled(series: Series, model: SumFit) -> Floats | float:
+    """The error from modes that decay as a random Pauli does, at the rate ln g_det."""
+    spectrum = series.design.spectrum
+    if spectrum is None or not series.design.many_modes:
+        return 0.0
+    rates = np.log(spectrum.g_det) * (series.rates > 0)
+    levels, coefficients = series.levels, series.coefficients
+    return observables.scrambled_error(model, levels, rates, coefficients, spectrum.wires)
 
 
 def _free_curve_gap(series: Series, model: SumFit) -> Floats | float:

@@ -47,7 +47,7 @@ class FoldedRates:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The eigenvalues of the whole circuit's noise, as the formulas of VNS need them."""
+    """The eigenvalues of the whole circuit's noise."""
 
     s_min: float  # the smallest
     g_det: float  # one over their geometric mean
