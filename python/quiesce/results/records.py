@@ -31,7 +31,7 @@ from quiesce.storage import archive
 from quiesce.storage.journal import is_sqlite
 
 FORMAT = "quiesce run"
-VERSION = 3
+VERSION = 4
 # A device's other fields come from the backend, or do not bear on the values.
 _DEVICE = (
     *("name", "num_qubits", "gates", "t1", "t2", "zz"),

@@ -20,7 +20,7 @@ from quiesce.errors import QuiesceError, RecordError
 from quiesce.storage import archive
 from quiesce.storage.locks import SharedLock
 
-VERSION = 3
+VERSION = 4
 _APPLICATION_ID = int.from_bytes(b"QSCE")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 # The faults of the disk, not of the file.
