@@ -181,7 +181,9 @@ def trial(method, shots):
     rows = []
     for device in ("torino", "sherbrooke"):
         for seed, (pub, ideal) in enumerate(fresh_pubs()):
-            estimator = qs.Estimator(simulator(device), method, shots=shots, seed=500 + seed)
+            estimator = qs.Estimator(
+                simulator(device), method, shots=shots, copies=1, seed=500 + seed
+            )
             runs = [result.data for result in estimator.run([pub] * 8).result()]
             rows.append([(data.evs - ideal, data.stds, data.biases) for data in runs])
     return np.moveaxis(rows, 2, 0)
@@ -223,7 +225,7 @@ def test_feed_forward(device):
         *pub, ideal = make()
 
         def error(method, shots, pub=tuple(pub), ideal=ideal):
-            estimator = qs.Estimator(simulator(device), method, shots=shots, seed=9)
+            estimator = qs.Estimator(simulator(device), method, shots=shots, copies=1, seed=9)
             return rms([result.data.evs - ideal for result in estimator.run([pub] * 16).result()])
 
         raw = error("none", 10**7)

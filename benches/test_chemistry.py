@@ -52,7 +52,9 @@ def spread(state, terms, weights):
 
 def planned_variance(name, grouping):
     circuit, hamiltonian, _ = prepared(name)
-    estimator = qs.Estimator(qs.Simulator(line(14)), "none", shots=10**6, grouping=grouping)
+    estimator = qs.Estimator(
+        qs.Simulator(line(14)), "none", shots=10**6, grouping=grouping, copies=1
+    )
     multibackend = estimator._connection.multibackend(estimator._connection.devices())
     (sized,) = estimator._sized([read_pub((circuit, hamiltonian))], multibackend)
     (run,) = estimator._starter.runs(sized, multibackend)
@@ -91,7 +93,7 @@ def error(name, method="auto", *, plain=False, frozen=1, repeats=12, **options):
         "quiesce.workflow.options.GROUPINGS", ("", "auto", *GROUPS)
     ):  # "" is as old checkpoints run
         estimator = qs.Estimator(
-            device, method, shots=10**6, **{"grouping": "auto" * (not plain), **options}
+            device, method, shots=10**6, copies=1, **{"grouping": "auto" * (not plain), **options}
         )
     values = [estimator.run([(circuit, hamiltonian)]).result()[0].data.evs for _ in range(repeats)]
     return 1000 * float(np.sqrt(np.mean((np.array(values) - energy) ** 2)))

@@ -31,9 +31,9 @@ PAGE = Page(
     __file__,
     "Coverage of the error bars",
     f"""Ising, Heisenberg, Floquet, echo and variational circuits on 4 to 6 qubits, on four Herons
-    and an Eagle whose rates are off by about 30%, at 3 × 10⁴ to 10⁶ shots. The columns are the
-    share of the signal that a raw run leaves. Each cell has {CASES} circuits ({CDR_CASES} for
-    CDR) with three observables each, less any that the method refuses, so a share of 90% is
+    and an Eagle whose rates are off by about 30%, at 3 × 10⁴ to 10⁶ shots of one copy. The columns
+    are the share of the signal that a raw run leaves. Each cell has {CASES} circuits ({CDR_CASES}
+    for CDR) with three observables each, less any that the method refuses, so a share of 90% is
     uncertain by 5% or more. The bias budget was calibrated on other seeds of the same families.""",
 )
 COVERED = PAGE.table(
@@ -69,7 +69,7 @@ def measured(method, cases):
     """The errors, the stated widths and the raw errors, on the cases that the method takes."""
     rows = []
     for seed, own, raw_errors in cases[: CDR_CASES if method == "cdr" else CASES]:
-        estimator = qs.Estimator(own.simulator, method, shots=own.shots, seed=seed)
+        estimator = qs.Estimator(own.simulator, method, shots=own.shots, copies=1, seed=seed)
         try:
             data = estimator.run([own.pub]).result()[0].data
         except qs.QuiesceError:

@@ -83,7 +83,7 @@ def test_against_exponential_zne(model, true_gain, target):
     pubs = [(circuit, observables) for circuit in circuits]
 
     def run(method, runs=RUNS):
-        estimator = qs.Estimator(simulator, method=method, shots=10**5, seed=SEED)
+        estimator = qs.Estimator(simulator, method=method, shots=10**5, copies=1, seed=SEED)
         return [result for _ in range(runs) for result in estimator.run(pubs).result()]
 
     guided = run(qs.GUESS(factors=FACTORS))
@@ -117,7 +117,7 @@ def test_a_hundred_qubits(steps):
     ideal = np.array([values[SITES].mean() for values in exact_ising(100, steps)])
     simulator = qs.Simulator(FakeBoston(), seed=SEED)
     method = qs.GUESS(factors=FACTORS)
-    estimator = qs.Estimator(simulator, method=method, shots=6 * 10**5, seed=SEED)  # six circuits
+    estimator = qs.Estimator(simulator, method=method, shots=6 * 10**5, copies=1, seed=SEED)
     result = estimator.run([(evolution("ising", 100, steps), observables)]).result()[0]
     data = result.data
     for row, name in enumerate(("Z", "ZZ")):
@@ -134,7 +134,7 @@ def test_planning_a_hundred_sites(factors):
     method = qs.GUESS(factors=factors)
     calls = (
         lambda: transpile(circuit, backend, optimization_level=1, seed_transpiler=0),
-        lambda: qs.Estimator(backend, method=method, shots=6 * 10**5).plan(pubs),
+        lambda: qs.Estimator(backend, method=method, shots=6 * 10**5, copies=1).plan(pubs),
     )
     # In turns, so that a change in the machine's pace affects both alike.
     taken = [[best_time(call, repeats=1, warm_up=False) for call in calls] for _ in range(7)]

@@ -39,7 +39,7 @@ def simulator(name, noise, **options):
 
 def run(device, method, *pub, precision=None, **options):
     """One pub's result. Every gate runs, as in the papers."""
-    estimator = qs.Estimator(device, method, cut=False, **options)
+    estimator = qs.Estimator(device, method, cut=False, copies=1, **options)
     return estimator.run([pub], precision=precision).result()[0]
 
 

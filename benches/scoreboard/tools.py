@@ -38,7 +38,9 @@ def _ours(method, setting, day):
     def estimator(shots):
         # Methods share seeds, so that "auto" ties with the method that it chooses.
         seed = cases.seed_for(*setting, day, shots)
-        return qs.Estimator(cases.simulator(setting, day), method=method, shots=shots, seed=seed)
+        return qs.Estimator(
+            cases.simulator(setting, day), method=method, shots=shots, copies=1, seed=seed
+        )
 
     def estimate(shots):
         try:
