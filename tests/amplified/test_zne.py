@@ -5,12 +5,12 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 import quiesce as qs
 from tests.amplified.circuits import echo
 from tests.amplified.support import line, run
 from tests.devices import Scripted
+from tests.versions import fake
 from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, expects, tolerates
 
 
@@ -114,7 +114,7 @@ def test_a_saved_run_can_be_refitted(simulator, quench, tmp_path):
 @tolerates(BIAS, NO_DECAY, HELD_BACK)
 def test_the_bias_covers_modes_that_are_gone_at_the_first_point():
     circuit, observable = qs.trotter(qs.models.ising(6), 7.2, 24), qs.models.magnetization(6)
-    device = qs.Simulator(FakeKingston(), fractional_gates=True, seed=0)
+    device = qs.Simulator(fake("FakeKingston"), fractional_gates=True, seed=0)
     data = run(device, "zne", (circuit, observable), shots=10**7, gate_angles=True).data
     error = abs(data.evs - Statevector(circuit).expectation_value(observable).real)
     assert 5 * data.stds < error < 2 * data.biases < 0.02

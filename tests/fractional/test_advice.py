@@ -14,6 +14,7 @@ import quiesce as qs
 from quiesce.cli import main
 from quiesce.execution.meter import duration
 from tests.vendors.ibm_service import IBM
+from tests.versions import fake
 
 OBSERVABLE = SparsePauliOp("IIZI")
 OPTIONS = {"copies": 1, "cut": False, "seed": 0}
@@ -78,6 +79,7 @@ def test_nothing_is_said_where_they_would_not_help(ibm):
 
 
 def test_the_command_names_its_flag_and_takes_it(tmp_path, capsys):
+    fake("FakeKingston")
     file = tmp_path / "kicked.qasm"
     file.write_text(qasm2.dumps(kicked(cycles=30)))
     command = ["plan", str(file), "-b", "fake_kingston", "-o", "Z1", "--seconds", "100", "--json"]

@@ -9,7 +9,6 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorEstimator
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qiskit_ibm_runtime.utils import validate_isa_circuits, validate_rzz_pubs
 
 import quiesce as qs
@@ -17,6 +16,7 @@ from quiesce.device import Device
 from tests.devices import Scripted, line, rzz_angles
 from tests.execution.sent import Sent
 from tests.vendors.ibm_service import IBM
+from tests.versions import fake
 
 FRACTIONAL = ("rz", "sx", "x", "rx", "cz", "rzz")
 ANGLES = np.array([[0.0], [0.4], [-0.4], [pi / 2], [-pi / 2], [2.0], [pi], [-4.0], [7.5]])
@@ -130,7 +130,7 @@ def test_a_fold_triples_the_decay_when_t1_and_t2_differ(folding):
         circuit.rzz(1.0, [0, 1], [1, 2])
     pub = circuit, qs.models.magnetization(3)
     truth = StatevectorEstimator().run([pub]).result()[0].data.evs
-    device = qs.Simulator(FakeKingston(), fractional_gates=True, scale=0.1, seed=0)
+    device = qs.Simulator(fake("FakeKingston"), fractional_gates=True, scale=0.1, seed=0)
     method = qs.ZNE(factors=[1, 3], extrapolator="linear", folding=folding)
     estimator = qs.Estimator(device, method, copies=1, gate_angles=False, seed=0)
     data = estimator.run([pub], precision=0).result()[0].data

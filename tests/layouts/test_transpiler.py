@@ -295,6 +295,8 @@ def with_dead_couplers():
 @pytest.mark.parametrize("routing", [None, "basic"])
 @pytest.mark.parametrize("level", range(4))
 def test_routing_on_fewer_couplers_keeps_the_unitary(monkeypatch, level, routing):
+    if routing == "basic":
+        need_qiskit(2, 6)  # in 2.1, Qiskit's own router loses the global phase
     monkeypatch.setattr(Stages, "route", None)  # Qiskit's own routing must not be the one tested
     monkeypatch.setattr("quiesce.layouts.plugin._WIDE", 0)
     monkeypatch.setattr("quiesce.layouts.plugin._HIGH_COST", 0)

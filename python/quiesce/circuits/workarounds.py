@@ -3,12 +3,13 @@
 No version number is read. Each fault is detected by trying it once on a tiny circuit.
 """
 
+import io
 import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
 from qiskit.circuit.classical import expr
 from qiskit.converters import circuit_to_dag
@@ -26,6 +27,17 @@ def evaluate(expression: ParameterExpression, values: Mapping[Parameter, float])
         return expression.bind({p: values[p] for p in expression.parameters}).numeric()
     except (ZeroDivisionError, RuntimeError):
         return math.nan
+
+
+def with_savable_phase(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Qiskit 2.1 cannot save some global phases that its transpiler makes. No value needs them."""
+    if isinstance(circuit.global_phase, ParameterExpression):
+        try:
+            qpy.dump(QuantumCircuit(global_phase=circuit.global_phase), io.BytesIO())
+        except AttributeError:
+            circuit = circuit.copy()
+            circuit.global_phase = 0
+    return circuit
 
 
 def translated_by_block(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:

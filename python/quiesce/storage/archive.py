@@ -18,6 +18,7 @@ from qiskit import QuantumCircuit, qpy
 
 from quiesce.circuits import delays
 from quiesce.circuits.layered import Layered
+from quiesce.circuits.workarounds import with_savable_phase
 from quiesce.errors import InputError, LimitError
 from quiesce.storage import rows
 
@@ -58,7 +59,8 @@ def dumps(tree: Any, *, quickly: bool = False) -> bytes:
         archive.writestr("arrays.bin", arrays.getvalue())
         if circuits:
             stream = io.BytesIO()
-            qpy.dump([delays.packed(circuit) for _, circuit in circuits.values()], stream)
+            savable = (with_savable_phase(circuit) for _, circuit in circuits.values())
+            qpy.dump(list(map(delays.packed, savable)), stream)
             archive.writestr("circuits.qpy", stream.getvalue())
     return packed.getvalue()
 
