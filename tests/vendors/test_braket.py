@@ -51,7 +51,8 @@ def test_values_survive_the_wire_in_a_verbatim_box(monkeypatch, device):
 def test_folds_and_layouts_reach_the_device(braket, through_sampler):
     backend = braket.backend()
     options = {"sampler": provider.BraketSampler(backend)} if through_sampler else {}
-    result = first(backend, echo(2), "IZ", method=qs.ZNE(factors=(1, 3)), shots=1500, **options)
+    method = qs.ZNE(factors=(1, 3))
+    result = first(backend, echo(2), "IZ", method=method, shots=1500, copies=1, **options)
     assert result.data.evs == pytest.approx(np.cos(0.5), abs=0.25)
     sources = [source for source, _ in braket.programs]
     assert {source.count("\ncz ") for source in sources} == {0, 2, 6}

@@ -99,9 +99,11 @@ class Copies(Reduction):
     def _pooled(self, data: Data, weights: Floats, scales: Floats) -> Data:
         matrix, size = _pooling(weights, scales), len(self.branches[0].plan.variants)
         ends = data.offsets[1:size]
+        means = scales * np.concatenate(list(data.means)).reshape(scales.shape)
+        chief = means[weights.argmax()]  # copies that agree then give their value without rounding
         return replace(
             data,
-            means=np.split(matrix @ np.concatenate(list(data.means)), ends),
+            means=np.split(chief + weights @ (means - chief), ends),
             errors=np.split(
                 np.sqrt(matrix.power(2) @ np.concatenate(list(data.errors)) ** 2), ends
             ),
