@@ -49,6 +49,8 @@ class Scripted(BaseSamplerV2):
     `noise(n)` gives that job's noise model. Jobs can be fetched by id, as from a provider.
     """
 
+    _lock = threading.Lock()  # samplers may share their jobs, and run side by side
+
     def __init__(self, fates=None, noise=None, seed=0, jobs=None):
         self.fates, self.noise, self.seed = fates or {}, noise, seed
         self.jobs = {} if jobs is None else jobs
@@ -64,6 +66,10 @@ class Scripted(BaseSamplerV2):
         return sum(pub.shots * pub.size for pub in self.pubs)
 
     def run(self, pubs, *, shots=None):
+        with self._lock:
+            return self._accept(pubs, shots)
+
+    def _accept(self, pubs, shots):
         number = len(self.submitted)
         fate = self.fates.pop(number, None)
         if fate == "refuse":

@@ -1,5 +1,6 @@
 """A stand-in for the AWS session beneath a real `AwsDevice`, `AwsQuantumTask` and provider."""
 
+import itertools
 import json
 import re
 
@@ -34,7 +35,7 @@ class Braket:
         self.vendor, self.gates, self.sets, self.verbatim = vendor, gates, sets, verbatim
         self.fidelities = {"1-2": 0.98, "2-3": 0.99, "3-4": 0.995}
         self.programs, self.tasks, self.offline = [], {}, False
-        self.failing, self._made = set(), 0
+        self.failing, self._numbers = set(), itertools.count(1)
         self.tags, self.states = {}, {}  # by task
         self.first_state = "COMPLETED"
         self.braket_client = self
@@ -109,8 +110,7 @@ class Braket:
             raise refusal("ValidationException", 400, "CreateQuantumTask")
         assert LEAST_SHOTS <= each <= MOST_SHOTS
         self.programs += [(source, each) for source in sources]
-        self._made += 1
-        arn = f"arn:aws:braket:{self.region}:0:quantum-task/{self._made}"
+        arn = f"arn:aws:braket:{self.region}:0:quantum-task/{next(self._numbers)}"
         self.tags[arn], self.states[arn] = options.get("tags", {}), self.first_state
         results = [self._run(source, each) for source in sources]
         if "programs" in action:

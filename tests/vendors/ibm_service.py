@@ -92,6 +92,7 @@ class IBM:
         self.price = lambda job: 0  # seconds; zero while the service has not said
         self.accepting = threading.Event()
         self.accepting.set()
+        self._lock = threading.Lock()  # estimators submit side by side
 
     def backend(self, fractional_gates=False):
         service = object.__new__(QiskitRuntimeService)  # its constructor logs in
@@ -116,8 +117,9 @@ class IBM:
         return {"backend_name": name, "backend_version": "1.0.0", **status}
 
     def create_session(self, *args):
-        session = f"session-{len(self.sessions)}"
-        self.sessions[session] = "open"
+        with self._lock:
+            session = f"session-{len(self.sessions)}"
+            self.sessions[session] = "open"
         return {"id": session}
 
     def close_session(self, session):
@@ -130,11 +132,12 @@ class IBM:
         if session_id and self.sessions[session_id] != "open":
             raise RequestsApiError('{"errors":[{"code":1217,"message":"Session closed."}]}', 409)
         kind = {"sampler": SamplerJob, "executor": ExecutorJob}[program_id]
-        state = self.states.pop(0) if self.states else {"status": "Completed"}
-        job_id = f"job-{len(self.received)}"
-        self.jobs[job_id] = kind(program_id, backend_name, session_id, params, state)
-        self.jobs[job_id].request = options
-        self.received.append(self.jobs[job_id])
+        with self._lock:
+            state = self.states.pop(0) if self.states else {"status": "Completed"}
+            job = kind(program_id, backend_name, session_id, params, state)
+            job.request, job_id = options, f"job-{len(self.received)}"
+            self.jobs[job_id] = job
+            self.received.append(job)
         return {"id": job_id, "backend": backend_name}
 
     def _answer(self):
@@ -151,7 +154,9 @@ class IBM:
 
     def jobs_get(self, *, job_tags, **filters):
         self._answer()
-        tagged = [k for k, job in self.jobs.items() if {*job_tags} <= {*job.request["job_tags"]}]
+        with self._lock:
+            tags = {job_id: job.request["job_tags"] for job_id, job in self.jobs.items()}
+        tagged = [job_id for job_id, own in tags.items() if {*job_tags} <= {*own}]
         return {"jobs": [IBM.job_get(self, job_id) for job_id in tagged], "count": len(tagged)}
 
     def job_cancel(self, job_id):

@@ -2,6 +2,7 @@
 
 import io
 import json
+import threading
 from collections import Counter
 from urllib.parse import parse_qs, urlsplit
 
@@ -39,6 +40,7 @@ class IonQ:
         self.received, self.jobs = [], {}
         self.noise, self.failures, self.offline = 0.0, 0, False
         self._rng = np.random.default_rng(0)
+        self._lock = threading.Lock()  # requests come from several threads
         monkeypatch.setenv("QISKIT_IONQ_API_URL", URL)
         monkeypatch.setattr(requests.Session, "send", lambda _, request, **kw: self._send(request))
 
@@ -46,8 +48,9 @@ class IonQ:
         return IonQProvider("token", URL).get_backend(name, gateset=gateset)
 
     def _send(self, request):
-        response = requests.Response()
-        response.status_code, body = self._answer(request, urlsplit(request.url).path.split("/"))
+        response, path = requests.Response(), urlsplit(request.url).path.split("/")
+        with self._lock:
+            response.status_code, body = self._answer(request, path)
         response.request, response.raw = request, io.BytesIO(json.dumps(body).encode())
         return response
 
