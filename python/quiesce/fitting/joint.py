@@ -29,6 +29,7 @@ from scipy.special import chdtrc
 
 from quiesce.fitting.decay import LEAST_KAPPA, SLOWEST, Prior, trust_in
 from quiesce.fitting.fits import ROUNDING, Floats, Mask
+from quiesce.fitting.undoing import DEEPEST
 
 # The usual size of each effect, for each e-fold of decay. They were chosen on simulated Floquet,
 # echo and spin circuits other than the benchmarks'.
@@ -47,7 +48,6 @@ _RATE_RANGE, _MODE_RANGE = 1.0, 0.35  # of the greatest depth: how far a smooth 
 # How much slower than the term its other modes decay. What lasts over depths is mostly slower.
 _SLOW_MODES, _OWN_MODES = (-0.2, 0.2, 0.6), (-0.4, 0.05, 0.4)
 _STEPS, _LEARNING_STEPS = 40, 8
-_STEEPEST = 30.0  # e-folds
 _UNMEASURED = 1e3  # the error that stands for an infinite one
 _BY_CHANCE = 1e-3  # a depth that the others predict worse than this is no part of the series
 
@@ -232,10 +232,10 @@ def _solve(curves: Curves, overlaps: Floats, bend: float) -> tuple[_Posterior, F
     clarity = (means[..., 0] / errors[..., 0]) ** 2
     trust = trust_in(clarity.sum(axis=0), curves.measured[..., 0].sum(axis=0))
 
-    decays, kappa, values = np.minimum(forecast, _STEEPEST), 1.0, np.full(clarity.shape, np.inf)
+    decays, kappa, values = np.minimum(forecast, DEEPEST), 1.0, np.full(clarity.shape, np.inf)
     scales = dict.fromkeys(["calibration", *_USUAL], 1.0)
     for step in range(_STEPS):
-        growth, folds = np.exp(decays), np.minimum(kappa * forecast, _STEEPEST)
+        growth, folds = np.exp(decays), np.minimum(kappa * forecast, DEEPEST)
         # Sizes from the first point alone: the fitted values would pass their noise for a decay.
         sizes = np.clip(means * growth, -1, 1)[..., :1] * trust[:, None]
         expected = forecast - bend * _bending(folds)
@@ -265,7 +265,7 @@ def _solve(curves: Curves, overlaps: Floats, bend: float) -> tuple[_Posterior, F
                 scales[name] = min((_BELIEF + squares) / (_BELIEF + resolved), _LARGEST)
         # Short steps keep the linearisation true, and shorter ones later end any see-saw.
         change = np.clip(expected - decays, -1, 1) / (1 + step // 12)
-        decays = np.clip(decays + change * curves.measured, -_STEEPEST, _STEEPEST)
+        decays = np.clip(decays + change * curves.measured, -DEEPEST, DEEPEST)
         along = np.sum((decays * forecast)[..., 0]) / np.sum(forecast[..., 0] ** 2 + SLOWEST**2)
         kappa = max(along, LEAST_KAPPA)
     return posterior, decays, moved < 1

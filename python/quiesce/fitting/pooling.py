@@ -25,12 +25,11 @@ from scipy.sparse import csr_array, diags_array
 
 from quiesce.fitting.decay import SLOWEST
 from quiesce.fitting.fits import ROUNDING, Floats
-from quiesce.fitting.undoing import UNKNOWN_VALUE
+from quiesce.fitting.undoing import DEEPEST, UNKNOWN_VALUE
 
 _COPY_STD, _TERM_STD = 1.0, 0.3  # of s, and of ε over the copy's rate
 _SHAPE_STD = 0.02  # by which two copies' curves differ in shape, for each e-fold
 _STEPS = 8
-_STEEPEST = 30.0  # e-folds
 _CHANCE_MISFIT = 3.0  # χ² for each degree of freedom
 # Mitigation leaves the share a·d + b·d² of a value wrong after d e-folds, for these (a, b), or more
 # where gates turn the noise around them. Both were measured on simulated spin chains.
@@ -110,7 +109,7 @@ def fit(
     rates = decays  # of each copy: d̄ + δ
     for _ in range(_STEPS):
         mean_rates = weights @ rates
-        growth = np.exp(np.clip((rates - mean_rates)[:, None] * x, -_STEEPEST, _STEEPEST))
+        growth = np.exp(np.clip((rates - mean_rates)[:, None] * x, -DEEPEST, DEEPEST))
         curve = np.tensordot(weights, means * growth, 1)
         gaps = curve - means * growth
         shapes = _SHAPE_STD * np.minimum(rates[:, None] * x, 1)
@@ -147,7 +146,7 @@ def _intercept_variances(x: Floats, errors: Floats, rates: Floats) -> Floats:
     One line is fitted for all copies, so a copy is charged for every point that the line uses, also
     for those that a fit of its own would pass over.
     """
-    growth = np.exp(np.minimum(rates[:, None] * x, _STEEPEST))
+    growth = np.exp(np.minimum(rates[:, None] * x, DEEPEST))
     variances = (errors * growth) ** 2 + ROUNDING**2
     precisions = (1 / variances).sum(axis=0)
     shares = precisions / precisions.sum(axis=0)

@@ -8,7 +8,7 @@ from quiesce.fitting.decay import CAUTION, Prior
 from quiesce.fitting.fits import Floats
 
 UNKNOWN_VALUE = 3**-0.5  # the size of a value of which only the range, −1 to 1, is known
-_DEEPEST = 30.0  # e-folds
+DEEPEST = 30.0  # e-folds of decay: nothing is left long before, and exponentials stay finite
 
 
 def undone(
@@ -20,7 +20,7 @@ def undone(
     hidden modes add if there are `many_modes`. A value of spread τ is then most likely y·eˣ·w, with
     w = τ² / (τ² + N), and its variance is w·N.
     """
-    decays = np.clip(decays, 0, _DEEPEST)
+    decays = np.clip(decays, 0, DEEPEST)
     growth = np.exp(decays)
     noise = (errors * growth) ** 2 + many_modes * (CAUTION * Prior().hidden_drift(decays)) ** 2
     trust = UNKNOWN_VALUE**2 / (UNKNOWN_VALUE**2 + noise)

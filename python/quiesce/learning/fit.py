@@ -17,6 +17,7 @@ from scipy.sparse import csr_array, diags_array
 
 from quiesce.circuits.boxes import Boxer
 from quiesce.circuits.injection import Generators
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.learning import prior
 from quiesce.learning.experiments import Experiment
 from quiesce.planning.biases import PREPARATION_SHARE
@@ -135,7 +136,7 @@ class _Layer:
         decays = np.where(means < sizes, np.maximum(decays, by_rate @ self.rates), decays)
         shared = sum((count * c @ diags_array(self.rates) @ c.T).toarray() for c, count in met)
         shared += ((read > 0) * prior.on_wires("measure", self.boxer)) @ (read > 0).T
-        together = np.expm1(np.minimum(4 * shared, 30)) + 1e-9 * np.eye(len(read))
+        together = np.expm1(np.minimum(4 * shared, DEEPEST)) + 1e-9 * np.eye(len(read))
         scales = together.diagonal() ** -0.5
         correlation = 0.9 * together * np.outer(scales, scales) + 0.1 * np.eye(len(read))
         root = np.linalg.cholesky(correlation) * spreads[:, None]

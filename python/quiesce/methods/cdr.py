@@ -25,6 +25,7 @@ from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.structure import is_dynamic
 from quiesce.codec import saved_as
 from quiesce.errors import LimitError, NotApplicableError, check_integer
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.methods.base import Method
 from quiesce.methods.common.amplified import Amplification
 from quiesce.methods.common.series import AmplifiedDesign
@@ -154,7 +155,7 @@ class CDR(Method):
         decays = [
             exposures(copy, terms).scores(layout, problem.device)[0] for copy, _ in candidates
         ]
-        squares *= np.exp(-_QUIET * np.minimum(decays - np.min(decays, axis=0), 30))
+        squares *= np.exp(-_QUIET * np.minimum(decays - np.min(decays, axis=0), DEEPEST))
         taught, chosen = np.zeros(len(problem.terms)), []
         for _ in range(self.circuits):
             gains = np.sqrt(taught + squares) @ problem.importance
@@ -193,7 +194,7 @@ class CDR(Method):
         assert plan.gate_decay is not None
         size, decay = len(design.own.factors), plan.gate_decay
         single = size == 1  # nothing is folded, so the copies have the whole decay to teach
-        expected = np.exp(-np.minimum(decay, 30)) if single else np.ones(len(decay))
+        expected = np.exp(-np.minimum(decay, DEEPEST)) if single else np.ones(len(decay))
         prior_std = (_AFTER_NONE if single else _AFTER_A_FIT) * expected * (decay + 0.01)
         measured, variances, slopes = _regression(design, data.of_variants(size, len(data.means)))
         trained = np.isfinite(variances)

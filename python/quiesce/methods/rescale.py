@@ -44,7 +44,7 @@ from quiesce.codec import saved_as
 from quiesce.errors import InputError, NotApplicableError, check_number
 from quiesce.execution.measurements import group_terms
 from quiesce.fitting.decay import Prior
-from quiesce.fitting.undoing import UNKNOWN_VALUE
+from quiesce.fitting.undoing import DEEPEST, UNKNOWN_VALUE
 from quiesce.methods.base import Method, WholeCircuit
 from quiesce.planning.biases import Bias, missing_growth
 from quiesce.planning.data import Data, Estimate, Floats
@@ -242,7 +242,7 @@ def _biases(plan: Plan, units: csr_array, sums: csr_array, ratios: _Ratios) -> d
     gap = abs(units) @ plan.gate_decay / sizes - forecast
 
     prior = Prior()
-    foreseen = sums @ (bounded * np.expm1(np.minimum(gap, 30)))
+    foreseen = sums @ (bounded * np.expm1(np.minimum(gap, DEEPEST)))
     in_step = sums @ (prior.mode_std * decays * bounded * unlike / sizes)
     hidden = design.many_modes * prior.hidden_drift(decays) * unlike
     paths = np.sqrt(in_step**2 + sums.power(2) @ hidden**2)
@@ -251,7 +251,7 @@ def _biases(plan: Plan, units: csr_array, sums: csr_array, ratios: _Ratios) -> d
     weights = forecast / (ratios.decay_errors**2 + _FAINTEST**2)
     if information := weights @ forecast:
         unproven = missing_growth(weights @ ratios.decays / information, information**-0.5)
-        correction = sums @ (bounded * np.expm1(np.minimum(forecast, 30)))
+        correction = sums @ (bounded * np.expm1(np.minimum(forecast, DEEPEST)))
         biases[Bias.MISSING_GROWTH] = unproven * np.abs(correction)
     return biases
 

@@ -13,6 +13,7 @@ from quiesce.circuits.waits import ZZ, idle_rates, typical_durations
 from quiesce.device import Device
 from quiesce.errors import InputError
 from quiesce.fitting.pooling import BiasPrior
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.layouts.space import Space
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Problem
@@ -25,7 +26,6 @@ _MOST_WORTHWHILE = round(1 / (2 * _WORTHWHILE))  # the n-th gains 1/2n at best
 _SLACK = 1.05  # on the whole error, under a precision
 _SPILL = 0.1  # of a gate's error, taken to reach each neighbouring qubit; no device publishes it
 _WORK = 500_000  # placements tried for each copy: a few milliseconds
-_DEEPEST = 30.0  # e-folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ def _first_ones(
     packings = []
     for count in range(1, len(layouts) + 1):
         crosstalk = _crosstalk(layouts[:count], borders, device) / np.maximum(costs[:count], 1e-300)
-        decays = np.minimum(alone[:count] * (1 + crosstalk[:, None]), _DEEPEST)
+        decays = np.minimum(alone[:count] * (1 + crosstalk[:, None]), DEEPEST)
         magnified = np.exp(decays) * (1 + LEVER * decays) if prior.mitigated else 1.0
         one_shot = np.average((magnified / readouts[:count]) ** 2, axis=1, weights=importance)
         biases = np.average(prior.after(decays), axis=1, weights=importance)

@@ -11,13 +11,12 @@ from scipy.sparse import block_diag, csr_array, diags_array
 
 from quiesce.codec import saved_as
 from quiesce.fitting import pooling
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.planning.biases import Bias, joined
 from quiesce.planning.data import Data, Estimate, Floats
 from quiesce.planning.packing import Packing
 from quiesce.planning.plan import Plan, Variant
 from quiesce.reduction.tree import Branch, Reduction, Solver, with_variants
-
-_STEEPEST = 30.0  # e-folds
 
 
 @saved_as("copies")
@@ -93,7 +92,7 @@ class Copies(Reduction):
         pool = pooling.fit(gains, means, errors, self.decays, data.coefficients, self.prior)
         if len(own) < len(variants) or not np.ptp(gains):
             return pool.weights, np.ones((count, data.offsets[len(variants)]))
-        exponents = np.clip(pool.tilts[:, None] * gains[:, None], -_STEEPEST, _STEEPEST)
+        exponents = np.clip(pool.tilts[:, None] * gains[:, None], -DEEPEST, DEEPEST)
         return pool.weights, np.exp(exponents).reshape(count, -1)
 
     def _pooled(self, data: Data, weights: Floats, scales: Floats) -> Data:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from quiesce.execution.measurements import MeasurementPlan
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.methods import Method
 from quiesce.methods.combining import combine
 from quiesce.planning.data import Data, Floats
@@ -15,7 +16,6 @@ from quiesce.reduction.sums import spared_terms
 from quiesce.reduction.tree import parts
 
 TYPICAL_MEAN = 0.5  # of a term, without noise
-_STEEPEST = 30  # e-folds; nothing is left to measure long before
 
 
 def gate_decay(plan: Plan, problem: Problem) -> Floats:
@@ -75,7 +75,7 @@ def variance_per_shot(
     variance = gradient.power(2) @ variances
     if np.isnan(spreads).all() and any(v.gain > 1 or v.weight < 0 for v in plan.variants):
         # A fit may give up on a faint signal, which is cheap but recovers nothing.
-        least = np.exp(2 * np.minimum(decay, _STEEPEST) * ~spared_terms(plan))
+        least = np.exp(2 * np.minimum(decay, DEEPEST) * ~spared_terms(plan))
         floor = problem.coefficients.power(2) @ (least - at_best)
         variance = np.maximum(variance, floor / plan.copies)
     return variance
@@ -92,7 +92,7 @@ def _made_up_means(plan: Plan, problem: Problem, decay: Floats, size: float) -> 
             level = max(variant.gain, variant.noise / raw.noise if raw.noise > 0 else 1)
             rates = np.full(len(variant.terms), own.mean()) if variant.probe else own
             ideal = size if variant.ideal is None else variant.ideal
-            means.append(ideal * np.exp(-np.minimum(rates * level, _STEEPEST)))
+            means.append(ideal * np.exp(-np.minimum(rates * level, DEEPEST)))
     return means
 
 

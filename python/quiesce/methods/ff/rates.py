@@ -17,6 +17,7 @@ from quiesce.circuits.exposure import Exposure, Site, site_rates
 from quiesce.circuits.waits import DEPHASING, RELAXATION, ZZ
 from quiesce.device import Device
 from quiesce.fitting.decay import Prior
+from quiesce.fitting.undoing import DEEPEST
 from quiesce.planning.data import Floats
 from quiesce.terms import Terms
 
@@ -39,7 +40,7 @@ def misfit(scores: Floats) -> Floats:
 
     Part of a term may dodge a bad gate altogether, so a deep decay counts for little.
     """
-    return _CURVATURE * scores * np.expm1(np.minimum(scores, 30))
+    return _CURVATURE * scores * np.expm1(np.minimum(scores, DEEPEST))
 
 
 def coherence_limited(device: Device) -> Device:
