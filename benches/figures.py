@@ -15,7 +15,13 @@ import textwrap
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 FOLDER = Path(__file__).parents[1] / "docs/measured"
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def seconds(value):

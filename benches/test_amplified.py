@@ -15,7 +15,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from scipy.special import hyp2f1
 
 import quiesce as qs
-from benches.figures import Page, seconds, times
+from benches.figures import Page, rms, seconds, times
 from benches.timing import best_time
 from quiesce.circuits.amplification.base import foldable
 from quiesce.circuits.amplification.folding import Folding
@@ -64,10 +64,6 @@ SPEED = PAGE.table(
     ["Work", "Peer", "quiesce", "Its time", "Ratio"],
     labels=2,
 )
-
-
-def rms(errors):
-    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def test_mitigation_function_accuracy():

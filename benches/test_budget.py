@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 import quiesce as qs
 from benches import deep
-from benches.figures import Page
+from benches.figures import Page, rms
 from benches.scoreboard import cases
 from quiesce.execution.billing import JOB_OVERHEAD
 from quiesce.files import read_circuit
@@ -49,10 +49,6 @@ EVOLUTIONS = {
     "XXZ, Kingston": lambda depth: deep.xxz(4, 4 * depth),
     "Ising, Pittsburgh": lambda depth: ising(5 * depth),
 }
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def columns(results):

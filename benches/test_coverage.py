@@ -9,7 +9,7 @@ import pytest
 
 import quiesce as qs
 from benches.coverage.cases import case
-from benches.figures import Page, times
+from benches.figures import Page, rms, times
 from quiesce.methods import NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::quiesce.QuiesceWarning")
@@ -44,10 +44,6 @@ COVERED = PAGE.table(
     labels=2,
 )
 ERRORS = PAGE.table("Error", "The RMS error over that of a raw run.", COLUMNS, labels=2)
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 @cache

@@ -14,7 +14,7 @@ from qiskit_ibm_runtime import Estimator
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 
 import quiesce as qs
-from benches.figures import Page, seconds, times
+from benches.figures import Page, rms, seconds, times
 from benches.scoreboard import cases, ibm_peers, lifelike, lifelike_peers
 from benches.timing import best_time
 from quiesce import estimator as front
@@ -43,10 +43,6 @@ PEERS = PAGE.table(
 OTHER = PAGE.table("Other figures", "", ["Measure", "Value"])
 ROWS = [lifelike.Row(w, d) for w in ("brickwork", "qaoa") for d in ("boston", "sherbrooke")]
 METHODS = "pea", "pec", "cdr"
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 @cache

@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 import pytest
 from qiskit_aer import AerSimulator
+from scipy.stats import gmean
 
 import quiesce as qs
-from benches.figures import Page, seconds, times
+from benches.figures import Page, rms, seconds, times
 from benches.scoreboard import cases, lifelike, lifelike_peers
 from benches.timing import best_time
 from quiesce.noise.noisy import Placement, runnable
@@ -49,14 +50,6 @@ SPEED = PAGE.table(
 )
 
 
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
-def geometric_mean(values):
-    return float(np.exp(np.mean(np.log(values))))
-
-
 @cache
 def ours():
     return {row: lifelike.ours(row) for row in ROWS}
@@ -68,8 +61,8 @@ def test_zne_beats_runtime_with_decoupling():
         theirs = rms(lifelike_peers.runtime(row))
         ratios.append(rms(errors) / theirs)
         DEFAULT.add(row.workload, row.device.title(), rms(errors), rms(widths), theirs)
-    SUMMARY.add("RMSE over Runtime's", f"{geometric_mean(ratios):.2f}")
-    assert geometric_mean(ratios) <= 0.7
+    SUMMARY.add("RMSE over Runtime's", f"{gmean(ratios):.2f}")
+    assert gmean(ratios) <= 0.7
 
 
 @pytest.mark.xfail(reason="folding `ecr` amplifies another noise than a spreading term meets")
@@ -84,7 +77,7 @@ def test_the_stated_width_covers_the_error():
 
 
 def test_the_stated_width_is_not_far_above_the_error():
-    ratio = geometric_mean([rms(widths) / rms(errors) for errors, widths in ours().values()])
+    ratio = gmean([rms(widths) / rms(errors) for errors, widths in ours().values()])
     SUMMARY.add("Stated width over RMSE", f"{ratio:.2f}")
     assert ratio <= 2
 
@@ -105,9 +98,9 @@ def test_each_method_gains_on_heron(method):
             continue
         shares["Eagle" if row.device == "sherbrooke" else "Heron"].append(rms(errors) / raw(row))
         covered.append(np.mean(abs(errors) <= 2 * widths))
-    means = [f"{geometric_mean(own):.2f}" if own else "–" for own in shares.values()]
+    means = [f"{gmean(own):.2f}" if own else "–" for own in shares.values()]
     METHODS.add(f'`"{method}"`', len(covered), *means, f"{np.mean(covered):.0%}")
-    assert geometric_mean(shares["Heron"]) < 0.8
+    assert gmean(shares["Heron"]) < 0.8
 
 
 def test_the_mean_over_twirls_stands_in_well_for_runtimes_own():

@@ -5,10 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from scipy.stats import gmean
 
 import quiesce as qs
 from benches import deep
-from benches.figures import Page
+from benches.figures import Page, rms
 from benches.scoreboard import cases
 
 # Single results may be in doubt, and say so. What counts here is how far off they are.
@@ -41,14 +42,6 @@ SUMMARY = PAGE.table(
     "The RMS error over that of separate fits, in geometric mean over the rows above.",
     ["Shots for each depth", "Mean", "Sites", "Covered", "Covered, separately"],
 )
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
-def geometric_mean(values):
-    return float(np.exp(np.mean(np.log(values))))
 
 
 @cache
@@ -97,7 +90,7 @@ def measured(shots):
         label = [f"{shots:,}", f"{kind}, {width} qubits", device.title(), f"{signal:.0%}"]
         shares = [f"{share:.0%}" for share in covered[-1]]
         EACH.add(*label, rms(errors[..., 0]), f"{means[-1]:.2f}", *by_site, *shares)
-    gains, shares = [geometric_mean(means), geometric_mean(sites)], np.mean(covered, axis=0)
+    gains, shares = [gmean(means), gmean(sites)], np.mean(covered, axis=0)
     SUMMARY.add(f"{shots:,}", *(f"{g:.2f}" for g in gains), *(f"{s:.0%}" for s in shares))
     return gains, shares[0]
 

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
+from scipy.stats import gmean
 
 import quiesce as qs
 from benches import deep
-from benches.figures import Page, times
+from benches.figures import Page, rms, times
 from benches.scoreboard import cases, lifelike, lifelike_peers
 from quiesce.execution.meter import duration
 
@@ -93,14 +94,6 @@ TARGETS = PAGE.table(
     (arXiv:2607.24937). Ours is simulated, on 6 and 8.""",
     ["Figure", "Measured", "Target"],
 )
-
-
-def rms(errors):
-    return float(np.sqrt(np.mean(np.square(errors))))
-
-
-def geometric_mean(ratios):
-    return float(np.exp(np.mean(np.log(ratios))))
 
 
 def target(figure, measured, wanted, *, met, cause):
@@ -208,7 +201,7 @@ def test_coverage_with_rzz():
 
 
 def test_gain_with_rzz():
-    gain = geometric_mean([patch(row)["raw"] / patch(row)["rzz"] for row in REPEATED])
+    gain = gmean([patch(row)["raw"] / patch(row)["rzz"] for row in REPEATED])
     cause = "The extrapolation's bias and shot noise at these depths."
     target("With rzz: raw error over ours", times(gain), "22×", met=gain >= 22, cause=cause)
 
@@ -217,8 +210,8 @@ def test_gain_with_rzz():
 def test_rzz_against_cz(name, start):
     rows = [row for row in REPEATED if row.workload.startswith(start)]
     ratios = [patch(row)["rzz"] / patch(row)["cz"] for row in rows]
-    measured = f"{geometric_mean(ratios):.2f}; {max(ratios):.2f} in the worst row"
-    met = geometric_mean(ratios) <= 0.5 and max(ratios) <= 1
+    measured = f"{gmean(ratios):.2f}; {max(ratios):.2f} in the worst row"
+    met = gmean(ratios) <= 0.5 and max(ratios) <= 1
     cause = "The echo and XXZ circuits run on cz either way, so they can only tie, give or take."
     target(f"{name}: error with rzz over that with cz", measured, "0.5; 1", met=met, cause=cause)
 
@@ -233,7 +226,7 @@ def test_cz_against_runtime():
         best = min(peers, key=peers.get)
         ratios.append(ours / peers[best])
         PEER.add(row.workload, row.width, ours, peers[best], best, ratios[-1])
-    ratio, cause = geometric_mean(ratios), "Both extrapolate the same folded circuits."
+    ratio, cause = gmean(ratios), "Both extrapolate the same folded circuits."
     target("With cz: error over Runtime's best", ratio, "0.5", met=ratio <= 0.5, cause=cause)
 
 

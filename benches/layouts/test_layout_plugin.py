@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from qiskit import transpile
 from qiskit_ibm_runtime import fake_provider
+from scipy.stats import gmean
 
 from benches.families import draw, suite
 from benches.figures import Page, seconds, times
@@ -58,10 +59,6 @@ class Comparison:
         return self.times[:, 1] / self.times[:, 0]
 
 
-def geometric_mean(ratios):
-    return float(np.exp(np.log(ratios).mean()))
-
-
 def side_by_side(circuit, backend, level):
     """The least times and the costs of both. They take turns, and quick ones take several."""
     taken, placed = {None: [], "quiesce": []}, {}
@@ -103,7 +100,7 @@ def test_speed(compared, level):
     slowdowns = compared.slowdowns
     default, ours = compared.times.sum(axis=0)
     no_ring = compared.times[["ring" not in name for name in compared.names]].sum(axis=0)
-    speeds = default / ours, no_ring[0] / no_ring[1], 1 / geometric_mean(slowdowns)
+    speeds = default / ours, no_ring[0] / no_ring[1], 1 / gmean(slowdowns)
     slowest = f"{times(slowdowns.max())}: {compared.names[slowdowns.argmax()]}"
     slow = (slowdowns > 1.25).sum()
     SPEED.add(level, seconds(default), seconds(ours), *map(times, speeds), slow, slowest)
@@ -126,8 +123,8 @@ def test_error(compared, level):
     ratios = errors[:, 1] / errors[:, 0]
     live = compared.costs[np.isfinite(compared.costs[:, 0])]
     costs = live[:, 1] / live[:, 0]
-    shown = [f"{ratio:.3f}×" for ratio in (ratios.max(), geometric_mean(costs), costs.max())]
+    shown = [f"{ratio:.3f}×" for ratio in (ratios.max(), gmean(costs), costs.max())]
     dead = np.isinf(compared.costs).sum(axis=0)
     ERROR.add(level, *errors.mean(axis=0), (ratios > 1.02).sum(), *shown, *dead)
     assert ratios.max() <= 1.02, compared.names[ratios.argmax()]
-    assert geometric_mean(costs) < 1
+    assert gmean(costs) < 1
