@@ -9,7 +9,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit.transpiler import PassManager
+from qiskit.transpiler import PassManager, QubitProperties
 from qiskit.transpiler.passes import RemoveBarriers
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
@@ -19,7 +19,8 @@ import quiesce as qs
 from quiesce.execution.providers import Provider
 from quiesce.planning.biases import missing_growth
 from tests.devices import Scripted, line
-from tests.warned import BIAS, HELD_BACK, NO_DECAY, UNPUBLISHED, tolerates
+from tests.warned import BIAS, HELD_BACK, NO_DECAY, RANGE, UNPUBLISHED, tolerates
+from tests.workloads import ghz
 
 pytestmark = tolerates(BIAS, HELD_BACK, NO_DECAY, UNPUBLISHED, "fell back", "no noisy gate")
 
@@ -295,3 +296,28 @@ def test_unmeasured_errors_in_the_angle_of_rzz_are_covered(time, steps):
         errors.append(abs(result.data.evs - truth))
         widths.append(result.metadata["bias_terms"]["gate_angle"])
     assert 0.7 < np.linalg.norm(widths) / np.linalg.norm(errors) < 4
+
+
+def test_folds_of_a_gate_whose_target_dephases_quickly():
+
+    target = line(2, gates=("rz", "sx", "x", "cx"), error=lambda edge: 0.03)
+    target.qubit_properties = [QubitProperties(t1=1.0, t2=20e-6)] * 2
+    result = run(qs.Simulator(target), (ghz(2), "XX"), "zne", shots=10**9, cut=False)
+    # The term is XI before the gate and XX after it, so each fold misses t/T2 once.
+    missed = 400e-9 / 20e-6 / 2
+    assert result.data.evs == pytest.approx(1 - missed, abs=0.1 * missed)
+    assert_counted(result, 1, "amplification")
+
+
+@tolerates(RANGE)
+def test_the_ends_of_a_ghz_state_on_a_lifelike_eagle(sherbrooke):
+    device = qs.Simulator(sherbrooke, drift=0.3, lifelike=True, seed=505)
+    data = run(device, (ghz(8), "ZIIIIIIZ"), shots=10**7, copies=1).data
+    assert abs(data.evs - 1) < 2 * np.hypot(data.stds, data.biases) < 1 - data.raw_evs
+
+
+@tolerates(RANGE)
+def test_coherent_errors_count_without_twirls(fez):
+    device, pub = qs.Simulator(fez, lifelike=True, seed=0), (ghz(8), "ZIIIIIIZ")
+    assert_counted(run(device, pub, "zne", shots=10**7, twirling=False, copies=1), 1, "untwirled")
+    assert "untwirled" not in run(device, pub, "zne", copies=1).metadata["bias_terms"]

@@ -244,12 +244,59 @@ def letter_chances(layered: Layered, terms: Terms, rows: Indices) -> Floats:
     """(terms, rows, wires, 3): the chance of X, Y and Z on each wire, before each of `rows`."""
     width = layered.width
     wires = np.tile(np.arange(width).repeat(3), len(rows))
-    places = rows.repeat(3 * width)
-    marked = layered.with_rows(np.insert(layered.rows, places, new_rows(Kind.ID, wires)))
-    marked, certain, origins = _unrolled(marked)
-    slots = places + np.arange(len(places))
-    columns = np.where(np.isin(origins, slots), np.searchsorted(slots, origins), -1)
+    columns = np.arange(len(wires))
     letters = np.eye(4)[columns % 3 + 1]
-    transfers, coherent = _steps(marked, certain, False)
-    found = kernel.exposures(transfers, coherent, columns, letters, terms, len(slots))
+    found = _read(layered, terms, rows.repeat(3 * width), wires, letters, columns, len(columns))
     return found.reshape(len(terms), len(rows), width, 3)
+
+
+def relaxation_gaps(
+    layered: Layered, terms: Terms, layout: Sequence[int], device: Device
+) -> Floats:
+    """(terms, wires): how much more a term relaxes as it enters gates than as it leaves them.
+
+    During a gate of duration t, the letters X and Y decay by t/T2, and Z by t/T1.
+    """
+    by_t1, by_t2 = (
+        np.divide(1, times, out=np.zeros(len(times)), where=times > 0)
+        for times in (device.t1[list(layout)], device.t2[list(layout)])
+    )
+    rates = np.column_stack([np.zeros(len(layout)), by_t2, by_t2, by_t1])
+    site_of, sites = layered.places
+    durations = np.zeros(len(sites))
+    for site, (name, wires) in enumerate(sites):
+        qubits = tuple(layout[wire] for wire in wires)
+        both_ways = [device.duration(name, at) for at in (qubits, qubits[::-1])]
+        durations[site] = np.fmax.reduce([0.0, *both_ways])
+    gates = np.flatnonzero((layered.rows["kind"] <= Kind.GATE) & (durations[site_of] > 0))
+    ends = np.column_stack([layered.rows[end][gates] for end in "abab"])
+    touched = ends[ends >= 0]
+    places = np.column_stack([gates, gates, gates + 1, gates + 1])[ends >= 0]
+    times = (durations[site_of[gates], None] * [1, 1, -1, -1])[ends >= 0]
+    letters = times[:, None] * rates[touched]
+    return _read(layered, terms, places, touched, letters, touched, len(layout))
+
+
+def _read(
+    layered: Layered,
+    terms: Terms,
+    places: Indices,
+    wires: Indices,
+    letters: Floats,
+    columns: Indices,
+    count: int,
+) -> Floats:
+    """(terms, count): sums of the chances of I, X, Y and Z, weighted by `letters`.
+
+    Each reading is of one of `wires`, before the row at one of the rising `places`, and is added to
+    one of `columns`.
+    """
+    marked = layered.with_rows(np.insert(layered.rows, places, new_rows(Kind.ID, wires)))
+    slots = places + np.arange(len(places))
+    column_of, letters_of = np.full(len(marked), -1), np.zeros((len(marked), 4))
+    column_of[slots], letters_of[slots] = columns, letters
+    marked, certain, origins = _unrolled(marked)
+    transfers, coherent = _steps(marked, certain, bool(layered.where(Kind.OPEN).any()))
+    weighted = column_of[origins], letters_of[origins]
+    found = kernel.exposures(transfers, coherent, *weighted, terms, count)
+    return found.reshape(len(terms), count)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from quiesce.execution.statistics import Measured
-from quiesce.fitting.undoing import UNKNOWN_VALUE
+from quiesce.fitting.undoing import DEEPEST, UNKNOWN_VALUE
 from quiesce.methods.base import trusts_rates
 from quiesce.methods.combining import combine
 from quiesce.noise import unpublished
@@ -20,7 +20,6 @@ from quiesce.results.records import Record
 from quiesce.results.unamplified import Unamplified, has_sources
 
 _FAINTEST_READOUT = 1e-3
-_DEEPEST = 30.0  # e-folds
 
 
 def whole_budget(
@@ -85,13 +84,15 @@ def _unamplified(
     decays: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     scatters: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
     values = dict(zip(record.estimand.names, data.parameters.tolist(), strict=True))
-    decoupling = bool(record.options.decoupling)
+    decoupling, twirling = bool(record.options.decoupling), record.options.twirling
     corrections = _angle_corrections(record)
     for first, plan in tree.leaves(record.plan):
         offsets, raw = data.offsets[first:], plan.variants[plan.raw_variant]
-        if not has_sources(raw.layered, record.device):
+        if not has_sources(raw.layered, record.device, twirling=twirling):
             continue
-        sources = Unamplified(plan, record.device, values, decoupling, reset_losses, corrections)
+        sources = Unamplified(
+            plan, record.device, values, decoupling, reset_losses, corrections, twirling
+        )
         # A method that plans by the calibration has these in its noise levels, or its own entries.
         counted = sources.foreseen() if trusts_rates(record.method) else set()
         for name, shift in sources.shifts().items():
@@ -104,7 +105,7 @@ def _unamplified(
     reading = tree.raw(record.plan, data).gradient
     budget = {}
     for name, decay in decays.items():
-        hidden = estimate.gradient @ (means * np.expm1(np.minimum(decay, _DEEPEST)))
+        hidden = estimate.gradient @ (means * np.expm1(np.minimum(decay, DEEPEST)))
         together = np.abs(reading @ scatters[name])
         apart = np.sqrt(reading.power(2) @ scatters[name] ** 2)
         budget[name] = np.hypot(hidden, np.maximum(together, apart))

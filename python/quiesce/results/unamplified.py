@@ -47,8 +47,9 @@ class Shift:
     scatter: Floats  # (terms,): a further error, of unknown sign
 
 
-def has_sources(circuit: Layered, device: Device) -> bool:
-    return device.is_hardware or bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
+def has_sources(circuit: Layered, device: Device, *, twirling: bool) -> bool:
+    coherent = bool(device.idle_factor) and not twirling
+    return device.is_hardware or coherent or bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Unamplified:
     reset_losses: Mapping[int, float] = field(default_factory=dict)  # where none are published
     # For each sitting: its share of the shots, and the angle errors that it corrected.
     corrections: Sequence[tuple[float, AngleErrors]] = ()
+    twirling: bool = True
 
     def shifts(self) -> dict[Bias, Shift]:
         found = {
@@ -69,7 +71,7 @@ class Unamplified:
             Bias.RESET: self._resets(),
             Bias.FEED_FORWARD: self._feed_forward(),
             Bias.GATE_ANGLE: self._gate_angles(),
-            Bias.UNTWIRLED: self._untwirled(),
+            Bias.UNTWIRLED: self._untwirled() if self.twirling else self._coherent(),
             Bias.PREPARATION: self._preparation(),
         }
         return {name: shift for name, shift in found.items() if shift is not None}
@@ -184,6 +186,17 @@ class Unamplified:
         decays = site_rates(self._exposure.sites, self._layouts, self.device)[self.plan.raw_variant]
         squares = self._exposure.weights @ (sites * (decays / 8) ** 2) * sine
         return Shift(np.zeros((len(self._layouts), len(squares))), UNKNOWN_VALUE * np.sqrt(squares))
+
+    def _coherent(self) -> Shift | None:
+        """Without twirls, noise that damps a term by d can also turn about as much of it into other
+        Paulis, whose values are unknown. A fold may cancel that, or add it up in amplitude.
+        """
+        if not self.device.idle_factor:  # a simulator that has no phases
+            return None
+        rates = site_rates(self._exposure.sites, self._layouts, self.device, crowded=True)
+        decays = self._exposure.weights @ (self._of_raw(rates) * self._exposure.of_gates)
+        scatter = UNKNOWN_VALUE * -np.expm1(-decays)
+        return Shift(np.zeros((len(self._layouts), len(scatter))), scatter)
 
     def _preparation(self) -> Shift | None:
         """A qubit that starts in |1⟩ with the chance p takes the share 2p of Z.

@@ -20,7 +20,7 @@ from quiesce.circuits.amplification.custom import amplify_with
 from quiesce.circuits.amplification.folding import READOUT, STYLES, Folding
 from quiesce.circuits.amplification.readouts import fed_forward, with_measured_resets
 from quiesce.circuits.clifford import is_clifford
-from quiesce.circuits.exposure import exposures, site_rates
+from quiesce.circuits.exposure import exposures, relaxation_gaps, site_rates
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
 from quiesce.learning.model import DAY, LearnedNoise
@@ -41,7 +41,6 @@ _SMALL_GATE = 0.05  # folding a noisier gate in some draws is unlike amplifying 
 _MOST_GATES = 200_000  # in a circuit of the default plan, unless the smallest factors need more
 _DIAGONAL = frozenset({"cz", "rzz", "cp"})
 _TURNED = 0.065  # of the first e-fold of decay
-_NET_TRADE = 0.3  # what is typically left of a sum of such trades, over the sum of their sizes
 _EVEN_ENOUGH = 0.005  # of the noise that folds add
 _LEVEL_ERROR = 0.03  # of a fractional factor that rests on one choice of gates
 
@@ -188,32 +187,15 @@ class Amplification:
     def _asymmetry(self) -> Floats:
         """The relative bias that folding may leave in each term, whatever the fit.
 
-        Noise that does not commute with a gate acts differently on the gate's inverse. For
-        relaxation, that costs half a gate's worth on each qubit that the term spreads to or leaves.
-        An untwirled gate that is not diagonal also trades T1 for T2, with signs that vary.
+        A gate takes a term from P to P′, and its inverse takes P′ to P. If relaxation follows each,
+        a fold adds the rates r(P) + r(P′) in place of 2·r(P′), so the value is off by half of their
+        gap. T1 and T2 drift, so no wire's gap is trusted to cancel another's.
         """
         if self.method.amplifier is not None:
             return np.zeros(len(self.rates))
-        by_t1, by_t2 = (
-            np.divide(1, times, out=np.zeros(len(times)), where=times > 0)
-            for times in (self.device.t1[list(self.layout)], self.device.t2[list(self.layout)])
-        )
-        durations, trades = np.zeros(len(self.layout)), np.zeros(len(self._exposure.sites))
-        reach = (self.problem.wire_terms > 0).astype(float)  # how likely a term is on each wire
-        for site, (name, wires) in enumerate(self._exposure.sites):
-            if name == "sx":
-                chances = self._exposure.weights[:, site] / self._exposure.counts[site]
-                reach[:, wires[0]] = np.maximum(reach[:, wires[0]], chances)
-            elif len(wires) == 2 and name in self.device.gates:
-                pair, both = tuple(self.layout[wire] for wire in wires), list(wires)
-                times = [self.device.duration(name, at) for at in (pair, pair[::-1])]
-                time = np.fmax.reduce([0.0, *times])
-                durations[both] = np.maximum(durations[both], time)
-                if name not in _DIAGONAL and not (name == "ecr" and self.problem.twirling):
-                    trades[site] = time * np.abs(by_t1 - by_t2)[both].mean()
-        spreading = reach @ (durations * by_t1) / 2
-        trading = _NET_TRADE * (self._exposure.weights @ trades) / 2
-        return np.minimum(np.hypot(spreading, trading), self.rates / 2)
+        terms = self.problem.wire_terms
+        gaps = relaxation_gaps(self.folding.layered, terms, self.layout, self.device)
+        return np.minimum(np.abs(gaps).sum(axis=1), self.rates) / 2
 
     def _turned(self) -> Floats:
         """The same from gates that turn the dephasing and ZZ around them into other errors."""
@@ -222,7 +204,9 @@ class Amplification:
         sites = self._exposure.sites
         turning = [len(wires) == 2 and name not in _DIAGONAL for name, wires in sites]
         met = self._exposure.weights @ np.array(turning, dtype=float) > 0
-        return _TURNED * np.minimum(self.rates, 1) * met * self.device.idle_factor
+        # Without twirls, the gates turn their own relaxation too.
+        turned = self.device.idle_factor if self.problem.twirling else 1.0
+        return _TURNED * np.minimum(self.rates, 1) * met * turned
 
     def factors(self, rate: float) -> Sequence[float]:
         """Those above 1 that suit the circuit."""
