@@ -13,7 +13,7 @@ from qiskit.transpiler import PassManager, QubitProperties
 from qiskit.transpiler.passes import RemoveBarriers
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeBrisbane, FakeManilaV2
 
 import quiesce as qs
 from quiesce.execution.providers import Provider
@@ -321,3 +321,10 @@ def test_coherent_errors_count_without_twirls(fez):
     device, pub = qs.Simulator(fez, lifelike=True, seed=0), (ghz(8), "ZIIIIIIZ")
     assert_counted(run(device, pub, "zne", shots=10**7, twirling=False, copies=1), 1, "untwirled")
     assert "untwirled" not in run(device, pub, "zne", copies=1).metadata["bias_terms"]
+
+
+def test_zz_during_the_last_pulses_moves_a_value_that_should_be_zero():
+    device, pub = qs.Simulator(FakeBrisbane(), lifelike=True, seed=0), (ghz(6), "IIIIIX")
+    assert_counted(run(device, pub, "zne", shots=10**8, copies=1, cut=False), 0, "untwirled")
+    quiet = qs.Simulator(FakeBrisbane(), lifelike=True, zz=False, seed=0)
+    assert "untwirled" not in run(quiet, pub, "zne", copies=1, cut=False).metadata["bias_terms"]

@@ -250,24 +250,27 @@ def letter_chances(layered: Layered, terms: Terms, rows: Indices) -> Floats:
     return found.reshape(len(terms), len(rows), width, 3)
 
 
+def site_durations(sites: Sequence[Site], layout: Sequence[int], device: Device) -> Floats:
+    """The seconds that each site's gate takes, in either direction. Zero if none is published."""
+    placed = [(name, tuple(layout[wire] for wire in wires)) for name, wires in sites]
+    both_ways = [
+        (device.duration(name, at), device.duration(name, at[::-1])) for name, at in placed
+    ]
+    return np.fmax.reduce(np.reshape(both_ways, (-1, 2)), axis=1, initial=0.0)
+
+
+def relaxation_rates(layout: Sequence[int], device: Device) -> Floats:
+    """(wires, 4): the decay of I, X, Y and Z in a second, which is 0, 1/T2, 1/T2 and 1/T1."""
+    times = np.column_stack([np.zeros(device.num_qubits), device.t2, device.t2, device.t1])
+    return np.divide(1, times, out=np.zeros(times.shape), where=times > 0)[list(layout)]
+
+
 def relaxation_gaps(
     layered: Layered, terms: Terms, layout: Sequence[int], device: Device
 ) -> Floats:
-    """(terms, wires): how much more a term relaxes as it enters gates than as it leaves them.
-
-    During a gate of duration t, the letters X and Y decay by t/T2, and Z by t/T1.
-    """
-    by_t1, by_t2 = (
-        np.divide(1, times, out=np.zeros(len(times)), where=times > 0)
-        for times in (device.t1[list(layout)], device.t2[list(layout)])
-    )
-    rates = np.column_stack([np.zeros(len(layout)), by_t2, by_t2, by_t1])
+    """(terms, wires): how much more a term relaxes as it enters gates than as it leaves them."""
     site_of, sites = layered.places
-    durations = np.zeros(len(sites))
-    for site, (name, wires) in enumerate(sites):
-        qubits = tuple(layout[wire] for wire in wires)
-        both_ways = [device.duration(name, at) for at in (qubits, qubits[::-1])]
-        durations[site] = np.fmax.reduce([0.0, *both_ways])
+    durations, rates = site_durations(sites, layout, device), relaxation_rates(layout, device)
     gates = np.flatnonzero((layered.rows["kind"] <= Kind.GATE) & (durations[site_of] > 0))
     ends = np.column_stack([layered.rows[end][gates] for end in "abab"])
     touched = ends[ends >= 0]

@@ -37,7 +37,7 @@ class Bias(StrEnum):
     RESET = "reset"
     FEED_FORWARD = "feed_forward"  # wrong outcomes of measurements that steer the circuit
     GATE_ANGLE = "gate_angle"  # the over-rotation of fractional gates, which no twirl removes
-    UNTWIRLED = "untwirled"  # noise that is no Pauli channel: all of it, or that of `rzz`
+    UNTWIRLED = "untwirled"  # coherent errors, which no twirl has made a Pauli channel
     PREPARATION = "preparation"  # qubits that start in |1⟩
     READOUT = "readout"  # without readout mitigation, or where its calibration is too faint
     SELECTION = "selection"  # the shift by `conserved=`, if its claim could not be proven

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from quiesce.execution.statistics import Measured
 from quiesce.fitting.undoing import DEEPEST, UNKNOWN_VALUE
@@ -17,7 +18,7 @@ from quiesce.planning.biases import Bias, Budget, Floats, excess, joined, total
 from quiesce.planning.data import Data, Estimate
 from quiesce.reduction import tree
 from quiesce.results.records import Record
-from quiesce.results.unamplified import Unamplified, has_sources
+from quiesce.results.unamplified import Unamplified, has_sources, zz_turns
 
 _FAINTEST_READOUT = 1e-3
 
@@ -27,7 +28,8 @@ def whole_budget(
 ) -> dict[Bias, Floats]:
     """For one parameter set. No total is larger than the observable's range allows."""
     own = estimate.biases if record.options.readout else _without_readout(record, data, estimate)
-    budget = joined(own, _unamplified(record, data, estimate, measured.reset_losses()))
+    unamplified = _unamplified(record, data, estimate, measured.reset_losses())
+    budget = joined(own, unamplified, _last_pulses(record, data))
     if measured.unreadable_means.any():  # such a mean is too small by an unknown factor
         weights = abs(tree.raw(record.plan, data).gradient) @ measured.unreadable_means
         budget = joined(budget, {Bias.READOUT: UNKNOWN_VALUE * weights})
@@ -78,7 +80,7 @@ def _unamplified(
     """Each term's shifts, carried to the observables.
 
     A decay u hides the share eᵘ − 1 of each mean, which the fit's gradient turns into an error in
-    the value. The scatters of terms may share their sign or not, so the larger sum counts.
+    the value.
     """
     means = np.concatenate(list(data.means))
     decays: dict[Bias, Floats] = defaultdict(lambda: np.zeros(len(means)))
@@ -106,7 +108,20 @@ def _unamplified(
     budget = {}
     for name, decay in decays.items():
         hidden = estimate.gradient @ (means * np.expm1(np.minimum(decay, DEEPEST)))
-        together = np.abs(reading @ scatters[name])
-        apart = np.sqrt(reading.power(2) @ scatters[name] ** 2)
-        budget[name] = np.hypot(hidden, np.maximum(together, apart))
+        budget[name] = np.hypot(hidden, _scatter_of_sums(reading, scatters[name]))
     return budget
+
+
+def _last_pulses(record: Record, data: Data) -> Budget:
+    """A turn by φ moves a mean m by φ times that of an anticommuting Pauli, at most √(1 − m²)."""
+    turns = np.concatenate([zz_turns(variant, record.device) for variant in record.plan.variants])
+    if not turns.any():
+        return {}
+    room = np.sqrt(np.maximum(1 - np.concatenate(list(data.means)) ** 2, 0))
+    reading = tree.raw(record.plan, data).gradient
+    return {Bias.UNTWIRLED: _scatter_of_sums(reading, UNKNOWN_VALUE * turns * room)}
+
+
+def _scatter_of_sums(gradient: csr_array, scatters: Floats) -> Floats:
+    """The terms' errors may share their sign or not, so the larger sum counts."""
+    return np.maximum(np.abs(gradient @ scatters), np.sqrt(gradient.power(2) @ scatters**2))

@@ -52,6 +52,22 @@ def has_sources(circuit: Layered, device: Device, *, twirling: bool) -> bool:
     return device.is_hardware or coherent or bool(circuit.where(*_PAUSES, *_FRACTIONAL).any())
 
 
+def zz_turns(variant: Variant, device: Device) -> Floats:
+    """The angle by which static ZZ turns each term during the last pulses, which no twirl reaches.
+
+    A qubit is turned into its basis by two pulses. For the time t between their middles, its ZZ of
+    ζ with each neighbour in the circuit turns the term by π·ζ·t. These add in quadrature.
+    """
+    squares = np.zeros(device.num_qubits)
+    if "sx" in device.gates and (device.is_hardware or np.isfinite(device.zz).any()):
+        inside = np.isin(device.arcs, variant.layout).all(axis=1)
+        np.add.at(squares, device.arcs[inside, 0], device.static_zz[inside] ** 2)
+    if not squares.any():
+        return np.zeros(len(variant.terms))
+    seconds = np.nan_to_num([device.duration("sx", (qubit,)) for qubit in variant.layout])
+    return np.pi * np.sqrt((variant.terms > 0) @ (squares[list(variant.layout)] * seconds**2))
+
+
 @dataclass(frozen=True, eq=False)
 class Unamplified:
     """The sources in one leaf of a plan, for one parameter set."""

@@ -20,7 +20,13 @@ from quiesce.circuits.amplification.custom import amplify_with
 from quiesce.circuits.amplification.folding import READOUT, STYLES, Folding
 from quiesce.circuits.amplification.readouts import fed_forward, with_measured_resets
 from quiesce.circuits.clifford import is_clifford
-from quiesce.circuits.exposure import exposures, relaxation_gaps, site_rates
+from quiesce.circuits.exposure import (
+    exposures,
+    relaxation_gaps,
+    relaxation_rates,
+    site_durations,
+    site_rates,
+)
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.errors import InputError, LimitError, NotApplicableError, check_choice, check_flag
 from quiesce.learning.model import DAY, LearnedNoise
@@ -30,7 +36,7 @@ from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Decays, FoldedRates, Spectrum
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
-from quiesce.terms import X, Y
+from quiesce.terms import X, Y, Z
 
 MAX_GATES = 20_000_000  # in all the circuits of a plan
 MOST_SHOTS = 1e7  # to plan for: beyond it, the errors of folding itself outweigh those of a fit
@@ -41,6 +47,7 @@ _SMALL_GATE = 0.05  # folding a noisier gate in some draws is unlike amplifying 
 _MOST_GATES = 200_000  # in a circuit of the default plan, unless the smallest factors need more
 _DIAGONAL = frozenset({"cz", "rzz", "cp"})
 _TURNED = 0.065  # of the first e-fold of decay
+_NET_TRADE = 0.3  # what is typically left of a sum of such trades, over the sum of their sizes
 _EVEN_ENOUGH = 0.005  # of the noise that folds add
 _LEVEL_ERROR = 0.03  # of a fractional factor that rests on one choice of gates
 
@@ -195,7 +202,29 @@ class Amplification:
             return np.zeros(len(self.rates))
         terms = self.problem.wire_terms
         gaps = relaxation_gaps(self.folding.layered, terms, self.layout, self.device)
-        return np.minimum(np.abs(gaps).sum(axis=1), self.rates) / 2
+        gap = np.maximum(np.abs(gaps).sum(axis=1), self._typical_gap())
+        return np.minimum(gap, self.rates) / 2
+
+    def _typical_gap(self) -> Floats:
+        """The walk gives the mean gap of a term's modes, which may vanish where theirs do not.
+
+        Each wire that a term spreads to costs one gate's t/T1. A gate that is not diagonal also
+        trades T1 for T2, with signs that vary, unless it is an `ecr` whose target has been turned.
+        """
+        exposure = self._exposure
+        durations = site_durations(exposure.sites, self.layout, self.device)
+        by_t2, by_t1 = relaxation_rates(self.layout, self.device)[:, [X, Z]].T
+        longest, trades = np.zeros(len(self.layout)), np.zeros(len(durations))
+        reach = (self.problem.wire_terms > 0).astype(float)  # how likely a term is on each wire
+        for site, (name, wires) in enumerate(exposure.sites):
+            if name == "sx":
+                chances = exposure.weights[:, site] / exposure.counts[site]
+                reach[:, wires[0]] = np.maximum(reach[:, wires[0]], chances)
+            elif len(wires) == 2:
+                np.maximum.at(longest, list(wires), durations[site])
+                if name not in _DIAGONAL and not (name == "ecr" and self.problem.twirling):
+                    trades[site] = durations[site] * np.abs(by_t1 - by_t2)[list(wires)].mean()
+        return np.hypot(reach @ (longest * by_t1), _NET_TRADE * exposure.weights @ trades)
 
     def _turned(self) -> Floats:
         """The same from gates that turn the dephasing and ZZ around them into other errors."""
