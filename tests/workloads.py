@@ -18,3 +18,13 @@ def tilted():
     circuit.cx(0, 1)
     circuit.ry(0.7, 1)
     return circuit
+
+
+def bell_by_feed_forward():
+    circuit = QuantumCircuit(3, 1)
+    circuit.h([0, 2])
+    circuit.cx([0, 2], 1)
+    circuit.measure(1, 0)
+    with circuit.if_test((0, 1)):
+        circuit.x(2)
+    return circuit

@@ -26,6 +26,7 @@ from quiesce.noise.model import NoiseModel, read_qubits
 from quiesce.noise.noisy import Placement, runnable
 from quiesce.noise.published import blank_target
 from quiesce.noise.timeline import with_noise
+from quiesce.simulation.aer_batches import safe_order
 from quiesce.simulation.aer_circuits import as_error, written
 
 MAX_WIDTH = 24  # for a state vector
@@ -37,7 +38,13 @@ def run(model: NoiseModel, circuits: Any, options: dict[str, Any]) -> Any:
     seed = options["seed_simulator"]
     noisy = _noisy(model, qubits, circuits, seed, narrow=True)
     given = {name: value for name, value in options.items() if value is not None}
-    return AerSimulator().run(noisy, **given)
+    return AerSimulator().run(noisy, **{**_safe_method(noisy, given["shots"]), **given})
+
+
+def _safe_method(circuits: Sequence[QuantumCircuit], shots: int) -> dict[str, str]:
+    """The caller's order stands, so a batch that is not in a safe one gets a single method."""
+    is_safe = safe_order(circuits, shots)[:1] in ([], [0])
+    return {} if is_safe else {"method": "statevector"}
 
 
 def _noisy(
@@ -117,6 +124,8 @@ class _Scheduling(AerSimulator):
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
         seed = options.get("seed_simulator", self.options.seed_simulator)
         noisy = _noisy(self._placement.model, self._placement.layout, circuits, seed, narrow=False)
+        if self.options.method == "automatic":
+            options = {**_safe_method(noisy, options.get("shots", self.options.shots)), **options}
         return super().run(noisy, parameter_binds, **options)
 
 

@@ -12,6 +12,7 @@ from qiskit.providers import BackendV2
 
 from quiesce.errors import InputError
 from quiesce.execution.providers import braket
+from quiesce.execution.providers.aer import AerBackendProvider, AerProvider
 from quiesce.execution.providers.base import (
     Provider,
     StatevectorProvider,
@@ -93,7 +94,8 @@ def provider_for(backend: Any, sampler: BaseSamplerV2 | None, seed: int | None) 
     elif descends_from(sampler, braket.PROVIDER):  # it would let the provider move qubits
         provider = _vendor_provider(runs_on, None, sampler._options)
     else:
-        provider = Provider(sampler)
+        on_aer = descends_from(sampler, _AER) or (runs_on is not None and not _is_real(runs_on))
+        provider = (AerProvider if on_aer else Provider)(sampler)
         simulates = descends_from(sampler, _AER, "qiskit.primitives.statevector_sampler")
         provider.is_paid = not simulates and _is_real(runs_on or device)
     provider.is_backend = is_runtime(device, "IBMBackend") and is_runtime(sampler, "Sampler")
@@ -135,8 +137,10 @@ def _vendor_provider(
         return IonQProvider(backend, seed, options)
     if descends_from(backend, braket.PROVIDER):
         return braket.BraketProvider(backend, seed, options)
+    if not _is_real(backend):
+        return AerBackendProvider(backend, seed, options)
     provider = VendorProvider(backend, seed, options)
-    provider.is_paid = _is_real(backend)
+    provider.is_paid = True
     return provider
 
 
