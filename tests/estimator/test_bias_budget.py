@@ -132,6 +132,7 @@ def test_a_saved_run_keeps_the_bias_of_a_delay_in_dt(manila, tmp_path):
 def test_the_wait_for_feed_forward_counts():
     circuit = QuantumCircuit(2, 1)
     circuit.h([0, 1])
+    circuit.barrier()  # or the first qubit could do its waiting in |0⟩
     for _ in range(6):
         circuit.measure(1, 0)
         with circuit.if_test((0, 1)):
@@ -328,3 +329,8 @@ def test_zz_during_the_last_pulses_moves_a_value_that_should_be_zero():
     assert_counted(run(device, pub, "zne", shots=10**8, copies=1, cut=False), 0, "untwirled")
     quiet = qs.Simulator(FakeBrisbane(), lifelike=True, zz=False, seed=0)
     assert "untwirled" not in run(quiet, pub, "zne", copies=1, cut=False).metadata["bias_terms"]
+
+
+def test_the_raw_values_of_a_folded_run_have_a_bias(manila):
+    folded = run(manila, (ghz(3), "XXX"), "zne", shots=10**6)
+    assert_counted(folded.combine(method="none"), 1, "gate_noise")

@@ -8,6 +8,7 @@ from quiesce.circuits.clifford import is_clifford
 from quiesce.codec import saved_as
 from quiesce.fitting.undoing import undone
 from quiesce.methods.base import Method
+from quiesce.methods.common.series import AmplifiedDesign
 from quiesce.planning.biases import Bias
 from quiesce.planning.data import Data, Estimate
 from quiesce.planning.plan import Plan, Problem
@@ -42,11 +43,13 @@ class Unmitigated(Method):
         return True  # any plan has a raw variant
 
     def _combine(self, plan: Plan, data: Data) -> Estimate:
-        raw = plan.raw_variant
-        if plan.gate_decay is None:
+        raw, decay = plan.raw_variant, plan.gate_decay
+        if decay is None and isinstance(plan.design, AmplifiedDesign) and plan.design.decays:
+            decay = plan.design.decays.rates * plan.design.decays.levels[raw]
+        if decay is None:
             return data.weighted({raw: 1.0})
         means, errors, coefficients = data.means[raw], data.errors[raw], data.coefficients
         many_modes = getattr(plan.design, "many_modes", False)  # it may be any method's
-        likely, spread = undone(means, errors, plan.gate_decay, many_modes)
+        likely, spread = undone(means, errors, decay, many_modes)
         bias = np.hypot(coefficients @ (likely - means), np.sqrt(coefficients.power(2) @ spread**2))
         return data.weighted({raw: 1.0}, biases={Bias.GATE_NOISE: bias})

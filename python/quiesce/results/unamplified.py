@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 from quiesce.circuits.boxes import between_layers
 from quiesce.circuits.decoupling import DETUNING, can_decouple
 from quiesce.circuits.delays import in_dt
-from quiesce.circuits.exposure import Exposure, Site, exposures, site_rates
+from quiesce.circuits.exposure import Exposure, Site, exposures, site_durations, site_rates
 from quiesce.circuits.fractional import in_range
 from quiesce.circuits.layered import Kind, Layered
-from quiesce.circuits.schedule import published_durations
+from quiesce.circuits.schedule import FEED_FORWARD, published_durations
 from quiesce.circuits.stretches import resolve_stretches
 from quiesce.circuits.structure import is_dynamic, tally
 from quiesce.circuits.waits import DEPHASING, FLIP, OVER_ROTATION, RELAXATION, START, Waits
@@ -58,14 +58,20 @@ def zz_turns(variant: Variant, device: Device) -> Floats:
     A qubit is turned into its basis by two pulses. For the time t between their middles, its ZZ of
     ζ with each neighbour in the circuit turns the term by π·ζ·t. These add in quadrature.
     """
-    squares = np.zeros(device.num_qubits)
-    if "sx" in device.gates and (device.is_hardware or np.isfinite(device.zz).any()):
-        inside = np.isin(device.arcs, variant.layout).all(axis=1)
-        np.add.at(squares, device.arcs[inside, 0], device.static_zz[inside] ** 2)
-    if not squares.any():
+    zz = _zz_with_neighbours(variant, device)
+    if not zz.any():
         return np.zeros(len(variant.terms))
     seconds = np.nan_to_num([device.duration("sx", (qubit,)) for qubit in variant.layout])
-    return np.pi * np.sqrt((variant.terms > 0) @ (squares[list(variant.layout)] * seconds**2))
+    return np.pi * np.sqrt((variant.terms > 0) @ (zz * seconds) ** 2)
+
+
+def _zz_with_neighbours(variant: Variant, device: Device) -> Floats:
+    """Each wire's static ZZ with the others, in quadrature. It is assumed only of real devices."""
+    squares = np.zeros(device.num_qubits)
+    if device.is_hardware or np.isfinite(device.zz).any():
+        inside = np.isin(device.arcs, variant.layout).all(axis=1)
+        np.add.at(squares, device.arcs[inside, 0], device.static_zz[inside] ** 2)
+    return np.sqrt(squares[list(variant.layout)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +113,9 @@ class Unamplified:
     def _idle(self) -> Shift | None:
         """A wait of t dephases X and Y by t/T2, and relaxes Z by t/T1.
 
-        Relaxation also adds t/T1 to Z, whatever the state. Without echoes, a detuning Δ turns X
-        into Y by the angle 2πΔt. Both reach the term with the amplitude √r.
+        Relaxation also adds t/T1 to Z, whatever the state. A detuning Δ turns X into Y by the angle
+        2πΔt. Echoes cancel that, but not in the stalls before branches, whose lengths are not known
+        and which add up as a random walk. Both moves reach the term with the amplitude √r.
         """
         sites = self._sites(DEPHASING, RELAXATION)
         if not sites.any():
@@ -117,8 +124,15 @@ class Unamplified:
         shift = self._shift(sites, rates)
         seconds = self._exposure.counts * self._left
         moves = -np.expm1(-seconds * self._of_raw(rates)) * self._sites(RELAXATION)
-        if self.device.idle_factor and not self._is_echoed:
-            moves += np.minimum(2 * np.pi * DETUNING * seconds, 1) * self._sites(DEPHASING)
+        if self.device.idle_factor:
+            detunings = np.full(self._circuit.width, DETUNING)
+            if self._is_echoed:
+                branches = np.sum(self._circuit.where(Kind.OPEN) & ~self._circuit.rows["joined"])
+                seconds = np.minimum(seconds, np.sqrt(branches) * FEED_FORWARD)
+            else:  # a neighbour in |1⟩ adds its ZZ, half of the time
+                detunings = np.hypot(detunings, _zz_with_neighbours(self._raw, self.device) / 2)
+            wires = [where[0] for _, where in self._exposure.sites]
+            moves += np.minimum(2 * np.pi * detunings[wires] * seconds, 1) * self._sites(DEPHASING)
         moved = UNKNOWN_VALUE * np.sqrt(self._reach @ moves**2)
         return replace(shift, scatter=np.hypot(shift.scatter, moved))
 
@@ -206,12 +220,19 @@ class Unamplified:
     def _coherent(self) -> Shift | None:
         """Without twirls, noise that damps a term by d can also turn about as much of it into other
         Paulis, whose values are unknown. A fold may cancel that, or add it up in amplitude.
+
+        Static ZZ adds a random walk. A gate of duration t takes the step π·ζ·t, of which echoes
+        cancel about half.
         """
         if not self.device.idle_factor:  # a simulator that has no phases
             return None
         rates = site_rates(self._exposure.sites, self._layouts, self.device, crowded=True)
         decays = self._exposure.weights @ (self._of_raw(rates) * self._exposure.of_gates)
-        scatter = UNKNOWN_VALUE * -np.expm1(-decays)
+        sites, zz = self._exposure.sites, _zz_with_neighbours(self._raw, self.device)
+        strengths = np.array([zz[list(wires)].mean() for _, wires in sites])
+        steps = np.pi * strengths * site_durations(sites, self._raw.layout, self.device) / 2
+        walk = np.sqrt(self._exposure.weights @ (steps * self._exposure.of_gates) ** 2)
+        scatter = UNKNOWN_VALUE * -np.expm1(-np.hypot(decays, walk))
         return Shift(np.zeros((len(self._layouts), len(scatter))), scatter)
 
     def _preparation(self) -> Shift | None:

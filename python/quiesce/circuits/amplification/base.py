@@ -6,6 +6,7 @@ from math import pi
 import numpy as np
 
 from quiesce._core import dressing as kernel
+from quiesce.circuits.amplification.readouts import in_order_of_time
 from quiesce.circuits.dressing import with_twirl_pulses
 from quiesce.circuits.layered import Kind, Layered
 from quiesce.circuits.placement import oriented, surround, turn
@@ -19,6 +20,8 @@ def foldable(
 
     Without `merge`, no one-qubit gate is rewritten.
     """
+    if layered.where(Kind.MEASURE).sum() > 1:  # as its copies with repeated readouts will be
+        layered = Layered.of(in_order_of_time(layered.circuit))
     turned = oriented(layered, layout, device)
     if merge and {"rz", "sx"} <= device.gates.keys():
         if twirling and turned.where(Kind.ECR).any():

@@ -5,12 +5,15 @@ probability (1 − (1 − 2p(s))ⁿ)/2. That is the error amplified n times, how
 The repeats go into *shadow* bits, and whatever read a bit now reads its parity with its shadows.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
     CASE_DEFAULT,
+    Bit,
     CircuitInstruction,
     ClassicalRegister,
     Clbit,
@@ -25,7 +28,7 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import XGate
 
-from quiesce.circuits.layered import extend
+from quiesce.circuits.layered import extend, instructions
 from quiesce.circuits.nested import JUMPS, map_blocks
 from quiesce.circuits.placement import in_device_gates
 from quiesce.circuits.structure import bits_in, condition_of, walk
@@ -73,7 +76,26 @@ def repeat_readouts(circuit: QuantumCircuit, folds: Mapping[Clbit, int]) -> Quan
     if loose:  # samplers want every bit in a register
         bits = [shadow for bit in loose for shadow in shadows[bit]]
         repeated.add_register(ClassicalRegister(name="quiesce_repeats", bits=bits))
-    return repeated
+    return in_order_of_time(repeated)
+
+
+def in_order_of_time(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The same circuit, listed by how many measurements and gates on pairs must follow each step.
+
+    Timing keeps measurements in the order of the list. One qubit's repeated readouts would
+    otherwise wait for another's, and the waits would grow faster than the noise factor.
+    """
+    steps, depths = instructions(circuit), []
+    floors: dict[Bit | None, int] = defaultdict(int)
+    for step in reversed(steps):
+        is_classical = step.is_control_flow() or step.name == "store"
+        held = (*step.qubits, *((None, *circuit.clbits) if is_classical else step.clbits))
+        takes_layer = is_classical or step.name.startswith(("measure", "reset"))
+        takes_layer |= len(step.qubits) > 1 and step.name != "barrier"
+        depths.append(max((floors[bit] for bit in held), default=0) + takes_layer)
+        floors.update(dict.fromkeys(held, depths[-1]))
+    order = np.argsort(np.negative(depths[::-1]), kind="stable")
+    return extend(circuit.copy_empty_like(), [steps[index] for index in order])
 
 
 class _Repeater:

@@ -34,6 +34,7 @@ from quiesce.learning.placed import Placed
 from quiesce.methods.base import Method, WholeCircuit
 from quiesce.methods.common.injected import Sampling
 from quiesce.methods.common.series import AmplifiedDesign, Decays, FoldedRates, Spectrum
+from quiesce.noise.unpublished import with_usual_lifetimes
 from quiesce.planning.data import Floats
 from quiesce.planning.plan import Plan, Point, Problem, Variant
 from quiesce.terms import X, Y, Z
@@ -200,8 +201,8 @@ class Amplification:
         """
         if self.method.amplifier is not None:
             return np.zeros(len(self.rates))
-        terms = self.problem.wire_terms
-        gaps = relaxation_gaps(self.folding.layered, terms, self.layout, self.device)
+        terms, device = self.problem.wire_terms, with_usual_lifetimes(self.device)
+        gaps = relaxation_gaps(self.folding.layered, terms, self.layout, device)
         gap = np.maximum(np.abs(gaps).sum(axis=1), self._typical_gap())
         return np.minimum(gap, self.rates) / 2
 

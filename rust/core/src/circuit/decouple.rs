@@ -91,8 +91,17 @@ pub fn decouple(circuit: Circuit, durations: &[i64], rules: &Rules) -> Result<Op
     }
     colour(&mut tracks, rules.coupled);
     let mut retiring = vec![Vec::new(); members.len()];
+    let holds = |layer: usize, what: u8, wire: Option<usize>| {
+        let mut heads = members[layer].iter().map(|step| &ops[step.start]);
+        heads.any(|op| op.kind == what && wire.is_none_or(|wire| op.a as usize == wire))
+    };
+    let last_branch = (0..members.len()).rfind(|&layer| holds(layer, kind::OPEN, None));
     for wire in 0..width {
         tracks[wire].last = last_layer(&tracks, wire, rules.wires[wire].in_step);
+        // A measured wire keeps its state through the stalls, as its neighbours' echoes assume.
+        if (tracks[wire].layers.last()).is_some_and(|&own| holds(own, kind::MEASURE, Some(wire))) {
+            tracks[wire].last = tracks[wire].last.max(last_branch);
+        }
         if let Some(last) = tracks[wire].last {
             retiring[last].push(wire);
         }
@@ -106,6 +115,7 @@ pub fn decouple(circuit: Circuit, durations: &[i64], rules: &Rules) -> Result<Op
         spans: Vec::new(),
         owed: 0.5,
         waits: false,
+        has_met: false,
         out,
     };
     for (steps, retiring) in members.iter().zip(&retiring) {
@@ -185,6 +195,7 @@ struct Timer<'a> {
     spans: Vec<Range<i64>>, // of each layer's members
     owed: f64,              // the part of an echo that rounding has left out so far
     waits: bool,
+    has_met: bool, // the last layer held a branch
     out: Vec<Op>,
 }
 
@@ -199,14 +210,18 @@ impl Timer<'_> {
             let slot = pulses.min(2 * self.rules.wires[wire].x);
             (previous + slot).max(self.tracks[wire].clock + whole)
         });
-        let start = self.round_up(ready.max().unwrap_or(previous));
-        let branches = steps.iter().any(|step| ops[step.start].kind == kind::OPEN);
-        let latency = if branches { self.rules.latency } else { 0 };
+        let mut start = self.round_up(ready.max().unwrap_or(previous));
+        let (branches, others): (Vec<_>, Vec<_>) = steps
+            .iter()
+            .partition(|step| ops[step.start].kind == kind::OPEN);
+        if !branches.is_empty() {
+            start = self.meet(start, self.rules.latency * branches.len() as i64);
+        }
         let mut end = start;
-        for step in steps {
+        for &step in branches.iter().chain(&others) {
             let op = &ops[step.start];
             for wire in wires(step) {
-                self.wait(wire, start - self.gap_length(wire, layer).1, latency);
+                self.wait(wire, start - self.gap_length(wire, layer).1, 0);
                 self.gap(wire, layer);
             }
             self.out.extend_from_slice(&ops[step.clone()]);
@@ -221,6 +236,7 @@ impl Timer<'_> {
             }
         }
         self.spans.push(start..end);
+        self.has_met = !branches.is_empty();
         for &wire in retiring {
             if self.tracks[wire].idle_since <= layer {
                 self.wait(wire, end, 0);
@@ -228,17 +244,60 @@ impl Timer<'_> {
             self.gap(wire, usize::MAX);
             self.tracks[wire].has_phase = false;
         }
-        if branches {
+        if !branches.is_empty() {
             // Only the device knows how long a branch takes, so all wires meet after it.
             end = self.round_up(self.latest().max(end));
             for wire in 0..self.tracks.len() {
-                self.wait(wire, end, latency);
+                self.wait(wire, end, 0);
                 let track = &mut self.tracks[wire];
                 (track.clock, track.idle_since) = (end, layer + 1);
             }
             self.barrier();
             self.spans[layer].end = end;
         }
+    }
+
+    /// Brings all wires up to a branch, since the device then stalls them all. Returns that time.
+    fn meet(&mut self, earliest: i64, latency: i64) -> i64 {
+        let (wires, layer) = (0..self.tracks.len(), self.spans.len());
+        let joins = |track: &Track| track.layers.binary_search(&layer).is_ok();
+        // Straight after another branch there is no wait to echo in, so one is added if it gains.
+        let mut bare = vec![false; wires.len()];
+        // A wire that is done shows it by a last wait, however short.
+        let last_wait = self.rules.shortest_delay.max(1);
+        let ready = |track: &Track| track.clock + last_wait * i64::from(track.last < Some(layer));
+        let mut start = self.tracks.iter().map(ready).fold(earliest, i64::max);
+        for wire in wires.clone() {
+            if joins(&self.tracks[wire]) && self.tracks[wire].has_phase {
+                // An echo cancels the stall's phase only if no gate comes between them.
+                self.gap(wire, layer);
+            }
+            let (track, own) = (&self.tracks[wire], self.rules.wires[wire]);
+            bare[wire] = self.has_met && track.has_phase && latency >= own.shortest.max(1);
+            bare[wire] &= self.rules.sequence == Sequence::Staggered;
+            if bare[wire] {
+                start = start.max(track.clock + latency + 2 * own.x);
+            }
+        }
+        let start = self.round_up(start);
+        for wire in wires {
+            let joins = joins(&self.tracks[wire]);
+            let gates = if joins {
+                self.gap_length(wire, layer).1
+            } else {
+                0
+            };
+            if bare[wire] {
+                self.echo(wire, start, CENTRED, latency, mark::WAIT);
+            } else {
+                self.wait(wire, start - gates, latency);
+            }
+            if joins {
+                self.gap(wire, layer);
+            }
+            self.tracks[wire].idle_since = layer;
+        }
+        start
     }
 
     fn finish(&mut self) {
@@ -375,14 +434,9 @@ impl Timer<'_> {
         self.owed += wanted - whole;
         let count = (whole as i64).clamp(1, (end - start) / least);
         for done in 1..=count {
-            let stall = if done == count { latency } else { 0 };
-            self.echo(
-                wire,
-                start + (end - start) * done / count,
-                flips,
-                stall,
-                mark,
-            );
+            // One echo alone may be too short to make up for the whole stall.
+            let until = start + (end - start) * done / count;
+            self.echo(wire, until, flips, latency / count, mark);
         }
     }
 
@@ -392,10 +446,17 @@ impl Timer<'_> {
         let span = (end - start) as f64;
         let last = flips[flips.len() - 1] * span;
         let shift = (last + x as f64 / 2.0 - span).max(0.0); // so that the last pulse fits
-        for (index, share) in flips.iter().enumerate() {
-            let sooner = if index == 0 { stall / 2 } else { 0 };
-            let begin = (share * span - shift - x as f64 / 2.0).round() as i64;
-            self.delay(wire, start + begin - sooner, mark);
+        let begin = |share: f64| start + (share * span - shift - x as f64 / 2.0).round() as i64;
+        // For the stall, the first pulse comes sooner and, if that is not enough, the last later.
+        let sooner = (stall / 2).min((begin(flips[0]) - start).max(0));
+        let later = (stall / 2 - sooner).min((end - x - begin(flips[flips.len() - 1])).max(0));
+        for (index, &share) in flips.iter().enumerate() {
+            let moved = match index {
+                0 => -sooner,
+                _ if index + 1 == flips.len() => later,
+                _ => 0,
+            };
+            self.delay(wire, begin(share) + moved, mark);
             let (pulse, turn) = (Op::new(kind::X, wire, 0.0), |angle| {
                 Op::new(kind::RZ, wire, angle)
             });

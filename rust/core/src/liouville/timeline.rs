@@ -175,6 +175,18 @@ impl<'a> Walk<'a> {
                 next[wire] = if op.is_pair() { row } else { next[wire] };
             }
         }
+        // A wire that has been measured is not turned before the last branch.
+        let last_branch = circuit.ops.iter().rposition(|op| op.kind == kind::OPEN);
+        let mut measured = vec![false; width];
+        for (row, op) in circuit.ops[..last_branch.unwrap_or(0)].iter().enumerate() {
+            for wire in op.wires() {
+                if is_wait(op) {
+                    last_acts[row] &= !measured[wire];
+                } else if op.kind != kind::BARRIER {
+                    measured[wire] = op.kind == kind::MEASURE;
+                }
+            }
+        }
         let mut touching = vec![Vec::new(); width];
         let mut couplers = Vec::new();
         for (ends, &shift) in chip.couplers.iter().zip(chip.shifts) {
