@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit.quantum_info import Clifford, Operator, Pauli, Statevector
 from qiskit.transpiler import CouplingMap
 
 import quiesce as qs
@@ -163,3 +163,19 @@ def test_a_qubit_goes_round_a_dead_coupler_and_back():
     assert Operator(routed).equiv(Operator(QuantumCircuit(6).compose(circuit, layout)))
     assert routed.count_ops()["cx"] == 7 + 2 * 2 * 3
     assert all({routed.find_bit(q).index for q in item.qubits} != {0, 1} for item in routed.data)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_detour_on_a_device_wider_than_the_circuit(seed):
+    """The device's qubit numbers pass the circuit's width, and must still be told apart."""
+    backend = GenericBackendV2(14, coupling_map=CouplingMap.from_grid(2, 7), seed=seed)
+    rungs = [(q, q + 7) for q in range(7) if q % 3]
+    dead = {("cx", way): 1.0 for rung in rungs for way in (rung, rung[::-1])}
+    circuit = QuantumCircuit(6)
+    for a, b in sorted({tuple(sorted(edge)) for edge in CouplingMap.from_grid(2, 3)}):
+        circuit.sx(a)
+        circuit.cx(a, b)
+    device = Device.read(backend).with_rates(dead)
+    routed, layout = with_detours(Elementary.of(circuit).layered, device)
+    assert routed.count_ops()["cx"] > 7
+    assert Clifford(routed) == Clifford(QuantumCircuit(14).compose(circuit, layout))

@@ -305,7 +305,7 @@ class Layered:
     @cached_property
     def places(self) -> tuple[Indices, list[tuple[str, tuple[int, ...]]]]:
         """A number for each row's name and wires, and the name and wires of each number."""
-        numbers, firsts = _distinct(self.rows, self.width)
+        numbers, firsts = _distinct(self.rows)
         found = self.rows[firsts][["name", "a", "b"]].tolist()
         return numbers, [(self.names[n], (a, b)[: (a >= 0) + (b >= 0)]) for n, a, b in found]
 
@@ -373,8 +373,9 @@ class Holder(metaclass=_EitherName):
         return self.layered.circuit
 
 
-def _distinct(rows: Rows, width: int) -> tuple[Indices, Indices]:
-    keys = (rows["name"].astype(np.int64) * (width + 1) + rows["a"] + 1) * (width + 1) + rows["b"]
+def _distinct(rows: Rows) -> tuple[Indices, Indices]:
+    radix = int(max(rows[end].max(initial=0) for end in "ab")) + 2
+    keys = (rows["name"].astype(np.int64) * radix + rows["a"] + 1) * radix + rows["b"]
     _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
     return numbers, firsts
 
@@ -501,7 +502,7 @@ def _write(
 
 def _simple(layered: Layered, rows: Rows, kind: int, qubit_of: dict[int, Qubit]) -> NDArray:
     """The instructions for rows of one kind that have no extra. Equal ones share one object."""
-    numbers, firsts = _distinct(rows, layered.width)
+    numbers, firsts = _distinct(rows)
     ends = rows[firsts][["a", "b"]].tolist()
     places = [(qubit_of[a],) if b < 0 else (qubit_of[a], qubit_of[b]) for a, b in ends]
     if kind <= Kind.RXX:

@@ -6,6 +6,7 @@ gate. Here a qubit goes round the dead coupler and comes back.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -51,8 +52,8 @@ def with_detours(layered: Layered, device: Device) -> tuple[QuantumCircuit, list
         parts.append(_detour(rows[blocks == blocks[first]], source, goal, graph))
         done = first
     parts.append(rows[done:][stays[done:]])
-    routed = elementary.layered.with_rows(np.concatenate(parts))
-    return routed.write(blank(layered, device.num_qubits), range(device.num_qubits)), layout
+    frame = blank(layered, device.num_qubits)
+    return replace(elementary.layered, frame=frame, rows=np.concatenate(parts)).circuit, layout
 
 
 def _layout(
