@@ -125,6 +125,20 @@ def test_control_flow(compare, record_property):
     cases.run(check, 40, record_property, name="control flow", shares={"route": 1 / 8})
 
 
+def test_timed_control_flow(compare, record_property):
+    """Waits, echoes and repeated readouts are written only for a device whose waits cost."""
+
+    def check(random):
+        circuit = generators.dynamic(random, random.randint(3, 4), jumps=True)
+        timed = qs.Simulator(device(random.choice(["line", "cz", "ecr"])), scale=0, detuning=1e-12)
+        method = random.choice(["none", "zne", qs.ZNE(resets=True)])
+        decoupling = random.choice(["auto", "auto", "XX", "XY4"])
+        estimator = qs.Estimator(timed, method, seed=0, decoupling=decoupling)
+        return compare(estimator, *pub_and_answer(random, circuit))
+
+    cases.run(check, 20, record_property, name="timed control flow")
+
+
 def test_commuting_groups(compare, record_property):
     def check(random):
         circuit = generators.static(random, random.randint(2, 4), line=True)
