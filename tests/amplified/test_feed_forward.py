@@ -1,7 +1,5 @@
 """Circuits that branch, on devices whose qubits decay and gather phases while they wait."""
 
-from math import cos, sin
-
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -11,30 +9,16 @@ from qiskit_ibm_runtime.fake_provider import FakeBrisbane
 import quiesce as qs
 from quiesce.circuits.amplification.readouts import in_order_of_time, repeat_readouts
 from quiesce.circuits.layered import Layered
-from tests.warned import BIAS, NO_DECAY, UNPUBLISHED, tolerates
+from tests.amplified.circuits import teleportation
+from tests.warned import BIAS, NO_DECAY, RANGE, UNPUBLISHED, tolerates
 from tests.workloads import bell_by_feed_forward
 
 pytestmark = tolerates(BIAS, NO_DECAY, UNPUBLISHED)
 
 
-def teleportation():
-    circuit = QuantumCircuit(3, 2)
-    circuit.u(1, 0.6, 0, 0)
-    circuit.h(1)
-    circuit.cx([1, 0], [2, 1])
-    circuit.h(0)
-    circuit.measure([0, 1], [0, 1])
-    with circuit.if_test((1, 1)):
-        circuit.x(2)
-    with circuit.if_test((0, 1)):
-        circuit.z(2)
-    return circuit
-
-
-BLOCH_VECTOR = [sin(1) * cos(0.6), sin(1) * sin(0.6), cos(1)]
 CASES = {
-    "teleportation": ((teleportation(), ["XII", "YII", "ZII"]), BLOCH_VECTOR),
-    "Bell pair": ((bell_by_feed_forward(), ["XIX", "XIY", "ZIZ"]), [1, 0, 1]),
+    "teleportation": teleportation(hops=1, theta=1.0),
+    "Bell pair": (bell_by_feed_forward(), ["XIX", "XIY", "ZIZ"], [1, 0, 1]),
 }
 
 
@@ -55,6 +39,34 @@ def test_the_repeated_readouts_of_several_qubits_run_side_by_side(folds, resets)
     assert Layered.of(repeated).layers[1] == 2 * folds + 1 + resets
 
 
+def test_a_measurement_runs_before_a_branch_that_it_does_not_depend_on():
+    circuit = QuantumCircuit(4, 2)
+    for bit, measured in (0, 0), (1, 1), (0, 2):
+        circuit.measure(measured, bit)
+        with circuit.if_test((bit, 1)):
+            circuit.x(3)
+    names = [item.name for item in in_order_of_time(circuit).data]
+    # The third overwrites a bit that the first branch reads.
+    assert names == ["measure", "measure", "if_else", "measure", "if_else", "if_else"]
+
+
+@tolerates(RANGE)
+def test_the_bias_counts_the_stalls_of_branches_on_other_qubits(fez):
+    def idle_bias(targets):
+        circuit = QuantumCircuit(4, 1)
+        circuit.h(0)
+        circuit.cx([0, 1, 2], [1, 2, 3])
+        circuit.measure(0, 0)
+        for qubit in targets:
+            with circuit.if_test((0, 1)):
+                circuit.x(qubit)
+        estimator = qs.Estimator(qs.Simulator(fez, lifelike=True, seed=0), "zne", cut=False, seed=0)
+        result = estimator.run([(circuit, "ZIII")], precision=0).result()[0]
+        return result.metadata["bias_terms"]["idle"]
+
+    assert idle_bias([1, 2, 3]) > 2 * idle_bias([3])
+
+
 def test_two_measurements_into_one_bit_keep_their_order():
     circuit = QuantumCircuit(3, 1)
     circuit.measure([0, 1], [0, 0])
@@ -65,9 +77,9 @@ def test_two_measurements_into_one_bit_keep_their_order():
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("device", ["torino", "brisbane"])
 def test_the_values_are_near_the_truth_and_cover_it(request, device, case):
-    pub, truth = CASES[case]
+    *pub, truth = CASES[case]
     simulator = qs.Simulator(request.getfixturevalue(device), lifelike=True, seed=0)
-    data = qs.Estimator(simulator, shots=10**7, seed=0).run([pub]).result()[0].data
+    data = qs.Estimator(simulator, shots=10**7, seed=0).run([tuple(pub)]).result()[0].data
     errors = np.abs(data.evs - truth)
     assert errors.max() < 0.04
     assert (errors < 2.5 * np.hypot(data.stds, data.biases)).all()

@@ -69,7 +69,7 @@ class Waits:
         Only the rows that are `timed` take any time.
         """
         seconds = np.nan_to_num(typical_durations(layered, device))
-        seconds[layered.where(Kind.OPEN)] = FEED_FORWARD
+        seconds[layered.where(Kind.OPEN)] = FEED_FORWARD * _stalls(layered)
         seconds *= timed
         rows, wires, lengths, delays = gaps(layered, seconds)
         idle = (lengths - delays) * device.idle_factor
@@ -197,6 +197,22 @@ def gaps(layered: Layered, seconds: Floats) -> tuple[Indices, Indices, Floats, F
     lengths = starts[1:] - starts[:-1] - seconds[:-1]
     kept = (np.diff(wires) == 0) & (lengths > _SHORTEST)
     return rows[1:][kept], wires[1:][kept], lengths[kept], np.diff(delays)[kept]
+
+
+def _stalls(layered: Layered) -> Indices:
+    """For each row that opens control flow: how many feed-forwards its wire waits for.
+
+    All wires wait for every branch of a layer. Straight after another such layer, they may wait as
+    long again, for the echo that `decouple` adds.
+    """
+    opens, heads = layered.where(Kind.OPEN), ~layered.rows["joined"]
+    if not opens.any():
+        return np.zeros(0, dtype=np.intp)
+    is_outer = np.cumsum(heads * (opens * 1 - layered.where(Kind.CLOSE))) == 1
+    layers, count = layered.layers
+    branches = np.bincount(layers[opens & heads & is_outer], minlength=count)
+    stalls = branches * (1 + (np.append(0, branches[:-1]) > 0))
+    return np.where(is_outer[opens], stalls[layers[opens]], 1)
 
 
 def _pulses(layered: Layered) -> NDArray[np.intp]:

@@ -80,22 +80,44 @@ def repeat_readouts(circuit: QuantumCircuit, folds: Mapping[Clbit, int]) -> Quan
 
 
 def in_order_of_time(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The same circuit, listed by how many measurements and gates on pairs must follow each step.
+    """The same circuit, listed so that measurements which can run side by side do.
 
-    Timing keeps measurements in the order of the list. One qubit's repeated readouts would
-    otherwise wait for another's, and the waits would grow faster than the noise factor.
+    Timing keeps measurements and branches in the order of the list. One qubit's repeated readouts
+    would otherwise wait for another's, and the waits would grow faster than the noise factor.
     """
-    steps, depths = instructions(circuit), []
+    steps = _ahead_of_branches(instructions(circuit))
+    depths = []  # how many measurements, branches and gates on pairs must follow each step
     floors: dict[Bit | None, int] = defaultdict(int)
     for step in reversed(steps):
-        is_classical = step.is_control_flow() or step.name == "store"
-        held = (*step.qubits, *((None, *circuit.clbits) if is_classical else step.clbits))
-        takes_layer = is_classical or step.name.startswith(("measure", "reset"))
+        held = (*step.qubits, *((None, *circuit.clbits) if _is_classical(step) else step.clbits))
+        takes_layer = _is_classical(step) or step.name.startswith(("measure", "reset"))
         takes_layer |= len(step.qubits) > 1 and step.name != "barrier"
         depths.append(max((floors[bit] for bit in held), default=0) + takes_layer)
         floors.update(dict.fromkeys(held, depths[-1]))
     order = np.argsort(np.negative(depths[::-1]), kind="stable")
     return extend(circuit.copy_empty_like(), [steps[index] for index in order])
+
+
+def _ahead_of_branches(steps: list[CircuitInstruction]) -> list[CircuitInstruction]:
+    """Each step before all the branches and stores that it does not depend on."""
+    stages, latest = [], 0  # odd for those, which keep their order since they may share variables
+    floors: dict[Bit, int] = defaultdict(int)
+    for step in steps:
+        held = [*step.qubits, *step.clbits]
+        if step.name == "store":
+            held += [*bits_in(step.operation.lvalue), *bits_in(step.operation.rvalue)]
+        elif step.is_control_flow() and (test := condition_of(step.operation)) is not None:
+            held += bits_in(test)
+        stage = max((floors[bit] for bit in held), default=0)
+        if _is_classical(step):
+            stage = latest = max(stage + 1, latest)
+        stages.append(stage)
+        floors.update(dict.fromkeys(held, stage + _is_classical(step)))
+    return [steps[index] for index in np.argsort(stages, kind="stable")]
+
+
+def _is_classical(step: CircuitInstruction) -> bool:
+    return step.is_control_flow() or step.name == "store"
 
 
 class _Repeater:
