@@ -10,7 +10,7 @@ import quiesce as qs
 from quiesce.circuits.amplification.readouts import in_order_of_time, repeat_readouts
 from quiesce.circuits.layered import Layered
 from tests.amplified.circuits import teleportation
-from tests.warned import BIAS, NO_DECAY, RANGE, UNPUBLISHED, tolerates
+from tests.warned import BIAS, NO_DECAY, UNPUBLISHED, tolerates
 from tests.workloads import bell_by_feed_forward
 
 pytestmark = tolerates(BIAS, NO_DECAY, UNPUBLISHED)
@@ -50,21 +50,22 @@ def test_a_measurement_runs_before_a_branch_that_it_does_not_depend_on():
     assert names == ["measure", "measure", "if_else", "measure", "if_else", "if_else"]
 
 
-@tolerates(RANGE)
-def test_the_bias_counts_the_stalls_of_branches_on_other_qubits(fez):
-    def idle_bias(targets):
-        circuit = QuantumCircuit(4, 1)
-        circuit.h(0)
-        circuit.cx([0, 1, 2], [1, 2, 3])
-        circuit.measure(0, 0)
-        for qubit in targets:
-            with circuit.if_test((0, 1)):
-                circuit.x(qubit)
-        estimator = qs.Estimator(qs.Simulator(fez, lifelike=True, seed=0), "zne", cut=False, seed=0)
-        result = estimator.run([(circuit, "ZIII")], precision=0).result()[0]
-        return result.metadata["bias_terms"]["idle"]
-
-    assert idle_bias([1, 2, 3]) > 2 * idle_bias([3])
+def test_the_bias_counts_the_stall_of_each_branch_of_a_long_range_cnot(torino):
+    circuit = QuantumCircuit(6, 4)
+    circuit.h([0, 1, 3])
+    circuit.cx([1, 3, 0, 2, 4], [2, 4, 1, 3, 5])
+    circuit.h([2, 4])
+    circuit.measure(range(1, 5), range(4))
+    for bit in 0, 2:
+        with circuit.if_test((bit, 1)):
+            circuit.x(5)
+        with circuit.if_test((bit + 1, 1)):
+            circuit.z(0)
+    estimator = qs.Estimator(qs.Simulator(torino, lifelike=True, seed=2), "zne", seed=0)
+    data = estimator.run([(circuit, ["XIIIIX", "ZIIIIZ"])], precision=0).result()[0].data
+    errors = 1 - data.evs
+    assert (data.biases / 2 < errors).all()
+    assert (errors < 2 * data.biases).all()
 
 
 def test_two_measurements_into_one_bit_keep_their_order():
