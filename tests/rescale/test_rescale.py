@@ -280,3 +280,16 @@ def test_a_run_is_saved_extended_and_resumed(method, tmp_path):
     resumed = run(method, pub, sampler=second, **options)
     assert not second.submitted
     assert resumed.data.evs == pytest.approx(ideal(*pub), abs=0.12)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_initializing_a_qubit_in_use_is_a_reset(torino, wrapped):
+    step = QuantumCircuit(2)
+    step.initialize([0.6, 0.8], 0)
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.cx(0, 1)
+    circuit.compose(step.to_instruction() if wrapped else step, [0, 1], inplace=True)
+    circuit.cx(0, 1)
+    with pytest.raises(qs.QuiesceError, match="cannot be rescaled"):
+        qs.Estimator(torino, "rescale").run([(circuit, "IZ")]).result()

@@ -155,7 +155,9 @@ class Rescale(Method):
         )
 
     def _compiled(self, problem: Problem) -> Problem:
-        if any(is_dynamic(each) for each in (problem.circuit, self.reference) if each is not None):
+        # Only the translation shows a reset that `initialize` or a subcircuit holds.
+        other_form = problem.translation.layered if self.reference is None else self.reference
+        if is_dynamic(problem.circuit) or is_dynamic(other_form):
             raise NotApplicableError(
                 "A circuit that measures, resets or branches along the way cannot be rescaled.",
                 methods=["zne"],
